@@ -1,0 +1,86 @@
+"""The exchange chain: Metropolis-Hastings swaps that converge to the exact k-DPP."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..numerics import uniform
+
+__all__ = ["sweep"]
+
+_LEAST_DIAGONAL = 1e-150
+
+
+def sweep(
+    subsets: Tensor,
+    proposals: Tensor,
+    gram_of: Callable[[Tensor], Tensor],
+    log_weight_of: Callable[[Tensor], Tensor],
+    jitter: float,
+    generator: torch.Generator | None,
+) -> tuple[Tensor, Tensor]:
+    """Offer each of the k places one replacement, in turn.
+
+    Args:
+        subsets: (B, k) the present state of B chains.
+        proposals: (B, k) items drawn independently of it.
+        gram_of: Maps (B, n) items to their (B, n, n) float64 kernel.
+        log_weight_of: Maps items to log(quality² / chance of being proposed).
+        jitter: Added to the kernel after scaling its diagonal to 1.
+        generator: The source of randomness.
+
+    Returns:
+        The new (B, k) state, and (B,) flags that are False where the kernel was not finite.
+    """
+    count, k = subsets.shape
+    items = torch.cat([subsets, proposals], 1)
+    gram = gram_of(items)
+    diagonal = gram.diagonal(dim1=1, dim2=2).clamp_min(_LEAST_DIAGONAL)
+    finite = gram.sum((1, 2)).isfinite()
+    scales = diagonal.rsqrt()
+    gram = (gram * scales.unsqueeze(1)).mul_(scales.unsqueeze(2))
+    gram.diagonal(dim1=1, dim2=2).fill_(1 + jitter)
+    log_weights = log_weight_of(items) + diagonal.log()
+    needed = uniform((count, k), generator, gram.device)
+    needed *= (log_weights[:, :k] - log_weights[:, k:]).exp()
+    return _swap_in_turn(subsets, proposals, _tableau(gram), needed), finite
+
+
+def _tableau(gram: Tensor) -> Tensor:
+    """The kernel pivoted on the present items, with each one's row beside its proposal's.
+
+    The 2 × 2 block of a pair then has as its determinant minus the factor by which their swap
+    would multiply det L[Y, Y], and the tableau after that swap is the block's Schur complement.
+    """
+    count, k = len(gram), gram.shape[1] // 2
+    cross = gram[:, :k, k:]
+    inverse, _ = torch.linalg.inv_ex(gram[:, :k, :k])
+    solved = inverse @ cross
+    tableau = gram.new_empty(count, k, 2, k, 2)
+    tableau[:, :, 0, :, 0] = -inverse
+    tableau[:, :, 0, :, 1] = solved
+    tableau[:, :, 1, :, 0] = solved.mT
+    tableau[:, :, 1, :, 1] = torch.baddbmm(gram[:, k:, k:], cross.mT, solved, alpha=-1)
+    return tableau.view(count, 2 * k, 2 * k)
+
+
+def _swap_in_turn(subsets: Tensor, proposals: Tensor, tableau: Tensor, needed: Tensor) -> Tensor:
+    """Accept each swap whose factor exceeds `needed`. Rows are updated only when they come up."""
+    subsets = subsets.clone()
+    scaled = torch.empty_like(tableau)
+    signs = tableau.new_tensor([[1.0, -1.0], [-1.0, 1.0]])
+    for place in range(subsets.shape[1]):
+        start, stop = 2 * place, 2 * place + 2
+        rows = tableau[:, start:stop, start:]
+        if place:
+            rows -= scaled[:, :start, start:stop].mT @ tableau[:, :start, start:]
+        pivot = rows[:, :, :2]
+        adjugate = pivot.flip(1, 2) * signs
+        determinant = (pivot[:, 0] * adjugate[:, 0]).sum(1)
+        offered = proposals[:, place]
+        accepted = (determinant.abs() > needed[:, place]) & (subsets != offered[:, None]).all(1)
+        subsets[:, place] = torch.where(accepted, offered, subsets[:, place])
+        inverse = adjugate * torch.where(accepted, 1 / determinant, 0.0)[:, None, None]
+        scaled[:, start:stop, start:] = inverse @ rows
+    return subsets

@@ -1,0 +1,151 @@
+"""Draws from projection DPPs, many at once and with no host synchronisation.
+
+Both samplers take `basis` (R, M), whose rows are eigenvectors, and `chosen` (B, k), the rows
+that span each draw's projection. They return (B, k) items and (B,) flags. A draw whose flag is
+False must be made again.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..numerics import uniform
+
+__all__ = ["chain_rule", "pooled_rejection"]
+
+_DRY_POOL_CHANCE = 2e-3
+_LAST_STAGE_ITEMS = 4
+_MAX_STAGE_ITEMS = 64
+
+
+def chain_rule(
+    basis: Tensor, chosen: Tensor, dtype: torch.dtype, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """Draw one item at a time, in proportion to its residual, by incremental Cholesky."""
+    count, k = chosen.shape
+    basis = basis.to(dtype)
+    item_rows = basis.T.contiguous()
+    noise = uniform((k, count, 1), generator, basis.device, dtype)
+    # Masking the shared basis, rather than gathering from it, makes each step one product.
+    spanned = basis.new_zeros(count, len(basis)).scatter_(1, chosen, 1.0)
+    residuals = spanned @ basis.square()
+    items, pivots = [], []
+    columns: list[Tensor] = []
+    for step in range(k):
+        item = _search(residuals, noise[step])
+        items.append(item)
+        pivots.append(residuals.gather(1, item))
+        if step == k - 1:
+            break
+        column = item_rows.index_select(0, item.view(-1)).mul_(spanned) @ basis
+        for earlier in columns:
+            column.addcmul_(earlier, earlier.gather(1, item), value=-1)
+        columns.append(column.mul_(pivots[-1].rsqrt()))
+        residuals.addcmul_(column, column, value=-1).clamp_min_(0).scatter_(1, item, 0.0)
+    return torch.cat(items, 1), torch.stack(pivots).amin(0).view(-1) > 0
+
+
+def pooled_rejection(
+    basis: Tensor, chosen: Tensor, dtype: torch.dtype, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """Draw in stages, so that the work on all M items is a few matrix products.
+
+    A stage proposes a pool from the present residuals, and accepts each proposal in turn with
+    the share of its residual that the stage's earlier items have left. That is the chain rule by
+    rejection, and its steps touch the pool alone.
+    """
+    count, k = chosen.shape
+    stages = _plan_stages(k)
+    pool_sizes = [pool_size for _, pool_size in stages]
+    noise = uniform((2, count, sum(pool_sizes)), generator, basis.device, dtype)
+    vectors = basis.index_select(0, chosen.reshape(-1)).to(dtype).view(count, k, -1)
+    residuals = vectors.square().sum(1)
+    directions = vectors.new_empty(count, k, k)
+    valid = torch.ones(count, dtype=torch.bool, device=basis.device)
+    items = []
+    done = 0
+    for (wanted, _), (proposing, accepting) in zip(stages, noise.split(pool_sizes, 2), strict=True):
+        pool = _search(residuals, proposing)
+        features = vectors.gather(2, pool.unsqueeze(1).expand(-1, k, -1))
+        if done:
+            spent = directions[:, :done]
+            features.baddbmm_(spent.mT, spent @ features, alpha=-1)
+        places, factor, filled = _accept_in_turn(features.mT @ features, accepting, wanted)
+        valid &= filled
+        items.append(pool.gather(1, places))
+        if done + wanted == k:
+            break
+        places = places.unsqueeze(1)
+        new_directions = torch.linalg.solve_triangular(
+            factor.gather(2, places.expand(-1, wanted, -1)),
+            features.gather(2, places.expand(-1, k, -1)),
+            upper=True,
+            left=False,
+        ).mT
+        directions[:, done : done + wanted] = new_directions
+        done += wanted
+        residuals.sub_((new_directions @ vectors).square_().sum(1))
+        residuals.clamp_min_(0).scatter_(1, items[-1], 0.0)
+    subsets = torch.cat(items, 1)
+    # Rounding can leave a repeated proposal a sliver of residual.
+    distinct = residuals.zero_().scatter_(1, subsets, 1.0).sum(1) == k
+    return subsets, valid & distinct
+
+
+def _search(weights: Tensor, noise: Tensor) -> Tensor:
+    """Turn (B, n) uniforms into indices drawn in proportion to (B, M) weights."""
+    cumulative = weights.cumsum(1)
+    found = torch.searchsorted(cumulative, noise * cumulative[:, -1:])
+    return found.clamp_max_(weights.shape[1] - 1)
+
+
+def _accept_in_turn(gram: Tensor, noise: Tensor, wanted: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The first `wanted` accepted places, their Cholesky rows, and whether there were enough."""
+    count, pool_size = noise.shape
+    # Residuals only fall, so the next acceptance is the first place with slack left.
+    slack = (gram.diagonal(dim1=1, dim2=2) * noise).unsqueeze(1)
+    gram_rows = gram.view(-1, 1, pool_size)
+    first_rows = torch.arange(0, count * pool_size, pool_size, device=gram.device)
+    factor = gram.new_empty(count, wanted, pool_size)
+    places = []
+    for step in range(wanted):
+        filled, place = (slack > 0).max(2, keepdim=True)
+        places.append(place)
+        row = gram_rows.index_select(0, place.view(-1) + first_rows)
+        if step:
+            earlier = factor[:, :step]
+            row -= earlier.gather(2, place.expand(-1, step, -1)).mT @ earlier
+        row *= row.gather(2, place).rsqrt_()
+        factor[:, step : step + 1] = row
+        slack.addcmul_(row, row, value=-1)
+    return torch.cat(places, 2).squeeze(1), factor, filled.view(-1)
+
+
+@functools.lru_cache(maxsize=64)
+def _plan_stages(k: int) -> list[tuple[int, int]]:
+    """Each stage's items and pool size. A stage takes half of what is left, at most."""
+    steps = []
+    left = k
+    while left:
+        wanted = left if left <= _LAST_STAGE_ITEMS else min(left // 2, _MAX_STAGE_ITEMS)
+        steps.append((left, wanted))
+        left -= wanted
+    chance = _DRY_POOL_CHANCE / len(steps)
+    return [(wanted, _pool_size(left, wanted, chance)) for left, wanted in steps]
+
+
+def _pool_size(left: int, wanted: int, dry_chance: float) -> int:
+    """The fewest proposals that yield `wanted` of `left` items, but for `dry_chance`."""
+    accept = 1 - np.arange(wanted) / left
+    short_by_count = np.zeros(wanted)
+    short_by_count[0] = 1
+    proposals = 0
+    while math.fsum(short_by_count) > dry_chance:
+        moved = short_by_count * accept
+        short_by_count -= moved
+        short_by_count[1:] += moved[:-1]
+        proposals += 1
+    return proposals

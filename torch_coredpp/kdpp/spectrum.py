@@ -1,0 +1,102 @@
+"""From a kernel matrix to the spectrum that draws use, with a ridge where the rank is short."""
+
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..inputs import check_spectrum
+from .polynomials import log_polynomial_table
+
+__all__ = ["LowRankWarning", "Spectrum", "decompose", "noise_level", "warn_low_rank"]
+
+_LEAST_RIDGE = 1e-9
+_WIDEST_RIDGE_RATIO = 1e3
+
+
+class LowRankWarning(UserWarning):
+    """The kernel's rank is below k, so a small ridge was added to make k distinct items."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A k-DPP in float64, with any leading dimensions.
+
+    Attributes:
+        kernel: (..., M, M) what is really drawn from: the input, less its rounding noise, plus any
+            ridge. Its gradient is the input's.
+        values: (..., M) ascending eigenvalues of `kernel`.
+        vectors: (..., M, M) eigenvectors, one in each column.
+        basis: (..., M, M) eigenvectors as rows, for drawing.
+        log_table: (..., k + 1, M + 1) log e_j of the first n eigenvalues.
+        rank: The lowest numerical rank among the inputs, before any ridge.
+    """
+
+    k: int
+    kernel: Tensor
+    values: Tensor
+    vectors: Tensor
+    basis: Tensor
+    log_table: Tensor
+    rank: int
+
+
+def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None = None) -> Spectrum:
+    """Prepare the k-DPP of a symmetric float64 `kernel`.
+
+    Args:
+        kernel: (..., M, M), with or without a gradient.
+        k: The size of a subset.
+        tolerance: How negative an eigenvalue may be, relative to the largest.
+        weights: (..., M) each item's share of a ridge, with at least k positive. By default, the
+            diagonal.
+    """
+    plain = kernel.detach()
+    values, vectors = torch.linalg.eigh(plain)
+    check_spectrum(values, tolerance)
+    noise = noise_level(values)
+    significant = values > noise
+    ranks = significant.sum(-1, keepdim=True)
+    rank = int(ranks.min())
+    correction = torch.zeros_like(plain)
+    if rank < values.shape[-1]:
+        correction -= (vectors * (values * ~significant).unsqueeze(-2)) @ vectors.mT
+        values = values * significant
+    diagonal = plain.diagonal(dim1=-2, dim2=-1)
+    drawable = diagonal > 0
+    if rank < k:
+        size = torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)
+        ridge = _ridge_shares(diagonal if weights is None else weights.detach(), k)
+        ridge *= size.masked_fill(size == 0, 1) * (ranks < k)
+        correction += torch.diag_embed(ridge)
+        values, vectors = torch.linalg.eigh(plain + correction)
+        values = values.clamp_min(0)
+        drawable |= ridge > 0
+    basis = (vectors.mT * drawable.unsqueeze(-2)).float().contiguous()
+    table = log_polynomial_table(values, k)
+    return Spectrum(k, kernel + correction, values, vectors, basis, table, rank)
+
+
+def noise_level(eigenvalues: Tensor) -> Tensor:
+    """(..., 1) size below which ascending eigenvalues are rounding. Negative ones betray it."""
+    rounding = max(eigenvalues.shape[-1], 16) * torch.finfo(eigenvalues.dtype).eps
+    return torch.maximum(rounding * eigenvalues[..., -1:], -4 * eigenvalues[..., :1])
+
+
+def warn_low_rank(rank: int, k: int) -> None:
+    """Tell the user that a ridge was needed, and how to do without it."""
+    warnings.warn(
+        f"The kernel has numerical rank {rank}, below k={k}, so a small ridge was added to keep "
+        "the items distinct. Lower k, use kernel='rbf' or a narrower bandwidth, or check whether "
+        "the embeddings have collapsed or the qualities span too many decades.",
+        LowRankWarning,
+        stacklevel=2,
+    )
+
+
+def _ridge_shares(weights: Tensor, k: int) -> Tensor:
+    """Weights scaled so that k of them are at least 1, which lifts k eigenvalues."""
+    kth = weights.topk(k).values[..., -1:]
+    shares = (weights / kth).clamp(0, _WIDEST_RIDGE_RATIO)
+    return torch.where(kth > 0, shares, 1.0)
