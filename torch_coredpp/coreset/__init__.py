@@ -1,0 +1,1 @@
+"""The coreset: building the partition and its cores, and drawing from them in two stages."""

@@ -1,0 +1,65 @@
+"""Carry coreset draws towards the exact k-DPP, with proposals that the coreset suggests."""
+
+import torch
+from torch import Tensor
+
+from ..ground import Ground
+from ..inputs import check_finite
+from ..kdpp.exchange import sweep
+from ..numerics import block_slices, uniform
+from .two_stage import Coreset
+
+__all__ = ["proposal_probs", "refine"]
+
+# Some proposals ignore the coreset's opinion, so that the chain can reach every item.
+_BLIND_SHARE = 0.05
+_JITTER = 1e-10
+_LOW_RANK_JITTER = 1e-6
+
+
+def proposal_probs(coreset: Coreset) -> Tensor:
+    """(M,) chance that a proposal comes from each part."""
+    blind = coreset.masses / coreset.masses.sum()
+    return torch.lerp(coreset.part_probs / coreset.k, blind, _BLIND_SHARE)
+
+
+def refine(
+    subsets: Tensor,
+    coreset: Coreset,
+    ground: Ground,
+    sweeps: int,
+    generator: torch.Generator | None,
+    part_probs: Tensor | None = None,
+) -> Tensor:
+    """Run `sweeps` sweeps of the exchange chain from each of the (B, k) `subsets`.
+
+    `part_probs` replaces the (M,) chances of proposing from each part.
+    """
+    part_probs = proposal_probs(coreset) if part_probs is None else part_probs
+    cumulative = (part_probs.cumsum(0) * (part_probs > 0)).cummax(0).values
+    # Within a part proposals follow quality², which cancels the item's own quality².
+    log_weights = (coreset.masses / part_probs).log()
+    jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else _JITTER
+
+    def gram_of(items: Tensor) -> Tensor:
+        blocks = block_slices(len(items), 4 * coreset.k * ground.rows.dim, items.device)
+        homes = items.to(ground.rows.device)
+        return torch.cat([ground.gram(homes[block]) for block in blocks])
+
+    def log_weight_of(items: Tensor) -> Tensor:
+        return log_weights[coreset.partition[items]]
+
+    refined = torch.empty_like(subsets)
+    sound = torch.ones((), dtype=torch.bool, device=subsets.device)
+    for block in block_slices(len(subsets), 2 * coreset.k**2, subsets.device):
+        state = subsets[block]
+        for _ in range(sweeps):
+            noise = uniform(tuple(state.shape), generator, state.device) * cumulative[-1]
+            proposals = coreset.draw_members(torch.searchsorted(cumulative, noise), generator)
+            state, finite = sweep(state, proposals, gram_of, log_weight_of, jitter, generator)
+            sound &= finite.all()
+        refined[block] = state
+    if not sound:
+        check_finite(ground.source)
+        raise ValueError("The kernel gave NaN or infinity while refining. Check its parameters.")
+    return refined

@@ -1,0 +1,67 @@
+"""What the user asked of the construction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .. import inputs
+
+__all__ = ["CORE_RULES", "Settings", "default_num_cores", "make_settings"]
+
+CORE_RULES = ("medoid", "volume", "match")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `CoreDPP`, which documents them."""
+
+    k: int
+    num_cores: int | None = None
+    init: str | Tensor = "kmeans++"
+    core_rule: str = "medoid"
+    neighbors: int = 2
+    passes: int | None = 1
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_cores is not None and self.num_cores < self.k:
+            raise ValueError(
+                f"num_cores={self.num_cores} is fewer than k={self.k}, and a draw takes at most "
+                f"one item from each part. Use at least {self.k} cores; {4 * self.k} is typical."
+            )
+
+    def cores_for(self, count: int) -> int:
+        """M, for `count` items."""
+        return min(self.num_cores or default_num_cores(self.k), count)
+
+
+def default_num_cores(k: int) -> int:
+    """Four cores for each item drawn, and more where k is so small that they cost nothing."""
+    return max(4 * k, 64)
+
+
+def make_settings(
+    k: Any, num_cores: Any, init: Any, core_rule: Any, neighbors: Any, passes: Any, seed: Any
+) -> Settings:
+    """Check the arguments of `CoreDPP`."""
+    num_cores = None if num_cores is None else inputs.as_count(num_cores, "num_cores")
+    if isinstance(init, str):
+        inputs.as_choice(init, "init", ("kmeans++", "random"))
+    else:
+        init = inputs.as_partition(init)
+        parts = int(init.max()) + 1
+        if num_cores not in (None, parts):
+            raise ValueError(
+                f"init has {parts} parts, but num_cores={num_cores}. Leave num_cores out."
+            )
+        num_cores = parts
+    return Settings(
+        inputs.as_count(k, "k"),
+        num_cores,
+        init,
+        inputs.as_choice(core_rule, "core_rule", CORE_RULES),
+        inputs.as_count(neighbors, "neighbors"),
+        None if passes is None else inputs.as_count(passes, "passes", 0),
+        None if seed is None else inputs.as_seed(seed),
+    )

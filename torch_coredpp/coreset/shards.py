@@ -1,0 +1,73 @@
+"""Check the input of a fit, which may be one shard of many."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..ground import Ground, make_ground
+from ..kernels import Kernel
+from ..ranks import Ranks
+from ..rows import Rows
+from .build import require_room
+from .settings import Settings
+
+__all__ = ["admit"]
+
+
+def admit(
+    embeddings: Any,
+    quality: Any,
+    kernel: Kernel,
+    settings: Settings,
+    ranks: Ranks,
+    device: torch.device,
+) -> tuple[Ground, Tensor | None, float]:
+    """Check a fit's input and lay out the ranks.
+
+    Returns:
+        This rank's items, the (N,) qualities of all ranks' items if any, and the largest magnitude.
+    """
+    rows = inputs.as_rows(embeddings, allow_empty=ranks.sharded)
+    ranks.lay_out(len(rows))
+    has_quality = quality is not None
+    if ranks.sharded:
+        rows, has_quality = _reconcile(rows, has_quality, kernel, settings, ranks)
+    ground = make_ground(rows, kernel, device)
+    inputs.check_k(settings.k, ranks.total)
+    require_room(settings, ranks.total, ground.rows.dim, device)
+    joined = None
+    if has_quality:
+        own = inputs.as_quality([] if quality is None else quality, len(rows), device)
+        joined = ranks.join(own.detach().clone())
+        inputs.check_enough_quality(joined, settings.k)
+    return ground, joined, max(ranks.collect(ground.check()))
+
+
+def _reconcile(
+    rows: Rows, has_quality: bool, kernel: Kernel, settings: Settings, ranks: Ranks
+) -> tuple[Rows, bool]:
+    """Refuse ranks that disagree. An empty shard takes its form from the others."""
+    kernel_name = type(kernel).__name__
+    if settings.core_rule == "match" or kernel_name == "Precomputed":
+        raise ValueError(
+            "core_rule='match' and kernel='precomputed' need the full kernel in one process. "
+            "Use another rule or kernel for a sharded fit."
+        )
+    init = settings.init if isinstance(settings.init, str) else "a partition"
+    asked = ranks.collect((replace(settings, init=init, seed=None), kernel_name))
+    if len(set(asked)) > 1:
+        raise ValueError(f"The ranks' modules differ: {asked}. Build CoreDPP alike on every rank.")
+    forms = ranks.collect((rows.dim, has_quality) if len(rows) else None)
+    distinct = {form for form in forms if form is not None}
+    if not distinct:
+        raise ValueError("embeddings are empty on every rank. Pass at least k rows in all.")
+    if len(distinct) > 1:
+        raise ValueError(
+            f"The shards differ in (dimension, whether quality is given): {forms}. "
+            "Pass embeddings of one dimension, and quality on all ranks or on none."
+        )
+    dim, has_quality = distinct.pop()
+    return rows if len(rows) else Rows(torch.empty(0, dim)), has_quality

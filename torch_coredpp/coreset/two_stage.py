@@ -1,0 +1,154 @@
+"""The distribution of a coreset: k parts from a small k-DPP, then one item from each."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..kdpp import probabilities
+from ..kdpp.draws import draw_subsets
+from ..kdpp.spectrum import decompose
+from ..numerics import TINY, add_rows, uniform
+from .scores import rescale
+
+__all__ = ["Coreset", "assemble"]
+
+
+@dataclass(frozen=True)
+class Coreset:
+    """Every table that draws and probabilities need. Their shapes depend on N, M and k alone.
+
+    Attributes:
+        partition: (N,) the part of each item.
+        cores: (M,) the item that stands for each part.
+        core_gram: (M, M) the plain kernel among the cores.
+        quality: (N,), or empty for all ones.
+        core_kernel: (M, M) rescaled by the masses, with any ridge.
+        core_rank: Its numerical rank before the ridge.
+        masses: (M,) each part's sum of squared qualities.
+        members: (N,) the items, sorted by part.
+        starts: (M + 1,) where each part begins in `members`.
+        cumulative: (N + 1,) running sum of each member's share of its part, or empty.
+        basis: (M, M) eigenvectors of the core kernel, as rows.
+        log_table: (k + 1, M + 1) polynomials of its eigenvalues.
+        log_normalizer: log Z_C.
+        part_probs: (M,) the chance that a draw holds each part.
+    """
+
+    partition: Tensor
+    cores: Tensor
+    core_gram: Tensor
+    quality: Tensor
+    core_kernel: Tensor
+    core_rank: Tensor
+    masses: Tensor
+    members: Tensor
+    starts: Tensor
+    cumulative: Tensor
+    basis: Tensor
+    log_table: Tensor
+    log_normalizer: Tensor
+    part_probs: Tensor
+
+    @property
+    def k(self) -> int:
+        """The size of a draw."""
+        return len(self.log_table) - 1
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, k) items, by the paper's Algorithm 1."""
+        parts = draw_subsets(self.basis[None], self.log_table[None], count, generator)[0]
+        return self.draw_members(parts, generator)
+
+    def draw_members(self, parts: Tensor, generator: torch.Generator | None) -> Tensor:
+        """One item from each of `parts`, in proportion to its squared quality."""
+        noise = uniform(tuple(parts.shape), generator, parts.device)
+        if len(self.quality) == 0:
+            offsets = noise.mul_(self.masses.take(parts)).ceil_().long()
+            return self.members.take(offsets.add_((self.starts - 1).take(parts)))
+        edges = self.cumulative[self.starts]
+        low, high = edges[:-1].take(parts), edges[1:].take(parts)
+        targets = torch.lerp(low, high, noise).clamp(low.nextafter(high), high)
+        return self.members.take(torch.searchsorted(self.cumulative[1:], targets))
+
+    def shares(self, items: Tensor) -> Tensor:
+        """The chance of each of `items`, once its part is drawn."""
+        masses = self.masses[self.partition[items]]
+        weights = self.quality[items].square() if len(self.quality) else 1
+        return weights / masses.masked_fill(masses == 0, 1)
+
+    def inclusion_probs(self, items: Tensor) -> Tensor:
+        """The chance that a draw holds each of `items`."""
+        return self.part_probs[self.partition[items]] * self.shares(items)
+
+    def log_prob(self, subsets: Tensor) -> Tensor:
+        """The log probability of each (..., k) subset, by the paper's Lemma 1."""
+        shares = self.shares(subsets)
+        logs = probabilities.log_minors(self.core_kernel, self.partition[subsets])
+        logs = logs + shares.masked_fill(shares == 0, 1).log().sum(-1) - self.log_normalizer
+        return logs.masked_fill((shares == 0).any(-1) | logs.isinf(), -torch.inf)
+
+
+def assemble(
+    partition: Tensor,
+    cores: Tensor,
+    core_gram: Tensor,
+    quality: Tensor | None,
+    k: int,
+    tolerance: float,
+    same_partition: Coreset | None = None,
+) -> Coreset:
+    """Derive the tables. Probabilities carry the gradients of `core_gram` and `quality`.
+
+    Args:
+        partition: (N,).
+        cores: (M,).
+        core_gram: (M, M) float64.
+        quality: (N,) float64, or None for all ones.
+        k: The size of a draw.
+        tolerance: The relative error to forgive in `core_gram`.
+        same_partition: A coreset whose sorted members can be used again.
+    """
+    if same_partition is None:
+        members = partition.argsort(stable=True)
+        sizes = torch.bincount(partition, minlength=len(cores))
+        starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+    else:
+        members, starts = same_partition.members, same_partition.starts
+    if quality is None:
+        masses = starts.diff().double()
+        quality, cumulative = masses.new_empty(0), masses.new_empty(0)
+    else:
+        masses = add_rows(core_gram.new_zeros(len(cores)), partition, quality.square())
+        _check_enough_parts(masses, k)
+        shares = (quality.square() / masses.clamp_min(TINY)[partition]).detach()[members]
+        # A parallel sum may round differently across an item of zero share; it must stay level.
+        running = (shares.cumsum(0) * (shares > 0)).cummax(0).values
+        cumulative = torch.cat([running.new_zeros(1), running])
+    spectrum = decompose(rescale(core_gram, masses), k, tolerance, masses)
+    return Coreset(
+        partition=partition,
+        cores=cores,
+        core_gram=core_gram,
+        quality=quality,
+        core_kernel=spectrum.kernel,
+        core_rank=cores.new_tensor(spectrum.rank),
+        masses=masses,
+        members=members,
+        starts=starts,
+        cumulative=cumulative,
+        basis=spectrum.basis,
+        log_table=spectrum.log_table,
+        log_normalizer=probabilities.log_normalizer(spectrum),
+        part_probs=probabilities.inclusion_probs(spectrum),
+    )
+
+
+def _check_enough_parts(masses: Tensor, k: int) -> None:
+    drawable = int(masses.count_nonzero())
+    if drawable < k:
+        raise ValueError(
+            f"The items of positive quality lie in only {drawable} parts, fewer than k={k}. "
+            "Call rebuild(embeddings, quality=quality) with init='kmeans++' to split them, or "
+            "add a small constant to quality."
+        )

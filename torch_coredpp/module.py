@@ -1,0 +1,279 @@
+"""CoreDPP: the public methods. The algorithms are in `coreset` and `kdpp`."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from . import inputs
+from .coreset.build import build
+from .coreset.refine import refine as refine_draws
+from .coreset.settings import make_settings
+from .coreset.shards import admit
+from .coreset.two_stage import Coreset, assemble
+from .ground import Ground, make_ground
+from .kdpp.spectrum import warn_low_rank
+from .kernels import RBF, KernelLike, as_kernel
+from .numerics import full_precision, without_gradients
+from .ranks import Ranks
+from .stored import StoredCoreset
+
+__all__ = ["CoreDPP", "Draw"]
+
+
+class Draw(NamedTuple):
+    """What `CoreDPP.forward` returns.
+
+    Attributes:
+        indices: (k,) the items drawn.
+        embeddings: (k, ...) their rows of the input, with its gradient.
+        log_prob: The draw's log probability, for score-function training.
+        mask: (N,) ones at `indices`, with the gradient of the inclusion probabilities.
+    """
+
+    indices: Tensor
+    embeddings: Tensor
+    log_prob: Tensor
+    mask: Tensor
+
+
+class CoreDPP(StoredCoreset):
+    """An approximate k-DPP whose draws cost the same for any number of items.
+
+    N items are split into M parts with one core each. A draw takes k parts from the k-DPP of the
+    rescaled core kernel, then one item from each. With no qualities, for items in distinct parts,
+
+    P(Y) = det L[cores of Y] / Z_C.
+
+    The module keeps the partition and the core kernel as buffers, and never the embeddings.
+
+    Reference: Li, Jegelka and Sra, "Efficient Sampling for k-Determinantal Point Processes", 2016.
+
+    Args:
+        k: The size of a draw.
+        num_cores: M, at least k. By default max(4k, 64). A fit uses at most N.
+        kernel: "rbf", "cosine", "linear", "precomputed", or a callable or module that maps rows
+            (n, d) and (m, d) to a positive semidefinite kernel's (n, m) values.
+        init: "kmeans++", "random" (the paper's CoreDpp-r), or an integer label for each item.
+        core_rule: "medoid" takes the member nearest the part's centre. "volume" raises Z_C (the
+            paper's CoreDpp). "match" brings Z_C nearest the exact Z (CoreDpp-z, in O(N³)).
+        neighbors: ν, the number of nearest cores whose parts an item may join.
+        passes: Passes of local search. None runs until nothing moves, 20 at most.
+        seed: Makes a fit repeatable. With None, a fit takes its seed from the global generator.
+
+    Attributes:
+        partition: (N,) the part of each item.
+        cores: (M,) the item that stands for each part.
+        core_kernel: (M, M) the kernel among the cores, rescaled by the parts' masses.
+
+    Example:
+        >>> dpp = CoreDPP(k=4, seed=0).fit(torch.randn(500, 8))
+        >>> dpp.sample(10).shape
+        torch.Size([10, 4])
+    """
+
+    def __init__(
+        self,
+        k: int,
+        num_cores: int | None = None,
+        *,
+        kernel: KernelLike = "rbf",
+        init: Any = "kmeans++",
+        core_rule: str = "medoid",
+        neighbors: int = 2,
+        passes: int | None = 1,
+        seed: int | None = None,
+    ) -> None:
+        settings = make_settings(k, num_cores, init, core_rule, neighbors, passes, seed)
+        super().__init__(settings, as_kernel(kernel))
+        self._warned_of_rank = False
+
+    def fit(
+        self, embeddings: Any, *, quality: Any = None, progress: bool = False, group: Any = None
+    ) -> "CoreDPP":
+        """Build a new coreset. If that fails or is interrupted, the old one stays.
+
+        Args:
+            embeddings: (N, ...) in any common container, on any device, read in blocks. With
+                `kernel="precomputed"`, the (N, N) matrix.
+            quality: (N,) non-negative weights q, which make the kernel q_i L_ij q_j.
+            progress: Whether to show a progress bar.
+            group: A `torch.distributed` process group. Each rank then passes its own shard, and
+                all end with the same module over the shards joined in rank order.
+        """
+        return self._construct(embeddings, quality, progress, group, warm=False)
+
+    def rebuild(
+        self, embeddings: Any, *, quality: Any = None, progress: bool = False, group: Any = None
+    ) -> "CoreDPP":
+        """Like `fit`, but start from the present coreset if there is one. N may change."""
+        return self._construct(embeddings, quality, progress, group, warm=self.is_fitted)
+
+    @full_precision
+    @without_gradients()
+    def set_quality(self, quality: Any) -> "CoreDPP":
+        """Draw with new (N,) qualities, or None for all ones, on the present partition."""
+        present = self.coreset
+        if quality is not None:
+            quality = self._checked_quality(quality).detach().clone()
+        self._install(vars(self._reassemble(present, present.core_gram, quality, 1)))
+        return self
+
+    @full_precision
+    def sample(
+        self,
+        sample_shape: int | tuple[int, ...] = (),
+        *,
+        refine: int = 0,
+        embeddings: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draw subsets: int64 of shape (*sample_shape, k), each of k distinct items.
+
+        Args:
+            sample_shape: The number or shape of independent draws.
+            refine: Sweeps of the exchange chain, which converges to the exact k-DPP. `log_prob`,
+                `inclusion_probs` and `importance_weights` describe unrefined draws only.
+            embeddings: The N embeddings, for `refine`. Only 2k rows are read in a sweep.
+            generator: The source of randomness, on any device.
+        """
+        coreset, shape = self.coreset, inputs.as_shape(sample_shape)
+        sweeps = inputs.as_count(refine, "refine", 0)
+        ground = self.ground(embeddings) if sweeps else None
+        subsets = coreset.draw(math.prod(shape), generator)
+        if ground is not None:
+            with torch.no_grad():
+                subsets = refine_draws(subsets, coreset, ground, sweeps, generator)
+        return subsets.view(*shape, self.k)
+
+    @full_precision
+    def log_prob(self, subsets: Any, embeddings: Any = None, quality: Any = None) -> Tensor:
+        """The float64 log probability that an unrefined draw is each of the (..., k) `subsets`.
+
+        It is -inf for a subset with two items in one part. With `embeddings` or `quality`, the
+        core kernel is computed again on the present partition. Gradients then reach the cores'
+        rows, the kernel's parameters and the qualities, but no other row.
+        """
+        coreset = self._recompute(embeddings, quality)
+        return coreset.log_prob(inputs.as_subsets(subsets, self.k, self.num_items, self.device))
+
+    @full_precision
+    def inclusion_probs(self, embeddings: Any = None, quality: Any = None) -> Tensor:
+        """(N,) float64 chance that an unrefined draw holds each item. Arguments as `log_prob`."""
+        everyone = torch.arange(self.num_items, device=self.device)
+        return self._recompute(embeddings, quality).inclusion_probs(everyone)
+
+    def importance_weights(self, indices: Any) -> Tensor:
+        """Weights k / (N π) that make a mean over an unrefined draw unbiased for the data's mean.
+
+        They have the shape of `indices`, in torch's default precision.
+        """
+        coreset = self.coreset
+        probs = coreset.inclusion_probs(inputs.as_indices(indices, self.num_items, self.device))
+        return (self.k / (self.num_items * probs)).to(torch.get_default_dtype())
+
+    @full_precision
+    def forward(
+        self, embeddings: Any, quality: Any = None, *, generator: torch.Generator | None = None
+    ) -> Draw:
+        """Draw once from the kernel of these embeddings, with gradients. Fits on first use.
+
+        `Draw.embeddings` passes a gradient to the rows drawn. `Draw.log_prob` and `Draw.mask` pass
+        one to the cores' rows, the kernel's parameters and the qualities.
+        """
+        rows = inputs.as_rows(embeddings)
+        if not self.is_fitted:
+            self.fit(rows, quality=quality)
+        coreset = self._recompute(rows, quality)
+        indices = coreset.draw(1, generator)[0]
+        probs = coreset.inclusion_probs(torch.arange(self.num_items, device=self.device))
+        mask = torch.zeros_like(probs).index_fill_(0, indices, 1) + (probs - probs.detach())
+        if isinstance(rows.data, Tensor) and rows.data.is_floating_point():
+            drawn = rows.data[indices.to(rows.device)]
+        else:
+            drawn = rows.read(indices, rows.device).view(self.k, *rows.data.shape[1:])
+        return Draw(
+            indices, drawn, coreset.log_prob(indices), mask.to(drawn.dtype).to(drawn.device)
+        )
+
+    def ground(self, embeddings: Any) -> Ground:
+        """`embeddings` with this module's kernel, if they have the shape that was fitted."""
+        fitted = (len(self.coreset.partition), self.embedding_dim)
+        inputs.check_given_embeddings(embeddings)
+        rows = inputs.as_rows(embeddings)
+        if (len(rows), rows.dim) != fitted:
+            raise ValueError(
+                f"embeddings have shape {(len(rows), rows.dim)}, but the module was fitted on "
+                f"{fitted}. Pass the same items in the same order, or call rebuild(embeddings)."
+            )
+        return make_ground(rows, self.kernel, self.device)
+
+    def extra_repr(self) -> str:
+        """The sizes and the main settings."""
+        items = f"num_items={self.num_items}" if self.is_fitted else "not fitted"
+        text = f"k={self.k}, num_cores={self.num_cores}, {items}"
+        text += f", core_rule={self.settings.core_rule!r}"
+        if not isinstance(self.kernel, nn.Module):
+            text += f", kernel={getattr(self.kernel, '__name__', self.kernel)}"
+        return text
+
+    @full_precision
+    @without_gradients()
+    def _construct(
+        self, embeddings: Any, quality: Any, progress: bool, group: Any, warm: bool
+    ) -> "CoreDPP":
+        ranks, settings = Ranks(group, self.device), self.settings
+        with ranks.together():
+            previous = (self.partition, self.cores) if warm else None
+            if len(set(ranks.collect((self.num_items, len(self.cores)) if warm else None))) > 1:
+                previous = None
+            if previous is not None and len(self.cores) < self.num_items:
+                settings = dataclasses.replace(settings, num_cores=len(self.cores))
+            ground, quality, peak = admit(
+                embeddings, quality, self.kernel, settings, ranks, self.device
+            )
+            draft = build(ground, ranks, settings, quality, peak, previous, progress)
+            coreset = assemble(
+                draft.partition, draft.cores, draft.gram, quality, self.k, ground.tolerance
+            )
+            self._warn_once(coreset)
+        if isinstance(self.kernel, RBF) and draft.space.bandwidth is not None:
+            self.kernel.set_bandwidth(draft.space.bandwidth)
+        self._install(vars(coreset), embedding_dim=ground.source.dim)
+        return self
+
+    def _recompute(self, embeddings: Any, quality: Any) -> Coreset:
+        present = self.coreset
+        if embeddings is None and quality is None:
+            return present
+        gram, tolerance = present.core_gram, 1.0
+        if embeddings is not None:
+            ground = self.ground(embeddings)
+            inputs.check_finite(ground.source)
+            gram, tolerance = ground.checked_gram(ground.read(present.cores)), ground.tolerance
+        if quality is not None:
+            quality = self._checked_quality(quality)
+        elif len(present.quality):
+            quality = present.quality
+        return self._reassemble(present, gram, quality, tolerance)
+
+    def _reassemble(
+        self, present: Coreset, gram: Tensor, quality: Tensor | None, tolerance: float
+    ) -> Coreset:
+        coreset = assemble(
+            present.partition, present.cores, gram, quality, self.k, tolerance, present
+        )
+        self._warn_once(coreset)
+        return coreset
+
+    def _checked_quality(self, quality: Any) -> Tensor:
+        checked = inputs.as_quality(quality, self.num_items, self.device)
+        inputs.check_enough_quality(checked, self.k)
+        return checked
+
+    def _warn_once(self, coreset: Coreset) -> None:
+        if not self._warned_of_rank and coreset.core_rank < self.k:
+            warn_low_rank(int(coreset.core_rank), self.k)
+            self._warned_of_rank = True
