@@ -1,0 +1,65 @@
+"""Entry points for torch.hub."""
+
+import os as _os
+import tempfile as _tempfile
+from typing import Any as _Any
+
+import torch as _torch
+
+from torch_coredpp import CoreDPP as _CoreDPP
+from torch_coredpp import CoreDPPBatchSampler as _CoreDPPBatchSampler
+from torch_coredpp import select as _select
+from torch_coredpp.vision import embed_images as _embed_images
+
+dependencies = ["torch", "numpy", "tqdm"]
+
+
+def coredpp(
+    k: int | None = None, num_cores: int | None = None, *, state: _Any = None, **options: _Any
+) -> _CoreDPP:
+    """A CoreDPP module: call `fit(embeddings)`, then `sample()`.
+
+    Args:
+        k: The size of a draw. Optional with `state`.
+        num_cores: The number of parts.
+        state: The path or URL of a `state_dict`, from `torch.save` or safetensors.
+        **options: As for `torch_coredpp.CoreDPP`.
+    """
+    if state is None and k is None:
+        raise ValueError("Pass k, the size of a draw, or state, a saved state_dict's path or URL.")
+    dpp = _CoreDPP(1 if k is None else k, num_cores, **options)
+    if state is not None:
+        dpp.load_state_dict(_read_state(_os.fspath(state)))
+        if k not in (None, dpp.k):
+            raise ValueError(f"The state was saved with k={dpp.k}, not k={k}. Leave k out.")
+    return dpp
+
+
+def batch_sampler(dpp: _CoreDPP, *args: _Any, **options: _Any) -> _CoreDPPBatchSampler:
+    """A DataLoader's batch sampler. Arguments as for `torch_coredpp.CoreDPPBatchSampler`."""
+    return _CoreDPPBatchSampler(dpp, *args, **options)
+
+
+def select(embeddings: _Any, k: int, **options: _Any) -> _torch.Tensor:
+    """The indices of k diverse embeddings. Options as for `torch_coredpp.select`."""
+    return _select(embeddings, k, **options)
+
+
+def embed_images(dataset: _Any, backbone: str = "resnet18", **options: _Any) -> _Any:
+    """Features of images from a torchvision backbone, as `torch_coredpp.vision.embed_images`."""
+    return _embed_images(dataset, backbone, **options)
+
+
+def _read_state(location: str) -> _Any:
+    if "://" in location:
+        # torch caches by file name alone, which would serve one URL's state for another's.
+        with _tempfile.TemporaryDirectory() as folder:
+            path = _os.path.join(folder, _os.path.basename(location.partition("?")[0]) or "state")
+            _torch.hub.download_url_to_file(location, path, progress=False)
+            return _read_state(path)
+    if location.endswith(".safetensors"):
+        from safetensors.torch import load
+
+        with open(location, "rb") as file:
+            return load(file.read())
+    return _torch.load(location, map_location="cpu", weights_only=True)

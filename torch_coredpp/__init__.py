@@ -1,0 +1,24 @@
+"""Diverse minibatches and subsets for PyTorch, from k-determinantal point processes."""
+
+from . import kernels
+from .embedding import embed
+from .kdpp import KDPP, LowRankWarning, diversity_loss
+from .module import CoreDPP, Draw
+from .ranks import PeerError
+from .sampler import CoreDPPBatchSampler
+from .selection import select
+
+__all__ = [
+    "KDPP",
+    "CoreDPP",
+    "CoreDPPBatchSampler",
+    "Draw",
+    "LowRankWarning",
+    "PeerError",
+    "diversity_loss",
+    "embed",
+    "kernels",
+    "select",
+]
+
+__version__ = "0.1.0"
