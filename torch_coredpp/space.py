@@ -18,6 +18,7 @@ __all__ = ["Space", "make_space"]
 _LARGEST_VALUE = 1e8
 _SMALLEST_SQUARED_GAP = 1e-12
 _SMALLEST_RELATIVE_GAP = 1e-4
+_HARMLESS_OFFSET = 8
 # Smaller kernel values make subnormal products, which some processors handle very slowly.
 _LOWEST_EXPONENT = -35.0
 _MAX_COORDINATES = 256
@@ -95,14 +96,20 @@ class _RadialSpace(Space):
         super().__init__(ground)
         # A median is one of the input's values, so the shift rounds alike in every precision.
         few = sample[:: len(sample) // 64 + 1]
-        self._centre = few.sort(0).values[len(few) // 2]
+        centre = few.sort(0).values[len(few) // 2]
+        shifted = sample - centre
         self._distances = distinct_distances(sample)
-        self._choose_precision(sample - self._centre, self._distances, peak)
+        # Shifting costs a copy of every block, which data near the origin can do without.
+        spread = shifted.square().sum(1).median()
+        self._centre = centre if centre.square().sum() > _HARMLESS_OFFSET * spread else None
+        self._choose_precision(sample if self._centre is None else shifted, self._distances, peak)
         self._rate = 0.0
         assert isinstance(ground.kernel, RBF)
         self._asked = None if ground.kernel.wants_bandwidth() else ground.kernel.bandwidth
 
     def points(self, rows: Tensor) -> Tensor:
+        if self._centre is None:
+            return rows.to(self.dtype)
         rows = rows.to(torch.promote_types(rows.dtype, self.dtype))
         return (rows - self._centre.to(rows.dtype)).to(self.dtype)
 

@@ -11,6 +11,7 @@ __all__ = ["draw_subsets"]
 
 # The chain rule spends a product with the whole basis on each item, so it suits small bases.
 _CHAIN_RULE_BASIS = 96 * 96
+_CHAIN_RULE_ITEMS = 12
 _MAX_ATTEMPTS = 20
 
 
@@ -28,23 +29,33 @@ def draw_subsets(
     Returns:
         (G, count, k) distinct indices below M.
     """
-    groups, rank, size = basis.shape
     k = log_table.shape[1] - 1
     require_memory(
-        40 * groups * count * k,
+        40 * len(basis) * count * k,
         basis.device,
-        f"Making {groups * count:,} draws of k={k} at once",
+        f"Making {len(basis) * count:,} draws of k={k} at once",
         "Draw fewer at a time.",
     )
+    # Inference mode makes the many small steps cheaper; the copy may enter a graph again.
+    with torch.inference_mode():
+        subsets = _draw(basis, log_table, count, generator)
+    return subsets.clone()
+
+
+def _draw(
+    basis: Tensor, log_table: Tensor, count: int, generator: torch.Generator | None
+) -> Tensor:
+    groups, rank, size = basis.shape
+    k = log_table.shape[1] - 1
     rows = basis.reshape(groups * rank, size)
     chosen = _choose_eigenvectors(log_table, count, generator)
     subsets = torch.empty_like(chosen)
     valid = torch.empty(len(chosen), dtype=torch.bool, device=chosen.device)
-    if groups * rank * size <= _CHAIN_RULE_BASIS:
+    if k <= _CHAIN_RULE_ITEMS and groups * rank * size <= _CHAIN_RULE_BASIS:
         project, width = chain_rule, 6 * size
     else:
-        # Its many small steps want large blocks more than they want the cache.
-        project, width = pooled_rejection, k * size // 4
+        # Its many small steps want large blocks; it cuts them up itself where the cache matters.
+        project, width = pooled_rejection, max(32 * k, size // 2)
     dtype = fast_dtype()
     for block in block_slices(len(chosen), width, chosen.device):
         subsets[block], valid[block] = project(rows, chosen[block], dtype, generator)

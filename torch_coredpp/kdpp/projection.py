@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import uniform
+from ..numerics import block_slices, uniform
 
 __all__ = ["chain_rule", "pooled_rejection"]
 
-_DRY_POOL_CHANCE = 2e-3
-_LAST_STAGE_ITEMS = 4
+_DRY_POOL_CHANCE = 0.04
+_LAST_STAGE_ITEMS = 8
 _MAX_STAGE_ITEMS = 64
 
 
@@ -61,34 +61,47 @@ def pooled_rejection(
     stages = _plan_stages(k)
     pool_sizes = [pool_size for _, pool_size in stages]
     noise = uniform((2, count, sum(pool_sizes)), generator, basis.device, dtype)
-    vectors = basis.index_select(0, chosen.reshape(-1)).to(dtype).view(count, k, -1)
-    residuals = vectors.square().sum(1)
-    directions = vectors.new_empty(count, k, k)
+    basis = basis.to(dtype)
+    residuals = basis.new_empty(count, basis.shape[1])
+    directions = basis.new_empty(count, k, k)
     valid = torch.ones(count, dtype=torch.bool, device=basis.device)
-    items = []
-    done = 0
-    for (wanted, _), (proposing, accepting) in zip(stages, noise.split(pool_sizes, 2), strict=True):
-        pool = _search(residuals, proposing)
-        features = vectors.gather(2, pool.unsqueeze(1).expand(-1, k, -1))
-        if done:
-            spent = directions[:, :done]
-            features.baddbmm_(spent.mT, spent @ features, alpha=-1)
-        places, factor, filled = _accept_in_turn(features.mT @ features, accepting, wanted)
+    items: list[Tensor] = []
+    done = updated = 0
+    # A draw's k × M eigenvectors are gathered afresh in each stage, a few draws at a time: that
+    # is quicker than reading them back from beyond the cache.
+    groups = list(block_slices(count, 2 * k * basis.shape[1], basis.device))
+    for (wanted, size), (proposing, accepting) in zip(
+        stages, noise.split(pool_sizes, 2), strict=True
+    ):
+        pool = chosen.new_empty(count, size)
+        features = basis.new_empty(count, k, size)
+        gram = basis.new_empty(count, size, size)
+        for group in groups:
+            vectors = torch.nn.functional.embedding(chosen[group], basis)
+            left, spent = residuals[group], directions[group, :done]
+            if done:
+                left.sub_(torch.bmm(spent[:, updated:], vectors).square_().sum(1))
+                left.clamp_min_(0).scatter_(1, items[-1][group], 0.0)
+            else:
+                torch.sum(vectors.square(), 1, out=left)
+            pool[group] = proposed = _search(left, proposing[group])
+            found = features[group]
+            torch.gather(vectors, 2, proposed.unsqueeze(1).expand(-1, k, -1), out=found)
+            if done:
+                found.baddbmm_(spent.mT, torch.bmm(spent, found), alpha=-1)
+            torch.bmm(found.mT, found, out=gram[group])
+        places, factor, filled = _accept_in_turn(gram, accepting, wanted)
         valid &= filled
         items.append(pool.gather(1, places))
-        if done + wanted == k:
-            break
-        places = places.unsqueeze(1)
-        new_directions = torch.linalg.solve_triangular(
-            factor.gather(2, places.expand(-1, wanted, -1)),
-            features.gather(2, places.expand(-1, k, -1)),
-            upper=True,
-            left=False,
-        ).mT
-        directions[:, done : done + wanted] = new_directions
-        done += wanted
-        residuals.sub_((new_directions @ vectors).square_().sum(1))
-        residuals.clamp_min_(0).scatter_(1, items[-1], 0.0)
+        updated, done = done, done + wanted
+        if done < k:
+            places = places.unsqueeze(1)
+            directions[:, updated:done] = torch.linalg.solve_triangular(
+                factor.gather(2, places.expand(-1, wanted, -1)),
+                features.gather(2, places.expand(-1, k, -1)),
+                upper=True,
+                left=False,
+            ).mT
     subsets = torch.cat(items, 1)
     # Rounding can leave a repeated proposal a sliver of residual.
     distinct = residuals.zero_().scatter_(1, subsets, 1.0).sum(1) == k
@@ -111,16 +124,16 @@ def _accept_in_turn(gram: Tensor, noise: Tensor, wanted: int) -> tuple[Tensor, T
     first_rows = torch.arange(0, count * pool_size, pool_size, device=gram.device)
     factor = gram.new_empty(count, wanted, pool_size)
     places = []
-    for step in range(wanted):
-        filled, place = (slack > 0).max(2, keepdim=True)
+    zero = gram.new_zeros(())
+    for step, slot in enumerate(factor.split(1, dim=1)):
+        filled, place = (slack > zero).max(2, keepdim=True)
         places.append(place)
         row = gram_rows.index_select(0, place.view(-1) + first_rows)
         if step:
-            earlier = factor[:, :step]
-            row -= earlier.gather(2, place.expand(-1, step, -1)).mT @ earlier
-        row *= row.gather(2, place).rsqrt_()
-        factor[:, step : step + 1] = row
-        slack.addcmul_(row, row, value=-1)
+            earlier = factor.narrow(1, 0, step)
+            row.baddbmm_(earlier.gather(2, place.expand(-1, step, -1)).mT, earlier, alpha=-1)
+        torch.mul(row, row.gather(2, place).rsqrt_(), out=slot)
+        slack.addcmul_(slot, slot, value=-1)
     return torch.cat(places, 2).squeeze(1), factor, filled.view(-1)
 
 
