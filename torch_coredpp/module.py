@@ -108,7 +108,11 @@ class CoreDPP(StoredCoreset):
     def rebuild(
         self, embeddings: Any, *, quality: Any = None, progress: bool = False, group: Any = None
     ) -> "CoreDPP":
-        """Like `fit`, but start from the present coreset if there is one. N may change."""
+        """Like `fit`, but start from the present coreset if there is one. N may change.
+
+        With `passes=1` and the same N, it moves only the items that have strayed from their cores.
+        If most have, or N has changed, it seeds new parts from the old cores.
+        """
         return self._construct(embeddings, quality, progress, group, warm=self.is_fitted)
 
     @full_precision

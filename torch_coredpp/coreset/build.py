@@ -82,13 +82,12 @@ def build(
     with contextlib.ExitStack() as stack:
         if progress and ranks.rank == 0:
             job.bar = stack.enter_context(tqdm(desc="CoreDPP: seeding", unit="item"))
+        generator = seeded_generator(seed, ranks.rank)
         search = None if previous is None else _resume(job, settings, *previous)
-        if search is None:
+        ready = settings.passes != 1
+        if search is None or not (ready or search.mend(generator)):
             search = _make_search(job, settings, *_first_partition(job, settings, previous))
             ready = size < ranks.total and settings.passes != 0 and search.prepare()
-        else:
-            ready = True
-        generator = seeded_generator(seed, ranks.rank)
         passes = _MOST_PASSES if settings.passes is None else settings.passes
         while ready:
             passes -= 1
@@ -138,9 +137,8 @@ def _first_partition(
     if settings.init == "random":
         order = random_order(job, total)
         dealt = torch.arange(total, device=device) % job.size
-        return torch.empty_like(order).scatter_(0, order, dealt)[own].clone(), order[
-            : job.size
-        ].clone()
+        partition = torch.empty_like(order).scatter_(0, order, dealt)
+        return partition[own].clone(), order[: job.size].clone()
     return assign(job, seed_centres(job, None))
 
 

@@ -12,6 +12,7 @@ from ..kdpp.spectrum import noise_level
 from .job import Job
 from .medoids import PartSums, medoids
 from .scores import ExactScores, SaddleScores, rescale, saddle_scale
+from .strays import strays
 
 __all__ = ["Search", "shuffled_rounds"]
 
@@ -19,6 +20,7 @@ __all__ = ["Search", "shuffled_rounds"]
 _ROUNDS = 16
 _MOST_RUNS = 1 << 16
 _EXACT_SCORES_WORK = 5e7
+_MOST_STRAYS = 0.6
 _TIE = 1e-9
 _LEAST_GAIN = 1e-6
 
@@ -91,6 +93,24 @@ class Search:
             self._set_cores(medoids(job, self.partition, sums))
         moved = job.ranks.reduce((before != self.partition).sum())
         return bool(moved) or not torch.equal(cores, self.cores)
+
+    def mend(self, generator: torch.Generator) -> bool:
+        """A pass over only the items that have strayed. False if so many have that it gave up."""
+        job = self._job
+        astray = strays(job, self.partition, self._points, self._neighbors)
+        share = int(job.ranks.reduce(astray.new_tensor(len(astray)))) / job.ranks.total
+        if share > _MOST_STRAYS:
+            return False
+        job.begin("moving strays")
+        # Each round moves as large a share of all items as in a full pass.
+        rounds = math.ceil(self._rounds * share)
+        for places in shuffled_rounds(len(astray), rounds, generator) if rounds else ():
+            self._move(astray[places.to(astray.device)], None)
+        if self._rule == "medoid":
+            self._set_cores(medoids(job, self.partition))
+        else:
+            self._sweep_cores()
+        return True
 
     def _set_cores(self, cores: Tensor) -> None:
         rows = self._job.fetch(cores)
