@@ -1,11 +1,11 @@
-"""The default RBF bandwidth: the median distance, narrowed until k items can differ."""
+"""The default RBF bandwidth: from the median distance, narrowed until k items can differ."""
 
 import torch
 from torch import Tensor
 
 from .numerics import centred, precise_device, seeded_generator, squared_distances
 
-__all__ = ["distinct_distances", "fixed_sample", "median_distance", "median_of", "narrowed"]
+__all__ = ["bandwidth_from", "distinct_distances", "fixed_sample", "median_bandwidth", "narrowed"]
 
 SAMPLE_SIZE = 512
 _SIGNIFICANT_EIGENVALUE = 1e-6
@@ -30,18 +30,18 @@ def distinct_distances(rows: Tensor) -> Tensor:
     return distances[~repeated][:, ~repeated] if repeated.any() else distances
 
 
-def median_distance(rows: Tensor) -> float:
-    """The median distance among a sample of the distinct `rows`, or 0 if all are alike."""
+def median_bandwidth(rows: Tensor) -> float:
+    """The bandwidth for a sample of the distinct `rows`, or 0 if all are alike."""
     sample = rows[fixed_sample(len(rows)).to(rows.device)].to(precise_device(rows.device))
-    return median_of(distinct_distances(sample.double()))
+    return bandwidth_from(distinct_distances(sample.double()))
 
 
-def median_of(distances: Tensor) -> float:
-    """The median distance in a matrix of squared distances, or 0 for a single row."""
+def bandwidth_from(distances: Tensor) -> float:
+    """The bandwidth that makes the kernel 1/e at the median of squared `distances`, or else 0."""
     if len(distances) < 2:
         return 0.0
     first, second = torch.triu_indices(len(distances), len(distances), 1, device=distances.device)
-    return distances[first, second].median().sqrt().item()
+    return (distances[first, second].median() / 2).sqrt().item()
 
 
 def narrowed(bandwidth: float, rows: Tensor, k: int) -> float:
@@ -50,7 +50,7 @@ def narrowed(bandwidth: float, rows: Tensor, k: int) -> float:
     A `bandwidth` of 0 stands for a sample in which all rows were alike.
     """
     distances = distinct_distances(rows)
-    bandwidth = bandwidth or median_of(distances) or 1.0
+    bandwidth = bandwidth or bandwidth_from(distances) or 1.0
     needed = min(k, len(distances))
     for _ in range(_MAX_HALVINGS):
         eigenvalues = torch.linalg.eigvalsh((distances * (-0.5 / bandwidth**2)).exp_())

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .bandwidth import median_distance
+from .bandwidth import median_bandwidth
 from .inputs import as_choice
 from .numerics import KeepsPrecision, centred, full_precision, squared_distances, unit_rows
 
@@ -33,7 +33,7 @@ class RBF(KeepsPrecision):
 
     Args:
         bandwidth: A positive length. With None, each fit takes the median distance among distinct
-            rows, narrowed if k needs it. Called before any fit, it takes the median of `b`.
+            rows over √2, narrowed if k needs it. Called before any fit, it measures `b`.
         learnable: Whether the bandwidth is trained, through the parameter `log_factor`. It is
             then chosen from the data only once.
 
@@ -90,7 +90,7 @@ class RBF(KeepsPrecision):
         """The (..., n, m) kernel values."""
         if not self._known_to_be_set:
             if self.bandwidth is None:
-                self.set_bandwidth(median_distance(b.detach().flatten(0, -2)) or 1.0)
+                self.set_bandwidth(median_bandwidth(b.detach().flatten(0, -2)) or 1.0)
             self._known_to_be_set = True
         distances = squared_distances(*centred(*_as_floats(a, b)))
         return (distances * (-0.5 / self._length().square()).to(distances)).exp()

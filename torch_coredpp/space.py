@@ -5,7 +5,7 @@ import abc
 import torch
 from torch import Tensor
 
-from .bandwidth import distinct_distances, fixed_sample, median_of, narrowed
+from .bandwidth import bandwidth_from, distinct_distances, fixed_sample, narrowed
 from .ground import Ground
 from .inputs import check_spectrum
 from .kernels import RBF, Cosine, Linear
@@ -114,7 +114,7 @@ class _RadialSpace(Space):
         return (rows - self._centre.to(rows.dtype)).to(self.dtype)
 
     def calibrate(self, rows: Tensor, k: int, ranks: Ranks) -> None:
-        bandwidth = self._asked or narrowed(median_of(self._distances), rows.double(), k)
+        bandwidth = self._asked or narrowed(bandwidth_from(self._distances), rows.double(), k)
         bandwidth = ranks.collect(bandwidth)[0]
         self.bandwidth = None if bandwidth == self._asked else bandwidth
         self.ground = self.ground.with_kernel(RBF(bandwidth).to(self.device))
