@@ -11,6 +11,7 @@ from . import inputs
 from .bandwidth import SAMPLE_SIZE, fixed_sample
 from .coreset.build import Draft, build, require_room
 from .coreset.refine import refine
+from .coreset.scores import rescale
 from .coreset.settings import Settings, default_num_cores
 from .coreset.shortlist import shortlist
 from .coreset.two_stage import assemble
@@ -20,7 +21,7 @@ from .kdpp.greedy import Greedy
 from .kdpp.spectrum import warn_low_rank
 from .kernels import KernelLike, as_kernel
 from .memory import require_memory
-from .numerics import full_precision, new_generator, precise_device
+from .numerics import TINY, full_precision, new_generator, precise_device
 from .ranks import Ranks
 from .space import Space, make_space
 
@@ -111,17 +112,18 @@ def _sample(task: _Task, seed: int | None) -> Tensor:
     parts = count if count <= max(_EXACT_SAMPLE_ITEMS, parts) else parts
     draft = task.split(parts, generator.initial_seed())
     ground, gram, tolerance = task.space.ground, draft.gram, task.space.ground.tolerance
+    rank = k
     if task.given is not None:
         ground = ground.with_kernel(task.given)
-        gram = ground.gram(draft.cores)
+        gram, own = ground.gram(draft.cores), draft.gram.diagonal()
+        shares = torch.linalg.eigvalsh(rescale(gram, 1 / own.clamp_min(TINY**0.5)))
+        rank = int((shares > EXHAUSTED).sum())
         # The same ridge as on the given items: all that is left once they span the kernel.
-        gram = (gram + gram.T) / 2 + task.given.ridge * draft.gram.diagonal().diag()
-        if (gram.diagonal() <= EXHAUSTED * draft.gram.diagonal()).all():
-            warn_low_rank(0, k)
+        gram = (gram + gram.T) / 2 + task.given.ridge * own.diag()
         tolerance = math.inf
     coreset = assemble(draft.partition, draft.cores, gram, task.quality, k, tolerance)
-    if coreset.core_rank < k:
-        warn_low_rank(int(coreset.core_rank), k)
+    if (rank := min(rank, int(coreset.core_rank))) < k:
+        warn_low_rank(rank, k)
     subsets = coreset.draw(1, generator)
     if parts < count:
         subsets = refine(subsets, coreset, ground, _SAMPLE_SWEEPS, generator)
