@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..ground import Ground
 from ..inputs import check_finite
-from ..kdpp.exchange import sweep
+from ..kdpp.exchange import JITTER, sweep
 from ..numerics import block_slices, uniform
 from .two_stage import Coreset
 
@@ -13,7 +13,6 @@ __all__ = ["proposal_probs", "refine"]
 
 # Some proposals ignore the coreset's opinion, so that the chain can reach every item.
 _BLIND_SHARE = 0.05
-_JITTER = 1e-10
 _LOW_RANK_JITTER = 1e-6
 
 
@@ -39,7 +38,7 @@ def refine(
     cumulative = (part_probs.cumsum(0) * (part_probs > 0)).cummax(0).values
     # Within a part proposals follow quality², which cancels the item's own quality².
     log_weights = (coreset.masses / part_probs).log()
-    jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else _JITTER
+    jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
 
     def gram_of(items: Tensor) -> Tensor:
         blocks = block_slices(len(items), 4 * coreset.k * ground.rows.dim, items.device)

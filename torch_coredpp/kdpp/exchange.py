@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..numerics import uniform
 
-__all__ = ["sweep"]
+__all__ = ["JITTER", "sweep"]
 
+JITTER = 1e-10
 _LEAST_DIAGONAL = 1e-150
 
 

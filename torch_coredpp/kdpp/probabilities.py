@@ -7,11 +7,19 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..ground import Ground
 from ..numerics import block_slices
 from .polynomials import LeaveOut
 from .spectrum import Spectrum
 
-__all__ = ["inclusion_probs", "log_minors", "log_normalizer", "repeats"]
+__all__ = [
+    "inclusion_probs",
+    "log_determinants_of",
+    "log_minors",
+    "log_normalizer",
+    "log_subset_determinants",
+    "repeats",
+]
 
 
 def log_normalizer(spectrum: Spectrum) -> Tensor:
@@ -46,11 +54,24 @@ def log_minors(kernel: Tensor, subsets: Tensor, groups: Tensor | None = None) ->
     logs = [stacked.new_empty(0)]
     for block in block_slices(len(columns), k * k, kernel.device):
         minors = stacked[rows[block].unsqueeze(2), columns[block].unsqueeze(1)]
-        logs.append(_log_determinants(minors, repeats(columns[block])))
+        logs.append(log_determinants_of(minors, repeats(columns[block])))
     return torch.cat(logs).view(subsets.shape[:-1])
 
 
-def _log_determinants(minors: Tensor, singular: Tensor) -> Tensor:
+def log_subset_determinants(ground: Ground, subsets: Tensor, ridge: float = 0) -> Tensor:
+    """(...,) log det (L[Y, Y] + ridge I), with the kernel computed on the (..., k) subsets only."""
+    k = subsets.shape[-1]
+    flat = subsets.reshape(-1, k)
+    logs = torch.empty(len(flat), dtype=torch.float64, device=ground.device)
+    for block in block_slices(len(flat), k * (k + ground.rows.dim), ground.device):
+        minors = ground.gram(flat[block])
+        minors.diagonal(dim1=1, dim2=2).add_(ridge)
+        logs[block] = log_determinants_of(minors, repeats(flat[block]))
+    return logs.view(subsets.shape[:-1])
+
+
+def log_determinants_of(minors: Tensor, singular: Tensor) -> Tensor:
+    """(B,) log determinants of (B, k, k) `minors`: -inf where flagged or found `singular`."""
     factors, failures = torch.linalg.cholesky_ex(minors.detach())
     singular = singular | (failures > 0)
     if minors.requires_grad:

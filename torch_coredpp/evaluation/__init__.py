@@ -1,0 +1,20 @@
+"""How far a sampler is from the true k-DPP: diagnostics, the paper's bounds, rivals and plots."""
+
+from .bounds import Bounds, paper_bounds
+from .plots import plot_cores, plot_images, plot_part
+from .report import Report, report
+from .variation import Estimate, exact_kdpp, log_determinants, total_variation
+
+__all__ = [
+    "Bounds",
+    "Estimate",
+    "Report",
+    "exact_kdpp",
+    "log_determinants",
+    "paper_bounds",
+    "plot_cores",
+    "plot_images",
+    "plot_part",
+    "report",
+    "total_variation",
+]

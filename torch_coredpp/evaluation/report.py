@@ -1,0 +1,176 @@
+"""A readable account of a fitted module, at any N."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..coreset.refine import refine
+from ..kdpp.probabilities import log_subset_determinants, repeats
+from ..module import CoreDPP
+from ..numerics import full_precision, new_generator
+from .subsets import uniform_subsets
+from .variation import Estimate, mean_of
+
+__all__ = ["Report", "report"]
+
+_REFERENCE_SWEEPS = 6
+# Keeps the log determinant of a batch with repeated rows finite.
+_RIDGE = 1e-9
+_ENOUGH_OF_GAP = 0.85
+_TOO_MUCH_OF_GAP = 1.3
+_NOTABLE_COLLISIONS = 0.2
+_LOWEST_SIMILARITY = 0.02
+_HIGHEST_SIMILARITY = 0.95
+_HEAVY_WEIGHT = 20
+
+
+@dataclass(frozen=True)
+class Report:
+    """The result of `report`. Print it.
+
+    Attributes:
+        title: The module's sizes.
+        uniform: The mean log determinant of uniform batches.
+        plain: That of unrefined draws.
+        refined: That of draws after 6 sweeps, which stand in for exact ones.
+        collisions: The share of refined draws with two items in one part. No unrefined draw has,
+            so the total variation is at least about this.
+        similarity: The median normalised kernel value between two cores.
+        part_sizes: The least, median and greatest.
+        inclusion: The same for inclusion probabilities, as multiples of k / N.
+        advice: What to change, by topic: "num_cores", "bandwidth", "refine" and "weights".
+    """
+
+    title: str
+    uniform: Estimate
+    plain: Estimate
+    refined: Estimate
+    collisions: float
+    similarity: float
+    part_sizes: tuple[float, ...]
+    inclusion: tuple[float, ...]
+    advice: dict[str, str]
+
+    @property
+    def gap_closed(self) -> float:
+        """The share of the way from `uniform` to `refined`, or NaN if those two hardly differ."""
+        gap = self.refined.value - self.uniform.value
+        noise = math.hypot(self.refined.standard_error, self.uniform.standard_error)
+        return (self.plain.value - self.uniform.value) / gap if gap > 4 * noise + 1e-9 else math.nan
+
+    def __str__(self) -> str:
+        closed = "too small to measure" if math.isnan(self.gap_closed) else f"{self.gap_closed:.0%}"
+        figures = {
+            "log det, uniform batches": self.uniform,
+            "log det, draws": self.plain,
+            "log det, refined draws": self.refined,
+            "gap closed without refining": closed,
+            "true draws out of reach": f"{self.collisions:.0%} (two items in one part)",
+            "similarity between cores": f"{self.similarity:.3f} (median)",
+            "part sizes": "{:.0f} to {:.0f}, median {:.0f}".format(*_ends_first(self.part_sizes)),
+            "inclusion, against uniform": "{:.2f}× to {:.2f}×, median {:.2f}×".format(
+                *_ends_first(self.inclusion)
+            ),
+        }
+        lines = [self.title, *(f"  {name:<29}{value}" for name, value in figures.items()), "Advice"]
+        for topic, text in self.advice.items():
+            lines += textwrap.wrap(
+                f"{topic}: {text}", 96, initial_indent="  ", subsequent_indent="    "
+            )
+        return "\n".join(lines)
+
+
+@full_precision
+@torch.no_grad()
+def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) -> Report:
+    """Compare a module's draws with uniform and with refined ones, and advise on its settings.
+
+    It reads about 14 k `draws` rows of the embeddings, whatever N is. Log determinants are of the
+    plain kernel, without qualities.
+
+    Args:
+        dpp: The fitted module.
+        embeddings: The rows that it was fitted on.
+        draws: Batches of each kind.
+        seed: The source of randomness.
+    """
+    ground, coreset = dpp.ground(embeddings), dpp.coreset
+    draws, generator = inputs.as_count(draws, "draws", 2), new_generator(inputs.as_seed(seed))
+    plain = coreset.draw(draws, generator)
+    refined = refine(coreset.draw(draws, generator), coreset, ground, _REFERENCE_SWEEPS, generator)
+    uniform = uniform_subsets(draws, dpp.num_items, dpp.k, generator, dpp.device)
+    ridge = _RIDGE * (float(coreset.core_gram.diagonal().mean()) or 1)
+    uniform_score, plain_score, refined_score = (
+        mean_of(log_subset_determinants(ground, subsets, ridge))
+        for subsets in (uniform, plain, refined)
+    )
+    inclusion = dpp.inclusion_probs() * (dpp.num_items / dpp.k)
+    result = Report(
+        title=f"CoreDPP: k={dpp.k}, {dpp.num_cores} cores, {dpp.num_items:,} items",
+        uniform=uniform_score,
+        plain=plain_score,
+        refined=refined_score,
+        collisions=float(repeats(coreset.partition[refined]).double().mean()),
+        similarity=_median_similarity(coreset.core_gram),
+        part_sizes=_spread(coreset.starts.diff()),
+        inclusion=_spread(inclusion[inclusion > 0]),
+        advice={},
+    )
+    result.advice.update(
+        num_cores=_advise_on_cores(result, dpp),
+        bandwidth=_advise_on_bandwidth(result, dpp),
+        refine=_advise_on_refining(result),
+    )
+    if result.inclusion[0] < 1 / _HEAVY_WEIGHT:
+        result.advice["weights"] = (
+            f"Importance weights reach {1 / result.inclusion[0]:.0f}, so weighted means are noisy. "
+            "mode='cover' needs no weights."
+        )
+    return result
+
+
+def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
+    size = len(dpp.cores)
+    if size == dpp.num_items:
+        return "Every item is a core, so draws are exact."
+    more = min(max(2 * size, 4 * dpp.k), dpp.num_items)
+    if size < 4 * dpp.k:
+        return f"Raise it to {more}. With under 4 cores for each item drawn, parts are coarse."
+    if result.gap_closed < _ENOUGH_OF_GAP:
+        return f"Raise it to {more}, or refine. Draws are less diverse than the true k-DPP's."
+    if result.gap_closed > _TOO_MUCH_OF_GAP:
+        return f"Draws are more spread out than the true k-DPP's. If that matters, try {more}."
+    return "Enough for diverse batches."
+
+
+def _advise_on_bandwidth(result: Report, dpp: CoreDPP) -> str:
+    if dpp.coreset.core_rank < dpp.k or result.similarity > _HIGHEST_SIMILARITY:
+        return "Narrow it, or use kernel='rbf'. The kernel can hardly tell k items apart."
+    if result.similarity < _LOWEST_SIMILARITY and math.isnan(result.gap_closed):
+        return "Widen it. Items hardly repel, so even the true k-DPP is close to uniform."
+    return "No sign that it is too narrow or too wide."
+
+
+def _advise_on_refining(result: Report) -> str:
+    if result.collisions > _NOTABLE_COLLISIONS or abs(result.gap_closed - 1) > 1 - _ENOUGH_OF_GAP:
+        return "Pass refine=4 if you need the k-DPP's own distribution, and not only diversity."
+    return "Little to gain in diversity."
+
+
+def _median_similarity(gram: Tensor) -> float:
+    lengths = gram.diagonal().sqrt()
+    pairs = (gram / (lengths * lengths.unsqueeze(1)))[torch.ones_like(gram).triu(1).bool()]
+    return float(pairs.nan_to_num(0).abs().median()) if len(pairs) else 0.0
+
+
+def _spread(values: Tensor) -> tuple[float, ...]:
+    return tuple(float(value) for value in (values.min(), values.median(), values.max()))
+
+
+def _ends_first(spread: tuple[float, ...]) -> tuple[float, ...]:
+    return spread[0], spread[2], spread[1]

@@ -1,0 +1,123 @@
+"""The distance from the true k-DPP, and the diversity of subsets."""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..coreset.scores import rescale
+from ..kdpp import KDPP
+from ..kdpp.probabilities import log_subset_determinants
+from ..module import CoreDPP
+from ..numerics import full_precision, new_generator
+from .subsets import all_subsets, is_enumerable
+
+__all__ = [
+    "Estimate",
+    "exact_kdpp",
+    "expectation",
+    "log_determinants",
+    "mean_of",
+    "total_variation",
+    "weighted_subsets",
+]
+
+DEFAULT_DRAWS = 10_000
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error, which is 0 if nothing was sampled."""
+
+    value: float
+    standard_error: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.3f}" + (f" ± {self.standard_error:.3f}" if self[1] else "")
+
+
+class HasLogProb(Protocol):
+    """A distribution over subsets."""
+
+    def log_prob(self, subsets: Any) -> Tensor:
+        """The log probability of each (..., k) subset."""
+
+
+@full_precision
+@torch.no_grad()
+def exact_kdpp(dpp: CoreDPP, embeddings: Any) -> KDPP:
+    """The k-DPP that `dpp` approximates, with its kernel and qualities. It takes O(N³)."""
+    kernel = dpp.ground(embeddings).full_gram(
+        "Fit and measure on a sample of a few thousand items, or call report(), which takes any N."
+    )
+    return KDPP(rescale(kernel, dpp.quality.square()) if len(dpp.quality) else kernel, dpp.k)
+
+
+@full_precision
+@torch.no_grad()
+def total_variation(
+    sampler: HasLogProb, truth: Any, *, draws: int | None = None, seed: int | None = None
+) -> Estimate:
+    """The total variation between a sampler Q and the true k-DPP P, from 0 to 1.
+
+    TV = ½ Σ |P(Y) - Q(Y)| = E_P max(0, 1 - Q(Y) / P(Y))
+
+    Args:
+        sampler: A fitted `CoreDPP` (its unrefined draws), or anything with `log_prob`.
+        truth: The true `KDPP`. For a `CoreDPP`, its embeddings will do.
+        draws: How many exact draws to estimate from. By default the sum is exact where the
+            subsets number about a million at most, and otherwise 10,000 are drawn.
+        seed: Makes an estimate repeatable.
+
+    Example:
+        >>> points = torch.randn(10, 3)
+        >>> round(total_variation(CoreDPP(k=3, num_cores=10).fit(points), points).value, 6)
+        0.0
+    """
+    if not isinstance(truth, KDPP):
+        if not isinstance(sampler, CoreDPP):
+            raise TypeError("Only a CoreDPP can take embeddings as truth. Pass a KDPP instead.")
+        truth = exact_kdpp(sampler, truth)
+    sizes = [(getattr(of, "num_items", None), getattr(of, "k", None)) for of in (sampler, truth)]
+    if truth.batch_shape or (None not in sizes[0] and sizes[0] != sizes[1]):
+        raise ValueError(
+            f"The sampler has (N, k) = {sizes[0]}, and the truth is {truth}. "
+            "Pass one unbatched KDPP on the same items, with the same k."
+        )
+    subsets, probs = weighted_subsets(truth, draws, seed)
+    log_truth = truth.log_prob(subsets).double()
+    log_ratios = sampler.log_prob(subsets).to(log_truth) - log_truth
+    return expectation((-log_ratios.expm1()).clamp_min(0).nan_to_num(0), probs)
+
+
+@full_precision
+@torch.no_grad()
+def log_determinants(dpp: CoreDPP, embeddings: Any, subsets: Any) -> Tensor:
+    """log det L[Y, Y] of each (..., k) subset under the kernel of `dpp`, without qualities."""
+    ground = dpp.ground(embeddings)
+    return log_subset_determinants(
+        ground, inputs.as_subsets(subsets, dpp.k, len(ground), dpp.device)
+    )
+
+
+def weighted_subsets(
+    truth: KDPP, draws: int | None, seed: int | None
+) -> tuple[Tensor, Tensor | None]:
+    """Every subset with its probability if that is affordable, or else exact draws and None."""
+    if draws is None and is_enumerable(truth.num_items, truth.k):
+        subsets = all_subsets(truth.num_items, truth.k, truth.device)
+        return subsets, truth.log_prob(subsets).double().exp()
+    draws = DEFAULT_DRAWS if draws is None else inputs.as_count(draws, "draws", 2)
+    return truth.sample(draws, generator=new_generator(seed)), None
+
+
+def expectation(values: Tensor, probs: Tensor | None) -> Estimate:
+    """The mean of `values` on the subsets from `weighted_subsets`."""
+    return mean_of(values) if probs is None else Estimate(float(values.double() @ probs), 0.0)
+
+
+def mean_of(values: Tensor) -> Estimate:
+    """The mean of independent `values`."""
+    values = values.double()
+    return Estimate(float(values.mean()), float(values.std()) / math.sqrt(len(values)))
