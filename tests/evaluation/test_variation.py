@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+import torch
+
+from torch_coredpp import KDPP, CoreDPP
+from torch_coredpp.evaluation import log_determinants, total_variation
+
+from ..oracles import distance, kdpp_law, minor, module_law, points, rbf
+
+
+@pytest.mark.parametrize("quality", [None, np.arange(12) % 4])
+def test_the_exact_value_equals_enumeration(quality):
+    rows = points(12, 3)
+    dpp = CoreDPP(3, 6, seed=0).fit(rows, quality=quality)
+    truth = kdpp_law(rbf(rows, dpp.kernel.bandwidth), 3, quality)
+    expected = distance(module_law(dpp, rows, quality), truth)
+    assert tuple(total_variation(dpp, rows)) == pytest.approx((expected, 0))
+
+
+def test_estimates_are_unbiased_and_their_error_is_honest():
+    rows = points(20, 3)
+    dpp = CoreDPP(3, 8, seed=0).fit(rows)
+    values, errors = np.array([total_variation(dpp, rows, draws=400, seed=s) for s in range(100)]).T
+    assert values.mean() == pytest.approx(total_variation(dpp, rows).value, abs=0.4 * errors.mean())
+    assert values.std() == pytest.approx(errors.mean(), rel=0.25)
+
+
+def test_larger_sets_are_estimated_and_huge_ones_refused(dpp, rows):
+    assert 0 < total_variation(dpp, rows, seed=0).standard_error < 0.01
+    rows = points(300_000, 1)
+    with pytest.raises(MemoryError, match=r"report\(\)"):
+        total_variation(CoreDPP(2, 4).fit(rows), rows)
+
+
+def test_a_truth_of_another_size_is_refused(dpp):
+    with pytest.raises(ValueError, match="same items"):
+        total_variation(dpp, KDPP(torch.eye(10), 4))
+
+
+def test_log_determinants_equal_dense_ones(dpp, rows):
+    subsets, kernel = dpp.sample(5), rbf(rows, dpp.kernel.bandwidth)
+    expected = [np.log(minor(kernel, subset)) for subset in subsets.tolist()]
+    np.testing.assert_allclose(log_determinants(dpp, rows, subsets), expected)

@@ -1,0 +1,61 @@
+import functools
+import http.server
+import shutil
+import threading
+
+import pytest
+import torch
+from safetensors.torch import save_file
+
+from ..oracles import rng
+from ..processes import ROOT, python
+
+load = functools.partial(torch.hub.load, str(ROOT), source="local")
+
+FROM_A_BARE_CLONE = """
+import sys, torch
+# Only what the hub entry points declare may be needed.
+sys.modules.update(dict.fromkeys(["scipy", "sklearn", "matplotlib", "torchvision", "safetensors"]))
+torch.hub.set_dir(".")
+options = dict(trust_repo=True, skip_validation=True)
+print(*torch.hub.list("owner/repo:main", **options))
+assert "k" in torch.hub.help("owner/repo:main", "coredpp", **options)
+dpp = torch.hub.load("owner/repo:main", "coredpp", k=4, **options).fit(torch.randn(100, 5))
+assert "owner_repo_main" in sys.modules["torch_coredpp"].__file__
+assert dpp.sample(2, refine=1, embeddings=torch.randn(100, 5)).shape == (2, 4)
+assert len(list(torch.hub.load("owner/repo:main", "batch_sampler", dpp, **options))) == 25
+assert len(torch.hub.load("owner/repo:main", "select", torch.randn(100, 5), 7, **options)) == 7
+"""
+
+
+def test_a_bare_clone_serves_every_entry_point(tmp_path):
+    clone = tmp_path / "owner_repo_main"
+    shutil.copytree(ROOT / "torch_coredpp", clone / "torch_coredpp")
+    shutil.copy(ROOT / "hubconf.py", clone)
+    listed = python("-c", FROM_A_BARE_CLONE, cwd=tmp_path).split()
+    assert listed == ["batch_sampler", "coredpp", "embed_images", "select"]
+
+
+@pytest.fixture
+def url(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+@pytest.mark.parametrize(("name", "save"), [("a.pt", torch.save), ("a.safetensors", save_file)])
+def test_a_state_is_restored_from_a_path_or_url(dpp, tmp_path, url, name, save):
+    save(dpp.state_dict(), tmp_path / name)
+    for state in (tmp_path / name, f"{url}/{name}"):
+        restored = load("coredpp", state=state)
+        assert torch.equal(restored.sample(9, generator=rng()), dpp.sample(9, generator=rng()))
+    with pytest.raises(ValueError, match="saved with k=4"):
+        load("coredpp", k=5, state=tmp_path / name)
+
+
+def test_images_are_embedded_by_a_torchvision_backbone():
+    features = load("embed_images", torch.rand(3, 28, 28), weights=None, image_size=32)
+    assert features.shape == (3, 512)

@@ -1,0 +1,67 @@
+import pytest
+import torch
+
+from torch_coredpp import CoreDPP
+from torch_coredpp.evaluation import exact_kdpp, total_variation
+
+from ..oracles import clusters, points
+from ..processes import torchrun
+
+# Sorted by cluster, so that no shard is like the whole.
+ROWS = clusters(24, 50, dim=8, spread=1.0).float()
+ROWS[-2:] += 60
+QUALITY = (points(1, 1200)[0] / 3).exp()
+CASES = {
+    "even": ([400, 400, 400], {}, False),
+    "uneven": ([1000, 3, 197], {"seed": 0}, True),
+    "first empty": ([0, 700, 500], {"kernel": "cosine"}, True),
+    "last empty": ([900, 300, 0], {"core_rule": "volume", "init": "random", "passes": 2}, False),
+    "custom kernel": (
+        [600, 0, 600],
+        {"kernel": lambda a, b: (-torch.cdist(a, b) / 9).exp()},
+        False,
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sharded")
+    torchrun(3, "-m", "tests.scripts.sharded", folder)
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(3)]
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("suffix", ["", ", rebuilt"])
+def test_all_ranks_end_with_one_module_as_good_as_a_single_fit(ranks, name, suffix):
+    for rank in ranks[1:]:
+        torch.testing.assert_close(rank[name + suffix], ranks[0][name + suffix], rtol=0, atol=0)
+    _, options, weighted = CASES[name]
+    sharded = CoreDPP(4, 32, **options)
+    sharded.load_state_dict(ranks[0][name + suffix])
+    single = CoreDPP(4, 32, **options).fit(ROWS, quality=QUALITY if weighted else None)
+    truth = exact_kdpp(single, ROWS)
+    errors = [total_variation(dpp, truth, seed=0).value for dpp in (sharded, single)]
+    assert errors[0] < errors[1] + 0.04
+    torch.testing.assert_close(sharded.inclusion_probs(ROWS), sharded.inclusion_probs())
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("NaN", "row 0"),
+        ("text", "Encode them"),
+        ("dimension", "shards differ"),
+        ("settings", "modules differ"),
+        ("all empty", "empty on every rank"),
+        ("midway", "the kernel broke"),
+    ],
+)
+def test_a_failure_on_one_rank_raises_on_all(ranks, name, message):
+    for error, fitted in (rank[name] for rank in ranks):
+        assert message in error
+        assert not fitted
+
+
+def test_shards_are_never_sent(ranks):
+    assert all(0 < rank["traffic"] < 0.25 for rank in ranks)

@@ -1,0 +1,64 @@
+"""Run under torchrun with three ranks: fit on shards, and save what each rank ended with."""
+
+import sys
+from datetime import timedelta
+from pathlib import Path
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+
+from tests.integration.test_sharded import CASES, QUALITY, ROWS
+from torch_coredpp import CoreDPP
+
+
+def fits(rank):
+    for name, (sizes, options, weighted) in CASES.items():
+        rows, quality = ROWS.split(sizes)[rank], QUALITY.split(sizes)[rank] if weighted else None
+        dpp = CoreDPP(4, 32, **options).fit(rows, quality=quality, group=dist.group.WORLD)
+        yield name, dpp.state_dict()
+        yield (
+            f"{name}, rebuilt",
+            dpp.rebuild(rows, quality=quality, group=dist.group.WORLD).state_dict(),
+        )
+
+
+def failures(rank):
+    rows, calls = ROWS.chunk(3)[rank], iter(range(10**6))
+
+    def fragile(a, b):
+        if rank == 1 and next(calls) == 30:
+            raise ValueError("the kernel broke")
+        return a @ b.T
+
+    cases = {
+        "NaN": (CoreDPP(4), rows * torch.nan if rank == 1 else rows),
+        "text": (CoreDPP(4), "rows" if rank == 1 else rows),
+        "dimension": (CoreDPP(4), rows[:, rank:]),
+        "settings": (CoreDPP(4 + rank), rows),
+        "all empty": (CoreDPP(4), rows[:0]),
+        "midway": (CoreDPP(4, kernel=fragile), rows),
+    }
+    for name, (dpp, shard) in cases.items():
+        try:
+            dpp.fit(shard, group=dist.group.WORLD)
+        except Exception as error:
+            yield name, (str(error), dpp.is_fitted)
+
+
+def traffic(rank):
+    """The bytes that a fit sends, as a share of this rank's shard."""
+    rows = torch.randn(20_000, 128)
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        CoreDPP(2, 8, seed=rank).fit(rows, group=dist.group.WORLD)
+    return sum(call.args[0].nbytes for call in all_reduce.call_args_list) / rows.nbytes
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=timedelta(seconds=120))
+    rank = dist.get_rank()
+    torch.manual_seed(rank)
+    results = dict(failures(rank)) | dict(fits(rank)) | {"traffic": traffic(rank)}
+    torch.save(results, Path(sys.argv[1]) / f"{rank}.pt")
+    dist.barrier()
+    dist.destroy_process_group()

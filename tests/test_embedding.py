@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_coredpp import embed
+
+
+@pytest.fixture
+def model():
+    model = nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3), nn.Dropout(), nn.BatchNorm1d(3))
+    model[3].eval()
+    return model
+
+
+def modes(model):
+    return [part.training for part in model.modules()]
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda rows: rows,
+        lambda rows: TensorDataset(rows, torch.arange(len(rows))),
+        lambda rows: DataLoader(TensorDataset(rows), 4, shuffle=True, drop_last=True),
+        lambda rows: [{"input": row} for row in rows],
+    ],
+)
+def test_rows_come_in_order_and_the_model_is_left_as_it_was(model, wrap):
+    rows, before = torch.randn(25, 4), modes(model)
+    state = torch.get_rng_state()
+    found = embed(model, wrap(rows), batch_size=7, progress=False)
+    assert (modes(model), found.requires_grad) == (before, False)
+    assert torch.equal(torch.get_rng_state(), state)
+    torch.testing.assert_close(found, model.eval()(rows))
+
+
+def test_modes_come_back_after_an_error(model):
+    before = modes(model)
+    with pytest.raises(RuntimeError):
+        embed(model, torch.randn(5, 9), progress=False)
+    assert modes(model) == before
+
+
+def test_it_fills_a_memory_mapped_array_with_a_progress_bar(model, tmp_path, capsys):
+    rows = torch.randn(25, 4)
+    embed(
+        model, rows, batch_size=5, out=np.memmap(tmp_path / "out", np.float32, "w+", shape=(25, 3))
+    )
+    assert "5/5" in capsys.readouterr().err
+    found = np.fromfile(tmp_path / "out", np.float32).reshape(25, 3)
+    np.testing.assert_allclose(found, model.eval()(rows).detach(), atol=1e-6)
+
+
+def test_mistakes_are_explained(model):
+    with pytest.raises(TypeError, match="forward="):
+        embed(nn.GRU(4, 3), torch.randn(5, 4), progress=False)
+    with pytest.raises(ValueError, match="dataset's order"):
+        embed(model, torch.randn(5, 4), shuffle=True)
+    with pytest.raises(ValueError, match="one row for each"):
+        embed(lambda batch: batch[:1], torch.randn(5, 4), progress=False)

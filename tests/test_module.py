@@ -1,0 +1,92 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+from torch_coredpp import CoreDPP, CoreDPPBatchSampler
+
+from .oracles import points, rng
+
+
+def test_a_seed_repeats_a_fit_and_spares_the_global_generators(rows):
+    before, numpy_before = torch.get_rng_state(), np.random.get_state()[2]
+    first, second, other = (CoreDPP(4, 16, seed=seed).fit(rows) for seed in (1, 1, 2**32 + 1))
+    first.rebuild(rows).sample(3, refine=1, embeddings=rows, generator=rng())
+    assert torch.equal(torch.get_rng_state(), before)
+    assert np.random.get_state()[2] == numpy_before
+    assert torch.equal(first.partition, second.rebuild(rows).partition)
+    assert not torch.equal(first.cores, other.rebuild(rows).cores)
+
+
+def test_without_a_seed_it_follows_the_global_generator(rows):
+    def draws(seed):
+        torch.manual_seed(seed)
+        return CoreDPP(4, 16).fit(rows).sample(3)
+
+    assert torch.equal(draws(1), draws(1))
+    assert not torch.equal(draws(1), draws(2))
+
+
+@pytest.mark.parametrize(("shape", "expected"), [((), (4,)), (0, (0, 4)), ((2, 3), (2, 3, 4))])
+@pytest.mark.parametrize("refine", [0, 1])
+def test_sample_shapes(dpp, rows, shape, expected, refine):
+    draws = dpp.sample(shape, refine=refine, embeddings=rows)
+    assert (draws.shape, draws.dtype) == (expected, torch.int64)
+    assert dpp.log_prob(draws).shape == expected[:-1]
+    assert dpp.importance_weights(draws).shape == expected
+
+
+def test_use_before_fit_is_explained():
+    dpp = CoreDPP(2)
+    for call in (
+        dpp.sample,
+        dpp.inclusion_probs,
+        lambda: dpp.log_prob([0, 1]),
+        lambda: dpp.importance_weights([0]),
+        lambda: len(CoreDPPBatchSampler(dpp)),
+    ):
+        with pytest.raises(RuntimeError, match=r"Call fit\(embeddings\)"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("k", "count", "expected"), [(1, 1, 1), (3, 20, 20), (3, 500, 64), (32, 500, 128)]
+)
+def test_the_default_number_of_cores(k, count, expected):
+    assert CoreDPP(k).fit(points(count, 8)).num_cores == expected
+
+
+def test_the_repr_tells_the_state(dpp):
+    assert "k=3, num_cores=None, not fitted" in repr(CoreDPP(3))
+    assert "k=4, num_cores=16, num_items=200" in repr(dpp)
+    assert f"bandwidth={dpp.kernel.bandwidth:.4g}" in repr(dpp)
+
+
+def test_a_progress_bar_shows_on_request_only(rows, capsys):
+    CoreDPP(4).fit(rows)
+    assert capsys.readouterr() == ("", "")
+    CoreDPP(4).fit(rows, progress=True)
+    assert "200/200" in capsys.readouterr().err
+
+
+def test_the_module_keeps_no_embeddings():
+    rows = points(300, 2000)
+    assert len(pickle.dumps(CoreDPP(2, 8).fit(rows))) < rows.nbytes / 100
+
+
+def test_copies_draw_alike(dpp):
+    for twin in (copy.deepcopy(dpp), pickle.loads(pickle.dumps(dpp))):
+        assert torch.equal(twin.sample(9, generator=rng()), dpp.sample(9, generator=rng()))
+
+
+def test_reduced_matmul_precision_and_deterministic_mode_are_respected(rows):
+    torch.set_float32_matmul_precision("medium")
+    torch.use_deterministic_algorithms(True)
+    try:
+        dpp = CoreDPP(16, seed=0).fit(rows, quality=torch.rand(200) + 0.1)
+        assert dpp.log_prob(dpp.sample(100)).isfinite().all()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        torch.use_deterministic_algorithms(False)
