@@ -1,0 +1,54 @@
+"""A reconstruction of the paper's GENES data from a list of gene interactions."""
+
+import codecs
+import gzip
+import re
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, shortest_path
+from torch import Tensor
+
+HUBS = 330
+HELP = "BioGRID interactions, two Entrez ids a line, plain or .gz; GENES is left out without it"
+
+
+def genes(path: Path) -> Tensor:
+    """Each gene's shortest-path distances to the 330 of highest degree, in a fixed shuffled order.
+
+    Only the largest connected component is kept, so that every distance is finite.
+    """
+    ids, ends = np.unique(read_edges(path), return_inverse=True)
+    first, second = ends.reshape(-1, 2).T.astype(np.int32)
+    graph = coo_array((first != second, (first, second)), shape=(len(ids),) * 2)
+    graph = (graph + graph.T).tocsr()
+    graph.eliminate_zeros()
+    components = connected_components(graph, directed=False)[1]
+    largest = np.flatnonzero(components == np.bincount(components).argmax())
+    graph = graph[largest][:, largest]
+    hubs = np.argsort(-graph.sum(1), kind="stable")[:HUBS]
+    distances = torch.tensor(shortest_path(graph, unweighted=True, indices=hubs).T).float()
+    return distances[torch.randperm(len(distances), generator=torch.Generator().manual_seed(0))]
+
+
+def read_edges(path: Path) -> np.ndarray:
+    """(E, 2) ids. Headings may precede them, and tabs, commas, semicolons or spaces part them."""
+    if not path.is_file():
+        raise SystemExit(f"{path} is not a file. Pass --genes a list of interactions.")
+    raw = path.read_bytes()
+    raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    edges = []
+    for number, line in enumerate(
+        raw.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
+    ):
+        fields = re.findall(r"""[^\s,;|"']+""", line)
+        if len(fields) == 2 and all(field.isdecimal() for field in fields):
+            edges.append([int(field) for field in fields])
+        elif fields and (edges or fields[0].isdecimal()) and not fields[0].startswith("#"):
+            raise SystemExit(f"{path}, line {number}: expected two integer ids, got {line!r}.")
+    if not edges:
+        raise SystemExit(f"{path} holds no interactions. Write two integer ids on each line.")
+    return np.array(edges)

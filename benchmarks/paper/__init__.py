@@ -1,0 +1,1 @@
+"""The experiments of Li, Jegelka and Sra, with uniform sampling added."""

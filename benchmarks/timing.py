@@ -1,0 +1,39 @@
+"""Time rivals in turn, so that a busy spell on the machine slows them alike."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+
+
+def seconds(job: Callable[[], object]) -> float:
+    def now() -> float:
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        return time.perf_counter()
+
+    start = now()
+    job()
+    return now() - start
+
+
+def race(*jobs: Callable[[], object], rounds: int) -> list[float]:
+    """Each job's median time."""
+    times = [[seconds(job) for job in jobs] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def show(time: float) -> str:
+    scale, unit = (1, "s") if time >= 0.9995 else (1e3, "ms") if time >= 9.995e-4 else (1e6, "µs")
+    return f"{time * scale:.3g} {unit}"
+
+
+def describe(device: torch.device) -> str:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    return (
+        f"torch {torch.__version__} on {device} ({name}), "
+        f"{torch.get_num_threads()} threads, {os.cpu_count()} CPUs"
+    )

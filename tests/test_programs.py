@@ -1,0 +1,64 @@
+"""Every example and benchmark, in quick mode."""
+
+import gzip
+import importlib
+import re
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from benchmarks.genes import genes, read_edges
+
+from .processes import ROOT
+
+pytest.importorskip("mlxtend")
+
+PROGRAMS = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for folder in ("examples", "benchmarks")
+    for path in sorted((ROOT / folder).rglob("*.py"))
+    if "\ndef main(" in path.read_text(encoding="utf-8")
+]
+FIGURES = {"examples.quickstart": 1, "benchmarks.paper.__main__": 4}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_it_prints_a_table_of_numbers(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    arguments = ["--quick"]
+    if "paper" in name:
+        np.savetxt("edges.tsv", np.random.default_rng(0).integers(300, size=(900, 2)), "%d", "\t")
+        arguments += ["--genes", "edges.tsv"]
+    importlib.import_module(name).main(arguments)
+    output = capsys.readouterr().out
+    assert re.search(r"\|---\|\n\|.*\d", output)
+    assert not re.search(r"\bnan\b", output)
+    assert [imread(path).std() > 0 for path in tmp_path.rglob("*.png")] == [True] * FIGURES.get(
+        name, 0
+    )
+
+
+EDGES = "entrez_a\tentrez_b\n10\t20\n20\t30\n30\t20\n20\t40\n40\t50\n50\t50\n7\t8\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        EDGES.encode(),
+        gzip.compress(EDGES.encode()),
+        EDGES.replace("\t", ";").replace("\n", "\r\n\r\n").encode("utf-16"),
+        EDGES.partition("\n")[2].replace("\t", ",").encode("utf-8-sig"),
+    ],
+)
+def test_genes_are_distances_to_hubs_in_the_largest_component(tmp_path, content):
+    (tmp_path / "edges").write_bytes(content)
+    # By degree, the hubs are 20, 40, 10, 30 and 50.
+    expected = [[1, 2, 0, 2, 3], [0, 1, 1, 1, 2], [1, 2, 2, 0, 3], [1, 0, 2, 2, 1], [2, 1, 3, 3, 0]]
+    assert sorted(genes(tmp_path / "edges").tolist()) == sorted(expected)
+
+
+def test_a_bad_line_is_named(tmp_path):
+    (tmp_path / "edges").write_text("1 2\n3 BRCA1\n")
+    with pytest.raises(SystemExit, match="line 2"):
+        read_edges(tmp_path / "edges")
