@@ -7,8 +7,17 @@ from dppy.finite_dpps import FiniteDPP
 from sklearn.metrics.pairwise import rbf_kernel
 
 
-def rbf(bandwidth: float) -> Callable[..., np.ndarray]:
-    return lambda a, b=None: rbf_kernel(a, b, gamma=0.5 / bandwidth**2)
+class PeerRBF:
+    """The RBF kernel in NumPy. Without `diag`, DPPy would call it once for each item."""
+
+    def __init__(self, bandwidth: float) -> None:
+        self._gamma = 0.5 / bandwidth**2
+
+    def __call__(self, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
+        return rbf_kernel(a, b, gamma=self._gamma)
+
+    def diag(self, rows: np.ndarray) -> np.ndarray:
+        return np.ones(len(rows))
 
 
 class ExactPeer:
@@ -22,16 +31,13 @@ class ExactPeer:
 
     def sample(self, count: int) -> None:
         for _ in range(count):
-            assert (
-                len(set(self._dpp.sample_exact_k_dpp(self._k, random_state=self._state))) == self._k
-            )
+            items = self._dpp.sample_exact_k_dpp(self._k, random_state=self._state)
+            assert len(set(items)) == self._k
         self._dpp.flush_samples()
 
 
 def alpha_sampler(rows: np.ndarray, bandwidth: float, k: int) -> Callable[[], object]:
     """One exact draw from DPPy's alpha sampler. The first call includes its set-up."""
-    dpp, state = (
-        FiniteDPP("likelihood", L_eval_X_data=(rbf(bandwidth), rows)),
-        np.random.RandomState(0),
-    )
+    dpp = FiniteDPP("likelihood", L_eval_X_data=(PeerRBF(bandwidth), rows))
+    state = np.random.RandomState(0)
     return lambda: dpp.sample_exact_k_dpp(k, mode="alpha", random_state=state, verbose=False)

@@ -17,7 +17,7 @@ from torch_coredpp import KDPP, CoreDPP, select
 from torch_coredpp.kernels import Cosine
 
 from .isolation import isolated
-from .peers import ExactPeer, alpha_sampler, rbf
+from .peers import ExactPeer, PeerRBF, alpha_sampler
 from .timing import describe, race, seconds, show
 
 Rows = Iterator[list[str]]
@@ -64,7 +64,8 @@ def core_draws(rows: Tensor, rounds: int, quick: bool) -> Rows:
 def full_kernel(rows: Tensor, rounds: int, quick: bool) -> Rows:
     k, draws, refined = (8, 10, 4) if quick else (64, 1000, 200)
     dpp, array, made = fit(rows, k), rows.cpu().double().numpy(), {}
-    peer_set_up = seconds(lambda: made.update(peer=ExactPeer(rbf(dpp.kernel.bandwidth)(array), k)))
+    peer_kernel = PeerRBF(dpp.kernel.bandwidth)
+    peer_set_up = seconds(lambda: made.update(peer=ExactPeer(peer_kernel(array), k)))
     set_up, plain, sweeps, peer_draws = race(
         lambda: fit(rows, k),
         lambda: dpp.sample(draws),
@@ -164,11 +165,8 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     torch.manual_seed(0)
     rows, quick = load(options), options.quick
-    rounds, shape, budget = (
-        1 if quick else 7,
-        f"{len(rows):,} × {rows.shape[1]}",
-        16 if quick else 256,
-    )
+    rounds, budget = (1, 16) if quick else (7, 256)
+    shape = f"{len(rows):,} × {rows.shape[1]}"
     print(describe(options.device))
     print_table(
         "Time per draw on one core kernel. Both are exact on it; CoreDPP draws the items too.",

@@ -79,7 +79,10 @@ def resnet_embeddings(images: Tensor, name: str, quick: bool) -> Tensor:
     if path.exists() and not quick:
         return torch.load(path, weights_only=True)
     torch.manual_seed(0)
-    model = timm.create_model("resnet18.a1_in1k", pretrained=not quick, num_classes=0)
+    # With random weights, timm's zeroed residual branches would make most images alike.
+    model = timm.create_model(
+        "resnet18.a1_in1k", pretrained=not quick, num_classes=0, zero_init_last=False
+    )
     mean, std = (torch.tensor(model.pretrained_cfg[key]).view(3, 1, 1) for key in ("mean", "std"))
 
     def forward(model: torch.nn.Module, batch: Tensor) -> Tensor:
