@@ -16,12 +16,12 @@ def generator(seed: int) -> torch.Generator:
 
 
 class Truth:
-    """The exact k-DPP under the default RBF kernel, which every sampler is then given."""
+    """The exact k-DPP under RBF at `width` times the default bandwidth. Samplers share it."""
 
-    def __init__(self, embeddings: Tensor, k: int, draws: int) -> None:
+    def __init__(self, embeddings: Tensor, k: int, draws: int, width: float = 1) -> None:
         self.embeddings, self.k, self.draws = embeddings.flatten(1), k, draws
-        self._default = CoreDPP(k, seed=0).fit(self.embeddings)
-        self.kernel = RBF(self._default.kernel.bandwidth)
+        self.kernel = RBF(width * CoreDPP(k, seed=0).fit(self.embeddings).kernel.bandwidth)
+        self._default = self.fit(None, seed=0)
         self.exact = exact_kdpp(self._default, self.embeddings)
         self.uniform = Uniform(len(embeddings), k)
 
