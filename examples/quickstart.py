@@ -12,7 +12,7 @@ from .tables import print_table
 
 BATCH_SIZE = 16
 EPOCHS = 10
-SHOWN_BATCHES = 4
+SHOWN_BATCHES = 6
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -29,17 +29,23 @@ def main(arguments: list[str] | None = None) -> None:
         "CoreDPP": DataLoader(dataset, batch_sampler=CoreDPPBatchSampler(dpp)),
     }
 
-    figure, rows = Figure(figsize=(10, 1.9), layout="constrained"), []
-    for ax, (name, loader) in zip(figure.subplots(1, 2), loaders.items(), strict=True):
+    figure, rows = Figure(figsize=(10, 2.2), layout="constrained"), []
+    *panels, bars = figure.subplots(1, 3, width_ratios=[3, 3, 2], gridspec_kw={"wspace": 0.08})
+    for ax, offset, (name, loader) in zip(panels, (-0.2, 0.2), loaders.items(), strict=True):
         batches = [batch for _ in range(EPOCHS) for batch in loader]
         kinds = sum(len(digits.unique()) for _, digits in batches) / len(batches)
-        rare = torch.cat([digits >= 5 for _, digits in batches]).float().mean()
+        drawn = torch.cat([digits for _, digits in batches])
+        shares = drawn.bincount(minlength=10) / len(drawn)
         first = " ".join(map(str, sorted(batches[0][1].tolist())))
-        rows.append([name, first, f"{kinds:.1f}", f"{rare:.0%}"])
+        rows.append([name, first, f"{kinds:.1f}", f"{shares[5:].sum():.0%}"])
+        bars.bar(torch.arange(10) + offset, 100 * shares, width=0.4, label=name)
         shown = [pictures[digits.argsort()] for pictures, digits in batches[:SHOWN_BATCHES]]
         plot_images(torch.cat(shown), columns=BATCH_SIZE, ax=ax)
-        ax.set_title(f"{name}: {kinds:.1f} different digits in a batch")
-    figure.supxlabel("Each row is a batch. In the data, 0 is 30 times as common as 9.", size=10)
+        ax.set_title(
+            f"{name}, a batch in each row\n{kinds:.1f} different digits on average", size=11
+        )
+    bars.set(xticks=range(10), xlabel="digit", ylabel="% of images drawn")
+    bars.legend(frameon=False)
 
     print_table(
         f"Images of each digit: {labels.bincount().tolist()}. The sampler sees no labels.",
@@ -48,7 +54,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     print(f"\n{report(dpp, images)}")
     options.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.out / "quickstart.png", dpi=110)
+    figure.savefig(options.out / "quickstart.png", dpi=110, bbox_inches="tight")
     print(f"\nThe picture is in {options.out / 'quickstart.png'}")
 
 

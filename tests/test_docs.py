@@ -1,0 +1,39 @@
+"""The code in the README and the docs runs, page by page, and their links lead somewhere."""
+
+import re
+
+import pytest
+
+from .processes import ROOT, python, torchrun
+
+pytest.importorskip("lightning")
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def code_of(name):
+    blocks = re.findall(r"```python\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
+    return "\n".join(blocks).replace("path/to/clone", ROOT.as_posix())
+
+
+@pytest.mark.parametrize("name", filter(code_of, PAGES))
+def test_the_code_runs(name, tmp_path):
+    script = tmp_path / "page.py"
+    script.write_text(
+        f"import torch\ntorch.manual_seed(0)\n{code_of(name)}\nprint('finished')", "utf-8"
+    )
+    options = {"cwd": tmp_path, "PYTHONPATH": str(ROOT)}
+    ranks = 2 if name == "distributed.md" else 1
+    output = torchrun(ranks, script, **options) if ranks > 1 else python(script, **options)
+    assert output.count("finished") == ranks
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_to_files_and_headings(name):
+    page = PAGES[name]
+    for link in re.findall(r"\]\(([^):]+)\)", page.read_text(encoding="utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
