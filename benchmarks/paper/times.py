@@ -1,7 +1,8 @@
 """Set-up time, draw time and total time, at the paper's k=5 and M=40."""
 
-from functools import cache, partial
+from functools import partial
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -18,7 +19,11 @@ SET_UPS = {
     "NysStoch": lambda rows, seed: NystromDPP(rows, K, SIZE, seed=seed),
     "MCDPP": lambda rows, seed: MCDPP(rows, K, seed=seed),
 }
-SINGLE_DRAWS = 20
+COUNTS = {
+    "Fashion-MNIST": [6000, 10_000, 15_000, 20_000],
+    "GENES": [6000, 7000, 8000, 9000, 10_000],
+}
+SINGLE_DRAWS = 100
 
 
 class Timings:
@@ -53,33 +58,29 @@ class Timings:
         }
 
 
+def plot_by_count(set_up: Axes, draw: Axes, name: str, rows: Tensor, quick: bool) -> None:
+    counts = [100, 200] if quick else COUNTS[name]
+    Timings(rows[: counts[0]], range(1))  # The first use of each routine is slow.
+    at = {count: Timings(rows[:count], range(2 if quick else 5)) for count in counts}
+    panel(set_up, f"{name}: set-up", ("N", "seconds"), counts, lambda n: at[n].set_up)
+    labels = ("N", "milliseconds")
+    panel(draw, f"{name}: a single draw", labels, counts, lambda n: at[n].single_draw())
+    set_up.set_ylim(0, None)
+    draw.set_yscale("log")
+    draw.set_ylim(min(0.1, draw.get_ylim()[0]), max(10, draw.get_ylim()[1]))
+
+
+def plot_by_draws(ax: Axes, name: str, rows: Tensor, quick: bool) -> None:
+    rows, seeds = (rows[:100], range(2)) if quick else (rows[:5000], range(5))
+    draws = [1, 10] if quick else [1, 10, 100, 1000, 10_000]
+    title = f"{name}, N={len(rows):,}: in all"
+    panel(ax, title, ("draws", "seconds"), draws, Timings(rows, seeds).total)
+    ax.set(xscale="log", yscale="log")
+
+
 def times(large: dict[str, Tensor], small: dict[str, Tensor], quick: bool) -> Figure:
-    seeds, draws = (range(2), [1, 10]) if quick else (range(5), [1, 10, 100, 1000, 10_000])
     figure, axes = grid(len(large), 3)
-    for (set_up, draw, total), name, small_name in zip(axes, large, small, strict=True):
-        counts = (
-            [6000, 7000, 8000, 9000, 10_000] if name == "GENES" else [6000, 10_000, 15_000, 20_000]
-        )
-        counts, few = ([100, 200], 100) if quick else (counts, 5000)
-        at = cache(lambda count, rows=large[name]: Timings(rows[:count], seeds))
-        Timings(large[name][: counts[0]], range(1))  # The first use of each routine is slow.
-        panel(set_up, f"{name}: set-up", ("N", "seconds"), counts, lambda n, at=at: at(n).set_up)
-        panel(
-            draw,
-            f"{name}: a single draw",
-            ("N", "milliseconds"),
-            counts,
-            lambda n, at=at: at(n).single_draw(),
-        )
-        rows = small[small_name][:few]
-        panel(
-            total,
-            f"{small_name}, N={len(rows):,}: in all",
-            ("draws", "seconds"),
-            draws,
-            Timings(rows, seeds).total,
-        )
-        set_up.set_ylim(0, None)
-        draw.set_yscale("log")
-        total.set(xscale="log", yscale="log")
+    for (set_up, draw, total), many, few in zip(axes, large.items(), small.items(), strict=True):
+        plot_by_count(set_up, draw, *many, quick)
+        plot_by_draws(total, *few, quick)
     return with_legend(figure)
