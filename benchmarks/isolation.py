@@ -1,6 +1,7 @@
 """Run a job in a fresh process, to measure its memory or to stop it at a time limit."""
 
 import multiprocessing
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from multiprocessing.connection import Connection
 
 import psutil
 import torch
+from tqdm import tqdm
 
 from .timing import seconds
 
@@ -64,6 +66,8 @@ def _private_bytes(process: psutil.Process) -> int:
 def _serve(
     pipe: Connection, prepare: Callable[..., Callable[[], object]], arguments: tuple
 ) -> None:
+    # The default lock of DPPy's progress bars is a semaphore, which a killed process would leak.
+    tqdm.set_lock(threading.RLock())
     job, held = prepare(*arguments), 0
     if torch.cuda.is_initialized():
         torch.cuda.reset_peak_memory_stats()

@@ -15,7 +15,7 @@ def code_of(name):
     return "\n".join(blocks).replace("path/to/clone", ROOT.as_posix())
 
 
-@pytest.mark.parametrize("name", filter(code_of, PAGES))
+@pytest.mark.parametrize("name", [name for name in PAGES if code_of(name)])
 def test_the_code_runs(name, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(
