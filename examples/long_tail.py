@@ -21,10 +21,12 @@ STAGES = 6
 
 @dataclass(frozen=True)
 class Method:
+    """`follows` is what the model's predictions become: "embeddings", "rarity" or nothing."""
+
     name: str
     mode: str
     weighted: bool = False
-    on_predictions: bool = False
+    follows: str | None = None
 
     @property
     def unbiased(self) -> bool:
@@ -37,8 +39,10 @@ METHODS = (
     Method("CoreDPP on pixels", "dpp"),
     Method("CoreDPP on pixels, weighted", "dpp", weighted=True),
     Method("cover mode on pixels", "cover"),
-    Method("CoreDPP on predictions", "dpp", on_predictions=True),
-    Method("CoreDPP on predictions, weighted", "dpp", weighted=True, on_predictions=True),
+    Method("CoreDPP on predictions", "dpp", follows="embeddings"),
+    Method("CoreDPP on predictions, weighted", "dpp", weighted=True, follows="embeddings"),
+    Method("CoreDPP on pixels, with rarity as quality", "dpp", follows="rarity"),
+    Method("rarity alone, with no DPP", "independent", follows="rarity"),
     Method("class-balanced (needs labels)", "balanced"),
 )
 
@@ -48,25 +52,38 @@ class Feed:
 
     def __init__(self, method: Method, images: Tensor, labels: Tensor, seed: int) -> None:
         self.method, self.images, self.labels = method, images[:, None], labels
-        start, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
-        if method.mode == "shuffle":
-            sampler = BatchSampler(RandomSampler(labels, generator=generator), BATCH_SIZE, True)
-        elif method.mode == "balanced":
-            chances = 1 / labels.bincount()[labels]
-            items = WeightedRandomSampler(chances, len(labels), generator=generator)
-            sampler = BatchSampler(items, BATCH_SIZE, True)
+        start, self.generator = time.perf_counter(), torch.Generator().manual_seed(seed)
+        if method.mode == "balanced":
+            self._draw_in_proportion(1 / labels.bincount()[labels])
+        elif method.mode in ("shuffle", "independent"):
+            items = RandomSampler(labels, generator=self.generator)
+            self._repeat(BatchSampler(items, BATCH_SIZE, True))
         else:
             self.dpp = CoreDPP(BATCH_SIZE, seed=seed).fit(images)
-            sampler = CoreDPPBatchSampler(self.dpp, seed=seed, mode=method.mode)
-        self._batches = itertools.chain.from_iterable(itertools.repeat(sampler))
+            self._repeat(CoreDPPBatchSampler(self.dpp, seed=seed, mode=method.mode))
         self.seconds = time.perf_counter() - start
 
     def follow(self, model: nn.Module) -> None:
-        """Take the model's class probabilities as the embeddings. The sampler sees no labels."""
-        if self.method.on_predictions:
-            start = time.perf_counter()
-            self.dpp.rebuild(embed(model, self.images, progress=False).softmax(1))
-            self.seconds += time.perf_counter() - start
+        """Adapt to the model's class probabilities. The sampler sees no labels."""
+        if self.method.follows is None:
+            return
+        start = time.perf_counter()
+        predictions = embed(model, self.images, progress=False).softmax(1)
+        rarity = predictions @ (1 / predictions.mean(0))
+        if self.method.follows == "embeddings":
+            self.dpp.rebuild(predictions)
+        elif self.method.mode == "dpp":
+            self.dpp.set_quality(rarity.sqrt())
+        else:
+            self._draw_in_proportion(rarity)
+        self.seconds += time.perf_counter() - start
+
+    def _draw_in_proportion(self, chances: Tensor) -> None:
+        items = WeightedRandomSampler(chances, len(chances), generator=self.generator)
+        self._repeat(BatchSampler(items, BATCH_SIZE, True))
+
+    def _repeat(self, sampler: Iterable[list[int]]) -> None:
+        self._batches = itertools.chain.from_iterable(itertools.repeat(sampler))
 
     def losses(self, model: nn.Module, steps: int) -> Iterator[Tensor]:
         for _ in range(steps):
@@ -158,10 +175,12 @@ def summarise(method: Method, runs: list[dict[Method, Result]]) -> list[str]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    options = datasets.parser(__doc__).parse_args(arguments)
+    parser = datasets.parser(__doc__)
+    parser.add_argument("--steps", type=int, default=1500, help="training steps in each run")
+    options = parser.parse_args(arguments)
     images, labels = datasets.fashion_mnist(options)
     test = datasets.fashion_mnist(options, train=False)
-    steps, seeds = (12, 1) if options.quick else (1500, 5)
+    steps, seeds = (12, 1) if options.quick else (options.steps, 5)
     for name, items in (("Long-tailed", datasets.long_tailed(labels)), ("Balanced", slice(None))):
         data = images[items], labels[items]
         runs = [compare(data, test, steps, seed) for seed in range(seeds)]
