@@ -195,7 +195,7 @@ class CoreDPP(StoredCoreset):
         probs = coreset.inclusion_probs(torch.arange(self.num_items, device=self.device))
         mask = torch.zeros_like(probs).index_fill_(0, indices, 1) + (probs - probs.detach())
         if isinstance(rows.data, Tensor) and rows.data.is_floating_point():
-            drawn = rows.data[indices.to(rows.device)]
+            drawn = rows.data.index_select(0, indices.to(rows.device))
         else:
             drawn = rows.read(indices, rows.device).view(self.k, *rows.data.shape[1:])
         return Draw(
