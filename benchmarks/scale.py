@@ -64,22 +64,20 @@ def selections(folder: Path, count: int, k: int) -> Iterator[list[str]]:
         return f"{kernel(*[rows[items].double()] * 2).logdet():.0f}"
 
     yield ["uniform", "", "", log_det(torch.arange(k))]
-    for method in ("sample", "greedy"):
-        cost = isolated(prepare_selection, path, k, method)
-        yield [method, show(cost.seconds), cost.memory, log_det(torch.load(folder / method))]
+    for name, prepare, method in [
+        ("sample", prepare_selection, "sample"),
+        ("greedy", prepare_selection, "greedy"),
+        ("greedy, with no shortlist", prepare_unlimited_selection, "greedy"),
+    ]:
+        cost = isolated(prepare, path, k, method)
+        picks = torch.load(folder / method, weights_only=True)
+        yield [name, show(cost.seconds), cost.memory, log_det(picks)]
+
+
+def prepare_unlimited_selection(path: Path, k: int, method: str) -> Callable[[], object]:
     # Lifting the limit gives the exact greedy that the shortlist stands in for.
-    cost = isolated(prepare_exact_greedy, path, k)
-    yield [
-        "greedy, with no shortlist",
-        show(cost.seconds),
-        cost.memory,
-        log_det(torch.load(folder / "greedy")),
-    ]
-
-
-def prepare_exact_greedy(path: Path, k: int) -> Callable[[], object]:
     selection._GREEDY_FACTOR_BYTES = 1 << 62
-    return prepare_selection(path, k, "greedy")
+    return prepare_selection(path, k, method)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> None:
         shares = drawn.bincount(minlength=10) / len(drawn)
         first = " ".join(map(str, sorted(batches[0][1].tolist())))
         rows.append([name, first, f"{kinds:.1f}", f"{shares[5:].sum():.0%}"])
-        bars.bar(torch.arange(10) + offset, 100 * shares, width=0.4, label=name)
+        bars.bar([digit + offset for digit in range(10)], (100 * shares).tolist(), 0.4, label=name)
         shown = [pictures[digits.argsort()] for pictures, digits in batches[:SHOWN_BATCHES]]
         plot_images(torch.cat(shown), columns=BATCH_SIZE, ax=ax)
         ax.set_title(
