@@ -45,10 +45,23 @@ def read_edges(path: Path) -> np.ndarray:
         raw.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
     ):
         fields = re.findall(r"""[^\s,;|"']+""", line)
-        if len(fields) == 2 and all(field.isdecimal() for field in fields):
-            edges.append([int(field) for field in fields])
-        elif fields and (edges or fields[0].isdecimal()) and not fields[0].startswith("#"):
-            raise SystemExit(f"{path}, line {number}: expected two integer ids, got {line!r}.")
+        ids = [int(float(field)) for field in fields if _is_id(field)]
+        is_heading = not edges and not any(map(_is_id, fields[:1] + fields[-1:]))
+        if len(ids) == len(fields) == 2:
+            edges.append(ids)
+        elif fields and not is_heading and fields[0] != "#":
+            raise SystemExit(
+                f"{path}, line {number}: expected two integer ids, got {line!r}. "
+                "Mend the line, or begin it with '# ' to skip it."
+            )
     if not edges:
         raise SystemExit(f"{path} holds no interactions. Write two integer ids on each line.")
     return np.array(edges)
+
+
+def _is_id(field: str) -> bool:
+    # R writes the id 100000 as 1e+05, and spreadsheets may add a point.
+    try:
+        return float(field).is_integer()
+    except ValueError:
+        return False
