@@ -1,10 +1,13 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy import sparse
 
-from torch_coredpp import CoreDPP, select
+from torch_coredpp import KDPP, CoreDPP, select
+from torch_coredpp.evaluation.baselines import Uniform
 
 from .oracles import points, rbf, rng
 
@@ -165,6 +168,18 @@ def test_bad_indices_are_explained(dpp):
         dpp.importance_weights([-1])
     with pytest.raises(ValueError, match="k=4"):
         dpp.log_prob([1, 2])
+
+
+@pytest.mark.parametrize("generator", [3, np.random.default_rng(0)])
+def test_only_a_torch_generator_serves(dpp, generator):
+    for draw in (
+        dpp.sample,
+        functools.partial(CoreDPP(2), VALUES),
+        KDPP(torch.eye(3), 2).sample,
+        Uniform(3, 2).sample,
+    ):
+        with pytest.raises(TypeError, match="manual_seed"):
+            draw(generator=generator)
 
 
 def test_what_cannot_fit_in_memory_is_refused_at_once(dpp):

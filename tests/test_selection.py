@@ -142,6 +142,7 @@ def test_sizes_at_the_edge(method):
         (0, None, "at least 1"),
         (11, None, "between 1 and 10"),
         (9, [1, 5], "not given"),
+        (1, range(10), "more items"),
         (1, [10], "out of range"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -27,6 +27,7 @@ __all__ = [
     "as_tensor",
     "check_enough_quality",
     "check_finite",
+    "check_generator",
     "check_given_embeddings",
     "check_k",
     "check_magnitude",
@@ -76,7 +77,17 @@ def as_shape(sample_shape: Any) -> tuple[int, ...]:
 def check_k(k: int, count: int, what: str = "items") -> None:
     """Refuse subsets larger than the ground set."""
     if k > count:
-        raise ValueError(f"k={k} is more than the {count} {what}. Use k between 1 and {count}.")
+        remedy = f"Use k between 1 and {count}." if count else "Pass more items."
+        raise ValueError(f"k={k} is more than the {count} {what}. {remedy}")
+
+
+def check_generator(generator: Any) -> None:
+    """Refuse a seed or another library's generator in place of torch's."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(
+            f"generator must be a torch.Generator, got {generator!r}. "
+            "Pass torch.Generator().manual_seed(seed)."
+        )
 
 
 def check_given_embeddings(embeddings: Any) -> None:

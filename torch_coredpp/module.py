@@ -145,6 +145,7 @@ class CoreDPP(StoredCoreset):
         """
         coreset, shape = self.coreset, inputs.as_shape(sample_shape)
         sweeps = inputs.as_count(refine, "refine", 0)
+        inputs.check_generator(generator)
         ground = self.ground(embeddings) if sweeps else None
         subsets = coreset.draw(math.prod(shape), generator)
         if ground is not None:
@@ -188,6 +189,7 @@ class CoreDPP(StoredCoreset):
         one to the cores' rows, the kernel's parameters and the qualities.
         """
         rows = inputs.as_rows(embeddings)
+        inputs.check_generator(generator)
         if not self.is_fitted:
             self.fit(rows, quality=quality)
         coreset = self._recompute(rows, quality)

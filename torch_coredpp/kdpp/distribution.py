@@ -66,6 +66,7 @@ class KDPP:
     ) -> Tensor:
         """Draw subsets: int64 of shape (*sample_shape, *batch, k), each in random order."""
         shape = inputs.as_shape(sample_shape)
+        inputs.check_generator(generator)
         basis, table = self._spectrum.basis, self._spectrum.log_table
         subsets = draw_subsets(
             basis.reshape(-1, *basis.shape[-2:]),

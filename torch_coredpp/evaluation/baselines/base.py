@@ -31,6 +31,7 @@ class Baseline(abc.ABC):
     ) -> Tensor:
         """Draw subsets: int64 of shape (*sample_shape, k)."""
         shape = inputs.as_shape(sample_shape)
+        inputs.check_generator(generator)
         return self._draw(math.prod(shape), generator).view(*shape, self.k)
 
     @abc.abstractmethod
