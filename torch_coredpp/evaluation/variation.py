@@ -86,7 +86,7 @@ def total_variation(
             "Pass one unbatched KDPP on the same items, with the same k."
         )
     subsets, probs = weighted_subsets(truth, draws, seed)
-    log_truth = truth.log_prob(subsets).double()
+    log_truth = truth.log_prob(subsets).double() if probs is None else probs.log()
     log_ratios = sampler.log_prob(subsets).to(log_truth) - log_truth
     return expectation((-log_ratios.expm1()).clamp_min(0).nan_to_num(0), probs)
 
