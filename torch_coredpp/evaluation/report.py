@@ -72,9 +72,9 @@ class Report:
             "gap closed without refining": closed,
             "true draws out of reach": f"{self.collisions:.0%} (two items in one part)",
             "similarity between cores": f"{self.similarity:.3f} (median)",
-            "part sizes": "{:.0f} to {:.0f}, median {:.0f}".format(*_ends_first(self.part_sizes)),
-            "inclusion, against uniform": "{:.2f}× to {:.2f}×, median {:.2f}×".format(
-                *_ends_first(self.inclusion)
+            "part sizes": "{0:.0f} to {2:.0f}, median {1:.0f}".format(*self.part_sizes),
+            "inclusion, against uniform": "{0:.2f}× to {2:.2f}×, median {1:.2f}×".format(
+                *self.inclusion
             ),
         }
         lines = [self.title, *(f"  {name:<29}{value}" for name, value in figures.items()), "Advice"]
@@ -170,7 +170,3 @@ def _median_similarity(gram: Tensor) -> float:
 
 def _spread(values: Tensor) -> tuple[float, ...]:
     return tuple(float(value) for value in (values.min(), values.median(), values.max()))
-
-
-def _ends_first(spread: tuple[float, ...]) -> tuple[float, ...]:
-    return spread[0], spread[2], spread[1]
