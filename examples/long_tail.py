@@ -69,13 +69,12 @@ class Feed:
             return
         start = time.perf_counter()
         predictions = embed(model, self.images, progress=False).softmax(1)
-        rarity = predictions @ (1 / predictions.mean(0))
         if self.method.follows == "embeddings":
             self.dpp.rebuild(predictions)
         elif self.method.mode == "dpp":
-            self.dpp.set_quality(rarity.sqrt())
+            self.dpp.set_quality(rarity(predictions).sqrt())
         else:
-            self._draw_in_proportion(rarity)
+            self._draw_in_proportion(rarity(predictions))
         self.seconds += time.perf_counter() - start
 
     def _draw_in_proportion(self, chances: Tensor) -> None:
@@ -101,6 +100,11 @@ class Result:
     accuracy: float
     sampler_share: float
     variance: float | None = None
+
+
+def rarity(predictions: Tensor) -> Tensor:
+    """Each item's expected inverse class frequency."""
+    return predictions @ (1 / predictions.mean(0))
 
 
 def small_cnn() -> nn.Module:
@@ -176,7 +180,12 @@ def summarise(method: Method, runs: list[dict[Method, Result]]) -> list[str]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = datasets.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=1500, help="training steps in each run")
+    parser.add_argument(
+        "--steps",
+        type=int,
+        default=1500,
+        help=f"training steps in each run, rounded down to a multiple of {STAGES}",
+    )
     options = parser.parse_args(arguments)
     images, labels = datasets.fashion_mnist(options)
     test = datasets.fashion_mnist(options, train=False)
