@@ -6,6 +6,7 @@ from ..processes import torchrun
 
 pytest.importorskip("lightning")
 pytest.importorskip("accelerate")
+pytest.importorskip("torchdata")
 
 
 @pytest.fixture(scope="module", params=[1, 2])
@@ -34,6 +35,13 @@ def test_every_rank_and_epoch_gets_other_batches_in_equal_number(ranks, stack, m
 def test_a_resumed_trainer_goes_on_with_the_next_epoch(ranks, mode):
     for rank in ranks:
         assert rank[f"resumed_trainer {mode}"] == rank[f"trainer {mode}"] == rank[f"plain {mode}"]
+
+
+@pytest.mark.parametrize("stack", ["spawned_workers", "resumed_loader"])
+@pytest.mark.parametrize("mode", ["dpp", "cover"])
+def test_workers_and_a_resume_within_an_epoch_change_no_batch_on_any_rank(ranks, stack, mode):
+    for rank in ranks:
+        assert rank[f"{stack} {mode}"] == rank[f"plain {mode}"]
 
 
 def test_a_module_inside_ddp_survives_rebuilds(ranks):

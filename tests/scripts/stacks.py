@@ -1,5 +1,6 @@
 """Run under torchrun: train with each stack, and save the batches that each rank saw."""
 
+import itertools
 import json
 import os
 import sys
@@ -12,6 +13,7 @@ from accelerate import Accelerator
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
+from torchdata.stateful_dataloader import StatefulDataLoader
 
 from tests.oracles import points
 from torch_coredpp import CoreDPP, CoreDPPBatchSampler
@@ -22,10 +24,10 @@ RANK, WORLD_SIZE = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
 FOLDER = Path(sys.argv[1])
 
 
-def make_loader(mode, sharded=True, **options):
+def make_loader(mode, sharded=True, kind=DataLoader, **options):
     shard = {"rank": RANK, "world_size": WORLD_SIZE} if sharded else {}
     sampler = CoreDPPBatchSampler(CoreDPP(4, 16, seed=0).fit(ROWS), mode=mode, **shard)
-    return DataLoader(range(len(ROWS)), batch_sampler=sampler, **options)
+    return kind(range(len(ROWS)), batch_sampler=sampler, **options)
 
 
 def train(model, loader, backward):
@@ -37,8 +39,22 @@ def train(model, loader, backward):
     return seen
 
 
-def plain(mode):
-    return train(DistributedDataParallel(nn.Linear(4, 1)), make_loader(mode), torch.Tensor.backward)
+def plain(mode, **options):
+    model = DistributedDataParallel(nn.Linear(4, 1))
+    return train(model, make_loader(mode, **options), torch.Tensor.backward)
+
+
+def spawned_workers(mode):
+    return plain(mode, num_workers=1, multiprocessing_context="spawn", persistent_workers=True)
+
+
+def resumed_loader(mode):
+    """The epochs of a loader that is stopped within the first, and of the one that takes over."""
+    stopped, resumed = (make_loader(mode, kind=StatefulDataLoader, num_workers=1) for _ in range(2))
+    taken = [batch.tolist() for batch in itertools.islice(stopped, 5)]
+    resumed.load_state_dict(stopped.state_dict())
+    rest, *later = train(DistributedDataParallel(nn.Linear(4, 1)), resumed, torch.Tensor.backward)
+    return [taken + rest, *later]
 
 
 def fabric(mode):
@@ -118,7 +134,8 @@ def rebuilt_inside_ddp():
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     results = {"rebuilt": rebuilt_inside_ddp()}
-    for stack in (plain, fabric, trainer, resumed_trainer, accelerate):
+    stacks = plain, spawned_workers, resumed_loader, fabric, trainer, resumed_trainer, accelerate
+    for stack in stacks:
         results |= {f"{stack.__name__} {mode}": stack(mode) for mode in ("dpp", "cover")}
     (FOLDER / f"{RANK}.json").write_text(json.dumps(results))
     dist.barrier()
