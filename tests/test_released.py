@@ -1,0 +1,166 @@
+"""What earlier releases saved still loads, and what they documented can still be called."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+from torch import nn
+
+import torch_coredpp
+from torch_coredpp import CoreDPP, evaluation, kernels, vision
+from torch_coredpp.evaluation import baselines
+
+from .fixtures.make import KERNELS, QUALITY, ROWS, data_for
+from .oracles import distinct, rng
+from .processes import ROOT
+
+FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("v*"))
+VERSIONS = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def assert_as_saved(dpp, folder, name):
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    np.testing.assert_allclose(dpp.log_prob(expected["subsets"]), expected["log_prob"], atol=1e-9)
+    np.testing.assert_allclose(dpp.inclusion_probs(), expected["inclusion_probs"], atol=1e-9)
+    assert dpp.log_prob(dpp.sample(50)).isfinite().all()
+    return expected
+
+
+@VERSIONS
+@pytest.mark.parametrize("suffix", ["", "_quality"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_state_gives_the_same_probabilities(folder, kernel, suffix):
+    dpp = CoreDPP(1)
+    dpp.load_state_dict(load_file(folder / f"{kernel}{suffix}.safetensors"))
+    expected = assert_as_saved(dpp, folder, kernel + suffix)
+    np.testing.assert_allclose(dpp.inclusion_probs(data_for(kernel)), expected["inclusion_probs"])
+
+
+@VERSIONS
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_model_loads_whole(folder, whole):
+    if whole:
+        model = torch.load(folder / "model.pickle", weights_only=False)
+        assert model[1].settings.core_rule == "volume"
+        assert distinct(torch.tensor(list(model.sampler)))
+    else:
+        learnable = CoreDPP(1, kernel=kernels.RBF(learnable=True))
+        model = nn.Sequential(nn.Linear(5, 5), learnable, CoreDPP(1).fit(ROWS))
+        model.load_state_dict(torch.load(folder / "model.pt", weights_only=True))
+    dpp = model[1]
+    expected = assert_as_saved(dpp, folder, "model")
+    assert dpp.kernel.bandwidth == pytest.approx(expected["bandwidth"])
+    np.testing.assert_allclose(dpp.inclusion_probs(ROWS).detach(), expected["recomputed"], 1e-6)
+    assert (model[2].is_fitted, model[2].k) == (False, 2)
+    dpp(ROWS).log_prob.backward()
+    assert dpp.kernel.log_factor.grad.any()
+    again = CoreDPP(1, kernel=kernels.RBF(learnable=True))
+    again.load_state_dict(dpp.rebuild(ROWS[:20]).state_dict())
+    assert torch.equal(again.partition, dpp.partition)
+
+
+def test_the_module_takes_every_documented_argument():
+    kernel = kernels.RBF(bandwidth=1.5, learnable=False)
+    dpp = CoreDPP(
+        k=3,
+        num_cores=6,
+        kernel=kernel,
+        init="random",
+        core_rule="match",
+        neighbors=3,
+        passes=None,
+        seed=1,
+    )
+    for build in (dpp.fit, dpp.rebuild):
+        assert build(embeddings=ROWS, quality=QUALITY, progress=False, group=None) is dpp
+    assert dpp.set_quality(quality=QUALITY) is dpp
+    assert dpp.sample(sample_shape=(2,), refine=1, embeddings=ROWS, generator=rng()).shape == (2, 3)
+    assert dpp.log_prob(subsets=dpp.cores[:3], embeddings=ROWS, quality=QUALITY) < 0
+    assert dpp.inclusion_probs(embeddings=ROWS, quality=QUALITY).sum().item() == pytest.approx(3)
+    assert dpp.importance_weights(indices=[0, 1]).shape == (2,)
+    draw = dpp(embeddings=ROWS, quality=QUALITY, generator=rng())
+    assert isinstance(draw, torch_coredpp.Draw)
+    assert draw._fields == ("indices", "embeddings", "log_prob", "mask")
+    assert (dpp.k, dpp.num_items, dpp.num_cores, dpp.is_fitted) == (3, 24, 6, True)
+    assert dict(dpp.named_buffers()).keys() >= {"partition", "cores", "core_kernel"}
+    assert torch.equal(dpp.quality, QUALITY)
+    assert dpp.core_gram.shape == (6, 6)
+    assert (kernel.bandwidth, kernel.learnable) == (1.5, False)
+    sampler = torch_coredpp.CoreDPPBatchSampler(
+        dpp=dpp, num_batches=2, seed=1, mode="dpp", rank=1, world_size=2, refine=1, embeddings=ROWS
+    )
+    sampler.set_epoch(epoch=3)
+    assert (sampler.epoch, sampler.batch_size, sampler.embeddings is ROWS) == (3, 3, True)
+    assert len(list(sampler)) == 2
+
+
+def test_the_functions_take_every_documented_argument():
+    for method in ("sample", "greedy"):
+        options = {
+            "method": method,
+            "kernel": "cosine",
+            "quality": QUALITY,
+            "given": [0],
+            "seed": 0,
+        }
+        assert torch_coredpp.select(embeddings=ROWS, k=3, **options).shape == (3,)
+    kdpp = torch_coredpp.KDPP(kernel_matrix=kernels.Linear()(a=ROWS, b=ROWS), k=2)
+    assert kdpp.log_prob(subsets=kdpp.sample(sample_shape=4, generator=rng())).shape == (4,)
+    assert (kdpp.inclusion_probs().shape, kdpp.log_normalizer().shape) == ((24,), ())
+    options = {"kernel": kernels.Cosine(), "ridge": 0.1, "reduction": "none"}
+    assert torch_coredpp.diversity_loss(embeddings=ROWS.view(2, 12, 5), **options).shape == (2,)
+    out = torch_coredpp.embed(
+        model=nn.Identity(),
+        dataset=ROWS,
+        batch_size=7,
+        device="cpu",
+        progress=False,
+        forward=lambda model, batch: model(batch),
+        out=torch.empty_like(ROWS),
+        num_workers=0,
+    )
+    assert torch.equal(out, ROWS)
+    options = {"weights": None, "image_size": 32, "device": "cpu", "progress": False}
+    features = vision.embed_images(dataset=torch.rand(2, 8, 8), backbone="resnet18", **options)
+    assert features.shape == (2, 512)
+    assert issubclass(torch_coredpp.LowRankWarning, UserWarning)
+    assert issubclass(torch_coredpp.PeerError, RuntimeError)
+
+
+def test_evaluation_takes_every_documented_argument():
+    from matplotlib.figure import Figure
+
+    dpp = CoreDPP(3, 6, seed=0).fit(ROWS)
+    both, draws = {"dpp": dpp, "embeddings": ROWS}, {"draws": 20, "seed": 0}
+    assert isinstance(evaluation.report(**both, **draws), evaluation.Report)
+    assert isinstance(evaluation.paper_bounds(**both, **draws), evaluation.Bounds)
+    assert evaluation.log_determinants(**both, subsets=[0, 1, 2]) < 0
+    truth, shared = evaluation.exact_kdpp(**both), {"embeddings": ROWS, "k": 3, "seed": 0}
+    for sampler in (
+        baselines.KMeansDPP(**shared, num_cores=6, kernel="rbf"),
+        baselines.NystromDPP(**shared, num_landmarks=6, kernel="rbf"),
+        baselines.Uniform(num_items=24, k=3, device="cpu"),
+    ):
+        found = evaluation.total_variation(sampler=sampler, truth=truth, **draws)
+        assert isinstance(found, evaluation.Estimate)
+    chain = baselines.MCDPP(**shared, kernel="rbf", sweeps=2)
+    assert distinct(chain.sample(sample_shape=2, generator=rng()))
+    assert baselines.potential_scale_reduction(traces=ROWS) > 0
+    ax = Figure().subplots()
+    assert evaluation.plot_cores(dpp=dpp, data=ROWS, limit=3, ax=ax) is ax
+    assert evaluation.plot_part(dpp=dpp, data=ROWS, part=0, limit=3, ax=ax) is ax
+    assert evaluation.plot_images(images=ROWS.view(6, 4, 5), columns=2, ax=ax) is ax
+
+
+def test_the_released_import_paths_resolve():
+    from torch_coredpp.coreset.settings import Settings
+    from torch_coredpp.kdpp import KDPP, diversity_loss
+    from torch_coredpp.module import CoreDPP, Draw
+    from torch_coredpp.sampler import CoreDPPBatchSampler
+    from torch_coredpp.selection import select
+
+    assert isinstance(CoreDPP(1).settings, Settings)
+    for found in (KDPP, diversity_loss, CoreDPP, Draw, CoreDPPBatchSampler, select):
+        assert getattr(torch_coredpp, found.__name__) is found
