@@ -8,7 +8,7 @@ from scipy.stats import ks_2samp
 
 from examples import datasets
 from examples.tables import print_table
-from torch_coredpp.coreset.refine import refine
+from torch_coredpp.coreset.refine import refine_subsets
 
 from . import genes
 from .accuracy import Truth, generator
@@ -29,7 +29,9 @@ def measure(name: str, truth: Truth) -> list[str]:
 
     def acceptance() -> Iterator[str]:
         for part_probs in (None, dpp.coreset.masses / dpp.num_items):
-            moved = refine(exact, dpp.coreset, dpp.ground(rows), 1, generator(4), part_probs)
+            moved = refine_subsets(
+                exact, dpp.coreset, dpp.ground(rows), 1, generator(4), part_probs
+            )
             yield f"{(moved != exact).double().mean():.0%}"
 
     return [name, *(f"{distance:.2f}" for distance in distances), " / ".join(acceptance())]

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from examples.tables import print_table
-from torch_coredpp import CoreDPP, select, selection
+from torch_coredpp import CoreDPP, select
 from torch_coredpp.kernels import RBF
+from torch_coredpp.selection import greedy
 
 from .isolation import isolated
 from .timing import describe, race, show
@@ -76,7 +77,7 @@ def selections(folder: Path, count: int, k: int) -> Iterator[list[str]]:
 
 def prepare_unlimited_selection(path: Path, k: int, method: str) -> Callable[[], object]:
     # Lifting the limit gives the exact greedy that the shortlist stands in for.
-    selection._GREEDY_FACTOR_BYTES = 1 << 62
+    greedy._GREEDY_FACTOR_BYTES = 1 << 62
     return prepare_selection(path, k, method)
 
 

@@ -5,11 +5,15 @@ from importlib.util import resolve_name
 from .processes import ROOT
 
 PACKAGE = ROOT / "torch_coredpp"
-# From the bottom up. Every other file is part of the base, below these.
+# From the bottom up.
 LAYERS = [
+    "support",
+    "kernels",
+    "items",
+    "rows",
     "kdpp",
     "coreset",
-    "stored",
+    "fitting",
     "module",
     "evaluation",
     "sampler",
@@ -32,13 +36,12 @@ def imports():
 
 
 def height(module):
-    name = module.split(".")[1]
-    return LAYERS.index(name) if name in LAYERS else -1
+    return LAYERS.index(module.split(".")[1])
 
 
 def test_imports_point_down_and_never_in_a_circle():
     graph = imports()
     del graph["torch_coredpp"]
     graphlib.TopologicalSorter(graph).prepare()
-    assert "torch_coredpp.coreset.build" in graph["torch_coredpp.module"]
+    assert "torch_coredpp.fitting.build" in graph["torch_coredpp.module"]
     assert [(a, b) for a in graph for b in graph[a] if height(b) > height(a)] == []

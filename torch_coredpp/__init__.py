@@ -4,9 +4,9 @@ from . import kernels
 from .embedding import embed
 from .kdpp import KDPP, LowRankWarning, diversity_loss
 from .module import CoreDPP, Draw
-from .ranks import PeerError
 from .sampler import CoreDPPBatchSampler
 from .selection import select
+from .support.ranks import PeerError
 
 __all__ = [
     "KDPP",

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from . import inputs
+from .items.containers import as_tensor
+from .support.arguments import as_count
 
 __all__ = ["embed"]
 
@@ -50,7 +51,7 @@ def embed(
         dataset, loader_options = dataset.dataset, inherited | loader_options
     if reordering := {"shuffle", "sampler", "batch_sampler", "drop_last"} & loader_options.keys():
         raise ValueError(f"embed keeps the dataset's order. Leave out {sorted(reordering)}.")
-    batch_size = inputs.as_count(batch_size, "batch_size")
+    batch_size = as_count(batch_size, "batch_size")
     # A loader draws a seed, which must not move the training run's global generator.
     loader = DataLoader(dataset, batch_size, generator=torch.Generator(), **loader_options)
     owner = getattr(model, "__self__", model)
@@ -111,7 +112,7 @@ def _as_embeddings(outputs: Any) -> Tensor:
             f"The model returned a {type(outputs).__name__}, not a tensor. Pick the embeddings "
             "with forward=, as in forward=lambda model, batch: model(batch)[0]."
         )
-    rows = inputs.as_tensor(outputs, "the model's outputs")
+    rows = as_tensor(outputs, "the model's outputs")
     return rows.reshape(len(rows), -1)
 
 

@@ -7,9 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .bandwidth import median_bandwidth
-from .inputs import as_choice
-from .numerics import KeepsPrecision, centred, full_precision, squared_distances, unit_rows
+from .support.arguments import as_choice
+from .support.bandwidth import median_bandwidth
+from .support.geometry import centred, squared_distances, unit_rows
+from .support.precision import KeepsPrecision, full_precision
 
 __all__ = [
     "BUILT_IN",

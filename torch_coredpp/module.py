@@ -1,4 +1,4 @@
-"""CoreDPP: the public methods. The algorithms are in `coreset` and `kdpp`."""
+"""CoreDPP: the public methods. The algorithms are in `fitting`, `coreset` and `kdpp`."""
 
 import dataclasses
 import math
@@ -7,18 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from . import inputs
-from .coreset.build import build
-from .coreset.refine import refine as refine_draws
+from .coreset.refine import refine_subsets
 from .coreset.settings import make_settings
-from .coreset.shards import admit
+from .coreset.stored import StoredCoreset
 from .coreset.two_stage import Coreset, assemble
-from .ground import Ground, make_ground
+from .fitting.build import build
+from .fitting.shards import admit
+from .items.containers import as_rows, check_given_embeddings
+from .items.indices import as_indices, as_subsets
+from .items.items import Items
+from .items.values import as_quality, check_enough_quality, check_finite
 from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
-from .numerics import full_precision, without_gradients
-from .ranks import Ranks
-from .stored import StoredCoreset
+from .support.arguments import as_count, as_shape, check_generator
+from .support.precision import full_precision, without_gradients
+from .support.ranks import Ranks
 
 __all__ = ["CoreDPP", "Draw"]
 
@@ -143,14 +146,14 @@ class CoreDPP(StoredCoreset):
             embeddings: The N embeddings, for `refine`. Only 2k rows are read in a sweep.
             generator: The source of randomness, on any device.
         """
-        coreset, shape = self.coreset, inputs.as_shape(sample_shape)
-        sweeps = inputs.as_count(refine, "refine", 0)
-        inputs.check_generator(generator)
-        ground = self.ground(embeddings) if sweeps else None
+        coreset, shape = self.coreset, as_shape(sample_shape)
+        sweeps = as_count(refine, "refine", 0)
+        check_generator(generator)
+        items = self.ground(embeddings) if sweeps else None
         subsets = coreset.draw(math.prod(shape), generator)
-        if ground is not None:
+        if items is not None:
             with torch.no_grad():
-                subsets = refine_draws(subsets, coreset, ground, sweeps, generator)
+                subsets = refine_subsets(subsets, coreset, items, sweeps, generator)
         return subsets.view(*shape, self.k)
 
     @full_precision
@@ -162,7 +165,7 @@ class CoreDPP(StoredCoreset):
         rows, the kernel's parameters and the qualities, but no other row.
         """
         coreset = self._recompute(embeddings, quality)
-        return coreset.log_prob(inputs.as_subsets(subsets, self.k, self.num_items, self.device))
+        return coreset.log_prob(as_subsets(subsets, self.k, self.num_items, self.device))
 
     @full_precision
     def inclusion_probs(self, embeddings: Any = None, quality: Any = None) -> Tensor:
@@ -176,7 +179,7 @@ class CoreDPP(StoredCoreset):
         They have the shape of `indices`, in torch's default precision.
         """
         coreset = self.coreset
-        probs = coreset.inclusion_probs(inputs.as_indices(indices, self.num_items, self.device))
+        probs = coreset.inclusion_probs(as_indices(indices, self.num_items, self.device))
         return (self.k / (self.num_items * probs)).to(torch.get_default_dtype())
 
     @full_precision
@@ -188,8 +191,8 @@ class CoreDPP(StoredCoreset):
         `Draw.embeddings` passes a gradient to the rows drawn. `Draw.log_prob` and `Draw.mask` pass
         one to the cores' rows, the kernel's parameters and the qualities.
         """
-        rows = inputs.as_rows(embeddings)
-        inputs.check_generator(generator)
+        rows = as_rows(embeddings)
+        check_generator(generator)
         if not self.is_fitted:
             self.fit(rows, quality=quality)
         coreset = self._recompute(rows, quality)
@@ -204,17 +207,17 @@ class CoreDPP(StoredCoreset):
             indices, drawn, coreset.log_prob(indices), mask.to(drawn.dtype).to(drawn.device)
         )
 
-    def ground(self, embeddings: Any) -> Ground:
+    def ground(self, embeddings: Any) -> Items:
         """`embeddings` with this module's kernel, if they have the shape that was fitted."""
         fitted = (len(self.coreset.partition), self.embedding_dim)
-        inputs.check_given_embeddings(embeddings)
-        rows = inputs.as_rows(embeddings)
+        check_given_embeddings(embeddings)
+        rows = as_rows(embeddings)
         if (len(rows), rows.dim) != fitted:
             raise ValueError(
                 f"embeddings have shape {(len(rows), rows.dim)}, but the module was fitted on "
                 f"{fitted}. Pass the same items in the same order, or call rebuild(embeddings)."
             )
-        return make_ground(rows, self.kernel, self.device)
+        return Items(rows, self.kernel, self.device)
 
     def extra_repr(self) -> str:
         """The sizes and the main settings."""
@@ -237,17 +240,13 @@ class CoreDPP(StoredCoreset):
                 previous = None
             if previous is not None and len(self.cores) < self.num_items:
                 settings = dataclasses.replace(settings, num_cores=len(self.cores))
-            ground, quality, peak = admit(
-                embeddings, quality, self.kernel, settings, ranks, self.device
-            )
-            draft = build(ground, ranks, settings, quality, peak, previous, progress)
-            coreset = assemble(
-                draft.partition, draft.cores, draft.gram, quality, self.k, ground.tolerance
-            )
+            items = admit(embeddings, quality, self.kernel, settings, ranks, self.device)
+            draft = build(items, settings, previous, progress)
+            coreset = assemble(*draft, items.quality, self.k, items.tolerance)
             self._warn_once(coreset)
-        if isinstance(self.kernel, RBF) and draft.space.bandwidth is not None:
-            self.kernel.set_bandwidth(draft.space.bandwidth)
-        self._install(vars(coreset), embedding_dim=ground.source.dim)
+        if isinstance(self.kernel, RBF) and items.space.bandwidth is not None:
+            self.kernel.set_bandwidth(items.space.bandwidth)
+        self._install(vars(coreset), embedding_dim=items.source.dim)
         return self
 
     def _recompute(self, embeddings: Any, quality: Any) -> Coreset:
@@ -256,9 +255,9 @@ class CoreDPP(StoredCoreset):
             return present
         gram, tolerance = present.core_gram, 1.0
         if embeddings is not None:
-            ground = self.ground(embeddings)
-            inputs.check_finite(ground.source)
-            gram, tolerance = ground.checked_gram(ground.read(present.cores)), ground.tolerance
+            items = self.ground(embeddings)
+            check_finite(items.source)
+            gram, tolerance = items.checked_gram(items.read(present.cores)), items.tolerance
         if quality is not None:
             quality = self._checked_quality(quality)
         elif len(present.quality):
@@ -275,8 +274,8 @@ class CoreDPP(StoredCoreset):
         return coreset
 
     def _checked_quality(self, quality: Any) -> Tensor:
-        checked = inputs.as_quality(quality, self.num_items, self.device)
-        inputs.check_enough_quality(checked, self.k)
+        checked = as_quality(quality, self.num_items, self.device)
+        check_enough_quality(checked, self.k)
         return checked
 
     def _warn_once(self, coreset: Coreset) -> None:

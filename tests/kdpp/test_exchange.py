@@ -2,7 +2,7 @@ import numpy as np
 import torch
 
 from torch_coredpp.kdpp.exchange import sweep
-from torch_coredpp.numerics import uniform
+from torch_coredpp.support.randomness import uniform
 
 from ..oracles import minor, points, rbf, rng
 

@@ -1,1 +1,1 @@
-"""The coreset: building the partition and its cores, and drawing from them in two stages."""
+"""What a built coreset is: its tables, its draws and its saved form."""

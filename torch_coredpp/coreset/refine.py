@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..ground import Ground
-from ..inputs import check_finite
+from ..items.items import Items
+from ..items.values import check_finite
 from ..kdpp.exchange import JITTER, sweep
-from ..numerics import block_slices, uniform
+from ..support.memory import block_slices
+from ..support.randomness import uniform
 from .two_stage import Coreset
 
-__all__ = ["proposal_probs", "refine"]
+__all__ = ["proposal_probs", "refine_subsets"]
 
 # Some proposals ignore the coreset's opinion, so that the chain can reach every item.
 _BLIND_SHARE = 0.05
@@ -22,10 +23,10 @@ def proposal_probs(coreset: Coreset) -> Tensor:
     return torch.lerp(coreset.part_probs / coreset.k, blind, _BLIND_SHARE)
 
 
-def refine(
+def refine_subsets(
     subsets: Tensor,
     coreset: Coreset,
-    ground: Ground,
+    items: Items,
     sweeps: int,
     generator: torch.Generator | None,
     part_probs: Tensor | None = None,
@@ -40,13 +41,13 @@ def refine(
     log_weights = (coreset.masses / part_probs).log()
     jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
 
-    def gram_of(items: Tensor) -> Tensor:
-        blocks = block_slices(len(items), 4 * coreset.k * ground.rows.dim, items.device)
-        homes = items.to(ground.rows.device)
-        return torch.cat([ground.gram(homes[block]) for block in blocks])
+    def gram_of(chosen: Tensor) -> Tensor:
+        blocks = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
+        homes = chosen.to(items.rows.device)
+        return torch.cat([items.gram(homes[block]) for block in blocks])
 
-    def log_weight_of(items: Tensor) -> Tensor:
-        return log_weights[coreset.partition[items]]
+    def log_weight_of(chosen: Tensor) -> Tensor:
+        return log_weights[coreset.partition[chosen]]
 
     refined = torch.empty_like(subsets)
     sound = torch.ones((), dtype=torch.bool, device=subsets.device)
@@ -59,6 +60,6 @@ def refine(
             sound &= finite.all()
         refined[block] = state
     if not sound:
-        check_finite(ground.source)
+        check_finite(items.source)
         raise ValueError("The kernel gave NaN or infinity while refining. Check its parameters.")
     return refined

@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import inputs
+from ..items.indices import as_partition
+from ..support.arguments import as_choice, as_count, as_seed
 
 __all__ = ["CORE_RULES", "Settings", "default_num_cores", "make_settings"]
 
@@ -45,11 +46,11 @@ def make_settings(
     k: Any, num_cores: Any, init: Any, core_rule: Any, neighbors: Any, passes: Any, seed: Any
 ) -> Settings:
     """Check the arguments of `CoreDPP`."""
-    num_cores = None if num_cores is None else inputs.as_count(num_cores, "num_cores")
+    num_cores = None if num_cores is None else as_count(num_cores, "num_cores")
     if isinstance(init, str):
-        inputs.as_choice(init, "init", ("kmeans++", "random"))
+        as_choice(init, "init", ("kmeans++", "random"))
     else:
-        init = inputs.as_partition(init)
+        init = as_partition(init)
         parts = int(init.max()) + 1
         if num_cores not in (None, parts):
             raise ValueError(
@@ -57,11 +58,11 @@ def make_settings(
             )
         num_cores = parts
     return Settings(
-        inputs.as_count(k, "k"),
+        as_count(k, "k"),
         num_cores,
         init,
-        inputs.as_choice(core_rule, "core_rule", CORE_RULES),
-        inputs.as_count(neighbors, "neighbors"),
-        None if passes is None else inputs.as_count(passes, "passes", 0),
-        None if seed is None else inputs.as_seed(seed),
+        as_choice(core_rule, "core_rule", CORE_RULES),
+        as_count(neighbors, "neighbors"),
+        None if passes is None else as_count(passes, "passes", 0),
+        None if seed is None else as_seed(seed),
     )

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..kdpp import probabilities
 from ..kdpp.draws import draw_subsets
-from ..kdpp.spectrum import decompose
-from ..numerics import TINY, add_rows, uniform
-from .scores import rescale
+from ..kdpp.spectrum import decompose, rescale
+from ..support.geometry import add_rows
+from ..support.precision import TINY
+from ..support.randomness import uniform
 
 __all__ = ["Coreset", "assemble"]
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..kdpp.probabilities import repeats
 from ..module import CoreDPP
-from ..numerics import block_slices, full_precision
+from ..support.memory import block_slices
+from ..support.precision import full_precision
 from .subsets import all_subsets
 from .variation import Estimate, exact_kdpp, expectation, weighted_subsets
 

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .. import inputs
-from ..bandwidth import fixed_sample
+from ..items.containers import as_rows, as_tensor
+from ..items.rows import Rows
 from ..module import CoreDPP
-from ..rows import Rows
+from ..support.arguments import as_count
+from ..support.bandwidth import fixed_sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_cores", "plot_images", "plot_part"]
 
 _CPU = torch.device("cpu")
-_BACKGROUND_POINTS = 5000
+_BACKground_POINTS = 5000
 
 
 def plot_cores(dpp: CoreDPP, data: Any, *, limit: int = 256, ax: "Axes | None" = None) -> "Axes":
@@ -30,7 +31,7 @@ def plot_cores(dpp: CoreDPP, data: Any, *, limit: int = 256, ax: "Axes | None" =
         limit: The most items to show.
         ax: Where to draw. By default, a new figure.
     """
-    cores = dpp.coreset.cores[: inputs.as_count(limit, "limit")]
+    cores = dpp.coreset.cores[: as_count(limit, "limit")]
     return _plot_items(dpp, data, cores, f"{len(cores)} of {len(dpp.cores)} cores", ax)
 
 
@@ -39,16 +40,16 @@ def plot_part(
 ) -> "Axes":
     """Show the members of one part, its core first. Other arguments as for `plot_cores`."""
     coreset = dpp.coreset
-    if inputs.as_count(part, "part", 0) >= len(coreset.cores):
+    if as_count(part, "part", 0) >= len(coreset.cores):
         raise ValueError(f"There is no part {part}. Use 0 to {len(coreset.cores) - 1}.")
     members, core = (coreset.partition == part).nonzero().squeeze(1), coreset.cores[part]
-    shown = torch.cat([core.view(1), members[members != core]])[: inputs.as_count(limit, "limit")]
+    shown = torch.cat([core.view(1), members[members != core]])[: as_count(limit, "limit")]
     return _plot_items(dpp, data, shown, f"Part {part}: {len(shown)} of {len(members)} members", ax)
 
 
 def plot_images(images: Any, *, columns: int | None = None, ax: "Axes | None" = None) -> "Axes":
     """Tile a batch of images, `columns` to a row."""
-    tiles = inputs.as_tensor(images, "images").detach().cpu().double()
+    tiles = as_tensor(images, "images").detach().cpu().double()
     tiles = tiles.unsqueeze(3) if tiles.ndim == 3 else tiles
     if tiles.ndim == 4 and tiles.shape[3] not in (1, 3):
         tiles = tiles.movedim(1, 3)
@@ -57,7 +58,7 @@ def plot_images(images: Any, *, columns: int | None = None, ax: "Axes | None" = 
             f"Cannot show shape {tuple(tiles.shape)} as images. Pass (N, H, W), or 1 or 3 channels."
         )
     tiles = (tiles - tiles.min()) / (tiles.max() - tiles.min()).clamp_min(1e-30)
-    columns = inputs.as_count(columns or math.ceil(math.sqrt(len(tiles))), "columns")
+    columns = as_count(columns or math.ceil(math.sqrt(len(tiles))), "columns")
     padded = torch.nn.functional.pad(
         tiles, (0, 0, 0, 1, 0, 1, 0, -len(tiles) % columns), value=math.nan
     )
@@ -70,7 +71,7 @@ def plot_images(images: Any, *, columns: int | None = None, ax: "Axes | None" = 
 
 
 def _plot_items(dpp: CoreDPP, data: Any, items: Tensor, title: str, ax: "Axes | None") -> "Axes":
-    rows = inputs.as_rows(data)
+    rows = as_rows(data)
     if len(rows) != dpp.num_items:
         raise ValueError(
             f"data has {len(rows)} rows, but the module was fitted on {dpp.num_items} items. "
@@ -86,7 +87,7 @@ def _plot_items(dpp: CoreDPP, data: Any, items: Tensor, title: str, ax: "Axes | 
 
 
 def _scatter(rows: Rows, shown: Tensor, ax: "Axes") -> "Axes":
-    background = rows.read(fixed_sample(len(rows), _BACKGROUND_POINTS), _CPU).detach().double()
+    background = rows.read(fixed_sample(len(rows), _BACKground_POINTS), _CPU).detach().double()
     axes = torch.eye(rows.dim, 2, dtype=torch.float64)
     if rows.dim > 2 and len(background) > 1:
         axes = torch.linalg.svd(background - background.mean(0), full_matrices=False).Vh[:2].T

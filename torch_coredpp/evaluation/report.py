@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import inputs
-from ..coreset.refine import refine
-from ..kdpp.probabilities import log_subset_determinants, repeats
+from ..coreset.determinants import log_subset_determinants
+from ..coreset.refine import refine_subsets
+from ..kdpp.probabilities import repeats
 from ..module import CoreDPP
-from ..numerics import full_precision, new_generator
+from ..support.arguments import as_count, as_seed
+from ..support.precision import full_precision
+from ..support.randomness import new_generator
 from .subsets import uniform_subsets
 from .variation import Estimate, mean_of
 
@@ -99,14 +101,16 @@ def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) ->
         draws: Batches of each kind.
         seed: The source of randomness.
     """
-    ground, coreset = dpp.ground(embeddings), dpp.coreset
-    draws, generator = inputs.as_count(draws, "draws", 2), new_generator(inputs.as_seed(seed))
+    items, coreset = dpp.ground(embeddings), dpp.coreset
+    draws, generator = as_count(draws, "draws", 2), new_generator(as_seed(seed))
     plain = coreset.draw(draws, generator)
-    refined = refine(coreset.draw(draws, generator), coreset, ground, _REFERENCE_SWEEPS, generator)
+    refined = refine_subsets(
+        coreset.draw(draws, generator), coreset, items, _REFERENCE_SWEEPS, generator
+    )
     uniform = uniform_subsets(draws, dpp.num_items, dpp.k, generator, dpp.device)
     ridge = _RIDGE * (float(coreset.core_gram.diagonal().mean()) or 1)
     uniform_score, plain_score, refined_score = (
-        mean_of(log_subset_determinants(ground, subsets, ridge))
+        mean_of(log_subset_determinants(items, subsets, ridge))
         for subsets in (uniform, plain, refined)
     )
     inclusion = dpp.inclusion_probs() * (dpp.num_items / dpp.k)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import uniform
+from ..support.randomness import uniform
 
 __all__ = ["all_subsets", "is_enumerable", "uniform_subsets"]
 

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .. import inputs
-from ..coreset.scores import rescale
-from ..kdpp import KDPP
-from ..kdpp.probabilities import log_subset_determinants
+from ..coreset.determinants import log_subset_determinants
+from ..items.indices import as_subsets
+from ..kdpp.distribution import KDPP
+from ..kdpp.spectrum import rescale
 from ..module import CoreDPP
-from ..numerics import full_precision, new_generator
+from ..support.arguments import as_count
+from ..support.precision import full_precision
+from ..support.randomness import new_generator
 from .subsets import all_subsets, is_enumerable
 
 __all__ = [
@@ -95,10 +97,8 @@ def total_variation(
 @torch.no_grad()
 def log_determinants(dpp: CoreDPP, embeddings: Any, subsets: Any) -> Tensor:
     """log det L[Y, Y] of each (..., k) subset under the kernel of `dpp`, without qualities."""
-    ground = dpp.ground(embeddings)
-    return log_subset_determinants(
-        ground, inputs.as_subsets(subsets, dpp.k, len(ground), dpp.device)
-    )
+    items = dpp.ground(embeddings)
+    return log_subset_determinants(items, as_subsets(subsets, dpp.k, len(items), dpp.device))
 
 
 def weighted_subsets(
@@ -108,7 +108,7 @@ def weighted_subsets(
     if draws is None and is_enumerable(truth.num_items, truth.k):
         subsets = all_subsets(truth.num_items, truth.k, truth.device)
         return subsets, truth.log_prob(subsets).double().exp()
-    draws = DEFAULT_DRAWS if draws is None else inputs.as_count(draws, "draws", 2)
+    draws = DEFAULT_DRAWS if draws is None else as_count(draws, "draws", 2)
     return truth.sample(draws, generator=new_generator(seed)), None
 
 

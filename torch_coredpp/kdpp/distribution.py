@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import inputs
-from ..memory import require_memory
-from ..numerics import full_precision, precise_device
+from ..items.indices import as_subsets
+from ..items.matrices import as_kernel_matrix, check_symmetric, rounding_tolerance
+from ..support.arguments import as_count, as_shape, check_generator, check_k
+from ..support.memory import require_memory
+from ..support.precision import full_precision, precise_device
 from . import probabilities
 from .draws import draw_subsets
 from .spectrum import decompose, warn_low_rank
@@ -39,7 +41,7 @@ class KDPP:
 
     @full_precision
     def __init__(self, kernel_matrix: Any, k: int) -> None:
-        self.k = inputs.as_count(k, "k")
+        self.k = as_count(k, "k")
         shape = tuple(getattr(kernel_matrix, "shape", ()))
         require_memory(
             48 * math.prod(shape),
@@ -47,15 +49,15 @@ class KDPP:
             f"An exact k-DPP on a kernel of shape {shape}",
             "Use CoreDPP, which never forms the N × N matrix.",
         )
-        matrix = inputs.as_kernel_matrix(kernel_matrix)
+        matrix = as_kernel_matrix(kernel_matrix)
         self.batch_shape = matrix.shape[:-2]
         self.num_items = matrix.shape[-1]
-        inputs.check_k(self.k, self.num_items)
+        check_k(self.k, self.num_items)
         self.device = matrix.device
         self.dtype = torch.promote_types(matrix.dtype, torch.float32)
-        tolerance = inputs.rounding_tolerance(matrix.dtype)
+        tolerance = rounding_tolerance(matrix.dtype)
         matrix = matrix.to(precise_device(self.device)).double()
-        inputs.check_symmetric(matrix.detach(), matrix.detach().mT, tolerance)
+        check_symmetric(matrix.detach(), matrix.detach().mT, tolerance)
         self._spectrum = decompose((matrix + matrix.mT) / 2, self.k, tolerance)
         if self._spectrum.rank < self.k:
             warn_low_rank(self._spectrum.rank, self.k)
@@ -65,8 +67,8 @@ class KDPP:
         self, sample_shape: int | tuple[int, ...] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
         """Draw subsets: int64 of shape (*sample_shape, *batch, k), each in random order."""
-        shape = inputs.as_shape(sample_shape)
-        inputs.check_generator(generator)
+        shape = as_shape(sample_shape)
+        check_generator(generator)
         basis, table = self._spectrum.basis, self._spectrum.log_table
         subsets = draw_subsets(
             basis.reshape(-1, *basis.shape[-2:]),
@@ -80,7 +82,7 @@ class KDPP:
     def log_prob(self, subsets: Any) -> Tensor:
         """The log probability of unordered `subsets` (..., k), broadcast against the batch."""
         kernel = self._spectrum.kernel
-        subsets = inputs.as_subsets(subsets, self.k, self.num_items, kernel.device)
+        subsets = as_subsets(subsets, self.k, self.num_items, kernel.device)
         try:
             shape = torch.broadcast_shapes(subsets.shape[:-1], self.batch_shape)
         except RuntimeError as error:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..memory import require_memory
-from ..numerics import block_slices, fast_dtype, uniform
+from ..support.memory import block_slices, require_memory
+from ..support.precision import fast_dtype
+from ..support.randomness import uniform
 from .projection import chain_rule, pooled_rejection
 
 __all__ = ["draw_subsets"]

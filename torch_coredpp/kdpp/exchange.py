@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..numerics import uniform
+from ..support.randomness import uniform
 
 __all__ = ["JITTER", "sweep"]
 

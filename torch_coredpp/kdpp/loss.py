@@ -6,11 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import inputs
-from ..ground import make_ground
+from ..items.containers import as_rows, as_tensor
+from ..items.items import Items
+from ..items.matrices import check_square
+from ..items.rows import Rows
+from ..items.values import check_finite
 from ..kernels import KernelLike, Precomputed, as_kernel
-from ..numerics import full_precision, precise_device
-from ..rows import Rows
+from ..support.arguments import as_choice
+from ..support.precision import full_precision, precise_device
 
 __all__ = ["diversity_loss"]
 
@@ -34,20 +37,20 @@ def diversity_loss(
         >>> bool(diversity_loss(torch.eye(3)) < diversity_loss(torch.eye(3) + 1))
         True
     """
-    inputs.as_choice(reduction, "reduction", ("mean", "sum", "none"))
+    as_choice(reduction, "reduction", ("mean", "sum", "none"))
     if not 0 <= ridge < math.inf:
         raise ValueError(f"ridge must be finite and not negative, got {ridge!r}. Try 1e-3.")
-    sets = inputs.as_tensor(embeddings, "embeddings")
-    inputs.as_rows(sets)
+    sets = as_tensor(embeddings, "embeddings")
+    as_rows(sets)
     rows = Rows(sets.flatten(0, -2))
-    inputs.check_finite(rows)
+    check_finite(rows)
     function = as_kernel(kernel)
     device = precise_device(sets.device)
     gram = precise = sets.to(device).double()
     if isinstance(function, Precomputed):
-        inputs.check_square(tuple(sets.shape))
+        check_square(tuple(sets.shape))
     else:
-        gram = make_ground(rows, function, device).kernel(precise, precise)
+        gram = Items(rows, function, device).kernel(precise, precise)
     count = gram.shape[-1]
     identity = torch.eye(count, dtype=gram.dtype, device=device)
     factors, failures = torch.linalg.cholesky_ex(gram + ridge * identity)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics import TINY
+from ..support.precision import TINY
 
 __all__ = ["LeaveOut", "log_polynomial_table", "saddle_point"]
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..ground import Ground
-from ..numerics import block_slices
+from ..support.memory import block_slices
 from .polynomials import LeaveOut
 from .spectrum import Spectrum
 
@@ -17,7 +16,6 @@ __all__ = [
     "log_determinants_of",
     "log_minors",
     "log_normalizer",
-    "log_subset_determinants",
     "repeats",
 ]
 
@@ -56,18 +54,6 @@ def log_minors(kernel: Tensor, subsets: Tensor, groups: Tensor | None = None) ->
         minors = stacked[rows[block].unsqueeze(2), columns[block].unsqueeze(1)]
         logs.append(log_determinants_of(minors, repeats(columns[block])))
     return torch.cat(logs).view(subsets.shape[:-1])
-
-
-def log_subset_determinants(ground: Ground, subsets: Tensor, ridge: float = 0) -> Tensor:
-    """(...,) log det (L[Y, Y] + ridge I), with the kernel computed on the (..., k) subsets only."""
-    k = subsets.shape[-1]
-    flat = subsets.reshape(-1, k)
-    logs = torch.empty(len(flat), dtype=torch.float64, device=ground.device)
-    for block in block_slices(len(flat), k * (k + ground.rows.dim), ground.device):
-        minors = ground.gram(flat[block])
-        minors.diagonal(dim1=1, dim2=2).add_(ridge)
-        logs[block] = log_determinants_of(minors, repeats(flat[block]))
-    return logs.view(subsets.shape[:-1])
 
 
 def log_determinants_of(minors: Tensor, singular: Tensor) -> Tensor:

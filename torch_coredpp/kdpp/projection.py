@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import block_slices, uniform
+from ..support.memory import block_slices
+from ..support.randomness import uniform
 
 __all__ = ["chain_rule", "pooled_rejection"]
 

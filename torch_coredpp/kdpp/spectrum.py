@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..inputs import check_spectrum
+from ..items.matrices import check_spectrum
 from .polynomials import log_polynomial_table
 
-__all__ = ["LowRankWarning", "Spectrum", "decompose", "noise_level", "warn_low_rank"]
+__all__ = ["LowRankWarning", "Spectrum", "decompose", "noise_level", "rescale", "warn_low_rank"]
+
 
 _LEAST_RIDGE = 1e-9
 _WIDEST_RIDGE_RATIO = 1e3
@@ -76,6 +77,12 @@ def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None =
     basis = (vectors.mT * drawable.unsqueeze(-2)).float().contiguous()
     table = log_polynomial_table(values, k)
     return Spectrum(k, kernel + correction, values, vectors, basis, table, rank)
+
+
+def rescale(gram: Tensor, masses: Tensor) -> Tensor:
+    """The core kernel √n_c L(c, c') √n_c'. A part of no mass gets no gradient, rather than NaN."""
+    roots = masses.masked_fill(masses == 0, 1).sqrt() * (masses > 0)
+    return gram * (roots.unsqueeze(1) * roots)
 
 
 def noise_level(eigenvalues: Tensor) -> Tensor:

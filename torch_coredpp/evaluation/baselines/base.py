@@ -7,22 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import inputs
-from ...bandwidth import fixed_sample, median_bandwidth
-from ...ground import Ground, make_ground
+from ...items.containers import as_rows
+from ...items.indices import as_subsets
+from ...items.items import Items
 from ...kernels import RBF, KernelLike, as_kernel
-from ...numerics import full_precision, precise_device
+from ...support.arguments import as_count, as_shape, check_generator, check_k
+from ...support.bandwidth import fixed_sample, median_bandwidth
+from ...support.precision import full_precision, precise_device
 
-__all__ = ["Baseline", "checked_ground"]
+__all__ = ["Baseline", "checked_items"]
 
 
 class Baseline(abc.ABC):
     """A sampler of k among `num_items` items."""
 
     def __init__(self, num_items: int, k: int, device: torch.device) -> None:
-        self.num_items = inputs.as_count(num_items, "num_items")
-        self.k, self.device = inputs.as_count(k, "k"), device
-        inputs.check_k(self.k, self.num_items)
+        self.num_items = as_count(num_items, "num_items")
+        self.k, self.device = as_count(k, "k"), device
+        check_k(self.k, self.num_items)
 
     @full_precision
     @torch.no_grad()
@@ -30,26 +32,26 @@ class Baseline(abc.ABC):
         self, sample_shape: int | tuple[int, ...] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
         """Draw subsets: int64 of shape (*sample_shape, k)."""
-        shape = inputs.as_shape(sample_shape)
-        inputs.check_generator(generator)
+        shape = as_shape(sample_shape)
+        check_generator(generator)
         return self._draw(math.prod(shape), generator).view(*shape, self.k)
 
     @abc.abstractmethod
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor: ...
 
     def _checked(self, subsets: Any) -> Tensor:
-        return inputs.as_subsets(subsets, self.k, self.num_items, self.device)
+        return as_subsets(subsets, self.k, self.num_items, self.device)
 
     def _checked_size(self, size: int, name: str) -> int:
-        return min(inputs.as_count(size, name, self.k), self.num_items)
+        return min(as_count(size, name, self.k), self.num_items)
 
 
-def checked_ground(embeddings: Any, kernel: KernelLike) -> Ground:
-    """The ground set. An RBF with no bandwidth takes it from the data, as in `CoreDPP`."""
-    rows, function = inputs.as_rows(embeddings), as_kernel(kernel)
-    ground = make_ground(rows, function, precise_device(rows.device))
-    ground.check()
+def checked_items(embeddings: Any, kernel: KernelLike) -> Items:
+    """The items. An RBF with no bandwidth takes it from the data, as in `CoreDPP`."""
+    rows, function = as_rows(embeddings), as_kernel(kernel)
+    items = Items(rows, function, precise_device(rows.device))
+    items.check(1)
     if isinstance(function, RBF):
-        bandwidth = function.bandwidth or median_bandwidth(ground.read(fixed_sample(len(rows))))
-        return ground.with_kernel(RBF(bandwidth or 1.0).to(ground.device))
-    return ground
+        bandwidth = function.bandwidth or median_bandwidth(items.read(fixed_sample(len(rows))))
+        return items.with_kernel(RBF(bandwidth or 1.0).to(items.device))
+    return items

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...coreset.kmeans import kmeans_plus_plus, lloyd
 from ...coreset.two_stage import assemble
+from ...fitting.kmeans import kmeans_plus_plus, lloyd
 from ...kernels import KernelLike
-from ...numerics import full_precision, new_generator
-from .base import Baseline, checked_ground
+from ...support.precision import full_precision
+from ...support.randomness import new_generator
+from .base import Baseline, checked_items
 
 __all__ = ["KMeansDPP"]
 
@@ -43,13 +44,13 @@ class KMeansDPP(Baseline):
         kernel: KernelLike = "rbf",
         seed: int | None = None,
     ) -> None:
-        ground = checked_ground(embeddings, kernel)
-        if ground.precomputed:
+        items = checked_items(embeddings, kernel)
+        if items.precomputed:
             raise ValueError(
                 "K++ averages embeddings, so it takes no precomputed kernel. Pass them."
             )
-        super().__init__(len(ground), k, ground.device)
-        points = ground.read(slice(None))
+        super().__init__(len(items), k, items.device)
+        points = items.read(slice(None))
         origin = points.mean(0)
         points = points - origin
         size = self._checked_size(num_cores, "num_cores")
@@ -63,8 +64,8 @@ class KMeansDPP(Baseline):
         self.partition, self.centres = labels, centres + origin
         if (clusters := len(labels.unique())) < self.k:
             raise ValueError(f"k-means found only {clusters} clusters, fewer than k={k}. Lower k.")
-        gram = ground.checked_gram(self.centres)
-        self._coreset = assemble(labels, seeds, gram, None, self.k, ground.tolerance)
+        gram = items.checked_gram(self.centres)
+        self._coreset = assemble(labels, seeds, gram, None, self.k, items.tolerance)
 
     @full_precision
     def log_prob(self, subsets: Any) -> Tensor:

@@ -5,13 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import inputs
+from ...coreset.determinants import log_subset_determinants
 from ...kdpp.exchange import JITTER, sweep
-from ...kdpp.probabilities import log_subset_determinants
 from ...kernels import KernelLike
-from ...numerics import block_slices, full_precision, new_generator, uniform
+from ...support.arguments import as_count
+from ...support.memory import block_slices
+from ...support.precision import full_precision
+from ...support.randomness import new_generator, uniform
 from ..subsets import uniform_subsets
-from .base import Baseline, checked_ground
+from .base import Baseline, checked_items
 
 __all__ = ["MCDPP", "potential_scale_reduction"]
 
@@ -53,19 +55,19 @@ class MCDPP(Baseline):
         sweeps: int | None = None,
         seed: int | None = None,
     ) -> None:
-        self._ground = checked_ground(embeddings, kernel)
-        super().__init__(len(self._ground), k, self._ground.device)
+        self._items = checked_items(embeddings, kernel)
+        super().__init__(len(self._items), k, self._items.device)
         if sweeps is None:
             sweeps = self._sweeps_to_mix(new_generator(seed))
-        self.sweeps = inputs.as_count(sweeps, "sweeps")
+        self.sweeps = as_count(sweeps, "sweeps")
 
     def _sweeps_to_mix(self, generator: torch.Generator) -> int:
         state = uniform_subsets(_CHAINS, self.num_items, self.k, generator, self.device)
-        ridge = JITTER * float(self._ground.gram(state[0]).diagonal().mean())
+        ridge = JITTER * float(self._items.gram(state[0]).diagonal().mean())
         traces = torch.empty(_CHAINS, _MOST_SWEEPS, dtype=torch.float64, device=self.device)
         for done in range(1, _MOST_SWEEPS + 1):
             state = self._sweep(state, generator)
-            traces[:, done - 1] = log_subset_determinants(self._ground, state, ridge)
+            traces[:, done - 1] = log_subset_determinants(self._items, state, ridge)
             later = traces[:, done // 2 : done]
             if done >= _FEWEST_SWEEPS and potential_scale_reduction(later) < _MIXED:
                 return done
@@ -75,9 +77,7 @@ class MCDPP(Baseline):
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         subsets = uniform_subsets(count, self.num_items, self.k, generator, self.device)
-        for block in block_slices(
-            count, 2 * self.k * (self.k + self._ground.rows.dim), self.device
-        ):
+        for block in block_slices(count, 2 * self.k * (self.k + self._items.rows.dim), self.device):
             for _ in range(self.sweeps):
                 subsets[block] = self._sweep(subsets[block], generator)
         return subsets
@@ -85,4 +85,4 @@ class MCDPP(Baseline):
     def _sweep(self, state: Tensor, generator: torch.Generator | None) -> Tensor:
         noise = uniform(tuple(state.shape), generator, self.device)
         proposals = (noise * self.num_items).ceil_().long() - 1
-        return sweep(state, proposals, self._ground.gram, torch.zeros_like, JITTER, generator)[0]
+        return sweep(state, proposals, self._items.gram, torch.zeros_like, JITTER, generator)[0]

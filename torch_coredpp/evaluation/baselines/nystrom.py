@@ -6,14 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...ground import Ground
+from ...items.adapters import kernel_diagonal
+from ...items.items import Items
 from ...kdpp.draws import draw_subsets
 from ...kdpp.polynomials import log_polynomial_table
 from ...kdpp.probabilities import log_determinants_of, repeats
 from ...kdpp.spectrum import noise_level
 from ...kernels import KernelLike
-from ...numerics import TINY, block_slices, full_precision, new_generator, uniform
-from .base import Baseline, checked_ground
+from ...support.memory import block_slices
+from ...support.precision import TINY, full_precision
+from ...support.randomness import new_generator, uniform
+from .base import Baseline, checked_items
 
 __all__ = ["NystromDPP"]
 
@@ -50,10 +53,10 @@ class NystromDPP(Baseline):
         kernel: KernelLike = "rbf",
         seed: int | None = None,
     ) -> None:
-        ground = checked_ground(embeddings, kernel)
-        super().__init__(len(ground), k, ground.device)
+        items = checked_items(embeddings, kernel)
+        super().__init__(len(items), k, items.device)
         size = self._checked_size(num_landmarks, "num_landmarks")
-        self.landmarks, self.features = _approximate(ground, size, new_generator(seed))
+        self.landmarks, self.features = _approximate(items, size, new_generator(seed))
         values, vectors = torch.linalg.eigh(self.features.T @ self.features)
         kept = values > noise_level(values)
         if (rank := int(kept.sum())) < self.k:
@@ -76,21 +79,21 @@ class NystromDPP(Baseline):
         return draw_subsets(self._basis[None], self._log_table[None], count, generator)[0]
 
 
-def _approximate(ground: Ground, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    rows = ground.read(slice(None))
-    residuals = ground.diagonal(rows)
+def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    rows = items.read(slice(None))
+    residuals = kernel_diagonal(items.kernel, rows)
     floor = _SPANNED * residuals.max().clamp_min(TINY)
     features = rows.new_zeros(len(rows), size)
-    landmarks = torch.empty(size, dtype=torch.long, device=ground.device)
+    landmarks = torch.empty(size, dtype=torch.long, device=items.device)
     step = math.ceil(size / _ROUNDS)
     for start in range(0, size, step):
         fresh = slice(start, min(start + step, size))
-        clocks = uniform((len(rows),), generator, ground.device).log_().neg_()
+        clocks = uniform((len(rows),), generator, items.device).log_().neg_()
         clocks /= (residuals / floor).clamp_min(1e-3).square()
         clocks.index_fill_(0, landmarks[:start], math.inf)
         landmarks[fresh] = picks = clocks.topk(fresh.stop - start, largest=False).indices
-        blocks = block_slices(len(rows), ground.rows.dim, ground.device)
-        columns = torch.cat([ground.kernel(rows[block], rows[picks]) for block in blocks])
+        blocks = block_slices(len(rows), items.rows.dim, items.device)
+        columns = torch.cat([items.kernel(rows[block], rows[picks]) for block in blocks])
         columns -= features[:, :start] @ features[picks, :start].T
         values, vectors = torch.linalg.eigh(columns[picks])
         features[:, fresh] = columns @ (

@@ -1,0 +1,149 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.datasets import load_digits
+from sklearn.metrics.pairwise import cosine_similarity
+
+from torch_coredpp import KDPP, LowRankWarning, select
+from torch_coredpp.kernels import RBF
+from torch_coredpp.selection import cholesky, greedy
+
+from ..oracles import FALSE_ALARM, clusters, fits, minor, naive_greedy, normalised, points, rbf, rng
+
+METHODS = pytest.mark.parametrize("method", ["sample", "greedy"])
+
+
+@given(
+    st.integers(0, 999), st.integers(1, 12), st.sets(st.integers(0, 39), max_size=4), st.booleans()
+)
+def test_greedy_equals_a_naive_greedy(seed, k, held, precomputed):
+    rows, quality = points(40, 5, seed), (points(1, 40, seed + 1)[0] / 3).exp().numpy()
+    kernel = rbf(rows, 2.0)
+    expected = naive_greedy(kernel * np.outer(quality, quality), k, sorted(held))
+    data, name = (kernel, "precomputed") if precomputed else (rows, RBF(2.0))
+    found = select(data, k, method="greedy", kernel=name, quality=quality, given=held)
+    assert found.tolist() == expected
+
+
+@pytest.mark.parametrize("float64_work", [0, 1e9])
+def test_lazy_blocks_change_no_pick(monkeypatch, float64_work):
+    monkeypatch.setattr(cholesky, "_POOL_SIZE", 24)
+    monkeypatch.setattr(greedy, "_FLOAT64_GREEDY_WORK", float64_work)
+    rows = points(500, 40, dtype=torch.float32)
+    expected = naive_greedy((rows.double() @ rows.double().T).numpy(), 30, [7])
+    assert select(rows, 30, method="greedy", kernel="linear", given=[7]).tolist() == expected
+
+
+def test_greedy_reaches_the_determinant_of_pyversity():
+    peer = pytest.importorskip("pyversity.strategies.dpp")
+    rows = load_digits().data
+    theirs = peer.dpp(rows, np.ones(len(rows)), 40, diversity=1.0).indices
+    ours = select(rows, 40, method="greedy", kernel="cosine")
+    logs = [np.linalg.slogdet(cosine_similarity(rows[picks]))[1] for picks in (theirs, ours)]
+    assert logs[1] == pytest.approx(logs[0], abs=1e-3)
+
+
+def test_a_sample_follows_the_kdpp_given_the_items_held():
+    rows, quality = points(7, 2), np.array([1, 9, 2, 1, 0.5, 0, 1])
+    kernel = rbf(rows, 1.0)
+    law = normalised(
+        {
+            pair: minor(kernel, [1, 5, *pair]) * quality[list(pair)].prod() ** 2
+            for pair in itertools.combinations([0, 2, 3, 4, 6], 2)
+        }
+    )
+    draws = [
+        select(rows, 2, kernel=RBF(1.0), quality=quality, given=[1, 5], seed=seed)
+        for seed in range(1000)
+    ]
+    assert fits(torch.stack(draws), law)
+
+
+def test_a_sample_through_the_coreset_is_as_diverse_as_an_exact_one():
+    rows = load_digits().data
+    exact = KDPP(rbf(rows, 35.0), 20)
+    draws = torch.stack([select(rows, 20, kernel=RBF(35.0), seed=seed) for seed in range(40)])
+    truth = exact.log_prob(exact.sample(1000, generator=rng()))
+    assert stats.ks_2samp(exact.log_prob(draws), truth).pvalue > FALSE_ALARM
+
+
+@METHODS
+@pytest.mark.parametrize(
+    "given", [[1, 5], [5, 1, 5], torch.arange(10) % 4 - torch.arange(10) // 9 == 1]
+)
+def test_given_items_are_not_returned_and_indices_do_not_shift(method, given):
+    found = select(points(10, 8), 8, method=method, given=given)
+    assert sorted(found.tolist()) == [0, 2, 3, 4, 6, 7, 8, 9]
+
+
+@METHODS
+@pytest.mark.parametrize("size", [10, 400])
+@pytest.mark.parametrize("kernel", ["rbf", "precomputed", lambda a, b: RBF(3.0)(a, b)])
+def test_given_items_repel(method, size, kernel):
+    rows = clusters(4, size, spread=0.01)
+    data = rbf(rows, 3.0) if kernel == "precomputed" else rows
+    found = select(data, 2, method=method, kernel=kernel, given=[0, 2 * size], seed=0)
+    assert sorted((found // size).tolist()) == [1, 3]
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("rows", "kernel", "k", "given"),
+    [
+        (points(10, 2), "linear", 5, None),
+        (points(10, 2), "linear", 5, [0, 1, 2]),
+        (torch.ones(10, 3), "rbf", 8, None),
+        (torch.zeros(10, 3), "cosine", 10, None),
+        (points(3000, 2), "cosine", 20, [4]),
+    ],
+)
+def test_low_rank_still_gives_k_distinct_items(method, rows, kernel, k, given):
+    with pytest.warns(LowRankWarning):
+        found = select(rows, k, method=method, kernel=kernel, given=given)
+    assert len(set(found.tolist()) - set(given or ())) == len(found) == k
+
+
+@METHODS
+def test_zero_quality_is_never_chosen(method):
+    quality = torch.arange(3000) % 100 == 0
+    assert quality[select(points(3000, 5), 25, method=method, quality=quality)].all()
+
+
+def test_a_budget_too_large_for_exact_greedy_goes_through_a_shortlist(monkeypatch):
+    rows = points(20_000, 16, dtype=torch.float32)
+
+    def log_det(items):
+        return np.linalg.slogdet(rbf(rows[items], 5.0))[1]
+
+    exact = select(rows, 100, method="greedy", kernel=RBF(5.0))
+    monkeypatch.setattr(greedy, "_GREEDY_FACTOR_BYTES", 4000 * 100 * 8)
+    first, second = (select(rows, 100, method="greedy", kernel=RBF(5.0)) for _ in range(2))
+    assert torch.equal(first, second)
+    assert log_det(first) > log_det(exact) - 0.05 * (log_det(exact) - log_det(torch.arange(100)))
+
+
+def test_seeds_repeat_and_greedy_needs_none(rows):
+    before = torch.get_rng_state()
+    assert torch.equal(select(rows, 5, seed=1), select(rows, 5, seed=1))
+    assert not torch.equal(select(rows, 5, seed=1), select(rows, 5, seed=2))
+    assert torch.equal(select(rows, 5, method="greedy"), select(rows, 5, method="greedy"))
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@METHODS
+def test_sizes_at_the_edge(method):
+    assert select([[1.0]], 1, method=method).tolist() == [0]
+    for k, held, message in [
+        (0, None, "at least 1"),
+        (11, None, "between 1 and 10"),
+        (9, [1, 5], "not given"),
+        (1, range(10), "more items"),
+        (1, [10], "out of range"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            select(points(10, 2), k, method=method, given=held)

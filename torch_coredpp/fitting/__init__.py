@@ -1,0 +1,1 @@
+"""How a coreset is built: seeding, assignment, local search, rebuilds and shards."""

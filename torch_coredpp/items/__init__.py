@@ -1,0 +1,1 @@
+"""The door: data is checked here once, and comes out as `Items`."""

@@ -1,0 +1,5 @@
+"""Batches for a DataLoader: a file for each mode."""
+
+from .batches import CoreDPPBatchSampler
+
+__all__ = ["CoreDPPBatchSampler"]

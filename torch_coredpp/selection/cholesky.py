@@ -1,0 +1,149 @@
+"""Greedy maximisation of the determinant, by incremental Cholesky, many picks to a pass.
+
+Residuals only fall, so the next picks are likely to be among the items that lead now. Greedy runs
+on that pool alone. One pass of matrix products then updates every item, and shows how many of the
+pool's picks the full greedy would have made too. Only those are kept, so the result is exact.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..items.items import Items
+from ..support.memory import block_slices
+from ..support.precision import TINY
+from .conditioning import RIDGE, Conditioned
+
+__all__ = ["Greedy"]
+
+_POOL_SIZE = 2048
+_FEWEST_PICKS = 4
+_MOST_PICKS = 128
+_CACHED_POINTS_BYTES = 1 << 29
+# Below this share of its diagonal, a float32 residual has too few digits to rank items by.
+_FLOAT32_RESIDUAL = 1e-3
+
+
+class Greedy:
+    """One greedy run over the items `candidates`, whose squared qualities are `weights`.
+
+    Attributes:
+        shares: For each pick, the share of its L(y, y) that earlier items left unexplained.
+    """
+
+    def __init__(
+        self, items: Items, candidates: Tensor, weights: Tensor, k: int, given: Conditioned | None
+    ) -> None:
+        self._items, space = items, items.space
+        self._space, self._candidates, self._k, self._given = space, candidates, k, given
+        self._weights = (weights / weights.max()).to(space.dtype)
+        self._blocks = list(block_slices(len(candidates), space.width // 4 + 128, items.device))
+        self._cache: Tensor | None = None
+        if len(candidates) * items.rows.dim * space.dtype.itemsize <= _CACHED_POINTS_BYTES:
+            cache = self._weights.new_empty(len(candidates), items.rows.dim)
+            for block in self._blocks:
+                cache[block] = self._points(block)
+            self._cache = cache
+        diagonal = torch.cat([space.diagonal(self._points(block)) for block in self._blocks])
+        self._diagonal = diagonal.clamp_min(torch.finfo(space.dtype).tiny ** 0.5)
+        self._floor = self._diagonal * (RIDGE if given is None else given.ridge)
+        self._residuals = diagonal + self._floor
+        self._barred = torch.zeros_like(diagonal)
+        self._filled = 0
+        self._factor = diagonal.new_empty(k + (len(given.rows) if given else 0), len(candidates))
+        self.shares = diagonal.new_empty(0)
+
+    def run(self) -> Tensor | None:
+        """The k picks in order, or None if float32 cannot tell which they are."""
+        if self._given is not None:
+            pivots = self._given.factor.diagonal().square()
+            if self._too_coarse(pivots / self._given.factor.square().sum(1).clamp_min(TINY)):
+                return None
+            self._extend(self._space.points(self._given.rows), self._given.factor, None)
+            self._commit(len(pivots))
+        picks = self._candidates[:0]
+        attempt = _FEWEST_PICKS
+        while len(picks) < self._k:
+            attempt = min(attempt, self._k - len(picks))
+            places, shares = self._advance(attempt)
+            if self._too_coarse(shares):
+                return None
+            picks = torch.cat([picks, self._candidates[places]])
+            self.shares = torch.cat([self.shares, shares])
+            growth = 2 if len(places) == attempt else 1.25
+            attempt = min(_FEWEST_PICKS + math.ceil(growth * len(places)), _MOST_PICKS)
+        return picks
+
+    def _advance(self, attempt: int) -> tuple[Tensor, Tensor]:
+        gains = torch.addcmul(self._barred, self._weights, self._residuals)
+        # A stable order leaves ties to the lowest index, as a plain argmax would.
+        pool = gains.sort(descending=True, stable=True).indices[:_POOL_SIZE].sort().values
+        places, triangle = self._pick_in_pool(pool, attempt)
+        rivals = self._extend(self._points(places), triangle, (places, pool))
+        pivots = triangle.diagonal().square()
+        upheld = (pivots * self._weights[places])[1:] >= rivals[:-1]
+        kept = 1 + int(upheld.cumprod(0).sum())
+        self._commit(kept)
+        self._barred.index_fill_(0, places[:kept], -math.inf)
+        return places[:kept], (pivots / self._diagonal[places])[:kept]
+
+    def _pick_in_pool(self, pool: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Plain greedy on `pool`: the places picked, and their new rows of the Cholesky factor."""
+        points, residuals = self._points(pool), self._residuals[pool]
+        weights, barred, floor = self._weights[pool], self._barred[pool], self._floor[pool]
+        factor = points.new_empty(self._filled + count, len(pool))
+        torch.index_select(self._factor[: self._filled], 1, pool, out=factor[: self._filled])
+        picks, pivots = [], []
+        for row in range(self._filled, self._filled + count):
+            pick = torch.addcmul(barred, weights, residuals).argmax().view(1)
+            picks.append(pick)
+            pivots.append(residuals[pick].sqrt())
+            earlier = factor[:row]
+            column = self._space.similarity(points[pick], points) - earlier[:, pick].T @ earlier
+            factor[row] = column.squeeze(0) / pivots[-1]
+            residuals = torch.maximum(residuals - factor[row].square(), floor)
+            barred.index_fill_(0, pick, -math.inf)
+        chosen = torch.cat(picks)
+        return pool[chosen], factor[self._filled :, chosen].T.tril(-1) + torch.cat(pivots).diag()
+
+    def _extend(
+        self, points: Tensor, triangle: Tensor, tried: tuple[Tensor, Tensor] | None
+    ) -> Tensor:
+        """Write the factor's rows for `points`. Returns the best gain outside the pool after each.
+
+        `tried` holds their places and their pool, or is None for the given items.
+        """
+        earlier = self._factor[: self._filled]
+        fresh = self._factor[self._filled : self._filled + len(points)]
+        triangle = triangle.to(points.dtype)
+        rivals = points.new_full((len(points),), -math.inf)
+        if tried is not None:
+            overlap = earlier[:, tried[0]].T.contiguous()
+            barred = self._barred.index_fill(0, tried[1], -math.inf)
+        for block in self._blocks:
+            rows = self._space.similarity(points, self._points(block))
+            if tried is not None:
+                rows = torch.addmm(rows, overlap, earlier[:, block], alpha=-1)
+            rows = torch.linalg.solve_triangular(triangle, rows, upper=False)
+            fresh[:, block] = rows
+            if tried is not None:
+                left = self._residuals[block] - fresh[:, block].square().cumsum(0)
+                gains = torch.addcmul(barred[block], self._weights[block], left)
+                rivals = torch.maximum(rivals, gains.amax(1))
+        return rivals
+
+    def _commit(self, count: int) -> None:
+        fresh = self._factor[self._filled : self._filled + count]
+        for block in self._blocks:
+            self._residuals[block] -= fresh[:, block].square().sum(0)
+        self._residuals = torch.maximum(self._residuals, self._floor)
+        self._filled += count
+
+    def _points(self, places: Tensor | slice) -> Tensor:
+        if self._cache is not None:
+            return self._cache[places]
+        return self._items.points(self._candidates[places])
+
+    def _too_coarse(self, shares: Tensor) -> bool:
+        return self._space.dtype == torch.float32 and not bool((shares > _FLOAT32_RESIDUAL).all())

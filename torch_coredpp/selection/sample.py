@@ -1,0 +1,46 @@
+"""A draw from the k-DPP: exact on few items, and otherwise refined from a coreset."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..coreset.refine import refine_subsets
+from ..coreset.settings import default_num_cores
+from ..coreset.two_stage import assemble
+from ..kdpp.spectrum import rescale, warn_low_rank
+from ..support.precision import TINY
+from ..support.randomness import new_generator
+from .conditioning import EXHAUSTED
+from .task import MANY_CORES, Task
+
+__all__ = ["select_sample"]
+
+_EXACT_SAMPLE_ITEMS = 1024
+_SAMPLE_SWEEPS = 4
+
+
+def select_sample(task: Task) -> Tensor:
+    """k items in no order."""
+    generator, k, given = new_generator(task.seed), task.k, task.calibrate()
+    count = len(task.items)
+    parts = min(default_num_cores(k), max(2 * k, MANY_CORES))
+    parts = count if count <= max(_EXACT_SAMPLE_ITEMS, parts) else parts
+    draft = task.split(parts, generator.initial_seed())
+    items, gram, tolerance = task.items, draft.gram, task.items.tolerance
+    rank = k
+    if given is not None:
+        items = items.with_kernel(given)
+        gram, own = items.gram(draft.cores), draft.gram.diagonal()
+        shares = torch.linalg.eigvalsh(rescale(gram, 1 / own.clamp_min(TINY**0.5)))
+        rank = int((shares > EXHAUSTED).sum())
+        # The same ridge as on the given items: all that is left once they span the kernel.
+        gram = (gram + gram.T) / 2 + given.ridge * own.diag()
+        tolerance = math.inf
+    coreset = assemble(draft.partition, draft.cores, gram, task.items.quality, k, tolerance)
+    if (rank := min(rank, int(coreset.core_rank))) < k:
+        warn_low_rank(rank, k)
+    subsets = coreset.draw(1, generator)
+    if parts < count:
+        subsets = refine_subsets(subsets, coreset, items, _SAMPLE_SWEEPS, generator)
+    return subsets[0]

@@ -1,0 +1,1 @@
+"""What every layer shares: arguments, precision, randomness, memory, distances and ranks."""

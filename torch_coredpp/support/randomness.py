@@ -1,0 +1,31 @@
+"""Private generators, and noise from a generator on any device."""
+
+import hashlib
+
+import torch
+from torch import Tensor
+
+__all__ = ["new_generator", "seeded_generator", "uniform"]
+
+
+def seeded_generator(*keys: int | str) -> torch.Generator:
+    """A CPU generator from a hash of `keys`, because its own seeding drops the high bits."""
+    digest = hashlib.blake2b(repr(keys).encode(), digest_size=7).digest()
+    return torch.Generator().manual_seed(int.from_bytes(digest, "little"))
+
+
+def new_generator(seed: int | None) -> torch.Generator:
+    """A private CPU generator. Without a seed it takes one from the global generator."""
+    return seeded_generator(int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed)
+
+
+def uniform(
+    shape: tuple[int, ...],
+    generator: torch.Generator | None,
+    device: torch.device,
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
+    """Uniform noise in (0, 1] on `device`, from a generator on any device."""
+    source = device if generator is None else generator.device
+    noise = torch.rand(shape, generator=generator, device=source, dtype=dtype)
+    return noise.neg_().add_(1).to(device)

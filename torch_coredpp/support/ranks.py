@@ -1,0 +1,111 @@
+"""Items sharded over processes. With no process group, every exchange is the identity."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+__all__ = ["PeerError", "Ranks"]
+
+
+class PeerError(RuntimeError):
+    """Another rank failed during a sharded fit."""
+
+
+class Ranks:
+    """Exchanges among the ranks of `group`. Items are numbered in rank order, shard by shard.
+
+    Attributes:
+        counts: The number of items on each rank, once `lay_out` has run.
+        own: This rank's range of item numbers.
+    """
+
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self._group = group
+        self.sharded = group is not None
+        self.rank = dist.get_rank(group) if self.sharded else 0
+        self.size = dist.get_world_size(group) if self.sharded else 1
+        self._wire = torch.device("cpu")
+        if self.sharded and dist.get_backend(group) == "nccl":
+            self._wire = device if device.type == "cuda" else torch.device("cuda")
+        self.counts = [0]
+        self.own = slice(0, 0)
+
+    @property
+    def total(self) -> int:
+        """The number of items on all ranks."""
+        return sum(self.counts)
+
+    def lay_out(self, count: int) -> "Ranks":
+        """Number the items, given that this rank has `count`."""
+        self.counts = self.collect(count)
+        start = sum(self.counts[: self.rank])
+        self.own = slice(start, start + count)
+        return self
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Turn an error on any rank into an error on all, rather than a hang."""
+        try:
+            yield
+        except PeerError:
+            raise
+        except Exception as error:
+            self._roll_call(f"{type(error).__name__}: {error}")
+            raise
+        self._roll_call()
+
+    def collect(self, value: Any) -> list[Any]:
+        """Every rank's `value`, a small Python object."""
+        if not self.sharded:
+            return [value]
+        self._roll_call()
+        return self._gather_objects(value)
+
+    def reduce(self, values: Tensor, operation: str = "SUM") -> Tensor:
+        """The elementwise "SUM", "MIN" or "MAX" over ranks."""
+        if not self.sharded:
+            return values
+        self._roll_call()
+        sent = values.to(self._wire, copy=True).contiguous()
+        dist.all_reduce(sent, getattr(dist.ReduceOp, operation), self._group)
+        return sent.to(values.device)
+
+    def agree(self, values: Tensor) -> Tensor:
+        """The first rank's `values`, since ranks may round the same work differently."""
+        return self.reduce(values if self.rank == 0 else torch.zeros_like(values))
+
+    def join(self, values: Tensor) -> Tensor:
+        """One value for every item, from one for each of this rank's."""
+        if not self.sharded:
+            return values
+        joined = values.new_zeros(self.total)
+        joined[self.own] = values
+        return self.reduce(joined)
+
+    def localise(self, items: Tensor) -> tuple[Tensor, Tensor]:
+        """The places in `items` that this rank holds, and their rows in its shard."""
+        if not self.sharded:
+            return torch.arange(len(items), device=items.device), items
+        places = ((items >= self.own.start) & (items < self.own.stop)).nonzero().squeeze(1)
+        return places, items[places] - self.own.start
+
+    def _roll_call(self, failure: str | None = None) -> None:
+        """Runs before each exchange, so that it is what a failed rank's last call meets."""
+        if not self.sharded:
+            return
+        failed = torch.tensor(int(failure is not None), device=self._wire)
+        dist.all_reduce(failed, group=self._group)
+        if failed:
+            failures = self._gather_objects(failure)
+            if failure is None:
+                rank = next(rank for rank, message in enumerate(failures) if message)
+                raise PeerError(f"The sharded fit failed on rank {rank}. {failures[rank]}")
+
+    def _gather_objects(self, value: Any) -> list[Any]:
+        values: list[Any] = [None] * self.size
+        dist.all_gather_object(values, value, self._group)
+        return values
