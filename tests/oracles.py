@@ -140,3 +140,22 @@ def naive_greedy(kernel, k, given=()):
             max(free, key=lambda i: np.linalg.slogdet(kernel[np.ix_(*[[*held, i]] * 2)])[1])
         )
     return held[len(given) :]
+
+
+def redundant(share, heavy=1, outliers=0, noise=0.05, dim=64, count=2000, seed=0):
+    """Ten tight clusters, of which `heavy` hold `share` of the items. An outlier's label is -1."""
+    random = np.random.default_rng(seed)
+    copies = round(share * count)
+    # The first heavy cluster holds most of the copies, which is the harder case.
+    sizes = 0.2 ** np.arange(heavy)
+    labels = random.choice(heavy, copies, p=sizes / sizes.sum())
+    labels = np.append(labels, heavy + np.arange(count - copies) % (10 - heavy))
+    rows = random.normal(size=(10, dim))[labels] + noise * random.normal(size=(count, dim))
+    rows[:outliers], labels[:outliers] = 1000 * random.normal(size=(outliers, dim)), -1
+    order = random.permutation(count)
+    return torch.tensor(rows[order]), torch.tensor(labels[order])
+
+
+def kinds(labels):
+    """The mean number of different labels, bar -1, in each of the (..., k) batches."""
+    return np.mean([len(set(row) - {-1}) for row in labels.view(-1, labels.shape[-1]).tolist()])

@@ -2,6 +2,7 @@
 
 from . import kernels
 from .embedding import embed
+from .items.tables import DominantColumnWarning
 from .kdpp import KDPP, LowRankWarning, diversity_loss
 from .module import CoreDPP, Draw
 from .sampler import CoreDPPBatchSampler
@@ -12,6 +13,7 @@ __all__ = [
     "KDPP",
     "CoreDPP",
     "CoreDPPBatchSampler",
+    "DominantColumnWarning",
     "Draw",
     "LowRankWarning",
     "PeerError",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .support.arguments import as_choice
-from .support.bandwidth import median_bandwidth
+from .support.bandwidth import bandwidth_of
 from .support.geometry import centred, squared_distances, unit_rows
 from .support.precision import KeepsPrecision, full_precision
 
@@ -34,7 +34,8 @@ class RBF(KeepsPrecision):
 
     Args:
         bandwidth: A positive length. With None, each fit takes the median distance among distinct
-            rows over √2, narrowed if k needs it. Called before any fit, it measures `b`.
+            rows over √2, widened if most rows are near copies and narrowed if k needs it. Called
+            before any fit, it measures `b`.
         learnable: Whether the bandwidth is trained, through the parameter `log_factor`. It is
             then chosen from the data only once.
 
@@ -91,7 +92,7 @@ class RBF(KeepsPrecision):
         """The (..., n, m) kernel values."""
         if not self._known_to_be_set:
             if self.bandwidth is None:
-                self.set_bandwidth(median_bandwidth(b.detach().flatten(0, -2)) or 1.0)
+                self.set_bandwidth(bandwidth_of(b.detach().flatten(0, -2)) or 1.0)
             self._known_to_be_set = True
         distances = squared_distances(*centred(*_as_floats(a, b)))
         return (distances * (-0.5 / self._length().square()).to(distances)).exp()

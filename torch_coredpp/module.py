@@ -16,6 +16,7 @@ from .fitting.shards import admit
 from .items.containers import as_rows, check_given_embeddings
 from .items.indices import as_indices, as_subsets
 from .items.items import Items
+from .items.rows import Rows
 from .items.values import as_quality, check_enough_quality, check_finite
 from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
@@ -199,7 +200,7 @@ class CoreDPP(StoredCoreset):
         indices = coreset.draw(1, generator)[0]
         probs = coreset.inclusion_probs(torch.arange(self.num_items, device=self.device))
         mask = torch.zeros_like(probs).index_fill_(0, indices, 1) + (probs - probs.detach())
-        if isinstance(rows.data, Tensor) and rows.data.is_floating_point():
+        if type(rows) is Rows and isinstance(rows.data, Tensor) and rows.data.is_floating_point():
             drawn = rows.data.index_select(0, indices.to(rows.device))
         else:
             drawn = rows.read(indices, rows.device).view(self.k, *rows.data.shape[1:])

@@ -5,13 +5,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_coredpp import CoreDPP, LowRankWarning, select
 from torch_coredpp.fitting.search import Search
 from torch_coredpp.kernels import RBF
 
 from ..oracles import clusters, distinct, points, rbf
+from ..probes import LargestAllocation
 
 
 def assert_sound(dpp, count):
@@ -132,16 +132,6 @@ def test_an_interrupted_fit_leaves_the_old_coreset(dpp, rows, monkeypatch, failu
     with pytest.raises(failure):
         getattr(dpp, method)(3 * rows + points(200, 6, seed=1))
     torch.testing.assert_close(dict(dpp.state_dict()), before, rtol=0, atol=0)
-
-
-class LargestAllocation(TorchDispatchMode):
-    bytes = 0
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        result = operation(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and not operation.is_view:
-            self.bytes = max(self.bytes, result.numel() * result.element_size())
-        return result
 
 
 def test_a_fit_never_copies_the_embeddings():

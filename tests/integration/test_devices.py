@@ -2,9 +2,7 @@
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_coredpp import KDPP, CoreDPP, CoreDPPBatchSampler, diversity_loss, select
 from torch_coredpp.evaluation import paper_bounds, report, total_variation
@@ -12,6 +10,7 @@ from torch_coredpp.evaluation.baselines import MCDPP, KMeansDPP, NystromDPP
 from torch_coredpp.kernels import RBF
 
 from ..oracles import distinct, fits, module_law, points, rbf, rng
+from ..probes import synchronisations
 from ..processes import python
 
 
@@ -114,46 +113,6 @@ def test_on_the_real_device(scenario, pytestconfig):
 def test_no_operation_mixes_devices():
     passed = python("-m", "tests.scripts.simulated_device").split()
     assert passed == [scenario.__name__ for scenario in SCENARIOS]
-
-
-class ValueReads(TorchDispatchMode):
-    """Counts the operations that must wait for a device, since they need its values."""
-
-    NAMES = frozenset(
-        (
-            "_local_scalar_dense",
-            "item",
-            "is_nonzero",
-            "nonzero",
-            "equal",
-            "masked_select",
-            "bincount",
-            "_unique2",
-            "_linalg_check_errors",
-        )
-    )
-    count = 0
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        name = operation.overloadpacket.__name__
-        masked = name.startswith("index") and isinstance(args[1], list | tuple)
-        masked = masked and any(getattr(i, "dtype", None) == torch.bool for i in args[1])
-        self.count += name in self.NAMES or masked
-        return operation(*args, **(kwargs or {}))
-
-
-class Transfers(TorchFunctionMode):
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += function in (torch.Tensor.tolist, torch.Tensor.cpu, torch.Tensor.numpy)
-        return function(*args, **(kwargs or {}))
-
-
-def synchronisations(call):
-    with Transfers() as transfers, ValueReads() as reads:
-        call()
-    return transfers.count + reads.count
 
 
 def test_the_count_sees_every_kind_of_synchronisation():

@@ -65,3 +65,7 @@ def test_a_failure_on_one_rank_raises_on_all(ranks, name, message):
 
 def test_shards_are_never_sent(ranks):
     assert all(0 < rank["traffic"] < 0.25 for rank in ranks)
+
+
+def test_near_copies_do_not_set_the_bandwidth(ranks):
+    assert all(5 < rank["bandwidth"] < 11 for rank in ranks)

@@ -1,17 +1,23 @@
 import functools
+from functools import partial
 
+import h5py
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
+import zarr
 from scipy import sparse
 
 from torch_coredpp import KDPP, CoreDPP, select
 from torch_coredpp.evaluation.baselines import Uniform
 
 from ..oracles import points, rbf, rng
+from ..probes import LargestAllocation
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Sparse .* beta state")
 
 # Small whole numbers, which every type below holds exactly.
 VALUES = torch.randint(16, (90, 12), generator=rng())
@@ -33,7 +39,51 @@ def memory_mapped(folder):
     return np.load(folder / "rows.npy", mmap_mode="r")
 
 
+def on_disk(folder, kind):
+    if kind == "zarr":
+        return zarr.create_array(folder / "rows.zarr", data=ARRAY, chunks=(16, 12))
+    return h5py.File(folder / "rows.h5", "w").create_dataset("rows", data=ARRAY.reshape(90, 3, 4))
+
+
+class Sliced:
+    """An array that takes slices alone, and records the most rows that it was asked for."""
+
+    def __init__(self, array):
+        self._array, self.shape, self.dtype, self.most = array, array.shape, array.dtype, 0
+
+    def __getitem__(self, index):
+        if not isinstance(index, slice):
+            raise TypeError("slices only")
+        self.most = max(self.most, len(self._array[index]))
+        return self._array[index]
+
+
+def with_repeated_entries(_):
+    half = sparse.csr_array(ARRAY / 2)
+    return sparse.csr_array(
+        (half.data.repeat(2), half.indices.repeat(2), 2 * half.indptr), (90, 12)
+    )
+
+
 CONTAINERS = {
+    **{kind: partial(on_disk, kind=kind) for kind in ("h5py", "zarr")},
+    "slices only": lambda _: Sliced(ARRAY),
+    **{
+        kind: lambda _, kind=kind: sparse.csr_array(ARRAY).asformat(kind)
+        for kind in ("csr", "csc", "coo", "lil", "dok")
+    },
+    "sparse integers": lambda _: sparse.csr_matrix(ARRAY.astype("u2")),
+    "repeated entries": with_repeated_entries,
+    "torch COO": lambda _: VALUES.view(90, 3, 4).to_sparse(),
+    "torch hybrid": lambda _: VALUES.to_sparse(1),
+    "torch CSR": lambda _: VALUES.float().to_sparse_csr(),
+    "torch CSC": lambda _: VALUES.double().to_sparse_csc(),
+    "polars": lambda _: pl.DataFrame(ARRAY),
+    "Arrow": lambda _: pa.table({str(place): column for place, column in enumerate(ARRAY.T)}),
+    "a pandas column": lambda _: pd.Series(list(ARRAY)),
+    "a frame of one column": lambda _: pd.DataFrame({"vector": list(ARRAY)}),
+    "a polars column": lambda _: pl.Series(VALUES.tolist()),
+    "an Arrow column": lambda _: pa.chunked_array([VALUES.tolist()]),
     **{name: lambda _, name=name: VALUES.to(getattr(torch, name)) for name in TORCH_TYPES},
     **{code: lambda _, code=code: ARRAY.astype(code) for code in (">f4", ">f8", ">i2", "u8", "g")},
     "with a gradient": lambda _: VALUES.float().requires_grad_() * 1,
@@ -70,6 +120,51 @@ def test_every_container_gives_the_same_result(name, tmp_path):
     torch.testing.assert_close(outcome(CONTAINERS[name](tmp_path)), outcome(VALUES.float()))
 
 
+def test_lazy_and_sparse_rows_are_never_all_dense():
+    counts = sparse.random(40_000, 256, density=0.02, format="csr", dtype="f4", random_state=0)
+    lazy = Sliced(counts.toarray())
+    with LargestAllocation() as largest:
+        fits = [CoreDPP(4, 16, seed=0).fit(held) for held in (counts, lazy)]
+    assert torch.equal(fits[0].partition, fits[1].partition)
+    assert 0 < lazy.most < 10_000
+    assert largest.bytes < 10_000 * 256 * 4
+
+
+@pytest.mark.parametrize("hold", [sparse.csr_array, Sliced])
+def test_a_kernel_matrix_may_be_sparse_or_lazy(hold):
+    kernel = rbf(ARRAY, 9.0)
+    picks = [select(m, 4, method="greedy", kernel="precomputed") for m in (kernel, hold(kernel))]
+    assert torch.equal(*picks)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        list,
+        pd.Series,
+        pl.Series,
+        pa.array,
+        lambda rows: [None if row is None else torch.tensor(row) for row in rows],
+    ],
+)
+@pytest.mark.parametrize(
+    ("fault", "message"), [(None, "is missing"), ([1.0] * 11, "has 11 values")]
+)
+@pytest.mark.parametrize("place", [0, 57])
+def test_a_missing_or_short_row_is_named(hold, fault, message, place):
+    rows = ARRAY.tolist()
+    rows[place] = fault
+    with pytest.raises(TypeError, match=f"row {place} {message}"):
+        select(hold(rows), 4)
+
+
+@pytest.mark.parametrize("dtype", [int, float, np.uint8])
+def test_zeros_and_ones_are_a_mask(dtype):
+    mask = (np.arange(90) >= 10).astype(dtype)
+    assert sorted(select(ARRAY, 10, given=mask).tolist()) == list(range(10))
+    assert sorted(select(ARRAY[:4], 2, given=[0, 1]).tolist()) == [2, 3]
+
+
 def test_the_input_is_left_untouched():
     for kernel in ("rbf", "cosine", "linear"):
         rows, quality = points(90, 6) + 50, torch.rand(90, dtype=torch.float64)
@@ -101,7 +196,8 @@ def spoilt(value):
         ([[1, 2], [3]], TypeError, "equal length"),
         ([["a"], ["b"]], TypeError, "Encode them"),
         (pd.DataFrame({"x": [1, 2], "name": ["a", "b"]}), TypeError, "numeric columns"),
-        (sparse.eye(9), TypeError, "Make it dense"),
+        (sparse.eye(9, 2**17 + 1), ValueError, "limit is 131,072.*TruncatedSVD"),
+        (sparse.csr_array(spoilt(np.nan)), ValueError, "row 41"),
         (None, TypeError, "NoneType"),
         (ARRAY.astype(float) * 1e200, ValueError, "Rescale"),
     ],

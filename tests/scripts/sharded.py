@@ -11,6 +11,8 @@ import torch.distributed as dist
 from tests.integration.test_sharded import CASES, QUALITY, ROWS
 from torch_coredpp import CoreDPP
 
+from ..oracles import redundant
+
 
 def fits(rank):
     for name, (sizes, options, weighted) in CASES.items():
@@ -21,6 +23,13 @@ def fits(rank):
             f"{name}, rebuilt",
             dpp.rebuild(rows, quality=quality, group=dist.group.WORLD).state_dict(),
         )
+
+
+def bandwidth_among_copies(rank):
+    rows, labels = redundant(0.97, outliers=3)
+    # Sorted, so that two of the shards hold nothing but copies.
+    shard = rows[labels.argsort(descending=True)].chunk(3)[rank]
+    return CoreDPP(8).fit(shard, group=dist.group.WORLD).kernel.bandwidth
 
 
 def failures(rank):
@@ -59,6 +68,7 @@ if __name__ == "__main__":
     rank = dist.get_rank()
     torch.manual_seed(rank)
     results = dict(failures(rank)) | dict(fits(rank)) | {"traffic": traffic(rank)}
+    results["bandwidth"] = bandwidth_among_copies(rank)
     torch.save(results, Path(sys.argv[1]) / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

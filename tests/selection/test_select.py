@@ -147,3 +147,19 @@ def test_sizes_at_the_edge(method):
     ]:
         with pytest.raises(ValueError, match=message):
             select(points(10, 2), k, method=method, given=held)
+
+
+@pytest.mark.parametrize("kernel", ["cosine", "linear", "precomputed"])
+@pytest.mark.parametrize("k", [20, 29, 45])
+def test_beyond_the_rank_greedy_takes_copies_last(kernel, k):
+    rows = points(30, 4).repeat_interleave(3, 0)
+    quality = (torch.rand(30) + 0.1).repeat_interleave(3) + 0.01 * torch.rand(90)
+    data = (
+        (rows[::3] @ rows[::3].T).repeat_interleave(3, 0).repeat_interleave(3, 1)
+        if kernel == "precomputed"
+        else rows
+    )
+    with pytest.warns(LowRankWarning):
+        found = select(data, k, method="greedy", kernel=kernel, quality=quality, given=[0])
+    assert len(found.unique()) == k
+    assert len(set((found[:29] // 3).tolist()) - {0}) == min(k, 29)

@@ -78,7 +78,7 @@ def _plot_items(dpp: CoreDPP, data: Any, items: Tensor, title: str, ax: "Axes | 
             "Pass a row or an image for each, in the same order."
         )
     shown = rows.read(items, _CPU).detach()
-    if rows.data.ndim > 2:
+    if len(rows.data.shape) > 2:
         ax = plot_images(shown.view(-1, *rows.data.shape[1:]), ax=ax)
     else:
         ax = _scatter(rows, shown.double(), ax or _new_axes())

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from ..coreset.determinants import log_subset_determinants
 from ..coreset.refine import refine_subsets
+from ..items.items import Items
 from ..kdpp.probabilities import repeats
+from ..kernels import RBF
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed
+from ..support.bandwidth import narrowed
 from ..support.precision import full_precision
 from ..support.randomness import new_generator
 from .subsets import uniform_subsets
@@ -27,7 +30,8 @@ _ENOUGH_OF_GAP = 0.85
 _TOO_MUCH_OF_GAP = 1.3
 _NOTABLE_COLLISIONS = 0.2
 _LOWEST_SIMILARITY = 0.02
-_HIGHEST_SIMILARITY = 0.95
+_HIGHEST_SIMILARITY = 0.8
+_NARROWEST_SHARE_OF_DEFAULT = 1 / 3
 _HEAVY_WEIGHT = 20
 
 
@@ -120,14 +124,14 @@ def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) ->
         plain=plain_score,
         refined=refined_score,
         collisions=float(repeats(coreset.partition[refined]).double().mean()),
-        similarity=_median_similarity(coreset.core_gram),
+        similarity=float(_similarities(coreset.core_gram).median()),
         part_sizes=_spread(coreset.starts.diff()),
         inclusion=_spread(inclusion[inclusion > 0]),
         advice={},
     )
     result.advice.update(
         num_cores=_advise_on_cores(result, dpp),
-        bandwidth=_advise_on_bandwidth(result, dpp),
+        bandwidth=_advise_on_bandwidth(result, dpp, items),
         refine=_advise_on_refining(result),
     )
     if result.inclusion[0] < 1 / _HEAVY_WEIGHT:
@@ -152,8 +156,16 @@ def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
     return "Enough for diverse batches."
 
 
-def _advise_on_bandwidth(result: Report, dpp: CoreDPP) -> str:
-    if dpp.coreset.core_rank < dpp.k or result.similarity > _HIGHEST_SIMILARITY:
+def _advise_on_bandwidth(result: Report, dpp: CoreDPP, items: Items) -> str:
+    if isinstance(dpp.kernel, RBF) and (present := dpp.kernel.bandwidth):
+        default = narrowed(items.natural_bandwidth, items.read(dpp.cores), dpp.k)
+        if present < _NARROWEST_SHARE_OF_DEFAULT * default:
+            return (
+                f"Widen it from {present:.3g} to about {default:.3g}, the default. It is so narrow "
+                "that only near copies repel, and all other items look equally unrelated."
+            )
+    # Among near copies most cores are alike under any bandwidth, so the least alike pair decides.
+    if dpp.coreset.core_rank < dpp.k or _similarities(dpp.core_gram).min() > _HIGHEST_SIMILARITY:
         return "Narrow it, or use kernel='rbf'. The kernel can hardly tell k items apart."
     if result.similarity < _LOWEST_SIMILARITY and math.isnan(result.gap_closed):
         return "Widen it. Items hardly repel, so even the true k-DPP is close to uniform."
@@ -166,10 +178,10 @@ def _advise_on_refining(result: Report) -> str:
     return "Little to gain in diversity."
 
 
-def _median_similarity(gram: Tensor) -> float:
+def _similarities(gram: Tensor) -> Tensor:
     lengths = gram.diagonal().sqrt()
     pairs = (gram / (lengths * lengths.unsqueeze(1)))[torch.ones_like(gram).triu(1).bool()]
-    return float(pairs.nan_to_num(0).abs().median()) if len(pairs) else 0.0
+    return pairs.nan_to_num(0).abs() if len(pairs) else gram.new_zeros(1)
 
 
 def _spread(values: Tensor) -> tuple[float, ...]:

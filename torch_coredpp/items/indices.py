@@ -34,10 +34,12 @@ def as_subsets(subsets: Any, k: int, count: int, device: torch.device) -> Tensor
 
 
 def as_given(given: Any, count: int, device: torch.device) -> Tensor:
-    """Distinct, sorted indices from indices or from a boolean mask."""
+    """Distinct, sorted indices from indices or from a mask, which may be of zeros and ones."""
     if given is None or isinstance(given, set | frozenset):
         given = sorted(given or ())
     values = as_tensor(given, "given")
+    if values.shape in ((count,), (count, 1)) and ((values == 0) | (values == 1)).all():
+        values = values.reshape(count).bool()
     if values.dtype == torch.bool:
         if values.shape != (count,):
             raise ValueError(

@@ -10,13 +10,15 @@ from torch import Tensor
 
 from ..kernels import RBF, Cosine, Kernel, Linear, Precomputed
 from ..support.arguments import check_k
-from ..support.bandwidth import fixed_sample
+from ..support.bandwidth import PROBE_SIZE, fixed_sample, narrowed, natural_bandwidth, radii_from
 from ..support.memory import require_memory
+from ..support.precision import TINY
 from ..support.ranks import Ranks
 from .adapters import MatrixLookup, UserKernel
 from .matrices import check_precomputed, check_square, check_symmetric, rounding_tolerance
 from .rows import Rows
 from .space import DotSpace, KernelSpace, RadialSpace, Space
+from .tables import warn_of_dominant_column
 from .values import as_quality, check_enough_quality, check_finite, check_magnitude
 
 __all__ = ["Items"]
@@ -48,8 +50,9 @@ class Items:
         if self.precomputed:
             check_square(tuple(source.data.shape))
             check_square((len(source), source.dim))
+            self.source = source.in_memory()
             self.rows = Rows(torch.arange(len(source), device=device).unsqueeze(1))
-            self.kernel, dtype = MatrixLookup(source), source.data.dtype
+            self.kernel, dtype = MatrixLookup(self.source), source.data.dtype
         elif type(kernel) not in (RBF, Cosine, Linear):
             self.kernel = UserKernel(kernel)
             dtype = self.kernel.dtype
@@ -65,12 +68,15 @@ class Items:
             own = as_quality(quality, len(self), self.device).detach().clone()
             self.quality = self.ranks.join(own if barred is None else own.index_fill_(0, barred, 0))
             check_enough_quality(self.quality, k)
-            self.weights = (self.quality / self.quality.max()).square()
+            weights = (self.quality / self.quality.max()).square().clamp_min_(TINY)
+            self.weights = weights * (self.quality.square() > 0)
         name = "the kernel matrix" if self.precomputed else "embeddings"
         peak = check_finite(self.source, name)
         check_magnitude(peak, name)
         if self.precomputed:
             check_precomputed(self.source)
+        else:
+            warn_of_dominant_column(self.source)
         self._peak = max(self.ranks.collect(peak))
         return self
 
@@ -127,7 +133,20 @@ class Items:
         """The items at `index`, as points of `space`."""
         return self.space.points(self.rows.read(index, self.device))
 
+    @cached_property
+    def natural_bandwidth(self) -> float:
+        """The RBF bandwidth that the data suggests, or 0 if all rows are alike."""
+        assert isinstance(self.space, RadialSpace)
+        probes = fixed_sample(self.ranks.total, PROBE_SIZE)
+        places, local = self.ranks.localise(probes)
+        radii = self.space.median.new_zeros(len(probes))
+        radii[places] = radii_from(self.space.median, self.read, local)
+        return natural_bandwidth(self.space.distances, self.ranks.reduce(radii))
+
     def calibrate(self, rows: Tensor, k: int) -> None:
         """Settle any free scale of the kernel, so that k of `rows` can differ."""
         if isinstance(self.space, RadialSpace):
-            self.kernel = RBF(self.space.calibrate(rows, k, self.ranks)).to(self.device)
+            bandwidth = self.space.asked or narrowed(self.natural_bandwidth, rows.double(), k)
+            bandwidth = self.ranks.collect(bandwidth)[0]
+            self.space.tune(bandwidth)
+            self.kernel = RBF(bandwidth).to(self.device)

@@ -1,6 +1,7 @@
 """A view of the user's embeddings that reads a few rows at a time and never copies them all."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 __all__ = ["Rows"]
 
+
 _SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -16,11 +18,14 @@ class Rows:
     """N rows of `dim` numbers, held as a tensor or an array of shape (N, ...).
 
     Attributes:
-        data: The user's tensor or array, untouched.
+        data: The user's container, untouched.
         dtype: float32 if that holds every value exactly, otherwise float64.
+        columns: The names of the columns, if the rows came from a table.
     """
 
-    def __init__(self, data: Tensor | np.ndarray[Any, Any]) -> None:
+    columns: Sequence[Any] = ()
+
+    def __init__(self, data: Any) -> None:
         self.data = data
         self.dim = math.prod(data.shape[1:])
         if isinstance(data, Tensor):
@@ -31,25 +36,33 @@ class Rows:
         self.dtype = torch.float32 if narrow else torch.float64
 
     def __len__(self) -> int:
-        return len(self.data)
+        return self.data.shape[0]
 
     def read(self, index: Tensor | slice, device: torch.device) -> Tensor:
         """The (*index.shape, dim) rows at `index`. They may share memory with the user's."""
         if isinstance(index, slice):
-            return self._convert(self.data[index]).to(device)
-        flat = index.reshape(-1).to(self.device)
-        if isinstance(self.data, np.ndarray):
-            found = self._convert(self.data[flat.numpy()])
-        elif self.data.is_floating_point():
-            found = self._convert(self.data.index_select(0, flat))
-        else:
-            # torch cannot index the wider unsigned types, but it can index their bits.
-            bits = self.data.view(_SIGNED_OF_SIZE[self.data.dtype.itemsize])
-            found = self._convert(bits.index_select(0, flat).view(self.data.dtype))
+            return self._convert(self._cut(index)).to(device)
+        found = self._convert(self._take(index.reshape(-1).to(self.device)))
         return found.to(device).view(*index.shape, self.dim)
 
-    def _convert(self, block: Tensor | np.ndarray[Any, Any]) -> Tensor:
-        shape = (len(block), self.dim)
+    def in_memory(self) -> "Rows":
+        """The same rows in a container that can be indexed in any way."""
+        return self
+
+    def _cut(self, index: slice) -> Any:
+        return self.data[index]
+
+    def _take(self, index: Tensor) -> Any:
+        if not isinstance(self.data, Tensor):
+            return self.data[index.numpy()]
+        if self.data.is_floating_point():
+            return self.data.index_select(0, index)
+        # torch cannot index the wider unsigned types, but it can index their bits.
+        bits = self.data.view(_SIGNED_OF_SIZE[self.data.dtype.itemsize])
+        return bits.index_select(0, index).view(self.data.dtype)
+
+    def _convert(self, block: Any) -> Tensor:
+        shape = (block.shape[0], self.dim)
         if isinstance(block, Tensor):
             return block.to(self.dtype).reshape(shape).contiguous()
         native = np.float32 if self.dtype == torch.float32 else np.float64

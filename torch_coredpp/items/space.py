@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import RBF, Cosine, Kernel
-from ..support.bandwidth import bandwidth_from, distinct_distances, narrowed
+from ..support.bandwidth import central_row, distinct_distances
 from ..support.geometry import squared_distances, unit_rows
 from ..support.precision import TINY, fast_dtype
 from ..support.ranks import Ranks
@@ -32,7 +32,7 @@ class Space(abc.ABC):
     Attributes:
         dtype: The precision of the points.
         width: The number of values that a point takes to work on.
-        bandwidth: The RBF bandwidth that `calibrate` chose, if it chose one.
+        bandwidth: The RBF bandwidth that was chosen from the data, if one was.
     """
 
     bandwidth: float | None = None
@@ -71,21 +71,26 @@ class Space(abc.ABC):
 
 
 class RadialSpace(Space):
-    """The RBF kernel."""
+    """The RBF kernel.
+
+    Attributes:
+        median: A central row of the sample.
+        distances: The squared distances among the sample's distinct rows.
+        asked: The kernel's own bandwidth, or None if a fit is to choose one.
+    """
 
     def __init__(self, kernel: RBF, sample: Tensor, peak: float) -> None:
         super().__init__(kernel, sample)
         # A median is one of the input's values, so the shift rounds alike in every precision.
-        few = sample[:: len(sample) // 64 + 1]
-        centre = few.sort(0).values[len(few) // 2]
+        self.median = centre = central_row(sample)
         shifted = sample - centre
-        self._distances = distinct_distances(sample)
+        self.distances = distinct_distances(sample)
         # Shifting costs a copy of every block, which data near the origin can do without.
         spread = shifted.square().sum(1).median()
         self._centre = centre if centre.square().sum() > _HARMLESS_OFFSET * spread else None
-        self._choose_precision(sample if self._centre is None else shifted, self._distances, peak)
+        self._choose_precision(sample if self._centre is None else shifted, self.distances, peak)
         self._rate = 0.0
-        self._asked = None if kernel.wants_bandwidth() else kernel.bandwidth
+        self.asked = None if kernel.wants_bandwidth() else kernel.bandwidth
 
     def points(self, rows: Tensor) -> Tensor:
         if self._centre is None:
@@ -93,13 +98,10 @@ class RadialSpace(Space):
         rows = rows.to(torch.promote_types(rows.dtype, self.dtype))
         return (rows - self._centre.to(rows.dtype)).to(self.dtype)
 
-    def calibrate(self, rows: Tensor, k: int, ranks: Ranks) -> float:
-        """Take the kernel's bandwidth, or choose one under which k of `rows` can differ."""
-        bandwidth = self._asked or narrowed(bandwidth_from(self._distances), rows.double(), k)
-        bandwidth = ranks.collect(bandwidth)[0]
-        self.bandwidth = None if bandwidth == self._asked else bandwidth
+    def tune(self, bandwidth: float) -> None:
+        """Scan with `bandwidth` from now on."""
+        self.bandwidth = None if bandwidth == self.asked else bandwidth
         self._rate = -0.5 / bandwidth**2
-        return bandwidth
 
     def similarity(self, a: Tensor, b: Tensor) -> Tensor:
         return self._decay(squared_distances(a, b))

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ..kdpp.spectrum import warn_low_rank
 from .cholesky import Greedy
-from .conditioning import EXHAUSTED
+from .conditioning import EXHAUSTED, Conditioned
+from .copies import without_copies
 from .shortlist import shortlist
 from .task import Task
 
@@ -18,10 +19,24 @@ _FLOAT64_GREEDY_WORK = 1e9
 
 def select_greedy(task: Task) -> Tensor:
     """k items, best first."""
-    items, weights, k, given = task.items, task.weights, task.k, task.calibrate()
-    space, depth = items.space, k + len(task.given)
-    assert items.quality is not None
-    candidates = items.quality.square().nonzero().squeeze(1)
+    given = task.calibrate()
+    picks, rank = _run(task, task.weights, task.k, given)
+    if rank == task.k:
+        return picks
+    warn_low_rank(rank, task.k)
+    # Only the ridge is left to rank items by, and it cannot tell a copy from a new row.
+    weights = without_copies(task)
+    distinct = int(weights.count_nonzero())
+    if distinct == 0 or weights[picks].all():
+        return picks
+    fresh = _run(task, weights, min(distinct, task.k), given)[0]
+    return torch.cat([fresh, picks[~torch.isin(picks, fresh)]])[: task.k]
+
+
+def _run(task: Task, weights: Tensor, k: int, given: Conditioned | None) -> tuple[Tensor, int]:
+    """The picks, and how many of them were not already spanned by earlier ones."""
+    items, space, depth = task.items, task.items.space, k + len(task.given)
+    candidates = weights.nonzero().squeeze(1)
     small = len(candidates) * depth * (depth + space.width) <= _FLOAT64_GREEDY_WORK
     if small or weights[candidates].min() < 1e-20:
         space.dtype = torch.float64
@@ -33,10 +48,6 @@ def select_greedy(task: Task) -> Tensor:
         greedy = Greedy(items, candidates, weights[candidates], k, given)
         picks = greedy.run()
         if picks is not None:
-            break
+            return picks, int((greedy.shares > EXHAUSTED).sum())
         del greedy
         space.dtype = torch.float64
-    rank = int((greedy.shares > EXHAUSTED).sum())
-    if rank < k:
-        warn_low_rank(rank, k)
-    return picks

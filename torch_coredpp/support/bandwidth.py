@@ -1,15 +1,42 @@
-"""The default RBF bandwidth: from the median distance, narrowed until k items can differ."""
+"""The default RBF bandwidth.
+
+It follows the median distance. Where most items are near copies, that falls inside their cluster,
+so the distance to the other items takes its place. It is then narrowed until k items can differ.
+"""
+
+import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .geometry import centred, squared_distances
+from .memory import block_slices
 from .precision import precise_device
 from .randomness import seeded_generator
 
-__all__ = ["bandwidth_from", "distinct_distances", "fixed_sample", "median_bandwidth", "narrowed"]
+__all__ = [
+    "PROBE_SIZE",
+    "SAMPLE_SIZE",
+    "bandwidth_of",
+    "central_row",
+    "distinct_distances",
+    "fixed_sample",
+    "narrowed",
+    "natural_bandwidth",
+    "radii_from",
+]
+
 
 SAMPLE_SIZE = 512
+PROBE_SIZE = 8192
+# Distant items are outliers below these numbers, and the spread of the data from there up.
+_FEWEST_DISTANT = 8
+_LEAST_DISTANT_SHARE = 0.007
+# Beyond near copies lies a gap, where a long tail would go on thinning out.
+_GAP_WIDTH = 2
+_SHARE_BEYOND_GAP = 0.75
+_FEWEST_DISTINCT = 32
 _SIGNIFICANT_EIGENVALUE = 1e-6
 _MAX_HALVINGS = 20
 
@@ -32,13 +59,53 @@ def distinct_distances(rows: Tensor) -> Tensor:
     return distances[~repeated][:, ~repeated] if repeated.any() else distances
 
 
-def median_bandwidth(rows: Tensor) -> float:
-    """The bandwidth for a sample of the distinct `rows`, or 0 if all are alike."""
-    sample = rows[fixed_sample(len(rows)).to(rows.device)].to(precise_device(rows.device))
-    return bandwidth_from(distinct_distances(sample.double()))
+def central_row(sample: Tensor) -> Tensor:
+    """Each column's median over a few rows. It lies within any cluster that holds most of them."""
+    few = sample[:: len(sample) // 64 + 1]
+    return few.sort(0).values[len(few) // 2]
 
 
-def bandwidth_from(distances: Tensor) -> float:
+def radii_from(centre: Tensor, read: Callable[[Tensor], Tensor], index: Tensor) -> Tensor:
+    """The distances from the float64 `centre` to the rows that `read` gives for `index`."""
+    radii = centre.new_empty(len(index))
+    for block in block_slices(len(index), 4 * len(centre), centre.device):
+        radii[block] = torch.linalg.vector_norm(read(index[block]) - centre, dim=1)
+    return radii
+
+
+def bandwidth_of(rows: Tensor) -> float:
+    """The bandwidth for (n, d) `rows`, or 0 if all are alike."""
+
+    def read(index: Tensor) -> Tensor:
+        return rows[index.to(rows.device)].to(precise_device(rows.device)).double()
+
+    sample = read(fixed_sample(len(rows)))
+    radii = radii_from(central_row(sample), read, fixed_sample(len(rows), PROBE_SIZE))
+    return natural_bandwidth(distinct_distances(sample), radii)
+
+
+def natural_bandwidth(distances: Tensor, radii: Tensor) -> float:
+    """The bandwidth from a sample's `distinct_distances`, and many items' `radii_from` it."""
+    median, radii = _median_bandwidth(distances), radii.cpu().sort().values
+    if len(distances) < _FEWEST_DISTINCT and radii[len(radii) // 2] == 0 < radii[-1]:
+        # Exact copies have left the sample too few rows to outvote an outlier.
+        return _spread_bandwidth(radii[radii > 0])
+    edges = 1.8 * median * 2 ** (torch.arange(128, dtype=radii.dtype, device="cpu") / 2)
+    distant, beyond = (
+        len(radii) - torch.searchsorted(radii, edges * factor, right=True)
+        for factor in (1, _GAP_WIDTH)
+    )
+    enough = max(_FEWEST_DISTANT, _LEAST_DISTANT_SHARE * len(radii))
+    gaps = (beyond >= enough) & (beyond >= _SHARE_BEYOND_GAP * distant)
+    return _spread_bandwidth(radii[-int(beyond[gaps][0]) :]) if gaps.any() else median
+
+
+def _spread_bandwidth(radii: Tensor) -> float:
+    # The lower quartile, since outliers may well outnumber the items that are not copies.
+    return float(radii[len(radii) // 4]) / math.sqrt(2)
+
+
+def _median_bandwidth(distances: Tensor) -> float:
     """The bandwidth that makes the kernel 1/e at the median of squared `distances`, or else 0."""
     if len(distances) < 2:
         return 0.0
@@ -52,7 +119,7 @@ def narrowed(bandwidth: float, rows: Tensor, k: int) -> float:
     A `bandwidth` of 0 stands for a sample in which all rows were alike.
     """
     distances = distinct_distances(rows)
-    bandwidth = bandwidth or bandwidth_from(distances) or 1.0
+    bandwidth = bandwidth or _median_bandwidth(distances) or 1.0
     needed = min(k, len(distances))
     for _ in range(_MAX_HALVINGS):
         eigenvalues = torch.linalg.eigvalsh((distances * (-0.5 / bandwidth**2)).exp_())

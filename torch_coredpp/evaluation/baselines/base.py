@@ -12,7 +12,6 @@ from ...items.indices import as_subsets
 from ...items.items import Items
 from ...kernels import RBF, KernelLike, as_kernel
 from ...support.arguments import as_count, as_shape, check_generator, check_k
-from ...support.bandwidth import fixed_sample, median_bandwidth
 from ...support.precision import full_precision, precise_device
 
 __all__ = ["Baseline", "checked_items"]
@@ -52,6 +51,6 @@ def checked_items(embeddings: Any, kernel: KernelLike) -> Items:
     items = Items(rows, function, precise_device(rows.device))
     items.check(1)
     if isinstance(function, RBF):
-        bandwidth = function.bandwidth or median_bandwidth(items.read(fixed_sample(len(rows))))
+        bandwidth = function.bandwidth or items.natural_bandwidth
         return items.with_kernel(RBF(bandwidth or 1.0).to(items.device))
     return items

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import pdist
+from sklearn.datasets import load_breast_cancer, load_digits
+
+from torch_coredpp import CoreDPP, select
+from torch_coredpp.evaluation import report
+from torch_coredpp.kernels import RBF
+
+from ..oracles import clusters, kinds, points, redundant
+
+SHARES = pytest.mark.parametrize("share", [0.5, 0.7, 0.85, 0.95, 0.99])
+
+
+def chosen(rows):
+    kernel = RBF()
+    kernel(rows[:2], rows)
+    return kernel.bandwidth
+
+
+@SHARES
+@pytest.mark.parametrize(("heavy", "outliers"), [(1, 0), (1, 5), (3, 0), (3, 5)])
+def test_batches_reach_the_clusters_beside_the_copies(share, heavy, outliers):
+    rows, labels = redundant(share, heavy, outliers)
+    # Outliers take places of their own, in any k-DPP.
+    k = 16 + outliers
+    assert kinds(labels[CoreDPP(k, seed=0).fit(rows).sample(100)]) >= 7.5
+    assert kinds(labels[torch.stack([select(rows, k, seed=seed) for seed in range(2)])]) >= 7.5
+
+
+@given(
+    st.floats(0.5, 0.99),
+    st.integers(1, 4),
+    st.sampled_from([0, 3, 10]),
+    st.sampled_from([0, 1e-4, 0.01, 0.1]),
+    st.sampled_from([8, 64]),
+    st.sampled_from([2000, 30_000]),
+    st.integers(0, 99),
+)
+def test_the_bandwidth_has_the_scale_of_the_clusters_spacing(
+    share, heavy, outliers, noise, dim, count, seed
+):
+    rows, _ = redundant(share, heavy, outliers, noise, dim, count, seed)
+    assert 0.25 < chosen(rows) / dim**0.5 < 2
+
+
+@pytest.mark.parametrize("outliers", [0, 3])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        *(points(500, dim) for dim in (1, 2, 50)),
+        *(points(500, dim).exp() for dim in (1, 3, 20)),
+        points(500, 4) / points(500, 4, seed=1).abs().clamp_min(0.1),
+        clusters(5, 100),
+        torch.tensor(load_digits().data[:500]),
+        torch.tensor(load_breast_cancer().data[:500]),
+    ],
+)
+def test_ordinary_data_keeps_the_median(rows, outliers):
+    rows = torch.cat([rows, 1e4 * rows.std() * points(outliers, rows.shape[1])])
+    assert chosen(rows) == pytest.approx(np.median(pdist(rows)) / 2**0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("share", [0.75, 0.85, 0.99])
+def test_the_report_notices_a_bandwidth_from_inside_the_copies(share):
+    rows, _ = redundant(share)
+    inside = RBF(np.median(pdist(rows[:500])) / 2**0.5)
+    for kernel, advice in [(inside, "Widen it from"), (RBF(8.0), "No sign")]:
+        dpp = CoreDPP(16, kernel=kernel, seed=0).fit(rows)
+        assert advice in report(dpp, rows, draws=20).advice["bandwidth"]
