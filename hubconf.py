@@ -8,6 +8,7 @@ import torch as _torch
 
 from torch_coredpp import CoreDPP as _CoreDPP
 from torch_coredpp import CoreDPPBatchSampler as _CoreDPPBatchSampler
+from torch_coredpp import rerank as _rerank
 from torch_coredpp import select as _select
 from torch_coredpp.vision import embed_images as _embed_images
 
@@ -43,6 +44,11 @@ def batch_sampler(dpp: _CoreDPP, *args: _Any, **options: _Any) -> _CoreDPPBatchS
 def select(embeddings: _Any, k: int, **options: _Any) -> _torch.Tensor:
     """The indices of k diverse embeddings. Options as for `torch_coredpp.select`."""
     return _select(embeddings, k, **options)
+
+
+def rerank(embeddings: _Any, scores: _Any, k: int, **options: _Any) -> _torch.Tensor:
+    """The best k candidates that do not repeat one another, as `torch_coredpp.rerank`."""
+    return _rerank(embeddings, scores, k, **options)
 
 
 def embed_images(dataset: _Any, backbone: str = "resnet18", **options: _Any) -> _Any:

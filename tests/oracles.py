@@ -159,3 +159,16 @@ def redundant(share, heavy=1, outliers=0, noise=0.05, dim=64, count=2000, seed=0
 def kinds(labels):
     """The mean number of different labels, bar -1, in each of the (..., k) batches."""
     return np.mean([len(set(row) - {-1}) for row in labels.view(-1, labels.shape[-1]).tolist()])
+
+
+def naive_coverage(kernel, k, weights=None, given=()):
+    """The plain greedy for Σ w max(0, max K), over the items that are not given."""
+    weights = np.ones(len(kernel)) if weights is None else np.array(weights, dtype=float)
+    weights[list(given)] = 0
+    covered, picks = kernel[:, list(given)].max(1, initial=0), []
+    for _ in range(k):
+        totals = np.where(weights > 0, weights @ np.maximum(kernel, covered[:, None]), -np.inf)
+        totals[picks] = -np.inf
+        picks.append(int(totals.argmax()))
+        covered = np.maximum(covered, kernel[:, picks[-1]])
+    return picks

@@ -6,7 +6,7 @@ from .items.tables import DominantColumnWarning
 from .kdpp import KDPP, LowRankWarning, diversity_loss
 from .module import CoreDPP, Draw
 from .sampler import CoreDPPBatchSampler
-from .selection import select
+from .selection import rerank, select
 from .support.ranks import PeerError
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "diversity_loss",
     "embed",
     "kernels",
+    "rerank",
     "select",
 ]
 

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from sklearn.cluster import KMeans
 
-from torch_coredpp.fitting.kmeans import kmeans_plus_plus, lloyd, nearest
+from torch_coredpp.fitting.kmeans import kmeans_plus_plus, lloyd
+from torch_coredpp.support.geometry import nearest
 
 from ..oracles import distinct, fits, points, rng
 

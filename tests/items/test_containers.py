@@ -112,6 +112,7 @@ def outcome(embeddings):
         "refined": dpp.sample(5, refine=1, embeddings=embeddings, generator=rng()),
         "forward": dpp(embeddings, generator=rng()).log_prob.detach(),
         "greedy": select(embeddings, 5, method="greedy"),
+        "representative": select(embeddings, 5, method="representative"),
     }
 
 

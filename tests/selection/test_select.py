@@ -163,3 +163,12 @@ def test_beyond_the_rank_greedy_takes_copies_last(kernel, k):
         found = select(data, k, method="greedy", kernel=kernel, quality=quality, given=[0])
     assert len(found.unique()) == k
     assert len(set((found[:29] // 3).tolist()) - {0}) == min(k, 29)
+
+
+@pytest.mark.parametrize("method", ["sample", "greedy", "representative"])
+def test_progress_shows_on_request_and_changes_no_pick(method, capsys):
+    rows = points(1500, 6)
+    quiet = select(rows, 7, method=method, seed=0)
+    assert capsys.readouterr() == ("", "")
+    assert torch.equal(select(rows, 7, method=method, seed=0, progress=True), quiet)
+    assert "Selecting: 100%" in capsys.readouterr().err

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..support.geometry import squared_distances
+from ..support.geometry import nearest, squared_distances
 from .job import Job
-from .kmeans import nearest
 from .seeding import Centres
 
 __all__ = ["assign"]

@@ -5,26 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from ..support.geometry import add_rows, squared_distances
-from ..support.memory import block_slices
+from ..support.geometry import add_rows, nearest, squared_distances
 from ..support.precision import TINY
 from ..support.randomness import uniform
 
-__all__ = ["kmeans_plus_plus", "lloyd", "nearest"]
+__all__ = [
+    "kmeans_plus_plus",
+    "lloyd",
+]
 
 _ROUNDS = 8
 _SMALLEST_POOL = 128
-
-
-def nearest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """The squared distance from each point to its nearest centre, and that centre."""
-    offsets = torch.linalg.vector_norm(centres, dim=1).square()
-    distances = torch.linalg.vector_norm(points, dim=1).square()
-    labels = torch.empty(len(points), dtype=torch.long, device=points.device)
-    for block in block_slices(len(points), len(centres), points.device):
-        least, labels[block] = torch.addmm(offsets, points[block], centres.T, alpha=-2).min(1)
-        distances[block] += least
-    return distances.clamp_min_(0), labels
 
 
 def kmeans_plus_plus(

@@ -146,7 +146,11 @@ class Items:
     def calibrate(self, rows: Tensor, k: int) -> None:
         """Settle any free scale of the kernel, so that k of `rows` can differ."""
         if isinstance(self.space, RadialSpace):
-            bandwidth = self.space.asked or narrowed(self.natural_bandwidth, rows.double(), k)
-            bandwidth = self.ranks.collect(bandwidth)[0]
-            self.space.tune(bandwidth)
-            self.kernel = RBF(bandwidth).to(self.device)
+            self.tune(self.space.asked or narrowed(self.natural_bandwidth, rows.double(), k))
+
+    def tune(self, bandwidth: float) -> None:
+        """Work under the RBF kernel of the first rank's `bandwidth`."""
+        assert isinstance(self.space, RadialSpace)
+        bandwidth = self.ranks.collect(bandwidth)[0]
+        self.space.tune(bandwidth)
+        self.kernel = RBF(bandwidth).to(self.device)

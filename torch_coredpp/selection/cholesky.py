@@ -6,6 +6,8 @@ pool's picks the full greedy would have made too. Only those are kept, so the re
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,7 +56,7 @@ class Greedy:
         self._factor = diagonal.new_empty(k + (len(given.rows) if given else 0), len(candidates))
         self.shares = diagonal.new_empty(0)
 
-    def run(self) -> Tensor | None:
+    def run(self, report: Callable[[int], Any]) -> Tensor | None:
         """The k picks in order, or None if float32 cannot tell which they are."""
         if self._given is not None:
             pivots = self._given.factor.diagonal().square()
@@ -71,6 +73,7 @@ class Greedy:
                 return None
             picks = torch.cat([picks, self._candidates[places]])
             self.shares = torch.cat([self.shares, shares])
+            report(len(places))
             growth = 2 if len(places) == attempt else 1.25
             attempt = min(_FEWEST_PICKS + math.ceil(growth * len(places)), _MOST_PICKS)
         return picks

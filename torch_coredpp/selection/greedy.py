@@ -46,7 +46,8 @@ def _run(task: Task, weights: Tensor, k: int, given: Conditioned | None) -> tupl
             draft = task.split(min(_SHORTLIST_PARTS, room // 2), seed=0)
             candidates = shortlist(items, draft, weights, room)
         greedy = Greedy(items, candidates, weights[candidates], k, given)
-        picks = greedy.run()
+        with task.bar(k, "pick") as bar:
+            picks = greedy.run(bar.update)
         if picks is not None:
             return picks, int((greedy.shares > EXHAUSTED).sum())
         del greedy

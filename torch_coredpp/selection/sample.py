@@ -42,5 +42,8 @@ def select_sample(task: Task) -> Tensor:
         warn_low_rank(rank, k)
     subsets = coreset.draw(1, generator)
     if parts < count:
-        subsets = refine_subsets(subsets, coreset, items, _SAMPLE_SWEEPS, generator)
+        with task.bar(_SAMPLE_SWEEPS, "sweep") as bar:
+            for _ in range(_SAMPLE_SWEEPS):
+                subsets = refine_subsets(subsets, coreset, items, 1, generator)
+                bar.update()
     return subsets[0]

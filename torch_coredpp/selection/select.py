@@ -13,12 +13,17 @@ from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
 from ..support.precision import full_precision, precise_device
 from .greedy import select_greedy
+from .representative import select_representative
 from .sample import select_sample
 from .task import Task
 
 __all__ = ["select"]
 
-_METHODS = {"sample": select_sample, "greedy": select_greedy}
+_METHODS = {
+    "sample": select_sample,
+    "greedy": select_greedy,
+    "representative": select_representative,
+}
 
 
 @full_precision
@@ -32,20 +37,26 @@ def select(
     quality: Any = None,
     given: Any = None,
     seed: int | None = None,
+    progress: bool = False,
 ) -> Tensor:
     """The indices of k diverse items: int64 of shape (k,), on the embeddings' device.
 
     Args:
-        embeddings: (N, ...), or the (N, N) matrix with `kernel="precomputed"`.
+        embeddings: (N, ...), flattened to (N, d), or the (N, N) matrix with `kernel="precomputed"`.
         k: How many to choose.
         method: "sample" draws from the k-DPP: exactly up to 1,024 items, and beyond that from a
             coreset with 4 sweeps of refinement. "greedy" adds, in turn, the item that raises the
             determinant most. It is deterministic, and exact while its N × (k + given) factor fits
-            in 2 GiB; beyond that it searches a shortlist from the coreset.
+            in 2 GiB; beyond that it searches a shortlist from the coreset. "representative" adds,
+            in turn, the item that raises the coverage Σ_i q_i² max_j L(i, j) most, so it takes
+            typical items. It is exact while the N × N kernel fits in 1 GiB, and beyond that works
+            from a coreset.
         kernel: As for `CoreDPP`.
         quality: (N,) non-negative weights. An item of zero quality is never chosen.
         given: Indices or a mask of items already held. They repel, and are not returned.
-        seed: Makes "sample" repeatable. With None it follows the global generator.
+        seed: Makes "sample" repeatable; with None it follows the global generator. It also varies
+            the coreset of a large "representative" selection, for which None is 0.
+        progress: Whether to show progress bars.
 
     Example:
         >>> select([[0.0], [0.1], [5.0], [9.0]], 2, method="greedy", given=[0])
@@ -62,4 +73,4 @@ def select(
     items = Items(rows, as_kernel(kernel), device)
     items.check(k, torch.ones(count, device=device) if quality is None else quality, held)
     assert items.weights is not None
-    return _METHODS[method](Task(items, items.weights, k, held, seed)).to(rows.device)
+    return _METHODS[method](Task(items, items.weights, k, held, seed, progress)).to(rows.device)

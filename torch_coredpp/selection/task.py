@@ -1,8 +1,10 @@
 """What every method of selection is given."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ..coreset.settings import Settings
 from ..fitting.build import Draft, build, require_room
@@ -25,6 +27,7 @@ class Task:
     k: int
     given: Tensor
     seed: int | None
+    progress: bool
 
     def calibrate(self) -> Conditioned | None:
         """Settle the bandwidth so that all picks can differ, and condition on the given items."""
@@ -38,4 +41,8 @@ class Task:
         """A partition of the items, without local search."""
         settings = Settings(min(self.k, parts), parts, passes=0, seed=seed)
         require_room(settings, len(self.items), self.items.rows.dim, self.items.device)
-        return build(self.items, settings)
+        return build(self.items, settings, progress=self.progress)
+
+    def bar(self, total: int, unit: str, quiet: bool = False) -> Any:
+        """A progress bar, which shows only on request."""
+        return tqdm(total=total, desc="Selecting", unit=unit, disable=quiet or not self.progress)

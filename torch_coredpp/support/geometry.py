@@ -3,7 +3,20 @@
 import torch
 from torch import Tensor
 
-__all__ = ["add_rows", "centred", "squared_distances", "unit_rows"]
+from .memory import block_slices
+
+__all__ = [
+    "add_rows",
+    "centred",
+    "nearest",
+    "row_minima",
+    "running_sum",
+    "squared_distances",
+    "unit_rows",
+]
+
+
+_MINIMUM_GROUP = 32
 
 
 def add_rows(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
@@ -39,3 +52,36 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
         a_norms, b_norms = (torch.linalg.vector_norm(rows, dim=-1).square() for rows in (a, b))
     distances = torch.add(b_norms.unsqueeze(-2), products, alpha=-2)
     return distances.add_(a_norms.unsqueeze(-1)).clamp_min_(0)
+
+
+def row_minima(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's least value and its first place. On a CPU, `min` alone is several times slower."""
+    count, width = values.shape
+    if width % _MINIMUM_GROUP or width < 4 * _MINIMUM_GROUP or values.device.type != "cpu":
+        least, places = values.min(1)
+        return least, places
+    groups = values.view(count, -1, _MINIMUM_GROUP)
+    least, group = groups.amin(2).min(1)
+    inside = groups[torch.arange(count, device=values.device), group].argmin(1)
+    return least, inside.add_(group, alpha=_MINIMUM_GROUP)
+
+
+def nearest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared distance from each point to its nearest centre, and that centre."""
+    offsets = torch.linalg.vector_norm(centres, dim=1).square()
+    distances = torch.linalg.vector_norm(points, dim=1).square()
+    labels = torch.empty(len(points), dtype=torch.long, device=points.device)
+    for block in block_slices(len(points), len(centres), points.device):
+        least, labels[block] = row_minima(torch.addmm(offsets, points[block], centres.T, alpha=-2))
+        distances[block] += least
+    return distances.clamp_min_(0), labels
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """`cumsum` along the last dimension, which old torch refuses on CUDA in deterministic mode."""
+    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(-1)
+    for power in range(max(values.shape[-1] - 1, 0).bit_length()):
+        step = 1 << power
+        values = torch.cat([values[..., :step], values[..., step:] + values[..., :-step]], -1)
+    return values
