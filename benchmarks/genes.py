@@ -1,6 +1,5 @@
 """A reconstruction of the paper's GENES data from a list of gene interactions."""
 
-import codecs
 import gzip
 import re
 from pathlib import Path
@@ -10,6 +9,8 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, shortest_path
 from torch import Tensor
+
+from examples.texts import decode
 
 HUBS = 330
 HELP = "BioGRID interactions, two Entrez ids a line, plain or .gz; GENES is left out without it"
@@ -39,11 +40,8 @@ def read_edges(path: Path) -> np.ndarray:
         raise SystemExit(f"{path} is not a file. Pass --genes a list of interactions.")
     raw = path.read_bytes()
     raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     edges = []
-    for number, line in enumerate(
-        raw.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
-    ):
+    for number, line in enumerate(decode(raw).splitlines(), 1):
         fields = re.findall(r"""[^\s,;|"']+""", line)
         ids = [int(float(field)) for field in fields if _is_id(field)]
         is_heading = not edges and not any(map(_is_id, fields[:1] + fields[-1:]))

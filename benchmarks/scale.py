@@ -15,22 +15,8 @@ from torch_coredpp.kernels import RBF
 from torch_coredpp.selection import greedy
 
 from .isolation import isolated
+from .synthetic import write_clusters
 from .timing import describe, race, show
-
-_BLOCK = 100_000
-
-
-def write_clusters(path: Path, count: int, dim: int) -> Path:
-    """200 Gaussian clusters whose sizes follow Zipf's law."""
-    random = np.random.default_rng(0)
-    centres, shares = random.standard_normal((200, dim)), 1 / np.arange(1, 201)
-    rows = np.lib.format.open_memmap(path, "w+", np.float32, (count, dim))
-    for start in range(0, count, _BLOCK):
-        block = rows[start : start + _BLOCK]
-        block[:] = random.standard_normal(block.shape, np.float32)
-        block += random.choice(centres, len(block), p=shares / shares.sum())
-    rows.flush()
-    return path
 
 
 def prepare_fit(path: Path) -> Callable[[], object]:

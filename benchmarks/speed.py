@@ -18,7 +18,7 @@ from torch_coredpp.kernels import Cosine
 
 from .isolation import isolated
 from .peers import ExactPeer, PeerRBF, alpha_sampler
-from .timing import describe, race, seconds, show
+from .timing import describe, race, seconds, show, versus
 
 Rows = Iterator[list[str]]
 
@@ -30,11 +30,6 @@ def load(options: argparse.Namespace) -> Tensor:
 
 def fit(rows: Tensor, k: int, size: int | None = None) -> CoreDPP:
     return CoreDPP(k, size, seed=0).to(rows.device).fit(rows)
-
-
-def versus(work: str, ours: float, theirs: float, *more: str) -> list[str]:
-    ratio = theirs / ours
-    return [work, show(ours), show(theirs), f"{ratio:.{0 if ratio >= 10 else 1}f}×", *more]
 
 
 def core_draws(rows: Tensor, rounds: int, quick: bool) -> Rows:

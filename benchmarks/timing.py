@@ -37,3 +37,8 @@ def describe(device: torch.device) -> str:
         f"torch {torch.__version__} on {device} ({name}), "
         f"{torch.get_num_threads()} threads, {os.cpu_count()} CPUs"
     )
+
+
+def versus(work: str, ours: float, theirs: float, *more: str) -> list[str]:
+    ratio = theirs / ours
+    return [work, show(ours), show(theirs), f"{ratio:.{0 if ratio >= 10 else 1}f}×", *more]

@@ -20,7 +20,12 @@ PROGRAMS = [
     for path in sorted((ROOT / folder).rglob("*.py"))
     if "\ndef main(" in path.read_text(encoding="utf-8")
 ]
-FIGURES = {"examples.quickstart": 1, "benchmarks.paper.__main__": 4}
+FIGURES = {
+    "examples.methods": 1,
+    "benchmarks.reranking": 1,
+    "examples.quickstart": 1,
+    "benchmarks.paper.__main__": 4,
+}
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
