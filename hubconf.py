@@ -6,10 +6,7 @@ from typing import Any as _Any
 
 import torch as _torch
 
-from torch_coredpp import CoreDPP as _CoreDPP
-from torch_coredpp import CoreDPPBatchSampler as _CoreDPPBatchSampler
-from torch_coredpp import rerank as _rerank
-from torch_coredpp import select as _select
+import torch_coredpp as _package
 from torch_coredpp.vision import embed_images as _embed_images
 
 dependencies = ["torch", "numpy", "tqdm"]
@@ -17,7 +14,7 @@ dependencies = ["torch", "numpy", "tqdm"]
 
 def coredpp(
     k: int | None = None, num_cores: int | None = None, *, state: _Any = None, **options: _Any
-) -> _CoreDPP:
+) -> _package.CoreDPP:
     """A CoreDPP module: call `fit(embeddings)`, then `sample()`.
 
     Args:
@@ -28,7 +25,7 @@ def coredpp(
     """
     if state is None and k is None:
         raise ValueError("Pass k, the size of a draw, or state, a saved state_dict's path or URL.")
-    dpp = _CoreDPP(1 if k is None else k, num_cores, **options)
+    dpp = _package.CoreDPP(1 if k is None else k, num_cores, **options)
     if state is not None:
         dpp.load_state_dict(_read_state(_os.fspath(state)))
         if k not in (None, dpp.k):
@@ -36,19 +33,38 @@ def coredpp(
     return dpp
 
 
-def batch_sampler(dpp: _CoreDPP, *args: _Any, **options: _Any) -> _CoreDPPBatchSampler:
+def batch_sampler(
+    dpp: _package.CoreDPP, *args: _Any, **options: _Any
+) -> _package.CoreDPPBatchSampler:
     """A DataLoader's batch sampler. Arguments as for `torch_coredpp.CoreDPPBatchSampler`."""
-    return _CoreDPPBatchSampler(dpp, *args, **options)
+    return _package.CoreDPPBatchSampler(dpp, *args, **options)
+
+
+def diverse_loader(dataset: _Any, embeddings: _Any, batch_size: int, **options: _Any) -> _Any:
+    """A DataLoader of diverse batches. Options as for `torch_coredpp.diverse_loader`."""
+    return _package.diverse_loader(dataset, embeddings, batch_size, **options)
+
+
+def adaptive_batch_sampler(
+    num_items: int, batch_size: int, **options: _Any
+) -> _package.AdaptiveBatchSampler:
+    """A batch sampler that learns from `observe`, as `torch_coredpp.AdaptiveBatchSampler`."""
+    return _package.AdaptiveBatchSampler(num_items, batch_size, **options)
+
+
+def with_indices(dataset: _Any) -> _package.WithIndices:
+    """A dataset whose item i is `(i, dataset[i])`, for the adaptive sampler's `observe`."""
+    return _package.WithIndices(dataset)
 
 
 def select(embeddings: _Any, k: int, **options: _Any) -> _torch.Tensor:
     """The indices of k diverse embeddings. Options as for `torch_coredpp.select`."""
-    return _select(embeddings, k, **options)
+    return _package.select(embeddings, k, **options)
 
 
 def rerank(embeddings: _Any, scores: _Any, k: int, **options: _Any) -> _torch.Tensor:
     """The best k candidates that do not repeat one another, as `torch_coredpp.rerank`."""
-    return _rerank(embeddings, scores, k, **options)
+    return _package.rerank(embeddings, scores, k, **options)
 
 
 def embed_images(dataset: _Any, backbone: str = "resnet18", **options: _Any) -> _Any:

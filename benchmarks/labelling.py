@@ -6,14 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-import torch
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 
 from examples import datasets, texts
 from examples.tables import mean_and_error, print_table
 from torch_coredpp import select
-from torch_coredpp.kernels import RBF
 
 from . import peers
 
@@ -27,18 +25,10 @@ def ours(method: str) -> Chooser:
     return lambda rows, k, seed: select(rows, k, method=method, seed=seed).tolist()
 
 
-def sparse_regions_first(rows: np.ndarray, k: int, seed: int) -> list[int]:
-    """The manual's recipe for long-tailed pools."""
-    points = torch.tensor(rows)
-    density = RBF()(points, points).square().mean(1)
-    return select(rows, k, method="representative", quality=density**-0.25).tolist()
-
-
 def choosers(quick: bool) -> dict[str, tuple[Chooser, bool]]:
     """Each way to choose, and whether its first picks are its choice for a smaller budget."""
     found = {
         "`representative`": (ours("representative"), True),
-        "The same, weighted by rarity": (sparse_regions_first, True),
         "`sample`": (ours("sample"), False),
         "`greedy`": (ours("greedy"), True),
         # The pool arrives shuffled.

@@ -16,7 +16,7 @@ def standard_error(values: Sequence[float]) -> float:
     return statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else 0.0
 
 
-def mean_and_error(values: Iterable[float], digits: int = 2) -> str:
+def mean_and_error(values: Iterable[float], digits: int = 2, sign: str = "") -> str:
     """The mean of `values`, and its standard error."""
     values = list(values)
-    return f"{statistics.fmean(values):.{digits}f} ± {standard_error(values):.{digits}f}"
+    return f"{statistics.fmean(values):{sign}.{digits}f} ± {standard_error(values):.{digits}f}"

@@ -1,38 +1,38 @@
-"""Fit all of Fashion-MNIST, then train a small CNN from a DataLoader of diverse batches."""
-
-import time
+"""Train a small CNN on Fashion-MNIST, on batches that follow what it has yet to learn."""
 
 import torch
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_coredpp import CoreDPP, CoreDPPBatchSampler
+from torch_coredpp import AdaptiveBatchSampler, WithIndices
 
 from . import datasets
-from .long_tail import balanced_accuracy, small_cnn
+from .networks import balanced_accuracy, small_cnn
 from .tables import print_table
 
 
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
     images, labels = datasets.fashion_mnist(options)
-    test = datasets.fashion_mnist(options, train=False)
-
-    start = time.perf_counter()
-    dpp = CoreDPP(k=64, num_cores=256, seed=0).fit(images)
-    print(f"Fitted {len(images):,} images in {time.perf_counter() - start:.1f} s")
+    test_images, test_labels = datasets.fashion_mnist(options, train=False)
     dataset = TensorDataset(images[:, None], labels)
-    loader = DataLoader(dataset, batch_sampler=CoreDPPBatchSampler(dpp))
+    sampler = AdaptiveBatchSampler(len(dataset), 64, labels=labels)
+    loader = DataLoader(WithIndices(dataset), batch_sampler=sampler)
 
     torch.manual_seed(0)
     model, rows = small_cnn(), []
     optimizer = torch.optim.Adam(model.parameters(), 2e-3)
-    for epoch in range(1 if options.quick else 3):
-        for x, y in loader:
+    for epoch in range(2 if options.quick else 3):
+        for indices, (x, y) in loader:
+            logits, features = model(x)
+            losses = cross_entropy(logits, y, reduction="none")
+            sampler.observe(indices, features, losses)
             optimizer.zero_grad()
-            cross_entropy(model(x), y).backward()
+            losses.mean().backward()
             optimizer.step()
-        rows.append([epoch + 1, f"{balanced_accuracy(model, *test):.1f}"])
+        rows.append(
+            [epoch + 1, f"{balanced_accuracy(model, test_images[:, None], test_labels):.1f}"]
+        )
     print_table(f"{len(loader)} batches in an epoch", ["Epoch", "Test accuracy"], rows)
 
 

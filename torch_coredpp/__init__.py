@@ -5,18 +5,21 @@ from .embedding import embed
 from .items.tables import DominantColumnWarning
 from .kdpp import KDPP, LowRankWarning, diversity_loss
 from .module import CoreDPP, Draw
-from .sampler import CoreDPPBatchSampler
+from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import rerank, select
 from .support.ranks import PeerError
 
 __all__ = [
     "KDPP",
+    "AdaptiveBatchSampler",
     "CoreDPP",
     "CoreDPPBatchSampler",
     "DominantColumnWarning",
     "Draw",
     "LowRankWarning",
     "PeerError",
+    "WithIndices",
+    "diverse_loader",
     "diversity_loss",
     "embed",
     "kernels",

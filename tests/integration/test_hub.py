@@ -25,6 +25,13 @@ assert "owner_repo_main" in sys.modules["torch_coredpp"].__file__
 assert dpp.sample(2, refine=1, embeddings=torch.randn(100, 5)).shape == (2, 4)
 assert len(list(torch.hub.load("owner/repo:main", "batch_sampler", dpp, **options))) == 25
 assert len(torch.hub.load("owner/repo:main", "select", torch.randn(100, 5), 7, **options)) == 7
+load = lambda *arguments: torch.hub.load("owner/repo:main", *arguments, **options)
+assert len(load("rerank", torch.randn(100, 5), torch.rand(100), 3)) == 3
+dataset = load("with_indices", range(100))
+assert len(list(load("diverse_loader", dataset, torch.randn(100, 5), 4))) == 25
+adaptive = load("adaptive_batch_sampler", 100, 4)
+adaptive.observe(range(100), torch.randn(100, 5))
+assert len(list(adaptive)) == 25
 """
 
 
@@ -33,7 +40,16 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
     shutil.copytree(ROOT / "torch_coredpp", clone / "torch_coredpp")
     shutil.copy(ROOT / "hubconf.py", clone)
     listed = python("-c", FROM_A_BARE_CLONE, cwd=tmp_path).split()
-    assert listed == ["batch_sampler", "coredpp", "embed_images", "select"]
+    assert listed == [
+        "adaptive_batch_sampler",
+        "batch_sampler",
+        "coredpp",
+        "diverse_loader",
+        "embed_images",
+        "rerank",
+        "select",
+        "with_indices",
+    ]
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ def ranks(request, tmp_path_factory):
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(request.param)]
 
 
-@pytest.mark.parametrize("stack", ["plain", "fabric", "trainer", "accelerate"])
+@pytest.mark.parametrize("stack", ["plain", "fabric", "accelerate"])
 @pytest.mark.parametrize("mode", ["dpp", "cover"])
 def test_every_rank_and_epoch_gets_other_batches_in_equal_number(ranks, stack, mode):
     epochs = [epoch for rank in ranks for epoch in rank[f"{stack} {mode}"]]
@@ -29,12 +29,6 @@ def test_every_rank_and_epoch_gets_other_batches_in_equal_number(ranks, stack, m
         for number in range(3):
             items = [item for epoch in epochs[number::3] for batch in epoch for item in batch]
             assert sorted(items) == list(range(103))
-
-
-@pytest.mark.parametrize("mode", ["dpp", "cover"])
-def test_a_resumed_trainer_goes_on_with_the_next_epoch(ranks, mode):
-    for rank in ranks:
-        assert rank[f"resumed_trainer {mode}"] == rank[f"trainer {mode}"] == rank[f"plain {mode}"]
 
 
 @pytest.mark.parametrize("stack", ["spawned_workers", "resumed_loader"])

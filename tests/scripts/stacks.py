@@ -71,45 +71,6 @@ def accelerate(mode):
     return train(accelerator.prepare(nn.Linear(4, 1)), loader, accelerator.backward)
 
 
-class Learner(lightning.LightningModule):
-    def __init__(self, mode):
-        super().__init__()
-        self.layer, self.mode, self.seen = nn.Linear(4, 1), mode, {}
-
-    def train_dataloader(self):
-        loader = make_loader(self.mode, num_workers=1)
-        loader.batch_sampler.set_epoch(self.current_epoch)
-        return loader
-
-    def training_step(self, batch):
-        self.seen.setdefault(self.current_epoch, []).append(batch.tolist())
-        return self.layer(ROWS[batch]).sum()
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 0.01)
-
-
-def trainer(mode, epochs=EPOCHS, resume=None):
-    model = Learner(mode)
-    runner = lightning.Trainer(
-        accelerator="cpu",
-        devices=WORLD_SIZE,
-        strategy="ddp",
-        max_epochs=epochs,
-        use_distributed_sampler=False,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-    )
-    runner.fit(model, ckpt_path=resume)
-    runner.save_checkpoint(FOLDER / f"{epochs}.ckpt")
-    return list(model.seen.values())
-
-
-def resumed_trainer(mode):
-    return trainer(mode, 1) + trainer(mode, EPOCHS, FOLDER / "1.ckpt")
-
-
 class Selector(nn.Module):
     def __init__(self):
         super().__init__()
@@ -134,7 +95,7 @@ def rebuilt_inside_ddp():
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     results = {"rebuilt": rebuilt_inside_ddp()}
-    stacks = plain, spawned_workers, resumed_loader, fabric, trainer, resumed_trainer, accelerate
+    stacks = plain, spawned_workers, resumed_loader, fabric, accelerate
     for stack in stacks:
         results |= {f"{stack.__name__} {mode}": stack(mode) for mode in ("dpp", "cover")}
     (FOLDER / f"{RANK}.json").write_text(json.dumps(results))

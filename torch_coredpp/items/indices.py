@@ -2,17 +2,18 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .containers import as_tensor
 
-__all__ = ["as_given", "as_indices", "as_partition", "as_subsets"]
+__all__ = ["as_classes", "as_given", "as_indices", "as_integers", "as_partition", "as_subsets"]
 
 
 def as_indices(indices: Any, count: int, device: torch.device, name: str = "indices") -> Tensor:
     """int64 indices in 0..count-1."""
-    values = _as_integers(indices, name).to(device)
+    values = as_integers(indices, name).to(device)
     outside = (values < 0) | (values >= count)
     if outside.any():
         raise ValueError(
@@ -52,7 +53,7 @@ def as_given(given: Any, count: int, device: torch.device) -> Tensor:
 
 def as_partition(labels: Any) -> Tensor:
     """Integer labels of shape (N,), renumbered in order from 0 with no gaps."""
-    values = _as_integers(labels, "init")
+    values = as_integers(labels, "init")
     if values.ndim != 1 or len(values) == 0:
         raise ValueError(
             f"init has shape {tuple(values.shape)}. Pass 'kmeans++', 'random', or a partition "
@@ -62,8 +63,22 @@ def as_partition(labels: Any) -> Tensor:
     return partition
 
 
-def _as_integers(values: Any, name: str) -> Tensor:
+def as_integers(values: Any, name: str) -> Tensor:
+    """int64 values, which are not read."""
     tensor = as_tensor(values, name)
     if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
         raise TypeError(f"{name} must hold integers, got {tensor.dtype}. Convert it with .long().")
     return tensor.long()
+
+
+def as_classes(labels: Any, count: int) -> Tensor:
+    """(N,) integers or strings, numbered in order from 0 with no gaps."""
+    values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
+    if values.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"labels have shape {values.shape}, but there are {count} items. "
+            f"Pass one class for each, of shape ({count},)."
+        )
+    if values.dtype.kind in "fc" and not (values == values.round()).all():
+        raise ValueError("labels must be classes, but some are fractions or NaN. Leave them out.")
+    return torch.from_numpy(np.unique(values.reshape(-1), return_inverse=True)[1]).long()

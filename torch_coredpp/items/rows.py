@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["Rows"]
+__all__ = ["ChosenRows", "Rows"]
 
 
 _SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -67,3 +67,20 @@ class Rows:
             return block.to(self.dtype).reshape(shape).contiguous()
         native = np.float32 if self.dtype == torch.float32 else np.float64
         return torch.from_numpy(np.array(block, dtype=native, order="C")).view(shape)
+
+
+class ChosenRows(Rows):
+    """Some of another's rows, at `index`, without a copy."""
+
+    def __init__(self, whole: Rows, index: Tensor) -> None:
+        super().__init__(whole.data)
+        self._whole, self._index, self.columns = whole, index.to(whole.device), whole.columns
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def _cut(self, index: slice) -> Any:
+        return self._whole._take(self._index[index])
+
+    def _take(self, index: Tensor) -> Any:
+        return self._whole._take(self._index[index])

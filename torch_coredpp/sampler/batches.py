@@ -82,13 +82,13 @@ class CoreDPPBatchSampler(EpochSampler):
 
     @property
     def batch_size(self) -> int:
-        """k. There is no `drop_last`, since Lightning would rebuild a sampler that had both."""
+        """The size of a batch, k."""
         return self.dpp.k
 
     def __len__(self) -> int:
         return self._mode().length(self.world_size)
 
-    def _open(self, epoch: int) -> Epoch:
+    def _open(self, epoch: int, start: int) -> Epoch:
         return self._mode().open(self.seed, epoch, self.rank, self.world_size)
 
     def _mode(self) -> Cover | Independent:

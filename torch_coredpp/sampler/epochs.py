@@ -1,7 +1,10 @@
 """How a sampler counts its epochs, and resumes within one."""
 
 import abc
+import warnings
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NoReturn
 
 from torch.utils.data import Sampler
 
@@ -17,6 +20,12 @@ Epoch = Callable[[int], list[int]]
 class EpochSampler(Sampler[list[int]], abc.ABC):
     """Each pass is a new epoch. One from `set_epoch` stays until its last batch is taken."""
 
+    # Defaults on the class also serve samplers that were pickled without them.
+    _start = (0, 0)
+    _retries = 0
+    _asked: int | None = None
+    _unfinished = False
+
     def __init__(self, seed: int, rank: int, world_size: int) -> None:
         self.seed = as_seed(seed)
         self.rank = as_count(rank, "rank", 0)
@@ -26,15 +35,29 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
         self.epoch = 0
         self._held = False
 
-    @property
-    def sampler(self) -> "EpochSampler":
-        """Itself. Lightning and Accelerate call `set_epoch` on this attribute."""
-        return self
-
-    def set_epoch(self, epoch: int) -> None:
-        """Make the next pass yield `epoch`."""
+    def set_epoch(self, epoch: int, start: int | None = None) -> None:
+        """Make the next pass yield `epoch`. To resume within it, `start` skips some batches."""
         self.epoch = as_count(epoch, "epoch", 0)
-        self._held = True
+        if start is not None:
+            self._start = (self.epoch, as_count(start, "start", 0))
+        self._held, self._asked = True, max(self.epoch, self._asked or 0)
+
+    @cached_property
+    def sampler(self) -> "_Counter":
+        """Where Lightning, Fabric and Accelerate report their own count of epochs."""
+        return _Counter(self)
+
+    @property
+    def drop_last(self) -> NoReturn:
+        """Absent, or Lightning would rebuild the sampler. Only wrappers that shard ask for it."""
+        if self.world_size > 1:
+            warnings.warn(
+                f"This sampler is already one shard of {self.world_size}, and a wrapper seems to "
+                "shard it again, which would drop batches. Leave out rank and world_size, or do "
+                "not prepare the loader; under Lightning, pass use_distributed_sampler=False.",
+                stacklevel=2,
+            )
+        raise AttributeError("This sampler has no drop_last.")
 
     def __iter__(self) -> Iterator[list[int]]:
         return _Pass(self)
@@ -43,16 +66,51 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
     def __len__(self) -> int: ...
 
     @abc.abstractmethod
-    def _open(self, epoch: int) -> Epoch: ...
+    def _open(self, epoch: int, start: int) -> Epoch: ...
+
+    def _upcoming(self) -> tuple[int, int]:
+        """The epoch of the next pass, and its first batch."""
+        return self._start if self._start[0] == self.epoch else (self.epoch, 0)
 
     def _begin(self, epoch: int) -> None:
+        self._asked, self._unfinished = None, True
         # A loop that always breaks early must get new batches too.
         if not self._held:
             self.epoch = epoch + 1
 
     def _finish(self, epoch: int) -> None:
+        self._unfinished, self._start, self._retries = False, (0, 0), 0
         if self._held and self.epoch == epoch:
             self.epoch, self._held = epoch + 1, False
+
+
+class _Counter:
+    """A framework's count of epochs. Otherwise it stands for the sampler itself.
+
+    Fabric and Accelerate count from 0 after a restart, so their count is taken to go on from any
+    later epoch that the user has set. Accelerate repeats its count after a loop breaks early.
+    """
+
+    def __init__(self, owner: EpochSampler) -> None:
+        self._owner, self._offset, self._count = owner, 0, -1
+
+    def set_epoch(self, epoch: int) -> None:
+        owner, count = self._owner, as_count(epoch, "epoch", 0)
+        self._offset = max(self._offset, (owner._asked or 0) - count)
+        owner._retries = owner._retries + 1 if count == self._count and owner._unfinished else 0
+        owner.epoch, self._count = count + self._offset, count
+        owner._held, owner._asked, owner._unfinished = True, None, False
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._owner, name)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return iter(self._owner)
+
+    def __len__(self) -> int:
+        return len(self._owner)
 
 
 class _Pass(Iterator[list[int]]):
@@ -68,11 +126,13 @@ class _Pass(Iterator[list[int]]):
     def __next__(self) -> list[int]:
         sampler = self._sampler
         if self._epoch is None:
-            self._epoch, self._length = sampler.epoch, len(sampler)
-            sampler._begin(self._epoch)
+            self._length = len(sampler)
+            self.load_state_dict(self.state_dict())
+        assert self._epoch is not None
         if self._position >= self._length:
             raise StopIteration
-        self._batch_at = self._batch_at or sampler._open(self._epoch)
+        if self._batch_at is None:
+            self._batch_at = sampler._open(self._epoch + (sampler._retries << 32), self._position)
         batch = self._batch_at(self._position)
         self._position += 1
         if self._position == self._length:
@@ -81,13 +141,13 @@ class _Pass(Iterator[list[int]]):
 
     def state_dict(self) -> dict[str, int]:
         """Where this pass stands, for torchdata's `StatefulDataLoader`."""
-        epoch = self._sampler.epoch if self._epoch is None else self._epoch
-        return {"epoch": epoch, "position": self._position}
+        if self._epoch is None:
+            return dict(zip(("epoch", "position"), self._sampler._upcoming(), strict=True))
+        return {"epoch": self._epoch, "position": self._position}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         """Go on from a saved place."""
-        self._epoch, self._position = state["epoch"], state["position"]
-        self._batch_at = None
+        self._epoch, self._position, self._batch_at = state["epoch"], state["position"], None
         self._sampler._begin(self._epoch)
         if self._position >= self._length:
             self._sampler._finish(self._epoch)

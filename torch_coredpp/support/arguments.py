@@ -37,11 +37,11 @@ def as_shape(sample_shape: Any) -> tuple[int, ...]:
     return tuple(as_count(size, "sample_shape", 0) for size in sizes)
 
 
-def check_k(k: int, count: int, what: str = "items") -> None:
+def check_k(k: int, count: int, what: str = "items", name: str = "k") -> None:
     """Refuse subsets larger than the ground set."""
     if k > count:
-        remedy = f"Use k between 1 and {count}." if count else "Pass more items."
-        raise ValueError(f"k={k} is more than the {count} {what}. {remedy}")
+        remedy = f"Use {name} between 1 and {count}." if count else "Pass more items."
+        raise ValueError(f"{name}={k} is more than the {count} {what}. {remedy}")
 
 
 def check_generator(generator: Any) -> None:

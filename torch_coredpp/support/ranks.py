@@ -1,7 +1,7 @@
 """Items sharded over processes. With no process group, every exchange is the identity."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -85,6 +85,20 @@ class Ranks:
         joined = values.new_zeros(self.total)
         joined[self.own] = values
         return self.reduce(joined)
+
+    def start_gathering(self, values: Tensor) -> Callable[[], Tensor]:
+        """Send `values`, of one shape on all ranks. What it returns waits, and joins them."""
+        if not self.sharded:
+            return lambda: values
+        sent = values.to(self._wire).contiguous()
+        pieces = [torch.empty_like(sent) for _ in range(self.size)]
+        work = dist.all_gather(pieces, sent, self._group, async_op=True)
+
+        def finish() -> Tensor:
+            work.wait()
+            return torch.cat(pieces).to(values.device)
+
+        return finish
 
     def localise(self, items: Tensor) -> tuple[Tensor, Tensor]:
         """The places in `items` that this rank holds, and their rows in its shard."""

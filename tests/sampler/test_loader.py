@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from torch.utils.data import DataLoader, Subset, random_split
+
+from torch_coredpp import CoreDPP, CoreDPPBatchSampler, WithIndices, diverse_loader
+
+from ..oracles import points, rng
+
+ROWS = points(120, 6)
+
+
+def epoch(loader):
+    return [batch.tolist() for batch in loader]
+
+
+@pytest.mark.parametrize("mode", ["dpp", "cover"])
+def test_it_is_a_plain_loader_over_the_sampler(mode):
+    options = {"mode": mode, "seed": 3, "rank": 1, "world_size": 2}
+    loader = diverse_loader(range(120), ROWS, 4, collate_fn=np.array, shuffle=None, **options)
+    assert type(loader) is DataLoader
+    assert isinstance(
+        next(iter(diverse_loader(range(120), ROWS, 4, collate_fn=np.array))), np.ndarray
+    )
+    assert epoch(loader) == list(CoreDPPBatchSampler(CoreDPP(4, seed=3).fit(ROWS), **options))
+
+
+@pytest.mark.parametrize("hold", [torch.clone, np.asarray, sparse.csr_array])
+def test_a_nested_subset_takes_the_embeddings_of_any_level(hold):
+    outer = random_split(range(120), [90, 30], generator=rng())[0]
+    inner = Subset(outer, torch.arange(5, 80, 2))
+    found = [
+        epoch(diverse_loader(inner, hold(ROWS[list(level)]), 4))
+        for level in (inner, outer, range(120))
+    ]
+    assert found[0] == found[1] == found[2]
+    indices, items = next(iter(diverse_loader(WithIndices(inner), hold(ROWS), 4)))
+    assert items.tolist() == [inner[place] for place in indices] == found[0][0]
+
+
+def test_a_subset_as_long_as_its_whole_is_flagged():
+    with pytest.warns(UserWarning, match="either order"):
+        diverse_loader(Subset(range(120), range(119, -1, -1)), ROWS, 4)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "options", "error", "message"),
+    [
+        (range(200), {}, ValueError, "200 items, but there are 120"),
+        (
+            Subset(range(200), range(50)),
+            {},
+            ValueError,
+            "50 items, from a whole of 200, but there are 120",
+        ),
+        (iter(range(120)), {}, TypeError, "map-style"),
+        (range(120), {"shuffle": True}, ValueError, "no shuffle: every epoch is random"),
+        (range(120), {"sampler": range(3)}, ValueError, "no sampler"),
+        (range(120), {"drop_last": True}, ValueError, "no drop_last"),
+        (range(120), {"batch_size": 121}, ValueError, "batch_size=121 is more"),
+        (range(120), {"rank": 1}, ValueError, "below world_size"),
+    ],
+)
+def test_misuse_is_explained(dataset, options, error, message):
+    with pytest.raises(error, match=message):
+        diverse_loader(dataset, ROWS, **{"batch_size": 4} | options)

@@ -1,0 +1,121 @@
+"""A DataLoader of diverse batches in one call, and a dataset that tells its indices."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
+
+from ..items.containers import as_rows
+from ..items.indices import as_integers
+from ..items.rows import ChosenRows, Rows
+from ..module import CoreDPP
+from ..support.arguments import as_count, as_seed, check_k
+from ..support.precision import precise_device
+from .batches import CoreDPPBatchSampler
+
+__all__ = ["WithIndices", "diverse_loader"]
+
+
+_CONFLICTS = {
+    "shuffle": "every epoch is random already",
+    "sampler": "the diverse sampler takes its place, and shards on rank and world_size",
+    "batch_sampler": "the diverse sampler takes its place",
+    "drop_last": "mode='dpp' has full batches only, and mode='cover' drops nothing",
+}
+
+
+class WithIndices(Dataset[tuple[int, Any]]):
+    """A dataset whose item i is `(i, dataset[i])`, for `observe` and `importance_weights`."""
+
+    def __init__(self, dataset: Any) -> None:
+        _check_indexed(dataset)
+        self.dataset = dataset
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: int) -> tuple[int, Any]:
+        return index, self.dataset[index]
+
+    def __getitems__(self, indices: list[int]) -> list[tuple[int, Any]]:
+        # A subclass that changes single items must see them all.
+        if type(self) is WithIndices and getattr(self.dataset, "__getitems__", None):
+            return list(zip(indices, self.dataset.__getitems__(indices), strict=True))
+        return [self[index] for index in indices]
+
+
+def diverse_loader(
+    dataset: Any,
+    embeddings: Any,
+    batch_size: int,
+    *,
+    mode: str = "dpp",
+    seed: int = 0,
+    rank: int = 0,
+    world_size: int = 1,
+    **loader_options: Any,
+) -> DataLoader[Any]:
+    """A plain `DataLoader` of diverse batches. Its `batch_sampler.dpp` is the fitted module.
+
+    Args:
+        dataset: Anything with a length and indices.
+        embeddings: A row for each item. For a `Subset`, those of the whole dataset will do.
+        batch_size: Items in a batch, on each rank.
+        mode: "dpp" favours rare regions, and repeats items. "cover" yields each once an epoch.
+        seed: Makes the fit and the batches repeatable. The same on all ranks.
+        rank: This process, from 0. Leave it out for a loader that Accelerate prepares.
+        world_size: The number of processes.
+        **loader_options: For the `DataLoader`, such as `num_workers` or `collate_fn`.
+
+    Example:
+        >>> len(diverse_loader(range(100), torch.randn(100, 8), 4))
+        25
+    """
+    for name, reason in _CONFLICTS.items():
+        if (value := loader_options.pop(name, None)) is not None and value is not False:
+            raise ValueError(f"diverse_loader takes no {name}: {reason}. Leave it out.")
+    _check_indexed(dataset)
+    rows = _rows_for(dataset, as_rows(embeddings))
+    check_k(as_count(batch_size, "batch_size"), len(rows), name="batch_size")
+    dpp = CoreDPP(batch_size, seed=as_seed(seed)).to(precise_device(rows.device))
+    sampler = CoreDPPBatchSampler(dpp, mode=mode, seed=seed, rank=rank, world_size=world_size)
+    # A mistyped option should fail before the fit, not after it.
+    loader = DataLoader(dataset, batch_sampler=sampler, **loader_options)
+    dpp.fit(rows)
+    return loader
+
+
+def _check_indexed(dataset: Any) -> None:
+    indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    if not indexed or isinstance(dataset, IterableDataset):
+        raise TypeError(
+            f"dataset must have a length and take indices, got {type(dataset).__name__}. Pass a "
+            "map-style dataset, not a stream or a loader."
+        )
+
+
+def _rows_for(dataset: Any, rows: Rows) -> Rows:
+    """The rows of the dataset's own items, from its own or those of what it is a subset of."""
+    everyone = torch.arange(len(dataset), device="cpu")
+    index, levels = everyone, [(len(dataset), everyone)]
+    while isinstance(dataset, Subset | WithIndices):
+        if isinstance(dataset, Subset):
+            chosen = as_integers(dataset.indices, "the Subset's indices").cpu()
+            index = chosen[index] % len(dataset.dataset)  # type: ignore[arg-type]
+            levels.append((len(dataset.dataset), index))  # type: ignore[arg-type]
+        dataset = dataset.dataset
+    matches = [index for count, index in levels if count == len(rows)]
+    if not matches:
+        whole = f", from a whole of {levels[-1][0]}" if len(levels) > 1 else ""
+        raise ValueError(
+            f"The dataset has {len(everyone)} items{whole}, but there are {len(rows)} embeddings. "
+            "Pass one row for each item, in the dataset's order."
+        )
+    if not torch.equal(matches[0], matches[-1]):
+        warnings.warn(
+            "The Subset is as long as what it was cut from, so the embeddings could be in either "
+            "order. They are taken in the Subset's. If that is wrong, pass embeddings[indices].",
+            stacklevel=3,
+        )
+    return rows if matches[0] is everyone else ChosenRows(rows, matches[0])
