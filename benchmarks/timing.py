@@ -13,6 +13,8 @@ def seconds(job: Callable[[], object]) -> float:
     def now() -> float:
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
+        elif torch.backends.mps.is_available():
+            torch.mps.synchronize()
         return time.perf_counter()
 
     start = now()

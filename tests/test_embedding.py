@@ -60,3 +60,11 @@ def test_mistakes_are_explained(model):
         embed(model, torch.randn(5, 4), shuffle=True)
     with pytest.raises(ValueError, match="one row for each"):
         embed(lambda batch: batch[:1], torch.randn(5, 4), progress=False)
+
+
+def test_the_loaders_generator_is_on_the_default_device(monkeypatch):
+    made, generator = [], torch.Generator
+    monkeypatch.setattr(torch, "get_default_device", lambda: torch.device("cuda"))
+    monkeypatch.setattr(torch, "Generator", lambda device: made.append(device) or generator())
+    embed(nn.Identity(), torch.ones(3, 2), progress=False)
+    assert made == [torch.device("cuda")]

@@ -1,12 +1,14 @@
 """CoreDPP inside a differentiable pipeline."""
 
 import itertools
+from functools import partial
 
 import pytest
 import torch
 from torch import nn
 from torch.autograd import grad, gradcheck
 from torch.nn.utils import parameters_to_vector
+from torch.utils.checkpoint import checkpoint
 
 from torch_coredpp import KDPP, CoreDPP, LowRankWarning, diversity_loss
 from torch_coredpp.kernels import RBF
@@ -146,3 +148,31 @@ def test_a_compiled_model_gives_the_same_gradients_across_a_rebuild(rows):
         found, expected = (grad(run(batch), list(model.parameters())) for run in (compiled, model))
         torch.testing.assert_close(found, expected)
         model.dpp.rebuild(model.encoder(rows[:150].float()))
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("seed", [None, 0])
+def test_activation_checkpointing_gives_the_same_gradient_on_first_use(rows, reentrant, seed):
+    def gradient(call):
+        torch.manual_seed(0)
+        dpp, leaf = CoreDPP(4, 16, seed=seed), rows.clone().requires_grad_()
+
+        def loss(rows):
+            draw = dpp(rows, rows[:, 0].exp())
+            return draw.embeddings.square().sum() + draw.log_prob + draw.mask @ rows[:, 1]
+
+        call(loss, leaf).backward()
+        return leaf.grad
+
+    found = gradient(partial(checkpoint, use_reentrant=reentrant))
+    torch.testing.assert_close(found, gradient(lambda loss, leaf: loss(leaf)))
+
+
+def test_torch_func_gives_the_gradients_of_autograd(rows):
+    model, rows = Pipeline(), rows.float()
+    gradient = torch.func.grad(partial(torch.func.functional_call, model, args=(rows,)))
+    parameters = {name: value.detach() for name, value in model.named_parameters()}
+    with pytest.raises(RuntimeError, match="before the transform"):
+        gradient(parameters)
+    expected = grad(model(rows), list(model.parameters()))
+    torch.testing.assert_close(tuple(gradient(parameters).values()), expected)

@@ -70,3 +70,15 @@ def test_any_callable_or_its_matrix_serves(function, precomputed):
     assert fits(
         dpp.sample(20_000, generator=rng()), coreset_law(matrix, dpp.partition, dpp.cores, 3)
     )
+
+
+def test_running_out_of_memory_is_not_taken_for_a_wrong_dtype(rows):
+    dtypes = []
+
+    def hungry(a, b):
+        dtypes.append(a.dtype)
+        raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        CoreDPP(2, kernel=hungry).fit(rows)
+    assert dtypes == [torch.float64]

@@ -53,7 +53,8 @@ def embed(
         raise ValueError(f"embed keeps the dataset's order. Leave out {sorted(reordering)}.")
     batch_size = as_count(batch_size, "batch_size")
     # A loader draws a seed, which must not move the training run's global generator.
-    loader = DataLoader(dataset, batch_size, generator=torch.Generator(), **loader_options)
+    generator = torch.Generator(torch.get_default_device())
+    loader = DataLoader(dataset, batch_size, generator=generator, **loader_options)
     owner = getattr(model, "__self__", model)
     module = owner if isinstance(owner, nn.Module) else nn.Identity()
     if device is None:

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from .support.arguments import as_choice
 from .support.bandwidth import bandwidth_of
 from .support.geometry import centred, squared_distances, unit_rows
-from .support.precision import KeepsPrecision, full_precision
+from .support.precision import destination, full_precision, moved, precise_device, without_gradients
 
 __all__ = [
     "BUILT_IN",
@@ -27,7 +28,7 @@ Kernel = Callable[[Tensor, Tensor], Tensor]
 KernelLike = str | Kernel
 
 
-class RBF(KeepsPrecision):
+class RBF(nn.Module):
     """The Gaussian kernel.
 
     L(x, y) = exp(-|x - y|² / (2 bandwidth²))
@@ -38,6 +39,7 @@ class RBF(KeepsPrecision):
             before any fit, it measures `b`.
         learnable: Whether the bandwidth is trained, through the parameter `log_factor`. It is
             then chosen from the data only once.
+        device: Where its tensors are made.
 
     Example:
         >>> RBF(1.0)(torch.zeros(1, 2), torch.ones(1, 2))
@@ -48,7 +50,13 @@ class RBF(KeepsPrecision):
     automatic: Tensor
     log_factor: Tensor
 
-    def __init__(self, bandwidth: float | None = None, learnable: bool = False) -> None:
+    def __init__(
+        self,
+        bandwidth: float | None = None,
+        learnable: bool = False,
+        *,
+        device: torch.device | str | None = None,
+    ) -> None:
         super().__init__()
         if isinstance(bandwidth, Tensor) and bandwidth.numel() == 1:
             bandwidth = bandwidth.item()
@@ -59,56 +67,112 @@ class RBF(KeepsPrecision):
                 f"bandwidth must be a positive, finite number, got {bandwidth!r}. "
                 "Pass None to choose it from the data."
             )
+        device = torch.device(device or torch.get_default_device())
         # The bandwidth is base * exp(log_factor), so a cast to half precision cannot round it.
-        self.register_buffer("base", torch.tensor(bandwidth or 0.0, dtype=torch.float64))
-        self.register_buffer("automatic", torch.tensor(bandwidth is None))
+        # These values outlast the meta device, and wrappers that cast buffers behind our back.
+        self._exact = {"base": float(bandwidth or 0), "automatic": float(bandwidth is None)}
+        for name, value in self._exact.items():
+            self.register_buffer(name, _scalar(value, precise_device(device)))
         if learnable:
-            self.log_factor = nn.Parameter(torch.zeros(()))
+            # FSDP cannot shard a parameter of no dimensions.
+            self.log_factor = nn.Parameter(torch.zeros(1, device=device))
         else:
-            self.register_buffer("log_factor", torch.zeros(()))
-        self._known_to_be_set = bandwidth is not None
+            self.register_buffer("log_factor", torch.zeros((), device=precise_device(device)))
 
     @property
     def bandwidth(self) -> float | None:
         """The present bandwidth, or None until it has been chosen."""
-        return self._length().item() or None
+        return (self._exact["base"] if self.base.is_meta else self.length().item()) or None
 
     @property
     def learnable(self) -> bool:
         """Whether the bandwidth is trained."""
-        return isinstance(self.log_factor, nn.Parameter)
+        return "log_factor" not in self._buffers
 
     def wants_bandwidth(self) -> bool:
         """Whether a fit should choose the bandwidth."""
-        return self.bandwidth is None or (bool(self.automatic) and not self.learnable)
+        return self.bandwidth is None or (bool(self.automatic > 0.5) and not self.learnable)
 
     def set_bandwidth(self, bandwidth: float) -> None:
         """Make `bandwidth` the present value, leaving the parameter as it is."""
-        with torch.inference_mode(False):
-            self.base = bandwidth / self.log_factor.detach().to(self.base).exp()
+        with without_gradients():
+            self._exact["base"] = bandwidth / self._factor().item()
+            self.base = _scalar(self._exact["base"], self.base.device)
+
+    def reset_parameters(self) -> None:
+        """Undo any learning. FSDP calls this on a module that was built on the meta device."""
+        nn.init.zeros_(self.log_factor)
 
     @full_precision
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         """The (..., n, m) kernel values."""
-        if not self._known_to_be_set:
-            if self.bandwidth is None:
+        if not self._exact["base"]:
+            self._exact["base"] = self.base.item()
+            if not self._exact["base"]:
                 self.set_bandwidth(bandwidth_of(b.detach().flatten(0, -2)) or 1.0)
-            self._known_to_be_set = True
         distances = squared_distances(*centred(*_as_floats(a, b)))
-        return (distances * (-0.5 / self._length().square()).to(distances)).exp()
+        return (distances * moved(-0.5 / self.length().square(), a.device, distances.dtype)).exp()
 
     def extra_repr(self) -> str:
         """The bandwidth, and whether it is learnable."""
+        # Gathering a sharded parameter to print it on one rank would hang.
+        if self.learnable and type(getattr(self, "log_factor", None)) is not nn.Parameter:
+            return "learnable=True"
         bandwidth = self.bandwidth
         shown = "None" if bandwidth is None else f"{bandwidth:.4g}"
         return f"bandwidth={shown}" + (", learnable=True" if self.learnable else "")
 
-    def _length(self) -> Tensor:
-        return self.base * self.log_factor.to(self.base).exp()
+    def _factor(self) -> Tensor:
+        log_factor = self.log_factor
+        if hasattr(log_factor, "full_tensor"):
+            log_factor = log_factor.full_tensor()
+        return moved(log_factor, self.base.device, torch.float64).reshape(()).exp()
 
-    def _load_from_state_dict(self, *args: object, **kwargs: object) -> None:
-        self._known_to_be_set = False
-        super()._load_from_state_dict(*args, **kwargs)
+    def length(self) -> Tensor:
+        """The bandwidth as a float64 tensor, with its gradient."""
+        self._undo_casts()
+        return self.base * self._factor()
+
+    def _undo_casts(self) -> None:
+        if self.base.dtype != torch.float64:
+            with without_gradients():
+                exact = _scalar(self._exact["base"], self.base.device)
+                self.base = torch.where(exact.to(self.base.dtype) == self.base, exact, self.base)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RBF":
+        own = {id(buffer): name for name, buffer in self.named_buffers()}
+
+        def convert(tensor: Tensor) -> Tensor:
+            if id(tensor) not in own:
+                return fn(tensor).zero_() if tensor.is_meta else fn(tensor)
+            device, shared = destination(fn, tensor.device)
+            if tensor.is_meta:
+                return _scalar(self._exact.get(own[id(tensor)], 0), device).to(tensor.dtype)
+            return tensor.share_memory_() if shared else tensor.to(device)
+
+        return super()._apply(convert, recurse)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self._undo_casts()
+        super()._save_to_state_dict(*arguments)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        self._undo_casts()
+        for name in ("base", "automatic", "log_factor"):
+            saved = state.get(prefix + name)
+            if isinstance(saved, Tensor) and saved.numel() == 1 and not saved.is_meta:
+                if name in self._exact:
+                    self._exact[name], state[prefix + name] = saved.item(), saved.double()
+                elif saved.shape != getattr(self, name, saved).shape:
+                    state[prefix + name] = saved.reshape(self.log_factor.shape)
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_exact" not in state:
+            # Format version 1 had a boolean here, which cannot be averaged.
+            self.automatic = self.automatic.double()
+            self._exact = {"base": float(self.base), "automatic": float(self.automatic)}
 
 
 class Linear(nn.Module):
@@ -157,3 +221,7 @@ def _as_floats(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     dtype = torch.promote_types(torch.promote_types(a.dtype, b.dtype), torch.float32)
     first = a.to(dtype)
     return first, first if a is b else b.to(dtype)
+
+
+def _scalar(value: float, device: torch.device) -> Tensor:
+    return torch.full((), value, dtype=torch.float64, device=device)

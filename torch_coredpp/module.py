@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +21,7 @@ from .items.values import as_quality, check_enough_quality, check_finite
 from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
 from .support.arguments import as_count, as_shape, check_generator
-from .support.precision import full_precision, without_gradients
+from .support.precision import full_precision, in_transform, moved, without_gradients
 from .support.ranks import Ranks
 
 __all__ = ["CoreDPP", "Draw"]
@@ -66,6 +66,7 @@ class CoreDPP(StoredCoreset):
         neighbors: ν, the number of nearest cores whose parts an item may join.
         passes: Passes of local search. None runs until nothing moves, 20 at most.
         seed: Makes a fit repeatable. With None, a fit takes its seed from the global generator.
+        device: Where it is built, as for any torch layer.
 
     Attributes:
         partition: (N,) the part of each item.
@@ -89,9 +90,13 @@ class CoreDPP(StoredCoreset):
         neighbors: int = 2,
         passes: int | None = 1,
         seed: int | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
         settings = make_settings(k, num_cores, init, core_rule, neighbors, passes, seed)
-        super().__init__(settings, as_kernel(kernel))
+        function = as_kernel(kernel)
+        if device is not None and isinstance(kernel, str):
+            function = cast(nn.Module, function).to_empty(device=device)
+        super().__init__(settings, function, torch.device(device or torch.get_default_device()))
         self._warned_of_rank = False
 
     def fit(
@@ -126,7 +131,8 @@ class CoreDPP(StoredCoreset):
         present = self.coreset
         if quality is not None:
             quality = self._checked_quality(quality).detach().clone()
-        self._install(vars(self._reassemble(present, present.core_gram, quality, 1)))
+        coreset = self._reassemble(present, present.core_gram, quality, 1)
+        self._install(coreset, self.embedding_dim, self.device, self.settings)
         return self
 
     @full_precision
@@ -150,7 +156,7 @@ class CoreDPP(StoredCoreset):
         coreset, shape = self.coreset, as_shape(sample_shape)
         sweeps = as_count(refine, "refine", 0)
         check_generator(generator)
-        items = self.ground(embeddings) if sweeps else None
+        items = self._items(embeddings, coreset) if sweeps else None
         subsets = coreset.draw(math.prod(shape), generator)
         if items is not None:
             with torch.no_grad():
@@ -177,11 +183,12 @@ class CoreDPP(StoredCoreset):
     def importance_weights(self, indices: Any) -> Tensor:
         """Weights k / (N π) that make a mean over an unrefined draw unbiased for the data's mean.
 
-        They have the shape of `indices`, in torch's default precision.
+        They have the shape and the device of `indices`, and torch's default precision.
         """
         coreset = self.coreset
         probs = coreset.inclusion_probs(as_indices(indices, self.num_items, self.device))
-        return (self.k / (self.num_items * probs)).to(torch.get_default_dtype())
+        device = indices.device if isinstance(indices, Tensor) else self.device
+        return moved(self.k / (self.num_items * probs), device, torch.get_default_dtype())
 
     @full_precision
     def forward(
@@ -195,7 +202,9 @@ class CoreDPP(StoredCoreset):
         rows = as_rows(embeddings)
         check_generator(generator)
         if not self.is_fitted:
-            self.fit(rows, quality=quality)
+            # Activation checkpointing replays this call without the fit, and must draw alike.
+            with torch.random.fork_rng(devices=[]):
+                self.fit(rows, quality=quality)
         coreset = self._recompute(rows, quality)
         indices = coreset.draw(1, generator)[0]
         probs = coreset.inclusion_probs(torch.arange(self.num_items, device=self.device))
@@ -210,7 +219,10 @@ class CoreDPP(StoredCoreset):
 
     def ground(self, embeddings: Any) -> Items:
         """`embeddings` with this module's kernel, if they have the shape that was fitted."""
-        fitted = (len(self.coreset.partition), self.embedding_dim)
+        return self._items(embeddings, self.coreset)
+
+    def _items(self, embeddings: Any, coreset: Coreset) -> Items:
+        fitted = (len(coreset.partition), self.embedding_dim)
         check_given_embeddings(embeddings)
         rows = as_rows(embeddings)
         if (len(rows), rows.dim) != fitted:
@@ -234,6 +246,13 @@ class CoreDPP(StoredCoreset):
     def _construct(
         self, embeddings: Any, quality: Any, progress: bool, group: Any, warm: bool
     ) -> "CoreDPP":
+        if in_transform():
+            raise RuntimeError(
+                "A fit changes the module, which torch.func does not allow. Call fit(embeddings) "
+                "before the transform."
+            )
+        self._require_values()
+        self._reconcile()
         ranks, settings = Ranks(group, self.device), self.settings
         with ranks.together():
             previous = (self.partition, self.cores) if warm else None
@@ -247,7 +266,7 @@ class CoreDPP(StoredCoreset):
             self._warn_once(coreset)
         if isinstance(self.kernel, RBF) and items.space.bandwidth is not None:
             self.kernel.set_bandwidth(items.space.bandwidth)
-        self._install(vars(coreset), embedding_dim=items.source.dim)
+        self._install(coreset, items.source.dim, self.device, self.settings)
         return self
 
     def _recompute(self, embeddings: Any, quality: Any) -> Coreset:
@@ -256,7 +275,7 @@ class CoreDPP(StoredCoreset):
             return present
         gram, tolerance = present.core_gram, 1.0
         if embeddings is not None:
-            items = self.ground(embeddings)
+            items = self._items(embeddings, present)
             check_finite(items.source)
             gram, tolerance = items.checked_gram(items.read(present.cores)), items.tolerance
         if quality is not None:
@@ -281,5 +300,5 @@ class CoreDPP(StoredCoreset):
 
     def _warn_once(self, coreset: Coreset) -> None:
         if not self._warned_of_rank and coreset.core_rank < self.k:
-            warn_low_rank(int(coreset.core_rank), self.k)
+            warn_low_rank(coreset.core_rank, self.k)
             self._warned_of_rank = True

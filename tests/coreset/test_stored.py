@@ -1,4 +1,6 @@
+import copy
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -7,7 +9,8 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from torch_coredpp import CoreDPP
-from torch_coredpp.kernels import RBF
+from torch_coredpp.coreset.state import decode, encode
+from torch_coredpp.kernels import RBF, Cosine
 
 from ..oracles import points, rng
 
@@ -71,11 +74,15 @@ def swap_two(state):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: state.update(format_version=torch.tensor(2)), "newer.*Upgrade"),
+        (lambda state: state.update(format_version=torch.tensor(3)), "newer.*Upgrade"),
         (lambda state: state.pop("cores"), "missing"),
         (lambda state: state.update(extra=torch.ones(1)), "unknown entries"),
-        (lambda state: state.update(core_gram=state["core_gram"].half()), "was cast"),
-        (lambda state: state.update(k=torch.tensor(2)), "checksum"),
+        (lambda state: state.update(record=state["record"].bfloat16()), "damaged"),
+        (lambda state: state.update(record=state["record"][:-1]), "does not suit"),
+        (lambda state: state["record"][2:3].add_(1), "checksum"),
+        (lambda state: state["record"][-1:].bitwise_xor_(1), "checksum"),
+        (lambda state: state["core_kernel"].fill_(torch.nan), "core_kernel"),
+        (lambda state: state.pop("format_version"), "format_version"),
         (swap_two, "checksum"),
         (lambda state: state.pop("kernel.base"), "its kernel has"),
         (lambda state: state["kernel.base"].fill_(torch.nan), "bandwidth"),
@@ -91,10 +98,120 @@ def test_a_damaged_or_newer_state_is_refused(dpp, damage, message, strict):
     torch.testing.assert_close(dict(dpp.state_dict()), before, rtol=0, atol=0)
 
 
-def test_buffers_spoilt_before_saving_are_refused(dpp):
-    dpp.partition[0] = 99
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda state: state.update(core_gram=state["core_gram"].half()), "was cast"),
+        (lambda state: state.update(k=torch.tensor(2)), "checksum"),
+        (swap_two, "checksum"),
+    ],
+)
+def test_damage_to_version_1_is_refused(damage, message):
+    state = load_file(FIXTURES / "state_v1.safetensors")
+    damage(state)
+    with pytest.raises(RuntimeError, match=message):
+        CoreDPP(1).load_state_dict(state)
+
+
+def test_contents_spoilt_before_their_checksum_are_refused(dpp):
+    contents = decode(dpp.state_dict())
+    contents.partition[0] = 99
     with pytest.raises(RuntimeError, match="do not agree"):
-        CoreDPP(4).load_state_dict(dpp.state_dict())
+        dpp.load_state_dict(dpp.state_dict() | encode(contents, dpp.core_kernel))
+
+
+def test_parameters_alone_load_when_not_strict(rows):
+    dpp = CoreDPP(4, kernel=RBF(learnable=True)).fit(rows)
+    before, result = draws(dpp), dpp.load_state_dict({"kernel.log_factor": torch.ones(1)}, False)
+    assert {"partition", "kernel.base"} < set(result.missing_keys)
+    assert dpp.kernel.log_factor == 1
+    assert torch.equal(draws(dpp), before)
+
+
+def test_hooks_may_edit_a_state_before_it_is_checked(dpp):
+    def rename(state, prefix, *_):
+        state[prefix + "cores"] = state.pop(prefix + "centres")
+
+    state, target, calls = dpp.state_dict(), CoreDPP(1), []
+    state["centres"] = state.pop("cores")
+    target._register_load_state_dict_pre_hook(rename)
+    target.register_load_state_dict_post_hook(lambda module, _: calls.append(module.num_items))
+    target.load_state_dict(state)
+    assert calls == [200]
+
+
+def test_a_kernel_assigned_after_the_fit_is_the_one_saved(dpp):
+    dpp.kernel, target = Cosine(), CoreDPP(1)
+    target.load_state_dict(dpp.state_dict())
+    assert isinstance(target.kernel, Cosine)
+
+
+def under_meta(make):
+    with torch.device("meta"):
+        return make()
+
+
+def without_weights(make):
+    with pytest.importorskip("accelerate").init_empty_weights(include_buffers=True):
+        return make()
+
+
+@pytest.mark.parametrize("route", [under_meta, without_weights, lambda make: make().to("meta")])
+@pytest.mark.parametrize("finish", ["to_empty", "assign", "fit"])
+@pytest.mark.parametrize("kernel", [partial(RBF, 2.0, learnable=True), RBF, Cosine])
+def test_every_route_through_the_meta_device(rows, route, finish, kernel):
+    def make():
+        return nn.Sequential(CoreDPP(4, 16, kernel=kernel(), seed=0), nn.Linear(2, 2))
+
+    saved, model = make(), route(make)
+    saved[0].fit(rows)
+    assert "not fitted" in repr(copy.deepcopy(model))
+    assert all(tensor.is_meta for tensor in model.state_dict().values())
+    with pytest.raises(RuntimeError, match="to_empty"):
+        model[0].fit(rows)
+    if finish != "assign":
+        model.to_empty(device="cpu")
+    if finish == "fit":
+        model[0].fit(rows)
+    else:
+        model.load_state_dict(saved.state_dict(), assign=finish == "assign")
+    assert torch.equal(draws(model[0]), draws(saved[0]))
+    torch.testing.assert_close(model[0].inclusion_probs(rows), saved[0].inclusion_probs(rows))
+
+
+def test_skip_init_and_shared_memory(rows):
+    dpp = nn.utils.skip_init(CoreDPP, 4, seed=0).fit(rows).share_memory()
+    assert torch.equal(draws(dpp), draws(CoreDPP(4, seed=0).fit(rows)))
+    assert all(buffer.is_shared() for buffer in dpp.buffers())
+
+
+@pytest.mark.parametrize("fitted", [(False,), (True, True), (False, True, False)])
+def test_accelerate_saves_any_number_of_modules(rows, tmp_path, fitted):
+    accelerate = pytest.importorskip("accelerate")
+    saved = nn.Sequential(*(CoreDPP(4).fit(rows) if fit else CoreDPP(4) for fit in fitted))
+    target = nn.Sequential(*(CoreDPP(2) if fit else CoreDPP(2).fit(rows) for fit in fitted))
+    for model, action in ((saved, "save_state"), (target, "load_state")):
+        accelerator = accelerate.Accelerator(cpu=True)
+        accelerator.prepare(model)
+        getattr(accelerator, action)(str(tmp_path))
+    torch.testing.assert_close(target.state_dict(), saved.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("fitted", [False, True])
+def test_distributed_checkpoints_load_by_the_manuals_recipe(dpp, rows, tmp_path, fitted):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
+
+    dcp.save(get_model_state_dict(nn.Sequential(dpp)), checkpoint_id=tmp_path)
+    target = nn.Sequential(CoreDPP(4, 16).fit(rows.flip(0)) if fitted else CoreDPP(4))
+    state = get_model_state_dict(target)
+    for name, saved in dcp.FileSystemReader(tmp_path).read_metadata().state_dict_metadata.items():
+        if state[name].shape != saved.size:
+            state[name] = state[name].new_empty(saved.size)
+    dcp.load(state, checkpoint_id=tmp_path)
+    set_model_state_dict(target, state)
+    assert torch.equal(draws(target[0]), draws(dpp))
 
 
 def test_a_custom_kernel_must_be_supplied_again(rows):

@@ -27,7 +27,7 @@ def test_a_slightly_wrong_sampler_is_rejected():
 @pytest.mark.parametrize(("count", "k"), [(8, 4), (13, 10)])
 def test_both_projection_samplers_draw_the_same_law(sampler, count, k):
     basis = torch.linalg.qr(points(count, count))[0]
-    draws, valid = sampler(basis, torch.arange(k).expand(40_000, k), torch.float32, rng())
+    draws, valid = sampler(basis.float(), torch.arange(k).expand(40_000, k), rng())
     assert valid.float().mean() > 0.9
     assert fits(draws[valid], kdpp_law(basis[:k].T @ basis[:k], k))
 

@@ -29,12 +29,13 @@ spectra = st.lists(st.floats(-12, 12), min_size=2, max_size=8).map(
 @given(spectra, st.data())
 def test_leaving_out_equals_rational_arithmetic(values, data):
     k = data.draw(st.integers(1, len(values)))
-    leave_out = LeaveOut(torch.tensor(values, dtype=torch.float64), k)
+    leave_out = LeaveOut.of(torch.tensor(values, dtype=torch.float64), k)
     whole = exact_polynomial(values, k)
+    assert leave_out.log_total.item() == pytest.approx(math.log(whole), abs=1e-9)
     for i, j in itertools.permutations(range(len(values)), 2):
         without = [v for place, v in enumerate(values) if place != i]
         expected = float(exact_polynomial(without, k - 1) / whole)
-        assert leave_out.one()[i].item() == pytest.approx(expected, rel=1e-8)
+        assert leave_out.one[i].item() == pytest.approx(expected, rel=1e-8)
         without = [v for place, v in enumerate(values) if place not in (i, j)]
         both = float(exact_polynomial(without, k - 2) / whole) * values[i] * values[j]
         assert leave_out.two(2)[i, j].item() * values[i] * values[j] == pytest.approx(

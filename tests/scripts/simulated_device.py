@@ -16,6 +16,7 @@ DEVICE = torch.device("simulated", 0)
 aten = torch.ops.aten
 # These take CPU indices for a tensor on another device.
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+lacks_float64 = False
 
 
 class Simulated(torch.Tensor):
@@ -50,6 +51,17 @@ def run(operation, args, kwargs):
         checked = [args[0], *args[2:3]] if operation.overloadpacket in INDEXING else tensors
         if any(not isinstance(tensor, Simulated) and tensor.ndim for tensor in checked):
             raise RuntimeError(f"{operation} mixes devices")
+    floats = any(tensor.is_floating_point() for tensor in tensors)
+    if (
+        on_device
+        and floats
+        and operation.overloadpacket is aten.cumsum
+        and torch.are_deterministic_algorithms_enabled()
+    ):
+        raise RuntimeError("cumsum is not deterministic, as on CUDA in torch 2.4")
+    leaves = isinstance(args[0], Simulated) if args else False
+    if lacks_float64 and leaves and kwargs.get("dtype") == torch.float64:
+        raise RuntimeError(f"{operation} casts to float64 on the device, or while leaving it")
     plain_args, plain_kwargs = tree_map(lambda leaf: getattr(leaf, "held", leaf), (args, kwargs))
     originals = {id(getattr(tensor, "held", tensor)): tensor for tensor in tensors}
 
@@ -60,6 +72,8 @@ def run(operation, args, kwargs):
             return originals[id(result)]
         if not on_device:
             return result
+        if lacks_float64 and result.dtype == torch.float64:
+            raise RuntimeError(f"{operation} makes float64 on a device that has none")
         inference = tensors[0].is_inference() if operation.is_view else result.is_inference()
         with torch.inference_mode(inference):
             return Simulated(result.resolve_conj().resolve_neg())
@@ -98,7 +112,8 @@ def simulation():
 if __name__ == "__main__":
     import pytest
 
-    from tests.integration.test_devices import SCENARIOS
+    from tests.integration.scenarios import SCENARIOS, without_float64
+    from torch_coredpp.support import precision
 
     with simulation():
         with pytest.raises(RuntimeError, match="mixes devices"):
@@ -106,3 +121,9 @@ if __name__ == "__main__":
         for scenario in SCENARIOS:
             scenario(DEVICE)
             print(scenario.__name__)
+        lacks_float64 = True
+        with pytest.raises(RuntimeError, match="while leaving"):
+            torch.ones(2, device=DEVICE).to("cpu", torch.float64)
+        precision.WITHOUT_FLOAT64.add(DEVICE.type)
+        without_float64(DEVICE)
+        print(without_float64.__name__)

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..items.items import Items
 from ..items.values import check_finite
 from ..kdpp.exchange import JITTER, sweep
+from ..support.geometry import running_chances
 from ..support.memory import block_slices
 from ..support.randomness import uniform
 from .two_stage import Coreset
@@ -15,6 +16,8 @@ __all__ = ["proposal_probs", "refine_subsets"]
 # Some proposals ignore the coreset's opinion, so that the chain can reach every item.
 _BLIND_SHARE = 0.05
 _LOW_RANK_JITTER = 1e-6
+# Where a typical item is all but spanned by the others, float32 cannot weigh a swap.
+_FLOAT32_RESIDUAL = 0.02
 
 
 def proposal_probs(coreset: Coreset) -> Tensor:
@@ -36,15 +39,17 @@ def refine_subsets(
     `part_probs` replaces the (M,) chances of proposing from each part.
     """
     part_probs = proposal_probs(coreset) if part_probs is None else part_probs
-    cumulative = (part_probs.cumsum(0) * (part_probs > 0)).cummax(0).values
+    cumulative = running_chances(part_probs)
     # Within a part proposals follow quality², which cancels the item's own quality².
     log_weights = (coreset.masses / part_probs).log()
     jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
+    quick = coreset.mean_residual > _FLOAT32_RESIDUAL
+    gram = items.quick_gram(coreset.cores) if quick else items.gram
 
     def gram_of(chosen: Tensor) -> Tensor:
         blocks = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
         homes = chosen.to(items.rows.device)
-        return torch.cat([items.gram(homes[block]) for block in blocks])
+        return torch.cat([gram(homes[block]) for block in blocks])
 
     def log_weight_of(chosen: Tensor) -> Tensor:
         return log_weights[coreset.partition[chosen]]

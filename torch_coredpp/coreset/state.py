@@ -1,88 +1,149 @@
-"""The saved form of a coreset: tensors alone, with a version and a checksum."""
+"""The saved form of a coreset: integers alone, under a checksum.
+
+Tools that average a model blend its floats and copy its integers. So the floats that define a
+coreset are held as bits in the integer `record`, and are either taken whole or seen to be spoilt.
+"""
 
 import zlib
-from collections.abc import Mapping
-from typing import Any, NoReturn
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["FORMAT_VERSION", "SAVED_BUFFERS", "header", "refuse", "verify"]
-
-FORMAT_VERSION = 1
-
-# Name, then dtype and number of dimensions. The checksum covers them in this order.
-SAVED_BUFFERS = {
-    "partition": (torch.int64, 1),
-    "cores": (torch.int64, 1),
-    "core_gram": (torch.float64, 2),
-    "quality": (torch.float64, 1),
-    "core_kernel": (torch.float64, 2),
-}
-_SCALARS = ("format_version", "k", "embedding_dim", "kernel_code")
-_CHECKED = SAVED_BUFFERS | dict.fromkeys(_SCALARS, (torch.int64, 0))
-_ENTRIES = _CHECKED | {"checksum": (torch.int64, 0)}
+__all__ = [
+    "FORMAT_VERSION",
+    "NAMES",
+    "STAMP",
+    "Contents",
+    "StateError",
+    "checksum",
+    "consistent",
+    "decode",
+    "empty_contents",
+    "encode",
+    "kernel_code_in",
+]
 
 
-def header(buffers: Mapping[str, Tensor], k: int, dim: int, kernel_code: int) -> dict[str, Tensor]:
-    """The scalars that are saved beside `buffers`."""
-    values = (FORMAT_VERSION, k, dim, kernel_code)
-    scalars = {
-        name: torch.tensor(value, device="cpu")
-        for name, value in zip(_SCALARS, values, strict=True)
-    }
-    return scalars | {"checksum": torch.tensor(_checksum({**buffers, **scalars}), device="cpu")}
+FORMAT_VERSION = 2
+NAMES = ("partition", "cores", "core_kernel", "format_version", "record")
+# The record begins with this many words of checksum.
+STAMP = 2
+_HEADER = 3
 
 
-def refuse(reason: str, remedy: str = "Load an intact copy, or fit the module again.") -> NoReturn:
-    """Raise the error that `load_state_dict` is known for."""
-    raise RuntimeError(
-        f"Cannot load this CoreDPP state: {reason}. The module is unchanged. {remedy}"
-    )
+class Contents(NamedTuple):
+    """All that defines a coreset. Before a fit, its tensors are empty."""
+
+    partition: Tensor
+    cores: Tensor
+    core_gram: Tensor
+    quality: Tensor
+    k: int
+    embedding_dim: int
+    kernel_code: int
 
 
-def verify(state: Mapping[str, Any]) -> None:
-    """Refuse a `state` (less the kernel's entries) that is newer than this code, or damaged."""
-    version = state.get("format_version")
-    if isinstance(version, Tensor) and version.numel() == 1 and version.item() > FORMAT_VERSION:
-        refuse(
-            f"its format version is {version.item()}, newer than version {FORMAT_VERSION}",
-            "Upgrade torch_coredpp.",
+class StateError(RuntimeError):
+    """The error that `load_state_dict` is known for."""
+
+    def __init__(
+        self, reason: str, remedy: str = "Load an intact copy, or fit the module again."
+    ) -> None:
+        super().__init__(
+            f"Cannot load this CoreDPP state: {reason}. The module is unchanged. {remedy}"
         )
-    if missing := sorted(_ENTRIES.keys() - state.keys()):
-        refuse(f"it is damaged, with {missing} missing")
-    if unknown := sorted(state.keys() - _ENTRIES.keys()):
-        refuse(f"it is damaged, with unknown entries {unknown}")
-    for name, (dtype, ndim) in _ENTRIES.items():
-        value = state[name]
-        if not isinstance(value, Tensor) or (value.dtype, value.ndim) != (dtype, ndim):
-            refuse(f"it is damaged or was cast, since {name} is not a {ndim}-d tensor of {dtype}")
-    if _checksum(state) != int(state["checksum"]):
-        refuse("it is damaged or was edited, since its checksum does not match")
-    count, size = len(state["partition"]), len(state["cores"])
-    if (count or size) and not _is_consistent(state, count, size):
-        refuse("it is damaged, since its partition, cores and kernel do not agree")
 
 
-def _is_consistent(state: Mapping[str, Tensor], count: int, size: int) -> bool:
-    """Buffers that were spoilt before saving have a good checksum, but fail here."""
-    partition, cores, quality = (state[name].cpu() for name in ("partition", "cores", "quality"))
-    return bool(
-        1 <= state["k"] <= size <= count
-        and state["core_gram"].shape == state["core_kernel"].shape == (size, size)
-        and state["core_gram"].isfinite().all()
-        and len(quality) in (0, count)
-        and (quality.isfinite() & (quality >= 0)).all()
-        and ((partition >= 0) & (partition < size)).all()
-        and ((cores >= 0) & (cores < count)).all()
-        and torch.equal(partition[cores], torch.arange(size, device="cpu"))
-    )
+def empty_contents(k: int, kernel_code: int) -> Contents:
+    """Those of a module that is not fitted."""
+    none = torch.empty(0, dtype=torch.float64, device="cpu")
+    return Contents(none.long(), none.long(), none.view(0, 0), none, k, 0, kernel_code)
 
 
-def _checksum(state: Mapping[str, Tensor]) -> int:
-    checksum = 0
-    for name in _CHECKED:
-        values = state[name].detach().cpu().contiguous().view(-1).numpy()
-        little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
-        checksum = zlib.crc32(little_endian.data, checksum)
-    return checksum
+def encode(contents: Contents, core_kernel: Tensor) -> dict[str, Tensor]:
+    """The entries to save. `core_kernel` is only for show, since it follows from the rest."""
+    partition, cores, gram, quality = (_on_host(tensor) for tensor in contents[:4])
+    floats = np.concatenate([gram[np.triu_indices(len(gram))], quality]).astype("<f8", copy=False)
+    header = np.array(contents[4:], "<i8")
+    stamp = np.array([checksum([partition, cores, header, floats])], "<u4")
+    # 16 bits to a word survive a sum of checkpoints, or their mean in float32.
+    words = np.concatenate([part.view("<u2") for part in (stamp, header, floats)], dtype=np.int32)
+    device = contents.partition.device
+    version = torch.full((), FORMAT_VERSION, device=device)
+    entries = (*contents[:2], core_kernel, version, torch.from_numpy(words).to(device))
+    return dict(zip(NAMES, entries, strict=True))
+
+
+def decode(state: Mapping[str, Any]) -> Contents:
+    """What `encode` was given, on the CPU. Damaged entries are refused."""
+    words = _integers(state, "record")
+    partition, cores = (_integers(state, name) for name in ("partition", "cores"))
+    count, size, start = len(partition), len(cores), STAMP + 4 * _HEADER
+    pairs = size * (size + 1) // 2
+    if len(words) - start not in (4 * pairs, 4 * (pairs + count)) or (words >> 16).any():
+        raise StateError("it is damaged, since its record does not suit its partition and cores")
+    stamp, header, floats = np.split(words.astype("<u2"), [STAMP, start])
+    header, floats = header.copy().view("<i8"), floats.copy().view("<f8")
+    if checksum([partition, cores, header, floats]) != stamp.view("<u4")[0]:
+        raise StateError(
+            "it is damaged or was edited, since its checksum does not match",
+            "To average checkpoints, take their integer entries from one of them. Otherwise load "
+            "an intact copy, or fit the module again.",
+        )
+    gram, (rows, columns) = np.empty((size, size)), np.triu_indices(size)
+    gram[rows, columns] = gram[columns, rows] = floats[:pairs]
+    tensors = map(torch.from_numpy, (partition, cores, gram, floats[pairs:].astype(np.float64)))
+    return consistent(Contents._make([*tensors, *header.tolist()]))
+
+
+def kernel_code_in(state: Mapping[str, Tensor]) -> int:
+    """The kernel's code in entries that are known to be sound."""
+    return int(state["record"][STAMP + 4 * (_HEADER - 1)])
+
+
+def consistent(contents: Contents) -> Contents:
+    """`contents`, unless they were spoilt before their checksum was taken."""
+    partition, cores, gram, quality, k = contents[:5]
+    count, size = len(partition), len(cores)
+    if k < 1 or (
+        (count or size)
+        and not (
+            k <= size <= count
+            and gram.shape == (size, size)
+            and gram.isfinite().all()
+            and len(quality) in (0, count)
+            and (quality.isfinite() & (quality >= 0)).all()
+            and ((partition >= 0) & (partition < size)).all()
+            and ((cores >= 0) & (cores < count)).all()
+            and torch.equal(partition[cores], torch.arange(size, device=cores.device))
+        )
+    ):
+        raise StateError("it is damaged, since its partition, cores and kernel do not agree")
+    return contents
+
+
+def checksum(arrays: Iterable[np.ndarray[Any, Any]]) -> int:
+    """The CRC-32 of their little-endian bytes."""
+    total = 0
+    for array in arrays:
+        little_endian = array.reshape(-1).astype(array.dtype.newbyteorder("<"), copy=False)
+        total = zlib.crc32(np.ascontiguousarray(little_endian).data, total)
+    return total
+
+
+def _on_host(values: Tensor) -> np.ndarray[Any, Any]:
+    return values.detach().cpu().numpy()
+
+
+def _integers(state: Mapping[str, Any], name: str) -> np.ndarray[Any, Any]:
+    """A copy of an entry as int64. A mean of equal checkpoints may have turned it to floats."""
+    values = state[name]
+    if not isinstance(values, Tensor) or values.ndim != 1 or values.is_complex():
+        raise StateError(f"it is damaged, since {name} is not a vector of integers")
+    values = values.detach().cpu()
+    if values.is_floating_point():
+        values = values.double().nan_to_num(-1, -1, -1).round()
+    return values.to(torch.int64, copy=True).numpy()

@@ -1,14 +1,15 @@
 """The distribution of a coreset: k parts from a small k-DPP, then one item from each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..kdpp import probabilities
-from ..kdpp.draws import draw_subsets
+from ..kdpp.draws import Eigenbasis
 from ..kdpp.spectrum import decompose, rescale
-from ..support.geometry import add_rows
+from ..support.geometry import add_rows, running_chances
 from ..support.precision import TINY
 from ..support.randomness import uniform
 
@@ -30,8 +31,7 @@ class Coreset:
         members: (N,) the items, sorted by part.
         starts: (M + 1,) where each part begins in `members`.
         cumulative: (N + 1,) running sum of each member's share of its part, or empty.
-        basis: (M, M) eigenvectors of the core kernel, as rows.
-        log_table: (k + 1, M + 1) polynomials of its eigenvalues.
+        eigenbasis: Draws k parts.
         log_normalizer: log Z_C.
         part_probs: (M,) the chance that a draw holds each part.
     """
@@ -41,24 +41,28 @@ class Coreset:
     core_gram: Tensor
     quality: Tensor
     core_kernel: Tensor
-    core_rank: Tensor
+    core_rank: int
     masses: Tensor
     members: Tensor
     starts: Tensor
     cumulative: Tensor
-    basis: Tensor
-    log_table: Tensor
+    eigenbasis: Eigenbasis
     log_normalizer: Tensor
     part_probs: Tensor
 
     @property
     def k(self) -> int:
         """The size of a draw."""
-        return len(self.log_table) - 1
+        return self.eigenbasis.k
+
+    @cached_property
+    def mean_residual(self) -> float:
+        """Roughly, the share of an item's L(y, y) that the rest of its draw leaves unexplained."""
+        return float(self.k / (self.eigenbasis.scale * self.core_kernel.trace()))
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) items, by the paper's Algorithm 1."""
-        parts = draw_subsets(self.basis[None], self.log_table[None], count, generator)[0]
+        parts = self.eigenbasis.draw(count, generator)[0]
         return self.draw_members(parts, generator)
 
     def draw_members(self, parts: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -123,9 +127,7 @@ def assemble(
         masses = add_rows(core_gram.new_zeros(len(cores)), partition, quality.square())
         _check_enough_parts(masses, k)
         shares = (quality.square() / masses.clamp_min(TINY)[partition]).detach()[members]
-        # A parallel sum may round differently across an item of zero share; it must stay level.
-        running = (shares.cumsum(0) * (shares > 0)).cummax(0).values
-        cumulative = torch.cat([running.new_zeros(1), running])
+        cumulative = torch.cat([shares.new_zeros(1), running_chances(shares)])
     spectrum = decompose(rescale(core_gram, masses), k, tolerance, masses)
     return Coreset(
         partition=partition,
@@ -133,13 +135,12 @@ def assemble(
         core_gram=core_gram,
         quality=quality,
         core_kernel=spectrum.kernel,
-        core_rank=cores.new_tensor(spectrum.rank),
+        core_rank=spectrum.rank,
         masses=masses,
         members=members,
         starts=starts,
         cumulative=cumulative,
-        basis=spectrum.basis,
-        log_table=spectrum.log_table,
+        eigenbasis=spectrum.sampler,
         log_normalizer=probabilities.log_normalizer(spectrum),
         part_probs=probabilities.inclusion_probs(spectrum),
     )

@@ -12,7 +12,7 @@ from ..kdpp.distribution import KDPP
 from ..kdpp.spectrum import rescale
 from ..module import CoreDPP
 from ..support.arguments import as_count
-from ..support.precision import full_precision
+from ..support.precision import full_precision, moved
 from ..support.randomness import new_generator
 from .subsets import all_subsets, is_enumerable
 
@@ -89,7 +89,7 @@ def total_variation(
         )
     subsets, probs = weighted_subsets(truth, draws, seed)
     log_truth = truth.log_prob(subsets).double() if probs is None else probs.log()
-    log_ratios = sampler.log_prob(subsets).to(log_truth) - log_truth
+    log_ratios = moved(sampler.log_prob(subsets), log_truth.device, torch.float64) - log_truth
     return expectation((-log_ratios.expm1()).clamp_min(0).nan_to_num(0), probs)
 
 

@@ -25,10 +25,10 @@ class ExactScores:
     def __init__(self, gram: Tensor, masses: Tensor, k: int) -> None:
         values, self._vectors = torch.linalg.eigh(rescale(gram, masses))
         self.eigenvalues = values.clamp_min(1e-16 * values[-1] + TINY)
-        leave_out = LeaveOut(self.eigenvalues, k)
+        leave_out = LeaveOut.of(self.eigenvalues, k)
         self._pairs = leave_out.two(2)
         self._to_spectral = masses.sqrt().unsqueeze(1) * self._vectors
-        self._alone = self._vectors.square() @ leave_out.one()
+        self._alone = self._vectors.square() @ leave_out.one
         self._spread = self._vectors.square() @ self._pairs
 
     def __call__(self, similarity: Tensor, diagonal: Tensor, parts: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..kernels import RBF, Cosine, Kernel
 from ..support.bandwidth import central_row, distinct_distances
 from ..support.geometry import nearest, row_minima, squared_distances, unit_rows
-from ..support.precision import TINY, fast_dtype
+from ..support.precision import TINY
 from ..support.ranks import Ranks
 from .adapters import kernel_diagonal
 from .matrices import check_spectrum
@@ -72,7 +72,7 @@ class Space(abc.ABC):
         gap = distances.topk(2, largest=False).values[:, 1].median()
         length = points.square().sum(1).quantile(0.95)
         if gap > _SMALLEST_SQUARED_GAP and gap > _SMALLEST_RELATIVE_GAP * length:
-            self.dtype = fast_dtype()
+            self.dtype = torch.float32
 
 
 class RadialSpace(Space):

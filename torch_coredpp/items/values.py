@@ -21,19 +21,18 @@ def check_finite(rows: Rows, name: str = "embeddings") -> float:
     blocks = list(block_slices(len(rows), rows.dim, rows.device))
     if not blocks:
         return 0.0
-    ranges = torch.empty(len(blocks), 2, dtype=rows.dtype, device=rows.device)
-    for extremes, block in zip(ranges, blocks, strict=True):
+    peaks = torch.empty(len(blocks), dtype=rows.dtype, device=rows.device)
+    for place, block in enumerate(blocks):
         values = rows.read(block, rows.device).detach()
-        extremes.copy_(torch.stack([values.amin(), values.amax()]))
-    peaks = ranges.abs().amax(1).tolist()
-    for block, peak in zip(blocks, peaks, strict=True):
-        if not math.isfinite(peak):
-            bad = ~rows.read(block, rows.device).isfinite().all(1)
-            raise ValueError(
-                f"Found NaN or infinity in {name}, first in row {block.start + _first(bad)}. "
-                "Drop or repair such rows."
-            )
-    return float(max(peaks))
+        peaks[place] = torch.maximum(-values.amin(), values.amax())
+    if math.isfinite(peak := peaks.max().item()):
+        return peak
+    block = blocks[_first(~peaks.isfinite())]
+    bad = ~rows.read(block, rows.device).isfinite().all(1)
+    raise ValueError(
+        f"Found NaN or infinity in {name}, first in row {block.start + _first(bad)}. "
+        "Drop or repair such rows."
+    )
 
 
 def check_magnitude(peak: float, name: str) -> None:

@@ -12,7 +12,6 @@ from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import require_memory
 from ..support.precision import full_precision, precise_device
 from . import probabilities
-from .draws import draw_subsets
 from .spectrum import decompose, warn_low_rank
 
 __all__ = ["KDPP"]
@@ -69,13 +68,7 @@ class KDPP:
         """Draw subsets: int64 of shape (*sample_shape, *batch, k), each in random order."""
         shape = as_shape(sample_shape)
         check_generator(generator)
-        basis, table = self._spectrum.basis, self._spectrum.log_table
-        subsets = draw_subsets(
-            basis.reshape(-1, *basis.shape[-2:]),
-            table.reshape(-1, *table.shape[-2:]),
-            math.prod(shape),
-            generator,
-        )
+        subsets = self._spectrum.sampler.draw(math.prod(shape), generator)
         return subsets.transpose(0, 1).reshape(*shape, *self.batch_shape, self.k).to(self.device)
 
     @full_precision

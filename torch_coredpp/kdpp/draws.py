@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 
 from ..support.memory import block_slices, require_memory
-from ..support.precision import fast_dtype
+from ..support.precision import small_steps
 from ..support.randomness import uniform
+from .polynomials import log_polynomial_table
 from .projection import chain_rule, pooled_rejection
 
-__all__ = ["draw_subsets"]
+__all__ = ["Eigenbasis", "draw_projections"]
+
 
 # The chain rule spends a product with the whole basis on each item, so it suits small bases.
 _CHAIN_RULE_BASIS = 96 * 96
@@ -16,61 +18,61 @@ _CHAIN_RULE_ITEMS = 12
 _MAX_ATTEMPTS = 20
 
 
-def draw_subsets(
-    basis: Tensor, log_table: Tensor, count: int, generator: torch.Generator | None
-) -> Tensor:
-    """Draw `count` subsets from each of G k-DPPs.
+class Eigenbasis:
+    """The eigenvectors of one or more kernels, ready to draw k items from.
 
     Args:
-        basis: (G, R, M) orthonormal eigenvectors, one in each row.
-        log_table: (G, k + 1, R + 1) polynomials of their eigenvalues.
-        count: The number of draws from each.
-        generator: The source of randomness, on any device.
-
-    Returns:
-        (G, count, k) distinct indices below M.
+        basis: (..., R, M) orthonormal float32 eigenvectors, one in each row.
+        values: (..., R) their ascending eigenvalues.
+        k: The size of a draw.
+        scale: (..., 1) the t at which Σ tλ / (1 + tλ) is about k.
     """
-    k = log_table.shape[1] - 1
-    require_memory(
-        40 * len(basis) * count * k,
-        basis.device,
-        f"Making {len(basis) * count:,} draws of k={k} at once",
-        "Draw fewer at a time.",
-    )
-    # Inference mode makes the many small steps cheaper; the copy may enter a graph again.
-    with torch.inference_mode():
-        subsets = _draw(basis, log_table, count, generator)
-    return subsets.clone()
+
+    def __init__(self, basis: Tensor, values: Tensor, k: int, scale: Tensor) -> None:
+        self.k, self._values = k, values.reshape(-1, values.shape[-1])
+        self._rows = basis.reshape(-1, basis.shape[-1])
+        self.scale = scale
+        self._log_table: Tensor | None = None
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(G, count, k) distinct indices below M, for each of the G kernels."""
+        groups, k = len(self._values), self.k
+        require_memory(
+            40 * groups * count * k,
+            self._rows.device,
+            f"Making {groups * count:,} draws of k={k} at once",
+            "Draw fewer at a time.",
+        )
+        if self._log_table is None:
+            self._log_table = log_polynomial_table(self._values, k)
+        with small_steps():
+            chosen = _choose_eigenvectors(self._log_table, count, generator)
+            subsets = draw_projections(self._rows, chosen, generator)
+        return subsets.view(groups, count, k).clone()
 
 
-def _draw(
-    basis: Tensor, log_table: Tensor, count: int, generator: torch.Generator | None
-) -> Tensor:
-    groups, rank, size = basis.shape
-    k = log_table.shape[1] - 1
-    rows = basis.reshape(groups * rank, size)
-    chosen = _choose_eigenvectors(log_table, count, generator)
+def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
+    """(B, k) items, from the projections on the (B, k) `chosen` among orthonormal `rows`."""
+    k, size = chosen.shape[1], rows.shape[1]
     subsets = torch.empty_like(chosen)
     valid = torch.empty(len(chosen), dtype=torch.bool, device=chosen.device)
-    if k <= _CHAIN_RULE_ITEMS and groups * rank * size <= _CHAIN_RULE_BASIS:
+    if k <= _CHAIN_RULE_ITEMS and rows.numel() <= _CHAIN_RULE_BASIS:
         project, width = chain_rule, 6 * size
     else:
         # Its many small steps want large blocks; it cuts them up itself where the cache matters.
         project, width = pooled_rejection, max(32 * k, size // 2)
-    dtype = fast_dtype()
     for block in block_slices(len(chosen), width, chosen.device):
-        subsets[block], valid[block] = project(rows, chosen[block], dtype, generator)
+        subsets[block], valid[block] = project(rows, chosen[block], generator)
     # A pool runs dry with a chance that does not depend on the items, so a retry adds no bias.
     for _ in range(_MAX_ATTEMPTS):
         failed = (~valid).nonzero().squeeze(1)
         if len(failed) == 0:
-            return subsets.view(groups, count, k)
+            return subsets
         for block in block_slices(len(failed), width, chosen.device):
             again = failed[block]
-            subsets[again], valid[again] = project(rows, chosen[again], dtype, generator)
+            subsets[again], valid[again] = project(rows, chosen[again], generator)
     raise RuntimeError(
-        f"Could not draw k={k} distinct items: the kernel's eigenvectors are not orthonormal. "
-        "If buffers were edited in place, call fit() again."
+        f"Could not draw k={k} distinct items: the eigenvectors are not orthonormal."
     )
 
 

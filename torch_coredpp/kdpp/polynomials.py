@@ -1,7 +1,10 @@
 """Elementary symmetric polynomials e_j of a spectrum, safe at any scale."""
 
+import functools
 import math
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,40 +39,54 @@ def saddle_point(eigenvalues: Tensor, size: float) -> Tensor:
     return low.exp()
 
 
-class LeaveOut:
+class LeaveOut(NamedTuple):
     """The polynomials with one or two eigenvalues left out, each divided by e_k(λ).
 
     e_j(λ) is the coefficient of z^j in Π (1 + zλ), which a discrete Fourier sum reads off a
     circle. On the circle through the saddle point that coefficient is among the largest, so
     nothing cancels. Leaving λ_i out divides by its factor, and all pairs take one matrix product.
 
-    Args:
-        eigenvalues: (..., R) ascending, in float64, at least k of them positive.
-        k: The size of a subset.
+    Attributes:
+        one: (..., R) values of e_{k-1}(λ without i) / e_k(λ).
+        log_total: (...,) log e_k(λ).
+        radius: (..., 1) the saddle point.
     """
 
-    def __init__(self, eigenvalues: Tensor, k: int) -> None:
+    one: Tensor
+    log_total: Tensor
+    radius: Tensor
+    nodes: Tensor
+    weights: Tensor
+    inverses: Tensor
+
+    @classmethod
+    def of(cls, eigenvalues: Tensor, k: int) -> "LeaveOut":
+        """From (..., R) ascending float64 `eigenvalues`, at least k of them positive."""
         # Coefficients fall off like a Gaussian of variance below k, so aliasing is under 1e-16.
         # An odd count keeps the nodes off the negative axis, where a factor may vanish.
         count = min(eigenvalues.shape[-1] + 2, int(10 * math.sqrt(k)) + 30) | 1
-        angles = torch.arange(count, dtype=eigenvalues.dtype, device=eigenvalues.device)
-        angles = angles * (2 * math.pi / count)
-        self._nodes = torch.complex(angles.cos(), angles.sin())
-        radius = saddle_point(eigenvalues, k - 0.5)
-        scaled = (radius * eigenvalues).unsqueeze(-2)
-        factors = (1 + self._nodes[:, None] * scaled) / (1 + scaled)
-        weights = factors.prod(-1) * torch.complex((k * angles).cos(), -(k * angles).sin())
-        self._weights = weights / weights.sum(-1, keepdim=True)
-        self._radius = radius.unsqueeze(-1)
-        self._inverses = self._radius / (1 + scaled) / factors
-
-    def one(self) -> Tensor:
-        """(..., R) values of e_{k-1}(λ without i) / e_k(λ)."""
-        weights = (self._weights * self._nodes).unsqueeze(-2)
-        return (weights @ self._inverses).real.squeeze(-2).clamp_min(0)
+        circle = torch.from_numpy(_half_circle(count, k)).to(eigenvalues.device)
+        nodes, radius = circle[0], saddle_point(eigenvalues, k - 0.5)
+        scaled = radius * eigenvalues
+        shrink = (1 + scaled).reciprocal().unsqueeze(-2)
+        factors = nodes.unsqueeze(1) * (scaled.unsqueeze(-2) * shrink) + shrink
+        weights = factors.prod(-1) * circle[1]
+        chance = weights.real.sum(-1, keepdim=True)
+        weights, inverses = weights / chance, radius.unsqueeze(-1) * shrink / factors
+        one = ((weights * nodes).unsqueeze(-2) @ inverses).real.squeeze(-2).clamp_min(0)
+        log_total = scaled.log1p().sum(-1) + (chance.log() - k * radius.log()).squeeze(-1)
+        return cls(one, log_total, radius, nodes, weights, inverses)
 
     def two(self, drop: int) -> Tensor:
         """(..., R, R) values of e_{k-drop}(λ without i and j) / e_k(λ), and 0 where i = j."""
-        weights = (self._weights * self._nodes**drop).unsqueeze(-1)
-        pairs = ((weights * self._inverses).mT @ self._inverses).real * self._radius ** (drop - 2)
-        return pairs - torch.diag_embed(pairs.diagonal(dim1=-2, dim2=-1))
+        weighted = (self.weights * self.nodes**drop).unsqueeze(-1) * self.inverses
+        pairs = weighted.real.mT @ self.inverses.real - weighted.imag.mT @ self.inverses.imag
+        pairs.diagonal(dim1=-2, dim2=-1).zero_()
+        return pairs * self.radius.unsqueeze(-1) ** (drop - 2)
+
+
+@functools.lru_cache(maxsize=64)
+def _half_circle(count: int, k: int) -> np.ndarray[Any, Any]:
+    """The upper nodes, and their weights for the k-th coefficient. The lower ones mirror them."""
+    angles = np.arange(count // 2 + 1) * (2 * math.pi / count)
+    return np.stack([np.exp(1j * angles), np.exp(-1j * k * angles) * (1 + (angles > 0)) / count])

@@ -1,6 +1,7 @@
 """Probabilities of a k-DPP, with gradients that never divide by a gap between eigenvalues."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from .polynomials import LeaveOut
 from .spectrum import Spectrum
 
 __all__ = [
+    "ClosedForm",
     "inclusion_probs",
     "log_determinants_of",
     "log_minors",
@@ -22,14 +24,17 @@ __all__ = [
 
 def log_normalizer(spectrum: Spectrum) -> Tensor:
     """(...,) log e_k(L), the log of the sum of all k × k principal minors."""
-    result: Tensor = _LogNormalizer.apply(spectrum.kernel, spectrum)
-    return result
+    return _with_gradient(spectrum.leave_out.log_total, _normalizer_gradient, spectrum)
 
 
 def inclusion_probs(spectrum: Spectrum) -> Tensor:
-    """(..., M) chance that a draw holds each item."""
-    result: Tensor = _InclusionProbs.apply(spectrum.kernel, spectrum)
-    return result
+    """(..., M) chance that a draw holds each item.
+
+    It is the diagonal of U diag(f) Uᵀ, where f_i = λ_i e_{k-1}(λ₋ᵢ) / e_k(λ).
+    """
+    chosen = spectrum.values * spectrum.leave_out.one
+    probs = (spectrum.vectors.square() @ chosen.unsqueeze(-1)).squeeze(-1)
+    return _with_gradient(probs.clamp_max(1) * spectrum.drawable, _inclusion_gradient, spectrum)
 
 
 def repeats(subsets: Tensor) -> Tensor:
@@ -69,43 +74,50 @@ def log_determinants_of(minors: Tensor, singular: Tensor) -> Tensor:
     return logs.masked_fill(singular, -math.inf)
 
 
-class _LogNormalizer(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernel: Tensor, spectrum: Spectrum) -> Tensor:
-        ctx.k = spectrum.k
-        ctx.save_for_backward(spectrum.values, spectrum.vectors)
-        return spectrum.log_table[..., -1, -1].clone()
+class ClosedForm(torch.autograd.Function):
+    """Gives `value` the gradient in `kernel` that `rule(upstream, *saved)` returns."""
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        values, vectors = ctx.saved_tensors
-        slopes = LeaveOut(values, ctx.k).one() * upstream.unsqueeze(-1)
-        return (vectors * slopes.unsqueeze(-2)) @ vectors.mT, None
-
-
-class _InclusionProbs(torch.autograd.Function):
-    """The diagonal of U diag(f) Uᵀ, where f_i = λ_i e_{k-1}(λ₋ᵢ) / e_k(λ)."""
+    def forward(*inputs: Any) -> Tensor:
+        """From `rule, value, kernel, *saved`."""
+        return inputs[1].clone()
 
     @staticmethod
-    def forward(ctx: Any, kernel: Tensor, spectrum: Spectrum) -> Tensor:
-        ctx.k = spectrum.k
-        ctx.save_for_backward(spectrum.values, spectrum.vectors)
-        chosen = spectrum.values * LeaveOut(spectrum.values, spectrum.k).one()
-        probs = (spectrum.vectors.square() @ chosen.unsqueeze(-1)).squeeze(-1)
-        return probs.clamp_max(1) * (spectrum.basis != 0).any(-2)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        """Apart from `forward`, as `torch.func` needs."""
+        ctx.rule = inputs[0]
+        ctx.save_for_backward(*inputs[3:])
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        values, vectors = ctx.saved_tensors
-        leave_out = LeaveOut(values, ctx.k)
-        one = leave_out.one()
-        rotated = (vectors * upstream.unsqueeze(-1)).mT @ vectors
-        own = rotated.diagonal(dim1=-2, dim2=-1)
-        weighted = own * values
-        through_values = (weighted.unsqueeze(-2) @ leave_out.two(2)).squeeze(-2)
-        through_values += one * (own - (weighted * one).sum(-1, keepdim=True))
-        # (f_i - f_j) / (λ_i - λ_j) is a polynomial too, so ties need no care.
-        inner = rotated * leave_out.two(1) + torch.diag_embed(through_values)
-        return vectors @ inner @ vectors.mT, None
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        """Of first order only."""
+        saved = ctx.saved_tensors
+        return None, None, ctx.rule(upstream, *saved), *(None for _ in saved)
+
+
+def _with_gradient(value: Tensor, rule: Callable[..., Tensor], spectrum: Spectrum) -> Tensor:
+    if not spectrum.kernel.requires_grad:
+        return value.clone()
+    saved = spectrum.values, spectrum.vectors, *spectrum.leave_out
+    return ClosedForm.apply(rule, value, spectrum.kernel, *saved)
+
+
+def _normalizer_gradient(upstream: Tensor, _: Tensor, vectors: Tensor, *parts: Tensor) -> Tensor:
+    slopes = LeaveOut(*parts).one * upstream.unsqueeze(-1)
+    return (vectors * slopes.unsqueeze(-2)) @ vectors.mT
+
+
+def _inclusion_gradient(
+    upstream: Tensor, values: Tensor, vectors: Tensor, *parts: Tensor
+) -> Tensor:
+    leave_out = LeaveOut(*parts)
+    one = leave_out.one
+    rotated = (vectors * upstream.unsqueeze(-1)).mT @ vectors
+    own = rotated.diagonal(dim1=-2, dim2=-1)
+    weighted = own * values
+    through_values = (weighted.unsqueeze(-2) @ leave_out.two(2)).squeeze(-2)
+    through_values += one * (own - (weighted * one).sum(-1, keepdim=True))
+    # (f_i - f_j) / (λ_i - λ_j) is a polynomial too, so ties need no care.
+    inner = rotated * leave_out.two(1) + torch.diag_embed(through_values)
+    return vectors @ inner @ vectors.mT

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.geometry import running_sum
 from ..support.memory import block_slices
 from ..support.randomness import uniform
 
@@ -23,13 +24,12 @@ _MAX_STAGE_ITEMS = 64
 
 
 def chain_rule(
-    basis: Tensor, chosen: Tensor, dtype: torch.dtype, generator: torch.Generator | None
+    basis: Tensor, chosen: Tensor, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """Draw one item at a time, in proportion to its residual, by incremental Cholesky."""
     count, k = chosen.shape
-    basis = basis.to(dtype)
     item_rows = basis.T.contiguous()
-    noise = uniform((k, count, 1), generator, basis.device, dtype)
+    noise = uniform((k, count, 1), generator, basis.device, basis.dtype)
     # Masking the shared basis, rather than gathering from it, makes each step one product.
     spanned = basis.new_zeros(count, len(basis)).scatter_(1, chosen, 1.0)
     residuals = spanned @ basis.square()
@@ -50,7 +50,7 @@ def chain_rule(
 
 
 def pooled_rejection(
-    basis: Tensor, chosen: Tensor, dtype: torch.dtype, generator: torch.Generator | None
+    basis: Tensor, chosen: Tensor, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """Draw in stages, so that the work on all M items is a few matrix products.
 
@@ -61,8 +61,7 @@ def pooled_rejection(
     count, k = chosen.shape
     stages = _plan_stages(k)
     pool_sizes = [pool_size for _, pool_size in stages]
-    noise = uniform((2, count, sum(pool_sizes)), generator, basis.device, dtype)
-    basis = basis.to(dtype)
+    noise = uniform((2, count, sum(pool_sizes)), generator, basis.device, basis.dtype)
     residuals = basis.new_empty(count, basis.shape[1])
     directions = basis.new_empty(count, k, k)
     valid = torch.ones(count, dtype=torch.bool, device=basis.device)
@@ -111,7 +110,7 @@ def pooled_rejection(
 
 def _search(weights: Tensor, noise: Tensor) -> Tensor:
     """Turn (B, n) uniforms into indices drawn in proportion to (B, M) weights."""
-    cumulative = weights.cumsum(1)
+    cumulative = running_sum(weights)
     found = torch.searchsorted(cumulative, noise * cumulative[:, -1:])
     return found.clamp_max_(weights.shape[1] - 1)
 

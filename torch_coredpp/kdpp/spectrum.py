@@ -2,12 +2,14 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..items.matrices import check_spectrum
-from .polynomials import log_polynomial_table
+from .draws import Eigenbasis
+from .polynomials import LeaveOut
 
 __all__ = ["LowRankWarning", "Spectrum", "decompose", "noise_level", "rescale", "warn_low_rank"]
 
@@ -29,8 +31,8 @@ class Spectrum:
             ridge. Its gradient is the input's.
         values: (..., M) ascending eigenvalues of `kernel`.
         vectors: (..., M, M) eigenvectors, one in each column.
-        basis: (..., M, M) eigenvectors as rows, for drawing.
-        log_table: (..., k + 1, M + 1) log e_j of the first n eigenvalues.
+        drawable: (..., M) whether each item has any chance.
+        leave_out: The polynomials of `values`.
         rank: The lowest numerical rank among the inputs, before any ridge.
     """
 
@@ -38,9 +40,15 @@ class Spectrum:
     kernel: Tensor
     values: Tensor
     vectors: Tensor
-    basis: Tensor
-    log_table: Tensor
+    drawable: Tensor
+    leave_out: LeaveOut
     rank: int
+
+    @cached_property
+    def sampler(self) -> Eigenbasis:
+        """What draws need."""
+        basis = (self.vectors.mT * self.drawable.unsqueeze(-2)).float().contiguous()
+        return Eigenbasis(basis, self.values, self.k, self.leave_out.radius)
 
 
 def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None = None) -> Spectrum:
@@ -60,9 +68,8 @@ def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None =
     significant = values > noise
     ranks = significant.sum(-1, keepdim=True)
     rank = int(ranks.min())
-    correction = torch.zeros_like(plain)
     if rank < values.shape[-1]:
-        correction -= (vectors * (values * ~significant).unsqueeze(-2)) @ vectors.mT
+        correction = (vectors * (-values * ~significant).unsqueeze(-2)) @ vectors.mT
         values = values * significant
     diagonal = plain.diagonal(dim1=-2, dim2=-1)
     drawable = diagonal > 0
@@ -74,9 +81,8 @@ def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None =
         values, vectors = torch.linalg.eigh(plain + correction)
         values = values.clamp_min(0)
         drawable |= ridge > 0
-    basis = (vectors.mT * drawable.unsqueeze(-2)).float().contiguous()
-    table = log_polynomial_table(values, k)
-    return Spectrum(k, kernel + correction, values, vectors, basis, table, rank)
+    kernel = kernel + correction if rank < values.shape[-1] else kernel
+    return Spectrum(k, kernel, values, vectors, drawable, LeaveOut.of(values, k), rank)
 
 
 def rescale(gram: Tensor, masses: Tensor) -> Tensor:

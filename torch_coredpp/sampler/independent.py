@@ -32,19 +32,19 @@ class Independent:
         dpp, length = self._dpp, self.length(world_size)
         size = max(_FEWEST_BATCHES_PER_BLOCK, 0 if self._refine else _ITEMS_PER_BLOCK // dpp.k)
         block: list[list[int]] = []
-        block_start, source = -1, dpp.core_kernel
+        block_start, source = -1, dpp.coreset
 
         def batch_at(position: int) -> list[int]:
             nonlocal block, block_start, source
             start = position - position % size
-            if start != block_start or dpp.core_kernel is not source:
+            if start != block_start or dpp.coreset is not source:
                 block = dpp.sample(
                     min(size, length - start),
                     refine=self._refine,
                     embeddings=self._rows(),
                     generator=seeded_generator(seed, epoch, rank, start),
                 ).tolist()
-                block_start, source = start, dpp.core_kernel
+                block_start, source = start, dpp.coreset
             return block[position - start]
 
         return batch_at

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
+from ..support.geometry import running_sum
 from ..support.memory import block_slices
 from ..support.precision import TINY
 from .conditioning import RIDGE, Conditioned
@@ -131,7 +132,7 @@ class Greedy:
             rows = torch.linalg.solve_triangular(triangle, rows, upper=False)
             fresh[:, block] = rows
             if tried is not None:
-                left = self._residuals[block] - fresh[:, block].square().cumsum(0)
+                left = self._residuals[block] - running_sum(fresh[:, block].square(), 0)
                 gains = torch.addcmul(barred[block], self._weights[block], left)
                 rivals = torch.maximum(rivals, gains.amax(1))
         return rivals

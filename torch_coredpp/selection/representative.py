@@ -1,6 +1,7 @@
 """Typical items: the greedy coverage, among all items or from a coreset of them."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -23,16 +24,16 @@ from .task import MANY_CORES, Task
 __all__ = ["select_representative"]
 
 
+_BANDWIDTH_FACTOR = 0.5**0.5
 _FLOAT64_ITEMS = 2048
 _PARTS_PER_PICK = 4
 _FEWEST_PARTS = 512
 _TARGETS_PER_PART = 16
 _MOVES = 2
-# A distant group: items with under this share of their own L(y, y) covered, if they are a small
-# share of all, and a pick among them gains as much as this many items weigh.
-_UNCOVERED = 0.01
-_MOST_UNCOVERED = 0.05
-_SMALLEST_GROUP = 2.0
+# A distant group lies twice as far from the picks as the worst covered twentieth of the items, and
+# a pick within it gains more than a lone outlier could.
+_WORST_SHARE = 0.05
+_SMALLEST_GROUP = 1.25
 _PICKS_PER_DISTANT_GROUP = 8
 _MOST_DISTANT_ITEMS = 4096
 
@@ -41,8 +42,7 @@ def select_representative(task: Task) -> Tensor:
     """k items, best first."""
     items, space = task.items, task.items.space
     if isinstance(space, RadialSpace):
-        # Coverage should fall off sooner than repulsion: to 1/e² at the median distance.
-        items.tune(space.asked or items.natural_bandwidth / math.sqrt(2) or 1.0)
+        items.tune(space.asked or _BANDWIDTH_FACTOR * items.natural_bandwidth or 1.0)
     eligible = task.weights.nonzero().squeeze(1)
     if len(eligible) <= _FLOAT64_ITEMS:
         space.dtype = torch.float64
@@ -137,12 +137,19 @@ def _add_distant_groups(task: Task, picks: Tensor, covered: Tensor) -> Tensor:
     items, weights = task.items, task.weights
     blocks = block_slices(len(items), items.space.width, items.device)
     own = torch.cat([items.space.diagonal(items.points(block)) for block in blocks])
-    distant = ((covered < _UNCOVERED * own) & (weights > 0)).nonzero().squeeze(1)
-    places = min(math.ceil((task.k - 1) / _PICKS_PER_DISTANT_GROUP), len(distant))
-    if places == 0 or weights[distant].sum() > _MOST_UNCOVERED * weights.sum():
+    eligible = ((weights > 0) & (own > 0)).nonzero().squeeze(1)
+    shares = (covered / own)[eligible]
+    if len(eligible) == 0:
         return picks
+    # Under RBF, twice the distance is the fourth power of the coverage.
+    edge = shares.sort().values[int(_WORST_SHARE * len(shares))].clamp_max(0.9) ** 4
+    distant = eligible[shares < edge]
     distant = distant[fixed_sample(len(distant), _MOST_DISTANT_ITEMS).to(items.device)]
-    shares = weights[distant] / own[distant] / weights[weights > 0].mean()
-    found, gains = _cover(task, distant, distant, shares, min(places, len(distant)), quiet=True)
+    places = min(math.ceil((task.k - 1) / _PICKS_PER_DISTANT_GROUP), len(distant))
+    if places == 0:
+        return picks
+    counts = weights[distant] / own[distant] / weights[eligible].mean()
+    rest = replace(task, given=torch.cat([task.given, picks]))
+    found, gains = _cover(rest, distant, distant, counts, places, quiet=True)
     found = found[gains >= _SMALLEST_GROUP]
     return torch.cat([picks[: task.k - len(found)], found])

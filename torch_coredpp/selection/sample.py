@@ -38,7 +38,7 @@ def select_sample(task: Task) -> Tensor:
         gram = (gram + gram.T) / 2 + given.ridge * own.diag()
         tolerance = math.inf
     coreset = assemble(draft.partition, draft.cores, gram, task.items.quality, k, tolerance)
-    if (rank := min(rank, int(coreset.core_rank))) < k:
+    if (rank := min(rank, coreset.core_rank)) < k:
         warn_low_rank(rank, k)
     subsets = coreset.draw(1, generator)
     if parts < count:

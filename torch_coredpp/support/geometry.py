@@ -10,6 +10,7 @@ __all__ = [
     "centred",
     "nearest",
     "row_minima",
+    "running_chances",
     "running_sum",
     "squared_distances",
     "unit_rows",
@@ -77,11 +78,17 @@ def nearest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     return distances.clamp_min_(0), labels
 
 
-def running_sum(values: Tensor) -> Tensor:
-    """`cumsum` along the last dimension, which old torch refuses on CUDA in deterministic mode."""
-    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
-        return values.cumsum(-1)
+def running_sum(values: Tensor, dim: int = -1) -> Tensor:
+    """`cumsum`, which torch 2.4 and 2.5 refuse for floats on CUDA in deterministic mode."""
+    if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    values = values.movedim(dim, -1)
     for power in range(max(values.shape[-1] - 1, 0).bit_length()):
         step = 1 << power
         values = torch.cat([values[..., :step], values[..., step:] + values[..., :-step]], -1)
-    return values
+    return values.movedim(-1, dim)
+
+
+def running_chances(chances: Tensor) -> Tensor:
+    """A running sum that stays level across zeros, which a parallel sum may round otherwise."""
+    return (running_sum(chances) * (chances > 0)).cummax(-1).values

@@ -2,36 +2,45 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 __all__ = [
     "TINY",
-    "KeepsPrecision",
-    "fast_dtype",
+    "WITHOUT_FLOAT64",
+    "destination",
     "full_precision",
+    "in_transform",
+    "moved",
     "precise_device",
+    "small_steps",
     "without_gradients",
 ]
 
+
 P = ParamSpec("P")
 R = TypeVar("R")
+
 TINY = torch.finfo(torch.float64).tiny
+WITHOUT_FLOAT64 = {"mps"}
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run `function` with autocast off, and eagerly inside a compiled model."""
+    """Run `function` without autocast, TF32 or bfloat16 products, and eagerly if compiled."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        with contextlib.ExitStack() as stack:
-            for device_type in ("cpu", "cuda"):
-                if torch.is_autocast_enabled(device_type):
+        with _TRUE_PRODUCTS:
+            if not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
+                return function(*args, **kwargs)
+            with contextlib.ExitStack() as stack:
+                for device_type in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                     stack.enter_context(torch.autocast(device_type, enabled=False))
-            return function(*args, **kwargs)
+                return function(*args, **kwargs)
 
     return cast(Callable[P, R], torch.compiler.disable(wrapper))
 
@@ -43,31 +52,82 @@ def without_gradients() -> Iterator[None]:
         yield
 
 
-def fast_dtype() -> torch.dtype:
-    """float32, unless the user lets its products run in TF32 or bfloat16."""
-    try:
-        trusted = torch.get_float32_matmul_precision() == "highest"
-    except RuntimeError:  # Raised once the precision has been set backend by backend.
-        trusted = False
-    return torch.float32 if trusted else torch.float64
+def in_transform() -> bool:
+    """Whether a function of `torch.func` is running."""
+    return bool(torch._C._are_functorch_transforms_active())
+
+
+def small_steps() -> Any:
+    """Inference mode, which makes small operations cheaper. Copy what is to leave it."""
+    return torch.no_grad() if in_transform() else torch.inference_mode()
 
 
 def precise_device(device: torch.device) -> torch.device:
     """`device`, or the CPU where it has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device
+    return torch.device("cpu") if device.type in WITHOUT_FLOAT64 else device
 
 
-class KeepsPrecision(nn.Module):
-    """A module whose own buffers follow `.to(device)` but ignore casts."""
+def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`values` on `device` as `dtype`, in two steps, so that float64 never meets MPS."""
+    return values.to(device).to(dtype) if dtype == torch.float64 else values.to(dtype).to(device)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "KeepsPrecision":
-        own = {id(buffer) for buffer in self.buffers(recurse=False)}
 
-        def convert(tensor: Tensor) -> Tensor:
-            if id(tensor) not in own:
-                return fn(tensor)
-            probe = fn(torch.empty(0, dtype=torch.uint8, device=tensor.device))
-            return tensor.to(precise_device(probe.device))
+def destination(
+    convert: Callable[[Tensor], Tensor], device: torch.device
+) -> tuple[torch.device, bool]:
+    """Where a module's `_apply` would send a buffer on `device`, and whether into shared memory."""
+    probe = convert(torch.empty(1, dtype=torch.uint8, device=device))
+    return precise_device(probe.device), probe.device.type == "cpu" and probe.is_shared()
 
-        super()._apply(convert, recurse)
-        return self
+
+class _TrueProducts:
+    """Holds float32 products at full precision, and then puts the user's settings back.
+
+    The settings are global, so the first thread in changes them and the last one out restores them.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+        self._saved: tuple[str, list[str]] | None = None
+        # From torch 2.9 each backend has a setting of its own, beside the overall one.
+        backends = (torch.backends.cuda, torch.backends.mkldnn)
+        matmuls = [getattr(backend, "matmul", None) for backend in backends]
+        self._backends: list[Any] = matmuls if None not in matmuls else []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._depth == 0:
+                self._tighten()
+            self._depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if self._depth == 0 and self._saved is not None:
+                self._restore(*self._saved)
+
+    def _tighten(self) -> None:
+        own = [backend.fp32_precision for backend in self._backends]
+        self._saved = None
+        if (
+            set(own) <= {"none", "ieee"}
+            if own
+            else torch.get_float32_matmul_precision() == "highest"
+        ):
+            return
+        # The overall setting cannot be read while a backend's contradicts it.
+        for backend in self._backends:
+            backend.fp32_precision = "ieee"
+        self._saved = torch.get_float32_matmul_precision(), own
+        torch.set_float32_matmul_precision("highest")
+
+    def _restore(self, overall: str, own: list[str]) -> None:
+        torch.set_float32_matmul_precision(overall)
+        for backend, value in zip(self._backends, own, strict=True):
+            # A value that was only inherited must stay so.
+            backend.fp32_precision = "none"
+            if backend.fp32_precision != value:
+                backend.fp32_precision = value
+
+
+_TRUE_PRODUCTS = _TrueProducts()

@@ -28,9 +28,7 @@ class Ranks:
         self.sharded = group is not None
         self.rank = dist.get_rank(group) if self.sharded else 0
         self.size = dist.get_world_size(group) if self.sharded else 1
-        self._wire = torch.device("cpu")
-        if self.sharded and dist.get_backend(group) == "nccl":
-            self._wire = device if device.type == "cuda" else torch.device("cuda")
+        self._wire = _wire(dist.get_backend_config(group), device) if self.sharded else device
         self.counts = [0]
         self.own = slice(0, 0)
 
@@ -121,5 +119,17 @@ class Ranks:
 
     def _gather_objects(self, value: Any) -> list[Any]:
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value, self._group)
+        # Objects travel through the current GPU, which need not be this rank's.
+        with (
+            torch.cuda.device(self._wire) if self._wire.type == "cuda" else contextlib.nullcontext()
+        ):
+            dist.all_gather_object(values, value, self._group)
         return values
+
+
+def _wire(config: str, device: torch.device) -> torch.device:
+    """Where to hold what is sent, for backends such as "cpu:gloo,cuda:nccl"."""
+    backends = {kind: name for kind, _, name in (pair.partition(":") for pair in config.split(","))}
+    if backends.get(device.type, "gloo") != "gloo":
+        return device
+    return torch.device("cpu" if "cpu" in backends else next(iter(backends)))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...items.adapters import kernel_diagonal
 from ...items.items import Items
-from ...kdpp.draws import draw_subsets
-from ...kdpp.polynomials import log_polynomial_table
+from ...kdpp.draws import Eigenbasis
+from ...kdpp.polynomials import LeaveOut
 from ...kdpp.probabilities import log_determinants_of, repeats
 from ...kdpp.spectrum import noise_level
 from ...kernels import KernelLike
@@ -61,8 +61,10 @@ class NystromDPP(Baseline):
         kept = values > noise_level(values)
         if (rank := int(kept.sum())) < self.k:
             raise ValueError(f"The Nyström approximation has rank {rank}, below k={k}. Lower k.")
-        self._basis = ((vectors[:, kept] * values[kept].rsqrt()).T @ self.features.T).float()
-        self._log_table = log_polynomial_table(values[kept], self.k)
+        basis = ((vectors[:, kept] * values[kept].rsqrt()).T @ self.features.T).float()
+        polynomials = LeaveOut.of(values[kept], self.k)
+        self._log_normalizer = polynomials.log_total
+        self._eigenbasis = Eigenbasis(basis, values[kept], self.k, polynomials.radius)
 
     @full_precision
     def log_prob(self, subsets: Any) -> Tensor:
@@ -73,10 +75,10 @@ class NystromDPP(Baseline):
         for block in block_slices(len(flat), self.k * self.features.shape[1], self.device):
             rows = self.features[flat[block]]
             logs[block] = log_determinants_of(rows @ rows.mT, repeats(flat[block]))
-        return logs.view(subsets.shape[:-1]) - self._log_table[-1, -1]
+        return logs.view(subsets.shape[:-1]) - self._log_normalizer
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return draw_subsets(self._basis[None], self._log_table[None], count, generator)[0]
+        return self._eigenbasis.draw(count, generator)[0]
 
 
 def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,197 @@
+"""What must work on any device. Each scenario takes one, and asserts."""
+
+from functools import partial
+
+import torch
+from torch import nn
+from torch.utils.data import Subset
+
+from torch_coredpp import (
+    KDPP,
+    AdaptiveBatchSampler,
+    CoreDPP,
+    CoreDPPBatchSampler,
+    diverse_loader,
+    diversity_loss,
+    rerank,
+    select,
+)
+from torch_coredpp.evaluation import paper_bounds, report, total_variation
+from torch_coredpp.evaluation.baselines import MCDPP, KMeansDPP, NystromDPP
+from torch_coredpp.kernels import RBF, Cosine
+
+from ..oracles import distinct, fits, module_law, points, rbf, rng
+
+
+def fitting(device):
+    rows = points(200, 6, dtype=torch.float32)
+    for options in [
+        {},
+        {"core_rule": "volume", "init": "random"},
+        {"core_rule": "match", "kernel": "cosine"},
+        {"init": torch.arange(200) % 8, "kernel": lambda a, b: (1 + a @ b.T) ** 2},
+        {"kernel": "precomputed"},
+    ]:
+        data = torch.tensor(rbf(rows, 2)) if options.get("kernel") == "precomputed" else rows
+        for held, quality in [(data.to(device), None), (data.numpy(), torch.rand(200) + 0.1)]:
+            dpp = CoreDPP(3, 8, seed=0, **options).to(device)
+            dpp.fit(held, quality=quality).rebuild(held, quality=quality)
+            draws = dpp.sample(4, refine=1, embeddings=held)
+            assert {tensor.device.type for tensor in (draws, *dpp.buffers())} == {device.type}
+            assert distinct(draws.cpu())
+
+
+def fitting_many_items_with_outliers(device):
+    rows = points(20_000, 8, dtype=torch.float32)
+    rows[:3] += 50
+    dpp = CoreDPP(16, seed=0).to(device).fit(rows).rebuild(rows[:15_000].to(device))
+    assert distinct(dpp.sample(50).cpu())
+    assert (dpp.partition.cpu() == dpp.partition.cpu()[0]).sum() <= 3
+
+
+def drawing(device):
+    rows, quality = points(10, 3), torch.arange(10.0) % 4
+    dpp = CoreDPP(3, 5, seed=0).fit(rows, quality=quality)
+    law, weights = module_law(dpp, rows, quality), dpp.importance_weights([1, 2])
+    dpp.to(device)
+    assert fits(dpp.sample(20_000, generator=rng()).cpu(), law)
+    torch.testing.assert_close(dpp.importance_weights([1, 2]).cpu(), weights)
+    for mode in ("dpp", "cover"):
+        assert len(next(iter(CoreDPPBatchSampler(dpp, mode=mode)))) == 3
+
+
+def saving(device):
+    saved = CoreDPP(3, 8, seed=0).fit(points(50, 3))
+    there, back = CoreDPP(1).to(device), CoreDPP(1)
+    there.load_state_dict(saved.state_dict())
+    back.load_state_dict(there.state_dict())
+    assert there.core_kernel.device.type == device.type
+    torch.testing.assert_close(back.inclusion_probs(), saved.inclusion_probs())
+
+
+def differentiating(device):
+    def gradient(device):
+        rows = points(40, 3).to(device).requires_grad_()
+        dpp = CoreDPP(3, 8, kernel=RBF(2.0), seed=0).fit(points(40, 3)).to(device)
+        pools = KDPP(dpp.kernel(rows.view(2, 20, 3), rows.view(2, 20, 3)), 4)
+        loss = dpp(rows, rows[:, 0].exp()).mask[0] + dpp.log_prob(dpp.cores[:3], rows)
+        loss = loss + pools.log_prob([0, 1, 2, 3]).sum() + diversity_loss(rows[:3])
+        assert pools.sample(2).device.type == device.type
+        return torch.autograd.grad(loss, rows)[0].cpu()
+
+    torch.testing.assert_close(gradient(device), gradient(torch.device("cpu")))
+
+
+def selecting(device):
+    rows, options = points(1500, 6), {"given": [3], "quality": torch.rand(1500) + 0.5}
+    assert distinct(select(rows.to(device), 5, **options).cpu())
+    found, expected = (select(r, 9, method="greedy", **options) for r in (rows.to(device), rows))
+    assert torch.equal(found.cpu(), expected)
+
+
+def evaluating(device):
+    rows = points(20, 3).to(device)
+    dpp = CoreDPP(2, 6, seed=0).to(device).fit(rows)
+    assert 0 < total_variation(dpp, rows).value < paper_bounds(dpp, rows).theorem3
+    assert report(dpp, rows, draws=10).part_sizes[0] >= 1
+    for rival in (KMeansDPP(rows, 2, 6), NystromDPP(rows, 2, 6), MCDPP(rows, 2)):
+        assert distinct(rival.sample(5).cpu())
+
+
+def weighting_losses(device):
+    indices, losses = torch.tensor([1, 2]), torch.ones(2).to(device)
+    for home in ("cpu", device):
+        dpp = CoreDPP(3, 8, seed=0).to(home).fit(points(50, 3))
+        assert (dpp.importance_weights(indices.to(device)) * losses).device.type == device.type
+        assert dpp.importance_weights(indices).device.type == "cpu"
+
+
+def covering_and_reranking(device):
+    rows, scores = points(300, 6), points(2, 300, seed=1)
+    for call in (
+        partial(select, k=5, method="representative", given=[3]),
+        partial(rerank, scores=scores, k=5, mask=scores > -1),
+        partial(rerank, scores=scores, k=30, kernel="rbf"),
+    ):
+        assert torch.equal(call(rows.to(device)).cpu(), call(rows))
+    many = points(20_000, 4, dtype=torch.float32)
+    many[:5] += 50
+    assert select(many.to(device), 9, method="representative", given=[7]).cpu().min() < 5
+
+
+def adapting(device):
+    sampler = AdaptiveBatchSampler(64, 4, labels=torch.arange(64) % 2)
+    rows = points(64, 40, dtype=torch.float16).to(device)
+    for indices in (torch.arange(32), torch.arange(32, 64).to(device)):
+        sampler.observe(indices, rows[indices], rows[indices, 0].abs())
+    assert distinct(torch.tensor(list(sampler)))
+    assert sampler.dpp.device.type == device.type
+    AdaptiveBatchSampler(64, 4).load_state_dict(sampler.state_dict())
+    assert len(list(diverse_loader(Subset(range(64), range(40)), rows, 4))) == 10
+
+
+def in_deterministic_mode(device):
+    rows, quality = points(10, 3), torch.arange(10.0) % 4
+    law = module_law(CoreDPP(3, 5, seed=0).fit(rows, quality=quality), rows, quality)
+    torch.use_deterministic_algorithms(True)
+    try:
+        dpp = CoreDPP(3, 5, seed=0).fit(rows, quality=quality).to(device)
+        assert fits(dpp.sample(5000, generator=rng()).cpu(), law)
+        assert distinct(dpp.sample(refine=1, embeddings=rows).cpu())
+        assert distinct(select(rows.to(device), 3, method="greedy").cpu())
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def as_the_default_device(device):
+    rows = points(300, 6, dtype=torch.float32).to(device)
+    with torch.device(device):
+        dpp = CoreDPP(3, 8, kernel=RBF(learnable=True)).fit(rows)
+        assert dpp(rows).indices.device.type == device.type
+        assert len(list(CoreDPPBatchSampler(dpp, mode="cover"))) == 100
+        assert all(
+            len(select(rows, 3, method=name)) == 3
+            for name in ("sample", "greedy", "representative")
+        )
+        sampler = AdaptiveBatchSampler(300, 4)
+        sampler.observe(torch.arange(300), rows)
+        assert len(list(sampler)) == 75
+
+
+class Learnt(nn.Linear):
+    def forward(self, a, b):
+        return super().forward(a) @ super().forward(b).T
+
+
+def without_float64(device):
+    """What MPS needs. The coreset stays on the CPU there, beside a kernel that has moved."""
+    rows = points(50, 6, dtype=torch.float32).to(device).requires_grad_()
+    for kernel in (RBF(learnable=True), Learnt(6, 6)):
+        dpp = CoreDPP(3, 8, kernel=kernel, seed=0).to(device)
+        draw = dpp(rows, rows[:, 0].exp())
+        (
+            draw.mask @ rows[:, 1] + draw.log_prob.float().to(device) + kernel(rows, rows).sum()
+        ).backward()
+        assert all(parameter.grad.any() for parameter in dpp.parameters())
+        assert dpp.importance_weights(draw.indices.to(device)).device.type == device.type
+    with torch.device(device):
+        assert CoreDPP(3, kernel=RBF(1.0)).fit(rows).is_fitted
+    assert len(select(rows, 3, method="representative")) == len(rerank(rows, rows[:, 0], 3)) == 3
+    assert KDPP(Cosine()(rows, rows), 2).inclusion_probs().device.type == device.type
+
+
+SCENARIOS = [
+    weighting_losses,
+    covering_and_reranking,
+    adapting,
+    in_deterministic_mode,
+    as_the_default_device,
+    without_float64,
+    fitting,
+    fitting_many_items_with_outliers,
+    drawing,
+    saving,
+    differentiating,
+    selecting,
+    evaluating,
+]

@@ -1,0 +1,92 @@
+"""Run under torchrun with two ranks: a CoreDPP inside DDP and FSDP. Each check prints its name."""
+
+import copy
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed import fsdp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.oracles import points, rng
+from torch_coredpp import CoreDPP
+from torch_coredpp.kernels import RBF
+
+ROWS = points(200, 6, dtype=torch.float32)
+
+
+class Model(nn.Module):
+    def __init__(self, seed=0):
+        super().__init__()
+        torch.manual_seed(0)
+        self.layer, self.dpp = (
+            nn.Linear(6, 6),
+            CoreDPP(4, 16, kernel=RBF(learnable=True), seed=seed),
+        )
+
+    def forward(self, rows):
+        return self.dpp(self.layer(rows), generator=rng()).log_prob
+
+
+def train(model):
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    for _ in range(3):
+        optimizer.zero_grad()
+        model(ROWS).backward()
+        optimizer.step()
+
+
+def ddp_makes_ranks_that_fitted_apart_agree():
+    rank = dist.get_rank()
+    model = Model(seed=rank)
+    wrapped = DistributedDataParallel(model)
+    for _ in range(2):
+        model.dpp.rebuild(ROWS + rank, quality=ROWS[:, rank].exp())
+        train(wrapped)
+        draws = [None, None]
+        dist.all_gather_object(draws, model.dpp.sample(50, generator=rng()).tolist())
+        assert draws[0] == draws[1]
+
+
+def fsdp1_mixed_precision_leaves_the_coreset():
+    for original in (False, True):
+        model = Model()
+        expected = copy.deepcopy(model.dpp.fit(ROWS))
+        policy = fsdp.MixedPrecision(torch.bfloat16, torch.bfloat16, torch.bfloat16)
+        wrapped = fsdp.FullyShardedDataParallel(
+            model, device_id=torch.device("cpu"), mixed_precision=policy, use_orig_params=original
+        )
+        train(wrapped)
+        assert torch.equal(model.dpp.core_kernel, expected.core_kernel)
+        assert model.dpp.kernel.base == expected.kernel.base
+        assert torch.equal(*(dpp.sample(50, generator=rng()) for dpp in (model.dpp, expected)))
+
+
+def fsdp2_learns_the_same_bandwidth():
+    plain, sharded, restored = Model(), Model(), Model()
+    fsdp.fully_shard(sharded, mesh=init_device_mesh("cpu", (2,)))
+    for model in (plain, sharded):
+        train(model)
+        model.dpp.rebuild(ROWS)
+    assert "learnable" in repr(sharded)
+    whole = StateDictOptions(full_state_dict=True)
+    restored.load_state_dict(get_model_state_dict(sharded, options=whole))
+    assert plain.dpp.kernel.log_factor != 0
+    torch.testing.assert_close(
+        restored.dpp.inclusion_probs(ROWS), plain.dpp.inclusion_probs(ROWS), rtol=1e-4, atol=1e-6
+    )
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    for check in (
+        ddp_makes_ranks_that_fitted_apart_agree,
+        fsdp1_mixed_precision_leaves_the_coreset,
+        fsdp2_learns_the_same_bandwidth,
+    ):
+        check()
+        print(check.__name__)
+    dist.barrier()
+    dist.destroy_process_group()

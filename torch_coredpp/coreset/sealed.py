@@ -1,0 +1,226 @@
+"""A module whose buffers are a public copy of a coreset that it keeps to itself."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..kernels import BUILT_IN, Kernel
+from ..support.precision import destination, full_precision, precise_device, without_gradients
+from .settings import Settings
+from .state import NAMES, STAMP, Contents, StateError, decode, empty_contents, encode
+from .two_stage import Coreset, assemble
+
+__all__ = ["KERNEL_CODES", "SealedCoreset"]
+
+
+# Saved states hold these places, so a new kernel goes at the end.
+KERNEL_CODES = ("custom", "rbf", "cosine", "linear", "precomputed")
+_TABLES = frozenset(field.name for field in dataclasses.fields(Coreset))
+
+
+class SealedCoreset(nn.Module):
+    """Others may broadcast, average or cast the buffers, and draws never read them.
+
+    When the buffers are found changed, the module adopts them if they hold a whole coreset, as
+    after DDP's broadcast or a copy. Otherwise it writes its own over them.
+    """
+
+    partition: Tensor
+    cores: Tensor
+    core_kernel: Tensor
+    core_gram: Tensor
+    quality: Tensor
+    kernel: Kernel
+    embedding_dim: int
+
+    # What the buffers should hold, the tables derived from that, and how the buffers last looked.
+    _sealed: dict[str, Tensor]
+    _derived: Coreset | None = None
+    _marks: list[tuple[Any, ...]] | None = None
+
+    def __init__(self, settings: Settings, kernel: Kernel, device: torch.device) -> None:
+        super().__init__()
+        self.settings, self.kernel = settings, kernel
+        self._adopt(empty_contents(settings.k, 0), precise_device(device))
+
+    @property
+    def k(self) -> int:
+        """The size of a draw."""
+        return self.settings.k
+
+    @property
+    def num_items(self) -> int:
+        """N, or 0 before a fit."""
+        return len(self.partition)
+
+    @property
+    def num_cores(self) -> int | None:
+        """M, or before a fit what was asked for."""
+        return len(self.cores) or self.settings.num_cores
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether there is a coreset to draw from."""
+        return self.num_items > 0
+
+    @property
+    def device(self) -> torch.device:
+        """Where the buffers are, and where the work is done."""
+        return self._public()[0].device
+
+    @property
+    def coreset(self) -> Coreset:
+        """The present tables."""
+        public = self._public()
+        # A write through `.data` leaves no mark, but it does change the checksum.
+        if self._marks != _marks(public) or (
+            not public[-1].is_meta
+            and not torch.equal(public[-1][:STAMP], self._sealed["record"][:STAMP])
+        ):
+            self._reconcile()
+        if self._derived is None:
+            self._require_values()
+            if not self.is_fitted:
+                raise RuntimeError(
+                    "This CoreDPP is not fitted yet. Call fit(embeddings) or load a state first."
+                )
+            self._derived = _derive(decode(self._sealed), self.device)
+        return self._derived
+
+    def reset_parameters(self) -> None:
+        """Does nothing. FSDP calls this on a module that was built on the meta device."""
+
+    def __getattr__(self, name: str) -> Any:
+        if "_sealed" in vars(self):
+            if name in NAMES and self._marks != _marks(self._public()):
+                self._reconcile()
+            elif name in _TABLES and name not in NAMES:
+                return getattr(self.coreset, name) if self.is_fitted else self.core_kernel.flatten()
+        return super().__getattr__(name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._reconcile()
+        return vars(self) | {"_derived": None, "_marks": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_sealed" not in state:
+            # In format version 1, every table was a buffer.
+            old = {
+                name: self._buffers.pop(name)
+                for name in list(self._buffers)
+                if name in _TABLES | {"basis", "log_table"}
+            }
+            self._non_persistent_buffers_set -= old.keys()
+            tensors = [old[name] for name in Contents._fields[:4]]
+            self._adopt(
+                Contents._make([*tensors, self.k, self.embedding_dim, 0]), tensors[0].device
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "SealedCoreset":
+        """The coreset follows the device, and ignores casts."""
+        self._reconcile()
+        device, shared = destination(fn, self.device)
+        own = set(map(id, self._public()))
+        super()._apply(lambda tensor: tensor if id(tensor) in own else fn(tensor), recurse)
+        if device != self.device:
+            self._publish(self._sealed, None, device)
+        for tensor in self._public() if shared else ():
+            tensor.share_memory_()
+        return self
+
+    def _public(self) -> list[Tensor]:
+        return [self._buffers[name] for name in NAMES]  # type: ignore[misc]
+
+    def _kernel_code(self) -> int:
+        names = [name for name, kind in BUILT_IN.items() if type(self.kernel) is kind]
+        return KERNEL_CODES.index(names[0]) if names else 0
+
+    def _require_values(self) -> None:
+        if self.device.type == "meta":
+            raise RuntimeError(
+                "This CoreDPP is on the meta device. Call to_empty(device=...) or load a state."
+            )
+
+    @full_precision
+    @without_gradients()
+    def _reconcile(self) -> None:
+        """Make the buffers and the coreset agree again."""
+        public, device = dict(zip(NAMES, self._public(), strict=True)), self.device
+        if not any(tensor.is_meta for tensor in public.values()):
+            changed = {name for name in NAMES if not _same(public[name], self._sealed[name])}
+            if changed & {"partition", "cores", "record"}:
+                with contextlib.suppress(StateError):
+                    return self._adopt(decode(public), device)
+            if changed:
+                return self._publish(self._sealed, self._derived, device)
+        self._marks = _marks(self._public())
+        return None
+
+    def _adopt(self, contents: Contents, device: torch.device) -> None:
+        settings = self.settings
+        if settings.num_cores is not None and settings.num_cores < contents.k:
+            init = settings.init if isinstance(settings.init, str) else "kmeans++"
+            settings = replace(settings, num_cores=None, init=init)
+        coreset = _derive(contents, device) if len(contents.partition) else None
+        self._install(coreset, contents.embedding_dim, device, replace(settings, k=contents.k))
+
+    @without_gradients()
+    def _install(
+        self, coreset: Coreset | None, dim: int, device: torch.device, settings: Settings
+    ) -> None:
+        contents = empty_contents(settings.k, self._kernel_code())
+        shown = contents.core_gram
+        if coreset is not None:
+            tensors = {name: getattr(coreset, name) for name in Contents._fields[:4]}
+            contents, shown = contents._replace(**tensors, embedding_dim=dim), coreset.core_kernel
+        self._publish(
+            encode(contents, shown), coreset, device, settings=settings, embedding_dim=dim
+        )
+
+    @without_gradients()
+    def _publish(
+        self,
+        sealed: dict[str, Tensor],
+        derived: Coreset | None,
+        device: torch.device,
+        **attributes: Any,
+    ) -> None:
+        public = {name: tensor.to(device, copy=True) for name, tensor in sealed.items()}
+        # On the meta device the values stay where they were, so nothing is lost.
+        if device.type != "meta":
+            sealed = {name: tensor.to(device) for name, tensor in sealed.items()}
+        if derived is not None and derived.partition.device != public["partition"].device:
+            derived = None
+        # One call into C, which Ctrl-C cannot split.
+        vars(self).update(
+            attributes,
+            _buffers={**self._buffers, **public},
+            _sealed=sealed,
+            _derived=derived,
+            _marks=_marks(public.values()),
+        )
+
+
+@full_precision
+@without_gradients()
+def _derive(contents: Contents, device: torch.device) -> Coreset:
+    partition, cores, gram, quality = (tensor.to(device) for tensor in contents[:4])
+    try:
+        return assemble(partition, cores, gram, quality if len(quality) else None, contents.k, 1)
+    except ValueError as error:
+        raise StateError(f"it is damaged ({error})") from None
+
+
+def _marks(tensors: Iterable[Tensor]) -> list[tuple[Any, ...]]:
+    """What changes when a tensor is replaced, written to, cast or moved, and costs no wait."""
+    return [(id(t), t.is_inference() or t._version, t.dtype, t.device) for t in tensors]
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
