@@ -25,18 +25,18 @@ def choose(rows: Tensor, k: int) -> Tensor:
 
 
 def coverage(rows: Tensor, picks: Sequence[int]) -> str:
-    """The mean kernel value from an item to its nearest pick, under the method's default kernel."""
+    """The mean kernel value to the nearest pick: under the method's kernel, and a narrower one."""
     kernel = RBF()
     kernel(rows[:1], rows)
-    blocks = (kernel(block, rows[picks]).amax(1).square() for block in rows.split(4096))
-    return f"{torch.cat(list(blocks)).mean():.4f}"
+    values = torch.cat([kernel(block, rows[picks]).amax(1) for block in rows.split(4096)])
+    return " / ".join(f"{values.pow(power).mean():.4f}" for power in (1 / 4, 2))
 
 
 def against_exact_peers(rows: Tensor, k: int, quick: bool) -> Iterator[list[str]]:
     array, jobs = rows.numpy(), {"`select`": lambda: choose(rows, k)}
     if peers.has("apricot", quick):
         jobs["apricot's facility location"] = lambda: peers.apricot(array, k)
-    times = dict(zip(jobs, race(*jobs.values(), rounds=1 if quick else 5), strict=True))
+    times = dict(zip(jobs, race(*jobs.values(), rounds=1 if quick else 3), strict=True))
     if peers.has("skactiveml", quick):
         times["MaxHerding"] = seconds(lambda: peers.activeml("MaxHerding", array, k, 0))
     for name, time in times.items():
@@ -85,7 +85,7 @@ def main(arguments: list[str] | None = None) -> None:
         folder = Path(name)
         np.save(folder / "images.npy", images.flatten(1)[: 500 if quick else None])
         cases = [(folder / "images.npy", k if quick else 256, 1 if quick else 5)]
-        for count, rounds in () if quick else ((10**5, 3), (10**6, 1)):
+        for count, rounds in () if quick else ((10**5, 1), (10**6, 1)):
             cases.append((write_clusters(folder / f"{count}.npy", count, 128), 1000, rounds))
         print_table(
             "From a coreset, beside the items nearest MiniBatchKMeans's centres",

@@ -1,6 +1,8 @@
 """Time and memory as N grows, on synthetic clusters."""
 
 import argparse
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,15 +14,32 @@ import torch
 from examples.tables import print_table
 from torch_coredpp import CoreDPP, select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import greedy
 
 from .isolation import isolated
 from .synthetic import write_clusters
 from .timing import describe, race, show
 
+_ELSEWHERE = """
+import time, numpy, torch, torch_coredpp
+rows, start = torch.from_numpy(numpy.load({path!r})), time.perf_counter()
+picks = torch_coredpp.select(rows, {k}, seed=0)
+print(time.perf_counter() - start, *picks.tolist())
+"""
+
 
 def prepare_fit(path: Path) -> Callable[[], object]:
-    return partial(CoreDPP(64, 256, seed=0).fit, np.load(path, mmap_mode="r"))
+    dpp, rows = CoreDPP(64, 256, seed=0), np.load(path, mmap_mode="r")
+    return lambda: torch.save(dpp.fit(rows).state_dict(), path.with_suffix(".pt"))
+
+
+def fitted(path: Path) -> CoreDPP:
+    dpp = CoreDPP(64, seed=0)
+    dpp.load_state_dict(torch.load(path.with_suffix(".pt"), weights_only=True))
+    return dpp
+
+
+def prepare_correction(path: Path) -> Callable[[], object]:
+    return partial(fitted(path).corrected, np.load(path, mmap_mode="r"))
 
 
 def prepare_selection(path: Path, k: int, method: str) -> Callable[[], object]:
@@ -30,10 +49,9 @@ def prepare_selection(path: Path, k: int, method: str) -> Callable[[], object]:
 
 def fits(folder: Path, counts: list[int]) -> Iterator[list[str]]:
     paths = [write_clusters(folder / f"{count}.npy", count, 64) for count in counts]
-    modules = [prepare_fit(path)() for path in paths]
-    draws = race(*(partial(dpp.sample, 1000) for dpp in modules), rounds=9)
-    for count, path, draw in zip(counts, paths, draws, strict=True):
-        cost = isolated(prepare_fit, path)
+    costs = [isolated(prepare_fit, path) for path in paths]
+    draws = race(*(partial(fitted(path).sample, 1000) for path in paths), rounds=9)
+    for count, cost, draw in zip(counts, costs, draws, strict=True):
         yield [
             f"{count:,}",
             show(cost.seconds),
@@ -43,7 +61,19 @@ def fits(folder: Path, counts: list[int]) -> Iterator[list[str]]:
         ]
 
 
-def selections(folder: Path, count: int, k: int) -> Iterator[list[str]]:
+def corrections(folder: Path, counts: list[int]) -> Iterator[list[str]]:
+    for count in counts:
+        path = folder / f"{count}.npy"
+        cost, true = isolated(prepare_correction, path), prepare_correction(path)()
+        yield [
+            f"{count:,}",
+            show(cost.seconds),
+            cost.memory,
+            show(race(partial(true.sample, 1000), rounds=3)[0] / 1000),
+        ]
+
+
+def selections(folder: Path, count: int, k: int, against: Path | None) -> Iterator[list[str]]:
     path = write_clusters(folder / "pool.npy", count, 128)
     rows, kernel = torch.from_numpy(np.load(path)), RBF()
 
@@ -51,28 +81,29 @@ def selections(folder: Path, count: int, k: int) -> Iterator[list[str]]:
         return f"{kernel(*[rows[items].double()] * 2).logdet():.0f}"
 
     yield ["uniform", "", "", log_det(torch.arange(k))]
-    for name, prepare, method in [
-        ("sample", prepare_selection, "sample"),
-        ("greedy", prepare_selection, "greedy"),
-        ("greedy, with no shortlist", prepare_unlimited_selection, "greedy"),
-    ]:
-        cost = isolated(prepare, path, k, method)
+    for method in ("sample", "greedy"):
+        cost = isolated(prepare_selection, path, k, method)
         picks = torch.load(folder / method, weights_only=True)
-        yield [name, show(cost.seconds), cost.memory, log_det(picks)]
-
-
-def prepare_unlimited_selection(path: Path, k: int, method: str) -> Callable[[], object]:
-    # Lifting the limit gives the exact greedy that the shortlist stands in for.
-    greedy._GREEDY_FACTOR_BYTES = 1 << 62
-    return prepare_selection(path, k, method)
+        yield [method, show(cost.seconds), cost.memory, log_det(picks)]
+    if against is not None:
+        program = _ELSEWHERE.format(path=str(path), k=k)
+        time, *picks = subprocess.check_output([sys.executable, "-c", program], cwd=against).split()
+        yield [
+            "sample, in the other checkout",
+            show(float(time)),
+            "",
+            log_det(list(map(int, picks))),
+        ]
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
-        description=f"{__doc__} It needs 4 GB of disk, and 12 of memory."
+        description=f"{__doc__} It needs 4 GB of disk, and 6 of memory."
     )
     parser.add_argument("--quick", action="store_true", help="a tiny run")
-    quick = parser.parse_args(arguments).quick
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="time its select too")
+    options = parser.parse_args(arguments)
+    quick = options.quick
     counts, pool, k = ([1000], 500, 20) if quick else ([10**4, 10**5, 10**6, 10**7], 10**6, 2000)
     print(describe(torch.device("cpu")))
     with tempfile.TemporaryDirectory() as folder:
@@ -82,9 +113,14 @@ def main(arguments: list[str] | None = None) -> None:
             fits(Path(folder), counts),
         )
         print_table(
+            "Correcting those fits",
+            ["N", "Set-up", "Peak private memory", "A draw"],
+            corrections(Path(folder), counts[1:3] or counts),
+        )
+        print_table(
             f"Selecting {k:,} of {pool:,} × 128",
             ["Method", "Time", "Peak memory beyond the embeddings", "Log determinant"],
-            selections(Path(folder), pool, k),
+            selections(Path(folder), pool, k, options.against),
         )
 
 

@@ -5,6 +5,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import torch
@@ -14,9 +15,12 @@ from torch import Tensor
 from examples import datasets
 from examples.tables import print_table
 from torch_coredpp import KDPP, CoreDPP, select
+from torch_coredpp.coreset.refine import refine_subsets
+from torch_coredpp.kdpp.draws import Eigenbasis
 from torch_coredpp.kernels import Cosine
 
 from .isolation import isolated
+from .operations import count, float64_share
 from .peers import ExactPeer, PeerRBF, alpha_sampler
 from .timing import describe, race, seconds, show, versus
 
@@ -35,23 +39,17 @@ def fit(rows: Tensor, k: int, size: int | None = None) -> CoreDPP:
 def core_draws(rows: Tensor, rounds: int, quick: bool) -> Rows:
     cases = [
         (5, 40, 100_000, 1000),
-        (64, 256, 4000, 100),
+        (64, 256, 4000, 50),
         (256, 1024, 200, 3),
-        (64, 256, 1, 1),
         (5, 40, 1, 1),
+        (64, 256, 1, 1),
     ]
     for k, size, many, few in [(5, 40, 10, 2)] if quick else cases:
         dpp = fit(rows, k, size)
         peer = ExactPeer(dpp.core_kernel.cpu().numpy(), k)
-        calls = 100 if many == 1 else 1
-
-        def repeated(sampler: CoreDPP | ExactPeer, count: int, calls: int = calls) -> None:
-            for _ in range(calls):
-                sampler.sample(count)
-
-        ours, theirs = race(
-            partial(repeated, dpp, many), partial(repeated, peer, few), rounds=rounds
-        )
+        calls = 3000 // k if many == 1 else 1
+        jobs = partial(dpp.sample, many if many > 1 else ()), partial(peer.sample, few)
+        ours, theirs = race(*(repeated(job, calls) for job in jobs), rounds=rounds)
         work = f"{f'{many:,} draws at once' if many > 1 else 'A single draw'}, k={k}, M={size:,}"
         yield versus(work, ours / many / calls, theirs / few / calls)
 
@@ -59,28 +57,98 @@ def core_draws(rows: Tensor, rounds: int, quick: bool) -> Rows:
 def full_kernel(rows: Tensor, rounds: int, quick: bool) -> Rows:
     k, draws, refined = (8, 10, 4) if quick else (64, 1000, 200)
     dpp, array, made = fit(rows, k), rows.cpu().double().numpy(), {}
-    peer_kernel = PeerRBF(dpp.kernel.bandwidth)
+    peer_kernel, true = PeerRBF(dpp.kernel.bandwidth), dpp.corrected(rows)
     peer_set_up = seconds(lambda: made.update(peer=ExactPeer(peer_kernel(array), k)))
-    set_up, plain, sweeps, peer_draws = race(
+    exact_set_up = seconds(lambda: made.update(ours=KDPP(dpp.kernel(*[rows.double()] * 2), k)))
+    set_up, plain, correction, corrected, sweeps, exact, peer_draws = race(
         lambda: fit(rows, k),
         lambda: dpp.sample(draws),
-        lambda: dpp.sample(refined, refine=3, embeddings=rows),
-        lambda: made["peer"].sample(draws // 10),
+        lambda: dpp.corrected(rows),
+        lambda: true.sample(draws),
+        lambda: dpp.sample(refined, refine=4, embeddings=rows),
+        lambda: made["ours"].sample(refined),
+        lambda: made["peer"].sample(10),
+        rounds=min(rounds, 3),
+    )
+    for name, start, draw in [
+        ("Plain", set_up, plain / draws),
+        ("Corrected", set_up + correction, corrected / draws),
+        ("`refine=4`", set_up, sweeps / refined),
+        ("`KDPP`", exact_set_up, exact / refined),
+        ("DPPy", peer_set_up, peer_draws / 10),
+    ]:
+        yield [
+            name,
+            *versus(name, start, peer_set_up)[1::2],
+            *versus(name, draw, peer_draws / 10)[1::2],
+        ]
+
+
+def corrections(rows: Tensor, rounds: int, quick: bool) -> Rows:
+    for k, draws, refined in [(8, 4, 2)] if quick else [(64, 1000, 200), (256, 100, 10)]:
+        dpp, made = fit(rows, k), {}
+        fitting, set_up, ours, theirs = race(
+            partial(fit, rows, k),
+            lambda dpp=dpp, made=made: made.update(true=dpp.corrected(rows)),
+            lambda made=made, draws=draws: made["true"].sample(draws),
+            partial(dpp.sample, refined, refine=4, embeddings=rows),
+            rounds=rounds if k < 256 else 1,
+        )
+        work, *times = versus(f"k={k}", ours / draws, theirs / refined)
+        yield [
+            work,
+            show(set_up),
+            f"{set_up / fitting:.1f}",
+            f"{made['true'].acceptance:.0%}",
+            *times,
+        ]
+
+
+def single_calls(device: torch.device, rounds: int) -> Rows:
+    rows = torch.randn(512, 128, device=device, requires_grad=True)
+    dpp, values = fit(rows, 32), torch.rand(512, device=device)
+
+    def step() -> None:
+        draw = dpp(rows)
+        (draw.log_prob + draw.mask @ values + draw.embeddings.sum()).backward()
+
+    ours, unit = race(
+        *(repeated(job, 30) for job in (step, partial(torch.linalg.eigh, dpp.core_kernel))),
         rounds=rounds,
     )
-    peer_draw = peer_draws / (draws // 10)
-    yield versus("Fit", set_up, peer_set_up, "approximate")
-    yield versus("A draw", plain / draws, peer_draw, "approximate")
-    yield versus(
-        f"Fit and {draws:,} draws", set_up + plain, peer_set_up + draws * peer_draw, "approximate"
-    )
-    yield versus("A draw with `refine=3`", sweeps / refined, peer_draw, "nearly exact")
-    exact_set_up = seconds(lambda: made.update(ours=KDPP(dpp.kernel(*[rows.double()] * 2), k)))
-    ours, theirs = race(
-        lambda: made["ours"].sample(refined), lambda: made["peer"].sample(10), rounds=rounds
-    )
-    yield versus("`KDPP` set-up", exact_set_up, peer_set_up, "exact")
-    yield versus("A `KDPP` draw", ours / refined, theirs / 10, "exact")
+    yield [
+        "`dpp(embeddings)`, forward and backward",
+        show(ours / 30),
+        show(unit / 30),
+        f"{ours / unit:.1f}",
+    ]
+
+
+def operations(rows: Tensor) -> Rows:
+    dpp = fit(rows, 64, 256)
+    dpp.sample(2)
+    jobs = {
+        "A fit": partial(fit, rows, 64, 256),
+        "100 draws": partial(dpp.sample, 100),
+        "A sweep over 100 draws": partial(
+            refine_subsets, dpp.sample(100), dpp.coreset, dpp.ground(rows), 1, None
+        ),
+        "One draw, on a CPU": dpp.sample,
+        "One draw, as a GPU makes it": mock.patch.object(
+            Eigenbasis, "suits_host", return_value=False
+        )(lambda: dpp.sample()),
+    }
+    for name, job in jobs.items():
+        counts = count(job)
+        yield [
+            name,
+            f"{counts.calls.total():,}",
+            *(f"{float64_share(of):.0%}" for of in (counts.calls, counts.arithmetic)),
+        ]
+
+
+def repeated(job: Callable[[], object], calls: int) -> Callable[[], object]:
+    return lambda: [job() for _ in range(calls)]
 
 
 def fits(rows: Tensor, rounds: int, options: argparse.Namespace) -> Rows:
@@ -138,7 +206,11 @@ def prepare_alpha(
 def alpha(rows: Tensor, rounds: int, options: argparse.Namespace) -> Rows:
     for k in (5,) if options.quick else (5, 64):
         dpp = fit(rows, k)
-        set_up, draw = race(partial(fit, rows, k), dpp.sample, rounds=rounds)
+        set_up, draw = race(
+            lambda k=k: fit(rows, k).corrected(rows),
+            dpp.corrected(rows).sample,
+            rounds=min(rounds, 3),
+        )
         for drawn, (work, ours) in enumerate(
             [("Set-up and a draw", set_up + draw), ("Another draw", draw)]
         ):
@@ -156,11 +228,11 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--device", type=torch.device, default="cpu", help="for this library; peers run on the CPU"
     )
-    parser.add_argument("--limit", type=float, default=180, help="seconds for the alpha sampler")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for the alpha sampler")
     options = parser.parse_args(arguments)
     torch.manual_seed(0)
     rows, quick = load(options), options.quick
-    rounds, budget = (1, 16) if quick else (7, 256)
+    rounds, budget = (1, 16) if quick else (5, 256)
     shape = f"{len(rows):,} × {rows.shape[1]}"
     print(describe(options.device))
     print_table(
@@ -170,8 +242,23 @@ def main(arguments: list[str] | None = None) -> None:
     )
     print_table(
         f"Against DPPy's exact sampler on the full kernel, N={len(rows[:5000]):,}",
-        ["Work", "Ours", "DPPy (exact)", "Ratio", "Ours is"],
+        ["Sampler", "Set-up", "Ratio", "A draw", "Ratio"],
         full_kernel(rows[:5000], rounds, quick),
+    )
+    print_table(
+        f"Corrected draws against refined ones, {shape}",
+        ["Size", "Set-up", "In fits", "Accepted", "A draw", "With `refine=4`", "Ratio"],
+        corrections(rows, rounds, quick),
+    )
+    print_table(
+        "As a layer: N=512, d=128, k=32",
+        ["Work", "Time", "`eigh` of its core kernel", "In those"],
+        single_calls(options.device, rounds),
+    )
+    print_table(
+        f"Operations of torch, and float64's share: {shape}, k=64, M=256",
+        ["Work", "Operations", "Those in float64", "Arithmetic in float64"],
+        operations(rows),
     )
     print_table(
         f"Fitting {shape}, k=64, M=256",
@@ -185,7 +272,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     print_table(
         f"Against DPPy's alpha sampler, N={len(rows):,}",
-        ["Work", "CoreDPP (approximate)", "Alpha (exact)", "Ratio"],
+        ["Work", "Corrected", "Alpha", "Ratio"],
         alpha(rows, rounds, options),
     )
 

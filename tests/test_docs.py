@@ -4,6 +4,19 @@ import re
 
 import pytest
 
+import hubconf
+import torch_coredpp
+from torch_coredpp import (
+    DPP,
+    KDPP,
+    AdaptiveBatchSampler,
+    CoreDPP,
+    CoreDPPBatchSampler,
+    CorrectedDPP,
+    evaluation,
+)
+from torch_coredpp.evaluation import baselines
+
 from .processes import ROOT, python, torchrun
 
 pytest.importorskip("lightning")
@@ -37,3 +50,14 @@ def test_links_lead_to_files_and_headings(name):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_api_page_lists_all_that_is_public():
+    text = PAGES["api.md"].read_text(encoding="utf-8")
+    entries = [
+        name for name in vars(hubconf) if not name.startswith("_") and name != "dependencies"
+    ]
+    names = [*torch_coredpp.__all__, *evaluation.__all__, *baselines.__all__, *entries]
+    for kind in (CoreDPP, CorrectedDPP, AdaptiveBatchSampler, CoreDPPBatchSampler, KDPP, DPP):
+        names += [name for name in vars(kind) if not name.startswith("_") and name != "extra_repr"]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

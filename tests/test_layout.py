@@ -14,6 +14,7 @@ LAYERS = [
     "kdpp",
     "coreset",
     "fitting",
+    "correction",
     "module",
     "evaluation",
     "sampler",

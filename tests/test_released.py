@@ -61,6 +61,16 @@ def test_a_model_loads_whole(folder, whole):
     assert torch.equal(again.partition, dpp.partition)
 
 
+def test_an_adaptive_samplers_state_loads_whole():
+    folder = FOLDERS[1]
+    sampler = torch_coredpp.AdaptiveBatchSampler(24, 3, labels=QUALITY)
+    sampler.load_state_dict(load_file(folder / "adaptive.safetensors"))
+    assert len(list(sampler)) == 7
+    expected = json.loads((folder / "expected.json").read_text())["adaptive"]
+    np.testing.assert_allclose(sampler.inclusion_probs(), expected["inclusion_probs"])
+    torch.testing.assert_close(sampler.state_dict()["features"][:, :5], ROWS.float())
+
+
 def test_the_module_takes_every_documented_argument():
     kernel = kernels.RBF(bandwidth=1.5, learnable=False)
     dpp = CoreDPP(

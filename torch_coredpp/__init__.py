@@ -1,22 +1,26 @@
 """Diverse minibatches and subsets for PyTorch, from k-determinantal point processes."""
 
 from . import kernels
+from .correction.corrected import CorrectedDPP, OutOfReachError
 from .embedding import embed
 from .items.tables import DominantColumnWarning
-from .kdpp import KDPP, LowRankWarning, diversity_loss
+from .kdpp import DPP, KDPP, LowRankWarning, diversity_loss
 from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import rerank, select
 from .support.ranks import PeerError
 
 __all__ = [
+    "DPP",
     "KDPP",
     "AdaptiveBatchSampler",
     "CoreDPP",
     "CoreDPPBatchSampler",
+    "CorrectedDPP",
     "DominantColumnWarning",
     "Draw",
     "LowRankWarning",
+    "OutOfReachError",
     "PeerError",
     "WithIndices",
     "diverse_loader",

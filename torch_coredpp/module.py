@@ -1,5 +1,6 @@
 """CoreDPP: the public methods. The algorithms are in `fitting`, `coreset` and `kdpp`."""
 
+import copy
 import dataclasses
 import math
 from typing import Any, NamedTuple, cast
@@ -11,6 +12,7 @@ from .coreset.refine import refine_subsets
 from .coreset.settings import make_settings
 from .coreset.stored import StoredCoreset
 from .coreset.two_stage import Coreset, assemble
+from .correction.corrected import CorrectedDPP
 from .fitting.build import build
 from .fitting.shards import admit
 from .items.containers import as_rows, check_given_embeddings
@@ -22,6 +24,7 @@ from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
 from .support.arguments import as_count, as_shape, check_generator
 from .support.precision import full_precision, in_transform, moved, without_gradients
+from .support.randomness import new_generator, seeded_generator
 from .support.ranks import Ranks
 
 __all__ = ["CoreDPP", "Draw"]
@@ -216,6 +219,29 @@ class CoreDPP(StoredCoreset):
         return Draw(
             indices, drawn, coreset.log_prob(indices), mask.to(drawn.dtype).to(drawn.device)
         )
+
+    @full_precision
+    @without_gradients()
+    def corrected(self, embeddings: Any, *, tolerance: float = 0.01) -> CorrectedDPP:
+        """The true k-DPP under this module's kernel and qualities, at any N.
+
+        The cores make a proposal, and one step accepts or rejects it. The result holds tables of
+        about 5 N M bytes, and its draws cost the same at any N. Up to 1,024 items it is exact.
+
+        Args:
+            embeddings: The N embeddings. They are read again in every draw.
+            tolerance: The total variation to stay within. If that cannot be had, it raises
+                `OutOfReachError`.
+        """
+        coreset, kernel = self.coreset, self.kernel
+        rows = self._items(embeddings, coreset).source
+        # Later fits and training must not change the kernel under the tables.
+        if type(kernel) is RBF:
+            kernel = RBF(kernel.bandwidth, device=self.device)
+        elif isinstance(kernel, nn.Module):
+            kernel = copy.deepcopy(kernel)
+        generator = seeded_generator(new_generator(self.settings.seed).initial_seed(), "corrected")
+        return CorrectedDPP(Items(rows, kernel, self.device), coreset, tolerance, generator)
 
     def ground(self, embeddings: Any) -> Items:
         """`embeddings` with this module's kernel, if they have the shape that was fitted."""

@@ -20,6 +20,7 @@ STYLES = {
     "CoreDpp-r": ("tab:cyan", "x"),
     "CoreDpp-z": ("tab:purple", "+"),
     "medoid (default)": ("tab:red", "s"),
+    "corrected (ours)": ("black", "*"),
 }
 
 
@@ -55,5 +56,11 @@ def with_legend(figure: Figure) -> Figure:
     for ax in figure.axes:
         handles, names = ax.get_legend_handles_labels()
         entries |= dict(zip(names, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=6 if figure.get_figwidth() > 8 else 3,
+        frameon=False,
+    )
     return figure

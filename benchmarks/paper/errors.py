@@ -121,6 +121,7 @@ def real_point(truth: Truth, size: int, seeds: range) -> Point:
             "CoreDpp": truth.fit(size, seed, core_rule="volume"),
             "medoid (default)": truth.fit(size, seed),
         }
+        samplers["corrected (ours)"] = samplers["medoid (default)"].corrected(truth.embeddings)
         for name, sampler in samplers.items():
             point[name].append(truth.distance(sampler, seed))
     return point

@@ -8,7 +8,7 @@ from torch_coredpp import CoreDPP, LowRankWarning
 from torch_coredpp.evaluation import report
 from torch_coredpp.kernels import RBF
 
-from ..oracles import kdpp_law, marginals, minor, module_law, points, rbf
+from ..oracles import distance, kdpp_law, marginals, minor, module_law, points, rbf
 
 
 def test_its_figures_match_enumeration():
@@ -21,6 +21,7 @@ def test_its_figures_match_enumeration():
         expected = sum(p * np.log(minor(kernel, subset)) for subset, p in law.items())
         assert estimate.value == pytest.approx(expected, abs=4 * estimate.standard_error)
     assert found.collisions == pytest.approx(sum(exact[s] for s in exact if not plain[s]), abs=0.03)
+    assert found.total_variation.value == pytest.approx(distance(exact, plain), abs=0.03)
     assert found.part_sizes[2] == dpp.partition.bincount().max()
     assert found.inclusion[2] == pytest.approx(marginals(plain, 14).max() * 14 / 3)
     assert f"{found.gap_closed:.0%}" in str(found)
@@ -44,7 +45,9 @@ def test_advice(rows, options, topic, advice):
 
 def test_it_takes_large_and_degenerate_sets():
     rows = points(300_000, 2)
-    assert "300,000 items" in str(report(CoreDPP(4, 16).fit(rows), rows))
+    found = report(CoreDPP(4, 16).fit(rows), rows)
+    assert "300,000 items" in str(found)
+    assert found.collisions <= found.total_variation.value < 1
     with pytest.warns(LowRankWarning):
         dpp = CoreDPP(3, 4).fit(torch.ones(20, 2))
     assert math.isnan(report(dpp, torch.ones(20, 2)).gap_closed)

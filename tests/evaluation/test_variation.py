@@ -1,11 +1,13 @@
+import math
+
 import numpy as np
 import pytest
 import torch
 
 from torch_coredpp import KDPP, CoreDPP
-from torch_coredpp.evaluation import log_determinants, total_variation
+from torch_coredpp.evaluation import exact_kdpp, log_determinants, total_variation
 
-from ..oracles import distance, kdpp_law, minor, module_law, points, rbf
+from ..oracles import distance, kdpp_law, minor, module_law, points, rbf, rng
 
 
 @pytest.mark.parametrize("quality", [None, np.arange(12) % 4])
@@ -25,11 +27,22 @@ def test_estimates_are_unbiased_and_their_error_is_honest():
     assert values.std() == pytest.approx(errors.mean(), rel=0.25)
 
 
-def test_larger_sets_are_estimated_and_huge_ones_refused(dpp, rows):
+def test_larger_sets_are_estimated_at_any_size(dpp, rows):
     assert 0 < total_variation(dpp, rows, seed=0).standard_error < 0.01
-    rows = points(300_000, 1)
+    rows = points(300_000, 2)
+    dpp, before = CoreDPP(2, 4).fit(rows), torch.get_rng_state()
+    found = total_variation(dpp, rows, seed=0)
+    assert found == total_variation(dpp, rows, seed=0)
+    assert torch.equal(torch.get_rng_state(), before)
+    # With k=2, uniform pairs measure it independently.
+    pairs = torch.randint(300_000, (400_000, 2), generator=rng())
+    exact = log_determinants(dpp, rows, pairs).exp()
+    plain = dpp.log_prob(pairs).exp() * math.comb(300_000, 2)
+    expected = (exact / exact.mean() - plain).abs().mean().item() / 2
+    assert found.value == pytest.approx(expected, abs=4 * found.standard_error)
+    assert found.standard_error < 0.02
     with pytest.raises(MemoryError, match=r"report\(\)"):
-        total_variation(CoreDPP(2, 4).fit(rows), rows)
+        exact_kdpp(dpp, rows)
 
 
 def test_a_truth_of_another_size_is_refused(dpp):

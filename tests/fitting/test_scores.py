@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from torch_coredpp.fitting.scores import ExactScores, SaddleScores, saddle_scale
-from torch_coredpp.kdpp.spectrum import rescale
+from torch_coredpp.kdpp.rescaling import rescale
 
 from ..oracles import core_normalizer, points, rbf, score
 

@@ -7,6 +7,7 @@ from torch import nn
 from torch.utils.data import Subset
 
 from torch_coredpp import (
+    DPP,
     KDPP,
     AdaptiveBatchSampler,
     CoreDPP,
@@ -130,6 +131,16 @@ def adapting(device):
     assert len(list(diverse_loader(Subset(range(64), range(40)), rows, 4))) == 10
 
 
+def correcting(device):
+    rows = points(1500, 6, dtype=torch.float32).to(device)
+    true = CoreDPP(12, seed=0).to(device).fit(rows).corrected(rows, tolerance=0.05)
+    draws = true.sample(5)
+    assert draws.device.type == device.type
+    assert true.log_prob(draws).isfinite().all()
+    free = DPP(RBF(1.0).to(device)(rows[:20], rows[:20]))
+    assert free.log_prob(free.sample(5)).isfinite().all()
+
+
 def in_deterministic_mode(device):
     rows, quality = points(10, 3), torch.arange(10.0) % 4
     law = module_law(CoreDPP(3, 5, seed=0).fit(rows, quality=quality), rows, quality)
@@ -184,6 +195,7 @@ SCENARIOS = [
     weighting_losses,
     covering_and_reranking,
     adapting,
+    correcting,
     in_deterministic_mode,
     as_the_default_device,
     without_float64,

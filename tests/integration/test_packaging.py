@@ -4,6 +4,7 @@ import subprocess
 import pytest
 
 from ..processes import ROOT, python
+from ..test_docs import code_of
 
 OUTSIDE = """
 import pathlib, torch, torch_coredpp, torch_coredpp.evaluation.baselines
@@ -40,8 +41,5 @@ def git_url(clone):
 def test_it_installs_and_runs_outside_the_checkout(clone, tmp_path, source):
     site = tmp_path / "site"
     python("-m", "pip", "install", "--no-deps", "--no-build-isolation", "-t", site, source(clone))
-    assert python("-c", OUTSIDE, cwd=tmp_path, PYTHONPATH=str(site)).split() == [
-        "site",
-        "True",
-        "3",
-    ]
+    output = python("-c", code_of("README.md") + OUTSIDE, cwd=tmp_path, PYTHONPATH=str(site))
+    assert output.split()[-3:] == ["site", "True", "3"]

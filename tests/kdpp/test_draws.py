@@ -67,3 +67,30 @@ def test_wide_spectra(count, k, decades):
     assert distinct(draws)
     assert kdpp.log_prob(draws).isfinite().all()
     assert kdpp.inclusion_probs().sum().item() == pytest.approx(k)
+
+
+@pytest.fixture(params=["by_items", "by_blocks"])
+def single(request, monkeypatch):
+    if request.param == "by_blocks":
+        monkeypatch.setattr("torch_coredpp.kdpp.draws._MOST_ITEMS_ON_HOST", 0)
+
+
+@pytest.mark.parametrize(("count", "k"), [(7, 1), (8, 3), (11, 9), (6, 6)])
+def test_single_draws_follow_the_determinants(single, count, k):
+    lengths = torch.linspace(0.6, 1.5, count).numpy()
+    kernel, generator = rbf(points(count, 5), 2.0) * np.outer(lengths, lengths), rng()
+    kdpp = KDPP(kernel, k)
+    draws = torch.stack([kdpp.sample(generator=generator) for _ in range(4000 if k < count else 9)])
+    assert distinct(draws)
+    if k < count:
+        assert fits(draws, kdpp_law(kernel, k))
+        assert not fits(draws, kdpp_law(kernel, k, lengths**0.4))
+
+
+def test_large_single_draws_match_those_made_in_bulk(single):
+    kdpp, generator = KDPP(rbf(points(256, 12), 3.0), 64), rng()
+    alone = torch.stack([kdpp.sample(generator=generator) for _ in range(600)])
+    bulk, probs = kdpp.sample(3000, generator=generator), kdpp.inclusion_probs()
+    assert stats.ks_2samp(kdpp.log_prob(alone), kdpp.log_prob(bulk)).pvalue > FALSE_ALARM
+    deviations = (alone.flatten().bincount() - 600 * probs) / (600 * probs * (1 - probs)).sqrt()
+    assert deviations.abs().max() < stats.norm.isf(FALSE_ALARM / 512)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 
 from torch_coredpp.kdpp.exchange import sweep
@@ -7,7 +8,9 @@ from torch_coredpp.support.randomness import uniform
 from ..oracles import minor, points, rbf, rng
 
 
-def test_a_sweep_decides_as_fresh_determinants_would():
+@pytest.mark.parametrize("panel", [4, 64])
+def test_a_sweep_decides_as_fresh_determinants_would(monkeypatch, panel):
+    monkeypatch.setattr("torch_coredpp.kdpp.exchange._PANEL_ROWS", panel)
     scales = points(1, 15, seed=1)[0].exp()
     kernel = torch.tensor(rbf(points(15, 3), 1.5)) * scales * scales[:, None]
     start = torch.rand(300, 15, generator=rng()).argsort(1)[:, :5]

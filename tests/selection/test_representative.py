@@ -63,9 +63,9 @@ def test_rounds_tiles_and_float32_lose_no_coverage(monkeypatch, room):
     assert choose(rows, 60, kernel=RBF(3.0)).tolist() == naive_coverage(kernel, 60)
 
 
-def test_the_default_kernel_is_narrower_than_the_samplers():
+def test_the_default_kernel_is_twice_as_wide_as_the_samplers():
     rows = points(303, 4)
-    assert choose(rows, 9).tolist() == naive_coverage(rbf(rows, np.median(pdist(rows)) / 2), 9)
+    assert choose(rows, 9).tolist() == naive_coverage(rbf(rows, 2**0.5 * np.median(pdist(rows))), 9)
 
 
 @pytest.mark.parametrize("name", KERNELS)

@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.operations import count, float64_share
 from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.items.items import Items
+from torch_coredpp.items.quick import quick_gram
 from torch_coredpp.items.rows import Rows
 from torch_coredpp.kernels import RBF, Cosine, Linear
 from torch_coredpp.support.bandwidth import bandwidth_of
@@ -123,5 +124,5 @@ def test_the_quick_gram_is_the_exact_one(kernel, change):
     items, index = Items(Rows(rows), function, rows.device), torch.arange(400).view(2, 200)
     exact = items.gram(index)
     lengths = exact.diagonal(dim1=1, dim2=2).sqrt()
-    errors = (items.quick_gram(index[0])(index) - exact) / lengths[:, None] / lengths[..., None]
+    errors = (quick_gram(items, index[0])(index) - exact) / lengths[:, None] / lengths[..., None]
     assert errors.abs().max() < 1e-4

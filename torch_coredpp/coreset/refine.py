@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
+from ..items.quick import quick_gram
 from ..items.values import check_finite
 from ..kdpp.exchange import JITTER, sweep
 from ..support.geometry import running_chances
@@ -16,8 +17,6 @@ __all__ = ["proposal_probs", "refine_subsets"]
 # Some proposals ignore the coreset's opinion, so that the chain can reach every item.
 _BLIND_SHARE = 0.05
 _LOW_RANK_JITTER = 1e-6
-# Where a typical item is all but spanned by the others, float32 cannot weigh a swap.
-_FLOAT32_RESIDUAL = 0.02
 
 
 def proposal_probs(coreset: Coreset) -> Tensor:
@@ -43,8 +42,7 @@ def refine_subsets(
     # Within a part proposals follow quality², which cancels the item's own quality².
     log_weights = (coreset.masses / part_probs).log()
     jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
-    quick = coreset.mean_residual > _FLOAT32_RESIDUAL
-    gram = items.quick_gram(coreset.cores) if quick else items.gram
+    gram = quick_gram(items, coreset.cores) if coreset.suits_float32 else items.gram
 
     def gram_of(chosen: Tensor) -> Tensor:
         blocks = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)

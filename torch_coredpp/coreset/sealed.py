@@ -42,6 +42,7 @@ class SealedCoreset(nn.Module):
     _sealed: dict[str, Tensor]
     _derived: Coreset | None = None
     _marks: list[tuple[Any, ...]] | None = None
+    _stamps: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, settings: Settings, kernel: Kernel, device: torch.device) -> None:
         super().__init__()
@@ -76,11 +77,9 @@ class SealedCoreset(nn.Module):
     @property
     def coreset(self) -> Coreset:
         """The present tables."""
-        public = self._public()
         # A write through `.data` leaves no mark, but it does change the checksum.
-        if self._marks != _marks(public) or (
-            not public[-1].is_meta
-            and not torch.equal(public[-1][:STAMP], self._sealed["record"][:STAMP])
+        if self._marks != _marks(self._public()) or (
+            self._stamps and not torch.equal(*self._stamps)
         ):
             self._reconcile()
         if self._derived is None:
@@ -105,7 +104,7 @@ class SealedCoreset(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         self._reconcile()
-        return vars(self) | {"_derived": None, "_marks": None}
+        return vars(self) | {"_derived": None, "_marks": None, "_stamps": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -159,7 +158,7 @@ class SealedCoreset(nn.Module):
                     return self._adopt(decode(public), device)
             if changed:
                 return self._publish(self._sealed, self._derived, device)
-        self._marks = _marks(self._public())
+        self._marks, self._stamps = _marks(public.values()), _stamps(public, self._sealed)
         return None
 
     def _adopt(self, contents: Contents, device: torch.device) -> None:
@@ -204,6 +203,7 @@ class SealedCoreset(nn.Module):
             _sealed=sealed,
             _derived=derived,
             _marks=_marks(public.values()),
+            _stamps=_stamps(public, sealed),
         )
 
 
@@ -220,6 +220,12 @@ def _derive(contents: Contents, device: torch.device) -> Coreset:
 def _marks(tensors: Iterable[Tensor]) -> list[tuple[Any, ...]]:
     """What changes when a tensor is replaced, written to, cast or moved, and costs no wait."""
     return [(id(t), t.is_inference() or t._version, t.dtype, t.device) for t in tensors]
+
+
+def _stamps(public: dict[str, Tensor], sealed: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:
+    return (
+        None if public["record"].is_meta else (public["record"][:STAMP], sealed["record"][:STAMP])
+    )
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

@@ -8,12 +8,17 @@ from torch import Tensor
 
 from ..kdpp import probabilities
 from ..kdpp.draws import Eigenbasis
-from ..kdpp.spectrum import decompose, rescale
+from ..kdpp.rescaling import rescale
+from ..kdpp.single import Array
+from ..kdpp.spectrum import decompose
 from ..support.geometry import add_rows, running_chances
 from ..support.precision import TINY
 from ..support.randomness import uniform
 
 __all__ = ["Coreset", "assemble"]
+
+
+_FLOAT32_RESIDUAL = 0.02
 
 
 @dataclass(frozen=True)
@@ -56,19 +61,34 @@ class Coreset:
         return self.eigenbasis.k
 
     @cached_property
-    def mean_residual(self) -> float:
-        """Roughly, the share of an item's L(y, y) that the rest of its draw leaves unexplained."""
-        return float(self.k / (self.eigenbasis.scale * self.core_kernel.trace()))
+    def suits_float32(self) -> bool:
+        """Whether a draw leaves enough of a typical item unexplained for float32 to measure."""
+        return bool(self.k / (self.eigenbasis.scale * self.core_kernel.trace()) > _FLOAT32_RESIDUAL)
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, list[int]]:
+        return self.members.numpy(), self.starts.tolist()
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) items, by the paper's Algorithm 1."""
+        if count == 1 and not self.quality.numel() and self.eigenbasis.suits_host(generator):
+            members, starts = self._arrays
+            drawn = self.eigenbasis.draw_on_host(generator)
+            noise = torch.rand(
+                self.k, generator=generator, dtype=torch.float64, device="cpu"
+            ).tolist()
+            places = [
+                starts[part] + int(share * (starts[part + 1] - starts[part]))
+                for part, share in zip(drawn, noise, strict=True)
+            ]
+            return torch.from_numpy(members.take([places]))
         parts = self.eigenbasis.draw(count, generator)[0]
         return self.draw_members(parts, generator)
 
     def draw_members(self, parts: Tensor, generator: torch.Generator | None) -> Tensor:
         """One item from each of `parts`, in proportion to its squared quality."""
         noise = uniform(tuple(parts.shape), generator, parts.device)
-        if len(self.quality) == 0:
+        if not self.quality.numel():
             offsets = noise.mul_(self.masses.take(parts)).ceil_().long()
             return self.members.take(offsets.add_((self.starts - 1).take(parts)))
         edges = self.cumulative[self.starts]

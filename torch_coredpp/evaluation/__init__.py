@@ -1,9 +1,10 @@
 """How far a sampler is from the true k-DPP: diagnostics, the paper's bounds, rivals and plots."""
 
+from ..support.estimates import Estimate
 from .bounds import Bounds, paper_bounds
 from .plots import plot_cores, plot_images, plot_part
 from .report import Report, report
-from .variation import Estimate, exact_kdpp, log_determinants, total_variation
+from .variation import exact_kdpp, log_determinants, total_variation
 
 __all__ = [
     "Bounds",

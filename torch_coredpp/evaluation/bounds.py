@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..kdpp.probabilities import repeats
 from ..module import CoreDPP
+from ..support.estimates import Estimate
 from ..support.memory import block_slices
 from ..support.precision import full_precision
 from .subsets import all_subsets
-from .variation import Estimate, exact_kdpp, expectation, weighted_subsets
+from .variation import exact_kdpp, expectation, weighted_subsets
 
 __all__ = ["Bounds", "paper_bounds"]
 

@@ -1,5 +1,6 @@
 """A readable account of a fitted module, at any N."""
 
+import contextlib
 import math
 import textwrap
 from dataclasses import dataclass
@@ -10,16 +11,18 @@ from torch import Tensor
 
 from ..coreset.determinants import log_subset_determinants
 from ..coreset.refine import refine_subsets
+from ..correction.corrected import OutOfReachError
 from ..items.items import Items
 from ..kdpp.probabilities import repeats
 from ..kernels import RBF
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed
 from ..support.bandwidth import narrowed
+from ..support.estimates import Estimate, mean_of
 from ..support.precision import full_precision
 from ..support.randomness import new_generator
 from .subsets import uniform_subsets
-from .variation import Estimate, mean_of
+from .variation import distance_from, true_kdpp
 
 __all__ = ["Report", "report"]
 
@@ -43,13 +46,14 @@ class Report:
         title: The module's sizes.
         uniform: The mean log determinant of uniform batches.
         plain: That of unrefined draws.
-        refined: That of draws after 6 sweeps, which stand in for exact ones.
-        collisions: The share of refined draws with two items in one part. No unrefined draw has,
+        refined: That of true draws: from `corrected`, or if that is out of reach, after 6 sweeps.
+        collisions: The share of true draws with two items in one part. No unrefined draw has,
             so the total variation is at least about this.
         similarity: The median normalised kernel value between two cores.
         part_sizes: The least, median and greatest.
         inclusion: The same for inclusion probabilities, as multiples of k / N.
         advice: What to change, by topic: "num_cores", "bandwidth", "refine" and "weights".
+        total_variation: From unrefined draws to the true k-DPP, or None if that is out of reach.
     """
 
     title: str
@@ -61,6 +65,7 @@ class Report:
     part_sizes: tuple[float, ...]
     inclusion: tuple[float, ...]
     advice: dict[str, str]
+    total_variation: Estimate | None = None
 
     @property
     def gap_closed(self) -> float:
@@ -74,8 +79,10 @@ class Report:
         figures = {
             "log det, uniform batches": self.uniform,
             "log det, draws": self.plain,
-            "log det, refined draws": self.refined,
+            "log det, true draws": self.refined,
             "gap closed without refining": closed,
+            "total variation": self.total_variation
+            or "not measured, so true draws are refined ones",
             "true draws out of reach": f"{self.collisions:.0%} (two items in one part)",
             "similarity between cores": f"{self.similarity:.3f} (median)",
             "part sizes": "{0:.0f} to {2:.0f}, median {1:.0f}".format(*self.part_sizes),
@@ -94,10 +101,10 @@ class Report:
 @full_precision
 @torch.no_grad()
 def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) -> Report:
-    """Compare a module's draws with uniform and with refined ones, and advise on its settings.
+    """Compare a module's draws with uniform and with true ones, and advise on its settings.
 
-    It reads about 14 k `draws` rows of the embeddings, whatever N is. Log determinants are of the
-    plain kernel, without qualities.
+    It costs a few fits, and the memory of `corrected`. Log determinants are of the plain kernel,
+    without qualities.
 
     Args:
         dpp: The fitted module.
@@ -108,9 +115,7 @@ def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) ->
     items, coreset = dpp.ground(embeddings), dpp.coreset
     draws, generator = as_count(draws, "draws", 2), new_generator(as_seed(seed))
     plain = coreset.draw(draws, generator)
-    refined = refine_subsets(
-        coreset.draw(draws, generator), coreset, items, _REFERENCE_SWEEPS, generator
-    )
+    refined, distance = _true_draws(dpp, items, draws, seed, generator)
     uniform = uniform_subsets(draws, dpp.num_items, dpp.k, generator, dpp.device)
     ridge = _RIDGE * (float(coreset.core_gram.diagonal().mean()) or 1)
     uniform_score, plain_score, refined_score = (
@@ -128,6 +133,7 @@ def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) ->
         part_sizes=_spread(coreset.starts.diff()),
         inclusion=_spread(inclusion[inclusion > 0]),
         advice={},
+        total_variation=distance,
     )
     result.advice.update(
         num_cores=_advise_on_cores(result, dpp),
@@ -140,6 +146,23 @@ def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) ->
             "mode='cover' needs no weights."
         )
     return result
+
+
+def _true_draws(
+    dpp: CoreDPP, items: Items, draws: int, seed: int, generator: torch.Generator
+) -> tuple[Tensor, Estimate | None]:
+    """Draws from the true k-DPP, and the module's distance from it if that can be measured."""
+    coreset = dpp.coreset
+    # Where the rank is short, the true k-DPP is only that of whichever ridge was added.
+    if coreset.core_rank >= dpp.k:
+        with contextlib.suppress(OutOfReachError, MemoryError):
+            truth = true_kdpp(dpp, items.source, seed)
+            subsets = truth.sample(draws, generator=generator)
+            return subsets, distance_from(
+                dpp.log_prob(subsets) - truth.log_prob(subsets), None, truth
+            )
+    subsets = coreset.draw(draws, generator)
+    return refine_subsets(subsets, coreset, items, _REFERENCE_SWEEPS, generator), None
 
 
 def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
@@ -174,7 +197,9 @@ def _advise_on_bandwidth(result: Report, dpp: CoreDPP, items: Items) -> str:
 
 def _advise_on_refining(result: Report) -> str:
     if result.collisions > _NOTABLE_COLLISIONS or abs(result.gap_closed - 1) > 1 - _ENOUGH_OF_GAP:
-        return "Pass refine=4 if you need the k-DPP's own distribution, and not only diversity."
+        return (
+            "For the k-DPP's own distribution, and not only diversity, use corrected or refine=4."
+        )
     return "Little to gain in diversity."
 
 

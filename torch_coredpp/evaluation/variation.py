@@ -1,42 +1,37 @@
 """The distance from the true k-DPP, and the diversity of subsets."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..coreset.determinants import log_subset_determinants
+from ..correction.corrected import AFFORDABLE_ITEMS, CorrectedDPP, OutOfReachError
 from ..items.indices import as_subsets
 from ..kdpp.distribution import KDPP
-from ..kdpp.spectrum import rescale
+from ..kdpp.rescaling import rescale
 from ..module import CoreDPP
 from ..support.arguments import as_count
+from ..support.estimates import Estimate, mean_of
 from ..support.precision import full_precision, moved
-from ..support.randomness import new_generator
+from ..support.randomness import new_generator, seeded_generator
 from .subsets import all_subsets, is_enumerable
 
 __all__ = [
-    "Estimate",
+    "DEFAULT_DRAWS",
+    "HasLogProb",
+    "distance_from",
     "exact_kdpp",
     "expectation",
     "log_determinants",
-    "mean_of",
     "total_variation",
+    "true_kdpp",
     "weighted_subsets",
 ]
 
+
 DEFAULT_DRAWS = 10_000
-
-
-class Estimate(NamedTuple):
-    """A value and its standard error, which is 0 if nothing was sampled."""
-
-    value: float
-    standard_error: float
-
-    def __str__(self) -> str:
-        return f"{self.value:.3f}" + (f" ± {self.standard_error:.3f}" if self[1] else "")
 
 
 class HasLogProb(Protocol):
@@ -66,8 +61,9 @@ def total_variation(
     TV = ½ Σ |P(Y) - Q(Y)| = E_P max(0, 1 - Q(Y) / P(Y))
 
     Args:
-        sampler: A fitted `CoreDPP` (its unrefined draws), or anything with `log_prob`.
-        truth: The true `KDPP`. For a `CoreDPP`, its embeddings will do.
+        sampler: A fitted `CoreDPP` (unrefined), its `corrected`, or anything with `log_prob`.
+        truth: The true `KDPP`, or what `corrected` returns. For a `CoreDPP` its embeddings will
+            do, at any N: beyond 4,096 items `corrected` is used, and its error is counted in.
         draws: How many exact draws to estimate from. By default the sum is exact where the
             subsets number about a million at most, and otherwise 10,000 are drawn.
         seed: Makes an estimate repeatable.
@@ -77,20 +73,52 @@ def total_variation(
         >>> round(total_variation(CoreDPP(k=3, num_cores=10).fit(points), points).value, 6)
         0.0
     """
-    if not isinstance(truth, KDPP):
+    if not isinstance(truth, KDPP | CorrectedDPP):
         if not isinstance(sampler, CoreDPP):
             raise TypeError("Only a CoreDPP can take embeddings as truth. Pass a KDPP instead.")
-        truth = exact_kdpp(sampler, truth)
+        truth = _truth_of(sampler, truth, seed)
     sizes = [(getattr(of, "num_items", None), getattr(of, "k", None)) for of in (sampler, truth)]
-    if truth.batch_shape or (None not in sizes[0] and sizes[0] != sizes[1]):
+    if getattr(truth, "batch_shape", ()) or (None not in sizes[0] and sizes[0] != sizes[1]):
         raise ValueError(
             f"The sampler has (N, k) = {sizes[0]}, and the truth is {truth}. "
             "Pass one unbatched KDPP on the same items, with the same k."
         )
     subsets, probs = weighted_subsets(truth, draws, seed)
     log_truth = truth.log_prob(subsets).double() if probs is None else probs.log()
-    log_ratios = moved(sampler.log_prob(subsets), log_truth.device, torch.float64) - log_truth
-    return expectation((-log_ratios.expm1()).clamp_min(0).nan_to_num(0), probs)
+    if isinstance(sampler, CorrectedDPP):
+        # Its log_prob is the truth's, so its own law is known only up to a constant.
+        log_ratios = sampler.log_shortfall(subsets).to(log_truth.device)
+        log_ratios -= math.log(expectation(log_ratios.exp(), probs).value)
+    else:
+        log_ratios = moved(sampler.log_prob(subsets), log_truth.device, torch.float64) - log_truth
+    return distance_from(log_ratios, probs, truth)
+
+
+def distance_from(log_ratios: Tensor, probs: Tensor | None, truth: KDPP | CorrectedDPP) -> Estimate:
+    """The total variation from log Q/P on subsets of `truth`, with that one's own error."""
+    shortfalls = (-log_ratios.expm1()).clamp_min(0).nan_to_num(0)
+    value, error = expectation(shortfalls, probs)
+    if isinstance(truth, CorrectedDPP):
+        slope = expectation((1 - shortfalls) * (shortfalls > 0), probs).value
+        error = math.hypot(error, slope * truth.log_prob_error, truth.total_variation.value)
+    return Estimate(value, error)
+
+
+def true_kdpp(dpp: CoreDPP, embeddings: Any, seed: int | None) -> CorrectedDPP:
+    """`dpp.corrected(embeddings)`. A `seed` repeats it, and spares the global generator."""
+    with torch.random.fork_rng(devices=[], enabled=seed is not None):
+        if seed is not None:
+            torch.default_generator.set_state(seeded_generator(seed, "truth").get_state())
+        return dpp.corrected(embeddings)
+
+
+def _truth_of(dpp: CoreDPP, embeddings: Any, seed: int | None) -> KDPP | CorrectedDPP:
+    if dpp.num_items <= AFFORDABLE_ITEMS:
+        return exact_kdpp(dpp, embeddings)
+    try:
+        return true_kdpp(dpp, embeddings, seed)
+    except OutOfReachError:
+        return exact_kdpp(dpp, embeddings)
 
 
 @full_precision
@@ -102,7 +130,7 @@ def log_determinants(dpp: CoreDPP, embeddings: Any, subsets: Any) -> Tensor:
 
 
 def weighted_subsets(
-    truth: KDPP, draws: int | None, seed: int | None
+    truth: KDPP | CorrectedDPP, draws: int | None, seed: int | None
 ) -> tuple[Tensor, Tensor | None]:
     """Every subset with its probability if that is affordable, or else exact draws and None."""
     if draws is None and is_enumerable(truth.num_items, truth.k):
@@ -115,9 +143,3 @@ def weighted_subsets(
 def expectation(values: Tensor, probs: Tensor | None) -> Estimate:
     """The mean of `values` on the subsets from `weighted_subsets`."""
     return mean_of(values) if probs is None else Estimate(float(values.double() @ probs), 0.0)
-
-
-def mean_of(values: Tensor) -> Estimate:
-    """The mean of independent `values`."""
-    values = values.double()
-    return Estimate(float(values.mean()), float(values.std()) / math.sqrt(len(values)))

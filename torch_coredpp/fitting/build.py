@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from ..coreset.settings import Settings
 from ..items.items import Items
 from ..kdpp.polynomials import log_polynomial_table
-from ..kdpp.spectrum import rescale
+from ..kdpp.rescaling import rescale
 from ..support.memory import require_memory
 from ..support.randomness import new_generator, seeded_generator
 from .assignment import assign

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kdpp.polynomials import LeaveOut, saddle_point
-from ..kdpp.spectrum import rescale
+from ..kdpp.rescaling import rescale
 from ..support.precision import TINY
 
 __all__ = ["ExactScores", "SaddleScores", "saddle_scale"]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..items.matrices import check_spectrum
 from ..kdpp.polynomials import log_polynomial_table
-from ..kdpp.spectrum import noise_level, rescale
+from ..kdpp.rescaling import rescale
+from ..kdpp.spectrum import noise_level
 from .job import Job
 from .medoids import PartSums, medoids
 from .scores import ExactScores, SaddleScores, saddle_scale

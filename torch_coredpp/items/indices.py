@@ -8,7 +8,15 @@ from torch import Tensor
 
 from .containers import as_tensor
 
-__all__ = ["as_classes", "as_given", "as_indices", "as_integers", "as_partition", "as_subsets"]
+__all__ = [
+    "as_classes",
+    "as_given",
+    "as_indices",
+    "as_integers",
+    "as_masks",
+    "as_partition",
+    "as_subsets",
+]
 
 
 def as_indices(indices: Any, count: int, device: torch.device, name: str = "indices") -> Tensor:
@@ -82,3 +90,14 @@ def as_classes(labels: Any, count: int) -> Tensor:
     if values.dtype.kind in "fc" and not (values == values.round()).all():
         raise ValueError("labels must be classes, but some are fractions or NaN. Leave them out.")
     return torch.from_numpy(np.unique(values.reshape(-1), return_inverse=True)[1]).long()
+
+
+def as_masks(masks: Any, count: int, device: torch.device) -> Tensor:
+    """(..., N) booleans, from booleans or from zeros and ones."""
+    values = as_tensor(masks, "mask").detach().to(device)
+    if values.shape[-1:] != (count,) or ((values != 0) & (values != 1)).any():
+        raise ValueError(
+            f"mask must have shape (..., {count}) and hold booleans, got {values.dtype} of shape "
+            f"{tuple(values.shape)}. For indices, set those places of a mask to True."
+        )
+    return values.bool()

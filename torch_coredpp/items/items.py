@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +11,9 @@ from torch import Tensor
 from ..kernels import RBF, Cosine, Kernel, Linear, Precomputed
 from ..support.arguments import check_k
 from ..support.bandwidth import PROBE_SIZE, fixed_sample, narrowed, natural_bandwidth, radii_from
-from ..support.geometry import squared_distances, unit_rows
+from ..support.geometry import gaussian_gram
 from ..support.memory import require_memory
-from ..support.precision import TINY, moved
+from ..support.precision import TINY
 from ..support.ranks import Ranks
 from .adapters import MatrixLookup, UserKernel
 from .matrices import check_precomputed, check_square, check_symmetric, rounding_tolerance
@@ -24,10 +23,6 @@ from .tables import warn_of_dominant_column
 from .values import as_quality, check_enough_quality, check_finite, check_magnitude
 
 __all__ = ["Items"]
-
-
-# In bandwidths. Farther out, float32 cannot give the distance between two neighbours.
-_FLOAT32_REACH = 10
 
 
 class Items:
@@ -101,49 +96,22 @@ class Items:
         rows = self.read(index)
         return self.kernel(rows, rows)
 
-    def quick_gram(self, anchors: Tensor) -> Callable[[Tensor], Tensor]:
-        """Like `gram`, but with its products in float32 where the items at `anchors` allow that."""
-        if isinstance(self.kernel, Cosine | Linear):
-
-            def by_directions(index: Tensor) -> Tensor:
-                rows = self.read(index)
-                units = unit_rows(rows).float()
-                gram = (units @ units.mT).double()
-                if isinstance(self.kernel, Cosine):
-                    return gram
-                lengths = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
-                return gram * lengths * lengths.mT
-
-            return by_directions
-        if not isinstance(self.kernel, RBF):
-            return self.gram
-        rows, scale = self.rows.read(anchors, self.device), math.sqrt(0.5) / self.kernel.length()
-        centre, scale = rows[0], moved(scale, self.device, torch.float64)
-        if (
-            not (torch.linalg.vector_norm(rows - centre, dim=1).max() * scale < _FLOAT32_REACH)
-            & (scale > 1e-12)
-            & (scale < 1e12)
-        ):
-            return self.gram
-
-        def by_distances(index: Tensor) -> Tensor:
-            points = (self.rows.read(index, self.device) - centre).float()
-            return (squared_distances(points, points).double() * -scale.square()).exp_()
-
-        return by_distances
-
     def checked_gram(self, rows: Tensor) -> Tensor:
         """The kernel among float64 `rows`, checked to be finite and made exactly symmetric."""
+        if rows.requires_grad and type(self.kernel) is RBF:
+            gram = gaussian_gram(rows / self.kernel.length())
+            if math.isfinite(gram.detach().sum()):
+                return gram
         gram = self.kernel(rows, rows)
         check_finite(Rows(gram), "the kernel's values")
         check_symmetric(gram.detach(), gram.detach().mT, self.tolerance)
         return (gram + gram.mT) / 2
 
-    def full_gram(self, remedy: str) -> Tensor:
-        """The whole N × N kernel, if it and its eigenvectors fit in memory."""
-        count = len(self)
+    def full_gram(self, remedy: str, index: Tensor | None = None) -> Tensor:
+        """The kernel among all items, or those at `index`, if it can be decomposed in memory."""
+        count = len(self if index is None else index)
         require_memory(48 * count**2, self.device, f"The full kernel of {count:,} items", remedy)
-        return self.checked_gram(self.read(slice(None)))
+        return self.checked_gram(self.read(slice(None) if index is None else index))
 
     def fetch(self, items: Tensor) -> Tensor:
         """The rows of `items`, whichever rank holds them."""

@@ -1,7 +1,8 @@
-"""The exact k-DPP: its spectrum, draws and gradients, the exchange chain, and greedy selection."""
+"""Exact DPPs on a matrix: spectra, draws, gradients and the exchange chain."""
 
+from .any_size import DPP
 from .distribution import KDPP
 from .loss import diversity_loss
 from .spectrum import LowRankWarning
 
-__all__ = ["KDPP", "LowRankWarning", "diversity_loss"]
+__all__ = ["DPP", "KDPP", "LowRankWarning", "diversity_loss"]

@@ -7,17 +7,16 @@ import torch
 from torch import Tensor
 
 from ..items.indices import as_subsets
-from ..items.matrices import as_kernel_matrix, check_symmetric, rounding_tolerance
 from ..support.arguments import as_count, as_shape, check_generator, check_k
-from ..support.memory import require_memory
-from ..support.precision import full_precision, precise_device
+from ..support.precision import full_precision
 from . import probabilities
+from .base import MatrixDistribution
 from .spectrum import decompose, warn_low_rank
 
 __all__ = ["KDPP"]
 
 
-class KDPP:
+class KDPP(MatrixDistribution):
     """The exact k-DPP of a kernel matrix, differentiable in that matrix.
 
     P(Y) = det L[Y, Y] / e_k(L), for subsets Y of k items.
@@ -41,23 +40,9 @@ class KDPP:
     @full_precision
     def __init__(self, kernel_matrix: Any, k: int) -> None:
         self.k = as_count(k, "k")
-        shape = tuple(getattr(kernel_matrix, "shape", ()))
-        require_memory(
-            48 * math.prod(shape),
-            kernel_matrix.device if isinstance(kernel_matrix, Tensor) else torch.device("cpu"),
-            f"An exact k-DPP on a kernel of shape {shape}",
-            "Use CoreDPP, which never forms the N × N matrix.",
-        )
-        matrix = as_kernel_matrix(kernel_matrix)
-        self.batch_shape = matrix.shape[:-2]
-        self.num_items = matrix.shape[-1]
+        matrix, tolerance = self._admit(kernel_matrix)
         check_k(self.k, self.num_items)
-        self.device = matrix.device
-        self.dtype = torch.promote_types(matrix.dtype, torch.float32)
-        tolerance = rounding_tolerance(matrix.dtype)
-        matrix = matrix.to(precise_device(self.device)).double()
-        check_symmetric(matrix.detach(), matrix.detach().mT, tolerance)
-        self._spectrum = decompose((matrix + matrix.mT) / 2, self.k, tolerance)
+        self._spectrum = decompose(matrix, self.k, tolerance)
         if self._spectrum.rank < self.k:
             warn_low_rank(self._spectrum.rank, self.k)
 
@@ -76,19 +61,7 @@ class KDPP:
         """The log probability of unordered `subsets` (..., k), broadcast against the batch."""
         kernel = self._spectrum.kernel
         subsets = as_subsets(subsets, self.k, self.num_items, kernel.device)
-        try:
-            shape = torch.broadcast_shapes(subsets.shape[:-1], self.batch_shape)
-        except RuntimeError as error:
-            raise ValueError(
-                f"subsets of shape {tuple(subsets.shape)} do not broadcast against a batch of "
-                f"shape {tuple(self.batch_shape)}. Pass shape (..., *batch, k)."
-            ) from error
-        groups = torch.arange(self.batch_shape.numel(), device=kernel.device)
-        logs = probabilities.log_minors(
-            kernel,
-            subsets.expand(*shape, self.k),
-            groups.view(self.batch_shape).expand(shape),
-        )
+        logs = probabilities.log_minors(kernel, *self._broadcast(subsets))
         return self._export(logs - probabilities.log_normalizer(self._spectrum))
 
     @full_precision
@@ -102,8 +75,4 @@ class KDPP:
         return self._export(probabilities.log_normalizer(self._spectrum))
 
     def __repr__(self) -> str:
-        batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
-        return f"KDPP(k={self.k}, num_items={self.num_items}{batch})"
-
-    def _export(self, values: Tensor) -> Tensor:
-        return values.to(self.dtype).to(self.device)
+        return self._describe(f"k={self.k}")

@@ -10,6 +10,7 @@ from ..support.randomness import uniform
 __all__ = ["JITTER", "sweep"]
 
 JITTER = 1e-10
+_PANEL_ROWS = 64
 _LEAST_DIAGONAL = 1e-150
 
 
@@ -67,15 +68,22 @@ def _tableau(gram: Tensor) -> Tensor:
 
 
 def _swap_in_turn(subsets: Tensor, proposals: Tensor, tableau: Tensor, needed: Tensor) -> Tensor:
-    """Accept each swap whose factor exceeds `needed`. Rows are updated only when they come up."""
+    """Accept each swap whose factor exceeds `needed`.
+
+    Rows are updated only when their panel comes up, so a large tableau is read by matrix products.
+    """
     subsets = subsets.clone()
     scaled = torch.empty_like(tableau)
     signs = tableau.new_tensor([[1.0, -1.0], [-1.0, 1.0]])
     for place in range(subsets.shape[1]):
         start, stop = 2 * place, 2 * place + 2
+        first = start - start % _PANEL_ROWS
+        if start == first > 0:
+            panel = slice(first, first + _PANEL_ROWS)
+            tableau[:, panel, first:] -= scaled[:, :first, panel].mT @ tableau[:, :first, first:]
         rows = tableau[:, start:stop, start:]
-        if place:
-            rows -= scaled[:, :start, start:stop].mT @ tableau[:, :start, start:]
+        if start > first:
+            rows -= scaled[:, first:start, start:stop].mT @ tableau[:, first:start, start:]
         pivot = rows[:, :, :2]
         adjugate = pivot.flip(1, 2) * signs
         determinant = (pivot[:, 0] * adjugate[:, 0]).sum(1)

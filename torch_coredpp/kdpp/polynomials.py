@@ -24,18 +24,22 @@ def log_polynomial_table(eigenvalues: Tensor, k: int) -> Tensor:
     return table.cummax(-1).values
 
 
-def saddle_point(eigenvalues: Tensor, size: float) -> Tensor:
-    """(..., 1) value of t at which Σ tλ / (1 + tλ) = `size`, for ascending eigenvalues."""
+def saddle_point(eigenvalues: Tensor, size: float, rounds: int = 4) -> Tensor:
+    """(..., 1) value of t at which Σ tλ / (1 + tλ) = `size`. Each round gains five bits.
+
+    The eigenvalues are ascending.
+    """
     logs = eigenvalues.clamp_min(TINY).log()
     count = logs.shape[-1]
     needed = math.floor(size) + 1
     low = math.log(size / count) - logs[..., -1:]
     width = math.log(needed / (needed - size)) - logs[..., count - needed, None] - low
     grid = torch.arange(1, 33, dtype=logs.dtype, device=logs.device)
-    for _ in range(4):
+    logs = logs.unsqueeze(-2)
+    for _ in range(rounds):
         width = width / 32
-        sizes = torch.sigmoid((low + width * grid).unsqueeze(-1) + logs.unsqueeze(-2)).sum(-1)
-        low = low + width * (sizes < size).sum(-1, keepdim=True)
+        sizes = (torch.addcmul(low, width, grid).unsqueeze(-1) + logs).sigmoid_().sum(-1)
+        low = torch.addcmul(low, width, (sizes < size).sum(-1, keepdim=True))
     return low.exp()
 
 
@@ -66,7 +70,7 @@ class LeaveOut(NamedTuple):
         # An odd count keeps the nodes off the negative axis, where a factor may vanish.
         count = min(eigenvalues.shape[-1] + 2, int(10 * math.sqrt(k)) + 30) | 1
         circle = torch.from_numpy(_half_circle(count, k)).to(eigenvalues.device)
-        nodes, radius = circle[0], saddle_point(eigenvalues, k - 0.5)
+        nodes, radius = circle[0], saddle_point(eigenvalues, k - 0.5, 2 + (k > 64))
         scaled = radius * eigenvalues
         shrink = (1 + scaled).reciprocal().unsqueeze(-2)
         factors = nodes.unsqueeze(1) * (scaled.unsqueeze(-2) * shrink) + shrink
@@ -80,9 +84,19 @@ class LeaveOut(NamedTuple):
     def two(self, drop: int) -> Tensor:
         """(..., R, R) values of e_{k-drop}(λ without i and j) / e_k(λ), and 0 where i = j."""
         weighted = (self.weights * self.nodes**drop).unsqueeze(-1) * self.inverses
-        pairs = weighted.real.mT @ self.inverses.real - weighted.imag.mT @ self.inverses.imag
+        left, right = (
+            torch.cat([weighted.real, -weighted.imag], -2),
+            torch.cat([self.inverses.real, self.inverses.imag], -2),
+        )
+        pairs = left.mT @ right
         pairs.diagonal(dim1=-2, dim2=-1).zero_()
-        return pairs * self.radius.unsqueeze(-1) ** (drop - 2)
+        return pairs.mul_(self.radius.unsqueeze(-1) ** (drop - 2))
+
+    def times_two(self, values: Tensor) -> Tensor:
+        """The product of (..., R) `values` with `two(2)`, which is not formed."""
+        own = self.inverses * values.unsqueeze(-2)
+        others = (own.sum(-1, keepdim=True) - own) * self.inverses
+        return ((self.weights * self.nodes.square()).unsqueeze(-2) @ others).real.squeeze(-2)
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from ..support.gradients import with_gradient
 from ..support.memory import block_slices
 from .polynomials import LeaveOut
 from .spectrum import Spectrum
 
 __all__ = [
-    "ClosedForm",
     "inclusion_probs",
     "log_determinants_of",
     "log_minors",
@@ -42,13 +40,16 @@ def repeats(subsets: Tensor) -> Tensor:
     return (subsets.sort(-1).values.diff(dim=-1) == 0).any(-1)
 
 
-def log_minors(kernel: Tensor, subsets: Tensor, groups: Tensor | None = None) -> Tensor:
+def log_minors(
+    kernel: Tensor, subsets: Tensor, groups: Tensor | None = None, held: Tensor | None = None
+) -> Tensor:
     """(...,) log det L[Y, Y]. A singular minor gives -inf and no gradient.
 
     Args:
         kernel: (*batch, M, M).
         subsets: (..., k) indices.
         groups: (...,) the kernel of each subset, as an index into the flattened batch.
+        held: (..., k) which of the indices count. By default, all.
     """
     size, k = kernel.shape[-1], subsets.shape[-1]
     columns = subsets.reshape(-1, k)
@@ -57,6 +58,11 @@ def log_minors(kernel: Tensor, subsets: Tensor, groups: Tensor | None = None) ->
     logs = [stacked.new_empty(0)]
     for block in block_slices(len(columns), k * k, kernel.device):
         minors = stacked[rows[block].unsqueeze(2), columns[block].unsqueeze(1)]
+        if held is not None:
+            flags = held.reshape(-1, k)[block]
+            minors = torch.where(
+                flags.unsqueeze(1) & flags.unsqueeze(2), minors, (~flags).diag_embed()
+            )
         logs.append(log_determinants_of(minors, repeats(columns[block])))
     return torch.cat(logs).view(subsets.shape[:-1])
 
@@ -64,43 +70,20 @@ def log_minors(kernel: Tensor, subsets: Tensor, groups: Tensor | None = None) ->
 def log_determinants_of(minors: Tensor, singular: Tensor) -> Tensor:
     """(B,) log determinants of (B, k, k) `minors`: -inf where flagged or found `singular`."""
     factors, failures = torch.linalg.cholesky_ex(minors.detach())
-    singular = singular | (failures > 0)
-    if minors.requires_grad:
-        identity = torch.eye(minors.shape[-1], dtype=minors.dtype, device=minors.device)
-        factors, _ = torch.linalg.cholesky_ex(
-            torch.where(singular[:, None, None], identity, minors)
-        )
-    logs: Tensor = 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1)
-    return logs.masked_fill(singular, -math.inf)
-
-
-class ClosedForm(torch.autograd.Function):
-    """Gives `value` the gradient in `kernel` that `rule(upstream, *saved)` returns."""
-
-    @staticmethod
-    def forward(*inputs: Any) -> Tensor:
-        """From `rule, value, kernel, *saved`."""
-        return inputs[1].clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        """Apart from `forward`, as `torch.func` needs."""
-        ctx.rule = inputs[0]
-        ctx.save_for_backward(*inputs[3:])
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        """Of first order only."""
-        saved = ctx.saved_tensors
-        return None, None, ctx.rule(upstream, *saved), *(None for _ in saved)
+    singular = singular | failures.bool()
+    logs = factors.diagonal(dim1=1, dim2=2).log().sum(1).mul_(2).masked_fill_(singular, -math.inf)
+    return with_gradient(logs, minors, _determinant_gradient, factors, singular)
 
 
 def _with_gradient(value: Tensor, rule: Callable[..., Tensor], spectrum: Spectrum) -> Tensor:
-    if not spectrum.kernel.requires_grad:
-        return value.clone()
     saved = spectrum.values, spectrum.vectors, *spectrum.leave_out
-    return ClosedForm.apply(rule, value, spectrum.kernel, *saved)
+    return with_gradient(value, spectrum.kernel, rule, *saved)
+
+
+def _determinant_gradient(upstream: Tensor, factors: Tensor, singular: Tensor) -> Tensor:
+    identity = torch.eye(factors.shape[-1], dtype=factors.dtype, device=factors.device)
+    inverses = torch.cholesky_inverse(torch.where(singular[:, None, None], identity, factors))
+    return inverses * upstream.masked_fill(singular, 0)[:, None, None]
 
 
 def _normalizer_gradient(upstream: Tensor, _: Tensor, vectors: Tensor, *parts: Tensor) -> Tensor:
@@ -116,8 +99,9 @@ def _inclusion_gradient(
     rotated = (vectors * upstream.unsqueeze(-1)).mT @ vectors
     own = rotated.diagonal(dim1=-2, dim2=-1)
     weighted = own * values
-    through_values = (weighted.unsqueeze(-2) @ leave_out.two(2)).squeeze(-2)
+    through_values = leave_out.times_two(weighted)
     through_values += one * (own - (weighted * one).sum(-1, keepdim=True))
     # (f_i - f_j) / (λ_i - λ_j) is a polynomial too, so ties need no care.
-    inner = rotated * leave_out.two(1) + torch.diag_embed(through_values)
+    inner = leave_out.two(1).mul_(rotated)
+    inner.diagonal(dim1=-2, dim2=-1).copy_(through_values)
     return vectors @ inner @ vectors.mT

@@ -16,7 +16,8 @@ from ..support.geometry import running_sum
 from ..support.memory import block_slices
 from ..support.randomness import uniform
 
-__all__ = ["chain_rule", "pooled_rejection"]
+__all__ = ["accept_in_turn", "chain_rule", "new_directions", "plan_stages", "pooled_rejection"]
+
 
 _DRY_POOL_CHANCE = 0.04
 _LAST_STAGE_ITEMS = 8
@@ -59,7 +60,7 @@ def pooled_rejection(
     rejection, and its steps touch the pool alone.
     """
     count, k = chosen.shape
-    stages = _plan_stages(k)
+    stages = plan_stages(k)
     pool_sizes = [pool_size for _, pool_size in stages]
     noise = uniform((2, count, sum(pool_sizes)), generator, basis.device, basis.dtype)
     residuals = basis.new_empty(count, basis.shape[1])
@@ -90,22 +91,27 @@ def pooled_rejection(
             if done:
                 found.baddbmm_(spent.mT, torch.bmm(spent, found), alpha=-1)
             torch.bmm(found.mT, found, out=gram[group])
-        places, factor, filled = _accept_in_turn(gram, accepting, wanted)
+        places, factor, filled = accept_in_turn(gram, accepting, wanted)
         valid &= filled
         items.append(pool.gather(1, places))
         updated, done = done, done + wanted
         if done < k:
-            places = places.unsqueeze(1)
-            directions[:, updated:done] = torch.linalg.solve_triangular(
-                factor.gather(2, places.expand(-1, wanted, -1)),
-                features.gather(2, places.expand(-1, k, -1)),
-                upper=True,
-                left=False,
-            ).mT
+            directions[:, updated:done] = new_directions(factor, features, places)
     subsets = torch.cat(items, 1)
     # Rounding can leave a repeated proposal a sliver of residual.
     distinct = residuals.zero_().scatter_(1, subsets, 1.0).sum(1) == k
     return subsets, valid & distinct
+
+
+def new_directions(factor: Tensor, features: Tensor, places: Tensor) -> Tensor:
+    """(B, n, k) orthonormal rows that span the accepted `places` among (B, k, pool) `features`."""
+    places = places.unsqueeze(1)
+    return torch.linalg.solve_triangular(
+        factor.gather(2, places.expand(-1, factor.shape[1], -1)),
+        features.gather(2, places.expand(-1, features.shape[1], -1)),
+        upper=True,
+        left=False,
+    ).mT
 
 
 def _search(weights: Tensor, noise: Tensor) -> Tensor:
@@ -115,7 +121,7 @@ def _search(weights: Tensor, noise: Tensor) -> Tensor:
     return found.clamp_max_(weights.shape[1] - 1)
 
 
-def _accept_in_turn(gram: Tensor, noise: Tensor, wanted: int) -> tuple[Tensor, Tensor, Tensor]:
+def accept_in_turn(gram: Tensor, noise: Tensor, wanted: int) -> tuple[Tensor, Tensor, Tensor]:
     """The first `wanted` accepted places, their Cholesky rows, and whether there were enough."""
     count, pool_size = noise.shape
     # Residuals only fall, so the next acceptance is the first place with slack left.
@@ -138,7 +144,7 @@ def _accept_in_turn(gram: Tensor, noise: Tensor, wanted: int) -> tuple[Tensor, T
 
 
 @functools.lru_cache(maxsize=64)
-def _plan_stages(k: int) -> list[tuple[int, int]]:
+def plan_stages(k: int) -> list[tuple[int, int]]:
     """Each stage's items and pool size. A stage takes half of what is left, at most."""
     steps = []
     left = k

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,14 @@ from ..items.matrices import check_spectrum
 from .draws import Eigenbasis
 from .polynomials import LeaveOut
 
-__all__ = ["LowRankWarning", "Spectrum", "decompose", "noise_level", "rescale", "warn_low_rank"]
+__all__ = [
+    "LowRankWarning",
+    "Spectrum",
+    "checked_eigenpairs",
+    "decompose",
+    "noise_level",
+    "warn_low_rank",
+]
 
 
 _LEAST_RIDGE = 1e-9
@@ -44,6 +52,16 @@ class Spectrum:
     leave_out: LeaveOut
     rank: int
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "leave_out" not in state:
+            # A KDPP that was pickled with a table of polynomials.
+            drawable, leave_out = (
+                (state["basis"] != 0).any(-2),
+                LeaveOut.of(state["values"], state["k"]),
+            )
+            state = state | {"drawable": drawable, "leave_out": leave_out}
+        vars(self).update(state)
+
     @cached_property
     def sampler(self) -> Eigenbasis:
         """What draws need."""
@@ -62,9 +80,7 @@ def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None =
             diagonal.
     """
     plain = kernel.detach()
-    values, vectors = torch.linalg.eigh(plain)
-    check_spectrum(values, tolerance)
-    noise = noise_level(values)
+    values, vectors, noise = checked_eigenpairs(plain, tolerance)
     significant = values > noise
     ranks = significant.sum(-1, keepdim=True)
     rank = int(ranks.min())
@@ -85,10 +101,11 @@ def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None =
     return Spectrum(k, kernel, values, vectors, drawable, LeaveOut.of(values, k), rank)
 
 
-def rescale(gram: Tensor, masses: Tensor) -> Tensor:
-    """The core kernel √n_c L(c, c') √n_c'. A part of no mass gets no gradient, rather than NaN."""
-    roots = masses.masked_fill(masses == 0, 1).sqrt() * (masses > 0)
-    return gram * (roots.unsqueeze(1) * roots)
+def checked_eigenpairs(kernel: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of what must be a kernel, and their `noise_level`."""
+    values, vectors = torch.linalg.eigh(kernel)
+    check_spectrum(values, tolerance)
+    return values, vectors, noise_level(values)
 
 
 def noise_level(eigenvalues: Tensor) -> Tensor:

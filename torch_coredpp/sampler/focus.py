@@ -8,7 +8,7 @@ from torch import Tensor
 from ..kdpp.spectrum import LowRankWarning
 from ..kernels import RBF
 from ..module import CoreDPP
-from ..support.bandwidth import PROBE_SIZE, fixed_sample
+from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample
 from ..support.geometry import add_rows, unit_rows
 from ..support.precision import precise_device
 from ..support.randomness import seeded_generator
@@ -19,9 +19,8 @@ __all__ = ["SHUFFLED_SHARE", "focus"]
 
 SHUFFLED_SHARE = 0.1
 _ERROR_FLOOR = 0.3
-_ERROR_POWER = 1.0
-_LABEL_LENGTH = 1.0
-_BANDWIDTH = 1.0
+# Under the default bandwidth, repulsion overrules the errors more than is good for rare classes.
+_NARROWING = 0.6
 _BALANCING_STEPS = 8
 _WIDEST_CORRECTION = 1e3
 
@@ -38,11 +37,8 @@ def focus(features: Tensor, errors: Tensor, classes: Tensor | None, k: int, seed
     with warnings.catch_warnings():
         # Features may well collapse early in training, and the ridge then does the right thing.
         warnings.simplefilter("ignore", LowRankWarning)
-        dpp = CoreDPP(k, seed=seed).to(device).fit(rows, quality=weights.sqrt())
-        if _BANDWIDTH != 1:
-            dpp = CoreDPP(k, seed=seed, kernel=RBF(dpp.kernel.bandwidth * _BANDWIDTH)).fit(
-                rows, quality=weights.sqrt()
-            )
+        kernel = RBF(_NARROWING * bandwidth_of(rows) or 1.0, device=device)
+        dpp = CoreDPP(k, kernel=kernel, seed=seed, device=device).fit(rows, quality=weights.sqrt())
         if classes is not None:
             _balance(dpp, weights, classes)
     return dpp
@@ -65,17 +61,17 @@ def _weights(errors: Tensor) -> Tensor:
     mean = (errors * scored).sum() / scored.sum().clamp_min(1)
     mean = mean.masked_fill(mean < 1e-12, 1)
     errors = torch.where(scored, errors, mean).masked_fill_(errors == UNSEEN, 1)
-    return (errors + _ERROR_FLOOR * mean) ** _ERROR_POWER
+    return errors + _ERROR_FLOOR * mean
 
 
 def _codes(count: int, seed: int) -> Tensor:
     """A unit vector for each class: one-hot while that is narrow, and otherwise random."""
     if count <= WIDTH:
-        return _LABEL_LENGTH * torch.eye(count, dtype=torch.float32, device="cpu")
+        return torch.eye(count, dtype=torch.float32, device="cpu")
     noise = torch.randn(
         count, WIDTH, generator=seeded_generator(seed), dtype=torch.float32, device="cpu"
     )
-    return _LABEL_LENGTH * unit_rows(noise)
+    return unit_rows(noise)
 
 
 def _balance(dpp: CoreDPP, weights: Tensor, classes: Tensor) -> None:

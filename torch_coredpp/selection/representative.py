@@ -24,7 +24,8 @@ from .task import MANY_CORES, Task
 __all__ = ["select_representative"]
 
 
-_BANDWIDTH_FACTOR = 0.5**0.5
+# A wide kernel counts every item's distance, as k-means does, which chose better labels.
+_BANDWIDTH_FACTOR = 2
 _FLOAT64_ITEMS = 2048
 _PARTS_PER_PICK = 4
 _FEWEST_PARTS = 512

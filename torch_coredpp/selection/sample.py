@@ -8,7 +8,8 @@ from torch import Tensor
 from ..coreset.refine import refine_subsets
 from ..coreset.settings import default_num_cores
 from ..coreset.two_stage import assemble
-from ..kdpp.spectrum import rescale, warn_low_rank
+from ..kdpp.rescaling import rescale
+from ..kdpp.spectrum import warn_low_rank
 from ..support.precision import TINY
 from ..support.randomness import new_generator
 from .conditioning import EXHAUSTED
@@ -25,7 +26,9 @@ def select_sample(task: Task) -> Tensor:
     generator, k, given = new_generator(task.seed), task.k, task.calibrate()
     count = len(task.items)
     parts = min(default_num_cores(k), max(2 * k, MANY_CORES))
-    parts = count if count <= max(_EXACT_SAMPLE_ITEMS, parts) else parts
+    # The sweeps forget where they start, so a large k need not pay for the cube of many cores.
+    enough = max(MANY_CORES // 2, 32 * math.ceil(k / 25))
+    parts = count if count <= max(_EXACT_SAMPLE_ITEMS, parts) else min(parts, enough)
     draft = task.split(parts, generator.initial_seed())
     items, gram, tolerance = task.items, draft.gram, task.items.tolerance
     rank = k

@@ -33,6 +33,8 @@ def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
 
 def as_shape(sample_shape: Any) -> tuple[int, ...]:
     """An int or a sequence of ints as a shape."""
+    if type(sample_shape) is tuple and not sample_shape:
+        return ()
     sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
     return tuple(as_count(size, "sample_shape", 0) for size in sizes)
 

@@ -122,7 +122,13 @@ def narrowed(bandwidth: float, rows: Tensor, k: int) -> float:
     bandwidth = bandwidth or _median_bandwidth(distances) or 1.0
     needed = min(k, len(distances))
     for _ in range(_MAX_HALVINGS):
-        eigenvalues = torch.linalg.eigvalsh((distances * (-0.5 / bandwidth**2)).exp_())
+        kernel = (distances * (-0.5 / bandwidth**2)).exp_()
+        # If a k × k block clears the bar, so does the whole, and Cholesky is the cheaper proof.
+        block = kernel[:needed, :needed].clone()
+        block.diagonal().sub_(_SIGNIFICANT_EIGENVALUE * kernel.sum(1).max())
+        if not torch.linalg.cholesky_ex(block)[1]:
+            break
+        eigenvalues = torch.linalg.eigvalsh(kernel)
         if eigenvalues[-needed] >= _SIGNIFICANT_EIGENVALUE * eigenvalues[-1]:
             break
         bandwidth /= 2

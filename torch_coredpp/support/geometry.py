@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from .gradients import with_gradient
 from .memory import block_slices
 
 __all__ = [
     "add_rows",
     "centred",
+    "gaussian_gram",
     "nearest",
     "row_minima",
     "running_chances",
@@ -92,3 +94,16 @@ def running_sum(values: Tensor, dim: int = -1) -> Tensor:
 def running_chances(chances: Tensor) -> Tensor:
     """A running sum that stays level across zeros, which a parallel sum may round otherwise."""
     return (running_sum(chances) * (chances > 0)).cummax(-1).values
+
+
+def gaussian_gram(rows: Tensor) -> Tensor:
+    """exp(-|x - y|² / 2) among (n, d) `rows`, exactly symmetric, with a gradient in one step."""
+    points = centred(*[rows.detach()] * 2)[0]
+    distances = squared_distances(points, points)
+    gram = (distances + distances.T).mul_(-0.25).exp_()
+    return with_gradient(gram, rows, _gaussian_gradient, gram, points)
+
+
+def _gaussian_gradient(upstream: Tensor, gram: Tensor, points: Tensor) -> Tensor:
+    pulls = (upstream + upstream.T).mul_(gram)
+    return torch.addmm(pulls.sum(1, keepdim=True) * points, pulls, points, beta=-1)

@@ -28,4 +28,4 @@ def uniform(
     """Uniform noise in (0, 1] on `device`, from a generator on any device."""
     source = device if generator is None else generator.device
     noise = torch.rand(shape, generator=generator, device=source, dtype=dtype)
-    return noise.neg_().add_(1).to(device)
+    return torch.rsub(noise, 1) if source == device else torch.rsub(noise, 1).to(device)

@@ -1,0 +1,158 @@
+"""What `CoreDPP.corrected` returns."""
+
+import math
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..coreset.two_stage import Coreset
+from ..items.indices import as_subsets
+from ..items.items import Items
+from ..kdpp.probabilities import log_minors
+from ..kdpp.rescaling import rescale
+from ..kdpp.spectrum import decompose, warn_low_rank
+from ..support.arguments import as_shape, check_generator
+from ..support.estimates import Estimate
+from ..support.memory import require_memory
+from ..support.precision import full_precision
+from .rejection import Rejection
+from .threshold import LEAST_TOLERANCE
+
+__all__ = ["AFFORDABLE_ITEMS", "CorrectedDPP", "OutOfReachError"]
+
+
+_EXACT_ITEMS = 1024
+# Up to here a full decomposition takes seconds, so it serves where rejection does not.
+AFFORDABLE_ITEMS = 4096
+_PROPOSALS_WHERE_AFFORDABLE = 8
+_MOST_PROPOSALS_PER_DRAW = 30
+
+
+class OutOfReachError(ValueError):
+    """`corrected` cannot come within its tolerance of the true k-DPP."""
+
+
+class CorrectedDPP:
+    """The true k-DPP of a module's items, to within a measured total variation.
+
+    It keeps the kernel and the qualities as they were, and reads k rows of the embeddings for each
+    proposal, so they must not change. Nothing here carries a gradient.
+
+    Attributes:
+        total_variation: How far its draws are from the true k-DPP, with a standard error. It is an
+            estimate from proposals that did not set the threshold, and not a proof.
+        log_prob_error: The standard error of `log_prob` and `log_normalizer`. All subsets share it.
+        acceptance: The share of proposals that become draws.
+    """
+
+    k: int
+    num_items: int
+    device: torch.device
+    total_variation: Estimate
+    log_prob_error: float
+    acceptance: float
+
+    def __init__(
+        self, items: Items, coreset: Coreset, tolerance: float, generator: torch.Generator
+    ) -> None:
+        if not isinstance(tolerance, numbers.Real) or not LEAST_TOLERANCE <= tolerance < 1:
+            raise ValueError(
+                f"tolerance must be at least {LEAST_TOLERANCE} and below 1, got {tolerance!r}. "
+                "Less cannot be measured; for exact draws from a few thousand items, use KDPP."
+            )
+        self.k, self.num_items, self.device = coreset.k, len(items), items.device
+        self.total_variation, self.log_prob_error, self.acceptance = Estimate(0.0, 0.0), 0.0, 1.0
+        items.check(
+            self.k, coreset.quality if len(coreset.quality) else torch.ones_like(coreset.partition)
+        )
+        assert items.quality is not None
+        assert items.weights is not None
+        self._log_scale: Tensor = 2 * self.k * items.quality.max().log()
+        eligible = items.weights.nonzero().squeeze(1)
+        self._law: Rejection | _Exact
+        if len(eligible) > max(_EXACT_ITEMS, len(coreset.cores)):
+            items.calibrate(items.read(coreset.cores), self.k)
+            affordable = len(eligible) <= AFFORDABLE_ITEMS
+            patience = _PROPOSALS_WHERE_AFFORDABLE if affordable else _MOST_PROPOSALS_PER_DRAW
+            self._law = Rejection(items, coreset, tolerance, patience, generator)
+            if (threshold := self._law.threshold) is not None:
+                self.total_variation, self.acceptance = (
+                    threshold.total_variation,
+                    threshold.acceptance,
+                )
+                self.log_prob_error = threshold.log_mean.standard_error
+                return
+            if not affordable:
+                raise OutOfReachError(
+                    f"Cannot come within {tolerance} of the true k-DPP at k={self.k} and "
+                    f"N={len(eligible):,}: on {len(self._law.landmarks):,} landmarks, under 1 in "
+                    f"{patience} proposals would be accepted. That happens when k² is far above "
+                    "N, or the cores explain too little. Lower k, raise num_cores or tolerance, "
+                    "widen the bandwidth, or use sample(refine=4, embeddings=embeddings)."
+                )
+        self._law = _Exact(items, eligible, self.k)
+
+    @full_precision
+    @torch.no_grad()
+    def sample(
+        self, sample_shape: int | tuple[int, ...] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw independent subsets: int64 of shape (*sample_shape, k)."""
+        shape = as_shape(sample_shape)
+        check_generator(generator)
+        count = math.prod(shape)
+        require_memory(
+            16 * count * self.k, self.device, f"Making {count:,} draws", "Draw fewer at a time."
+        )
+        return self._law.draw(count, generator).view(*shape, self.k)
+
+    @full_precision
+    @torch.no_grad()
+    def log_prob(self, subsets: Any) -> Tensor:
+        """The float64 log probability of each (..., k) subset under the true k-DPP."""
+        subsets = as_subsets(subsets, self.k, self.num_items, self.device)
+        logs = self._law.log_determinants(subsets.reshape(-1, self.k)) - self._law.log_normalizer
+        return logs.view(subsets.shape[:-1])
+
+    def log_normalizer(self) -> Tensor:
+        """The normaliser log e_k(L), with the qualities in L."""
+        return self._law.log_normalizer + self._log_scale
+
+    @full_precision
+    @torch.no_grad()
+    def log_shortfall(self, subsets: Any) -> Tensor:
+        """The log of how much too seldom each subset is drawn, up to a constant. Most have 0."""
+        subsets = as_subsets(subsets, self.k, self.num_items, self.device)
+        if isinstance(self._law, _Exact) or self._law.threshold is None:
+            return torch.zeros(subsets.shape[:-1], dtype=torch.float64, device=self.device)
+        logs = self._law.log_ratios(subsets.reshape(-1, self.k)).view(subsets.shape[:-1])
+        return (self._law.threshold.log_cap - logs).clamp_max(0)
+
+    def __repr__(self) -> str:
+        sizes = f"k={self.k}, num_items={self.num_items}"
+        return f"CorrectedDPP({sizes}, total_variation={self.total_variation})"
+
+
+class _Exact:
+    """The k-DPP of the `eligible` items, from their whole kernel."""
+
+    def __init__(self, items: Items, eligible: Tensor, k: int) -> None:
+        assert items.weights is not None
+        gram = items.full_gram("Fit with fewer cores.", eligible)
+        self._eligible, self._weights = eligible, items.weights
+        self._spectrum = decompose(rescale(gram, items.weights[eligible]), k, items.tolerance)
+        self.log_normalizer = self._spectrum.leave_out.log_total
+        if self._spectrum.rank < k:
+            warn_low_rank(self._spectrum.rank, k)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self._eligible[self._spectrum.sampler.draw(count, generator)[0]]
+
+    def log_determinants(self, subsets: Tensor) -> Tensor:
+        places = torch.searchsorted(self._eligible, subsets.contiguous()).clamp_max(
+            len(self._eligible) - 1
+        )
+        logs = log_minors(self._spectrum.kernel, places)
+        return logs.masked_fill((self._weights[subsets] == 0).any(1), -math.inf)

@@ -1,0 +1,116 @@
+"""One draw, whose cost is all in the overhead of its operations.
+
+Both samplers take the (R, M) float32 eigenvectors as `rows`, and keep each with its (R,) `chances`
+until k are kept. They return the k items, and a flag that is False if they must start again.
+Whether that happens does not depend on the items, so it adds no bias.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..support.geometry import running_sum
+from ..support.randomness import uniform
+
+__all__ = ["Array", "by_blocks", "by_items"]
+
+
+# The blocks proposed in a step, as a multiple of the number that one acceptance takes.
+_SPARE = 5
+_LEAST_ACCEPTANCE = 0.1
+_THREADED_PRODUCT = 2048
+_ZERO = np.zeros((), np.float32)
+
+Array = np.ndarray[Any, Any]
+
+
+def by_items(
+    rows: Array, chances: Array, k: int, generator: torch.Generator | None
+) -> tuple[list[int], bool]:
+    """The chain rule on NumPy views of CPU tensors, where a small step costs a fifth as much."""
+    tries = 4 + 2 * math.isqrt(k)
+    while True:
+        noise = torch.rand(
+            tries * len(chances) + k, generator=generator, dtype=torch.float32, device="cpu"
+        ).numpy()
+        taken = noise[k:].reshape(tries, -1) < chances
+        if k in (sizes := taken.sum(1).tolist()):
+            break
+    vectors = rows[taken[sizes.index(k)]]
+    if vectors.size < _THREADED_PRODUCT:
+        projection = vectors.T.dot(vectors)
+    else:
+        # NumPy's threads would fight torch's.
+        projection = torch.mm(torch.from_numpy(vectors.T), torch.from_numpy(vectors)).numpy()
+    residuals, factor = projection.diagonal().copy(), np.empty_like(vectors)
+    items: list[int] = []
+    for step, share in enumerate(noise[:k].tolist()):
+        edges = np.add.accumulate(residuals)
+        item = int(edges.searchsorted((1 - share) * edges[-1]))
+        if item == len(edges) or not (pivot := float(residuals[item])) > 0:
+            return items, False
+        items.append(item)
+        if step < k - 1:
+            row = (
+                projection[item] - factor[:step, item].dot(factor[:step])
+                if step
+                else projection[item]
+            )
+            row = np.multiply(row, pivot**-0.5, out=factor[step])
+            np.maximum(residuals - row * row, _ZERO, out=residuals)
+            residuals[item] = 0
+    return items, True
+
+
+def by_blocks(
+    rows: Tensor, chances: Tensor, k: int, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """In few operations: each step takes the first of many blocks that its determinant accepts."""
+    plan, tries = _plan_blocks(k), math.ceil(12 * math.sqrt(k))
+    sizes = [tries * len(chances), *(count * (size + 1) for size, count in plan)]
+    choosing, *noises = uniform((sum(sizes),), generator, rows.device, torch.float32).split(sizes)
+    taken = choosing.view(tries, -1) <= chances
+    found, first = (taken.sum(1) == k).max(0, keepdim=True)
+    chosen = taken.index_select(0, first).byte().topk(k, sorted=False).indices
+    # Each item's coordinates in what is left of the projection.
+    features = rows.index_select(0, chosen.view(-1)).T.contiguous()
+    items, flags = [], [found]
+    for (size, count), noise in zip(plan, noises, strict=True):
+        accepting, proposing = noise.split([count, count * size])
+        lengths = torch.linalg.vector_norm(features, dim=1, keepdim=True)
+        edges = running_sum(lengths.square().view(-1))
+        blocks = (
+            torch.searchsorted(edges, proposing * edges[-1])
+            .clamp_max_(len(edges) - 1)
+            .view(count, size)
+        )
+        units = nn.functional.embedding(blocks, features / lengths)
+        found, first = (torch.linalg.det(torch.bmm(units, units.mT)) > accepting).max(
+            0, keepdim=True
+        )
+        items.append(blocks.index_select(0, first))
+        flags.append(found)
+        if size < features.shape[1]:
+            spanned = units.index_select(0, first).squeeze(0).T
+            features = features @ torch.linalg.qr(spanned, "complete").Q[:, size:]
+    subset = torch.cat(items, 1)
+    # Rounding can leave a repeated item a sliver of length.
+    flags.append((subset == subset.T).sum().view(1) == k)
+    return subset, torch.cat(flags).all()
+
+
+@functools.lru_cache(maxsize=64)
+def _plan_blocks(k: int) -> list[tuple[int, int]]:
+    """Each step's block size, and how many blocks it proposes."""
+    plan = []
+    while k:
+        size, acceptance = 1, 1.0
+        while size < k and acceptance * (1 - size / k) >= _LEAST_ACCEPTANCE:
+            size, acceptance = size + 1, acceptance * (1 - size / k)
+        plan.append((size, math.ceil(_SPARE / acceptance)))
+        k -= size
+    return plan
