@@ -12,7 +12,8 @@ from torch import Tensor
 from examples import datasets
 from examples.tables import print_table
 from torch_coredpp import select
-from torch_coredpp.kernels import RBF
+from torch_coredpp.support.bandwidth import bandwidth_of
+from torch_coredpp.support.geometry import nearest
 
 from . import peers
 from .isolation import isolated
@@ -26,10 +27,8 @@ def choose(rows: Tensor, k: int) -> Tensor:
 
 def coverage(rows: Tensor, picks: Sequence[int]) -> str:
     """The mean kernel value to the nearest pick: under the method's kernel, and a narrower one."""
-    kernel = RBF()
-    kernel(rows[:1], rows)
-    values = torch.cat([kernel(block, rows[picks]).amax(1) for block in rows.split(4096)])
-    return " / ".join(f"{values.pow(power).mean():.4f}" for power in (1 / 4, 2))
+    exponents = nearest(rows, rows[picks])[0].double() / (2 * bandwidth_of(rows) ** 2)
+    return " / ".join(f"{(-power * exponents).exp().mean():.4f}" for power in (1 / 4, 2))
 
 
 def against_exact_peers(rows: Tensor, k: int, quick: bool) -> Iterator[list[str]]:
@@ -69,18 +68,23 @@ def against_k_means(path: Path, k: int, rounds: int) -> list[str]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    options = datasets.parser(__doc__).parse_args(arguments)
+    parser = datasets.parser(__doc__)
+    parser.add_argument("--only", choices=["exact", "large"], help="MaxHerding takes minutes")
+    options = parser.parse_args(arguments)
     images, quick = datasets.fashion_mnist(options)[0], options.quick
     features = datasets.resnet_embeddings(
         images[: 100 if quick else 10_000], "fashion-train", quick
     )
     k = 10 if quick else 300
     print(describe(torch.device("cpu")))
-    print_table(
-        f"{k} of {len(features):,} × {features.shape[1]}",
-        ["Library", "Time", "Against ours"],
-        against_exact_peers(features, k, quick),
-    )
+    if options.only != "large":
+        print_table(
+            f"{k} of {len(features):,} × {features.shape[1]}",
+            ["Library", "Time", "Against ours"],
+            against_exact_peers(features, k, quick),
+        )
+    if options.only == "exact":
+        return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.save(folder / "images.npy", images.flatten(1)[: 500 if quick else None])

@@ -228,11 +228,11 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--device", type=torch.device, default="cpu", help="for this library; peers run on the CPU"
     )
-    parser.add_argument("--limit", type=float, default=60, help="seconds for the alpha sampler")
+    parser.add_argument("--limit", type=float, default=20, help="seconds for the alpha sampler")
     options = parser.parse_args(arguments)
     torch.manual_seed(0)
     rows, quick = load(options), options.quick
-    rounds, budget = (1, 16) if quick else (5, 256)
+    rounds, budget = (1, 16) if quick else (3, 256)
     shape = f"{len(rows):,} × {rows.shape[1]}"
     print(describe(options.device))
     print_table(

@@ -23,9 +23,10 @@ from .items.values import as_quality, check_enough_quality, check_finite
 from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
 from .support.arguments import as_count, as_shape, check_generator
-from .support.precision import full_precision, in_transform, moved, without_gradients
+from .support.precision import full_precision, moved, without_gradients
 from .support.randomness import new_generator, seeded_generator
 from .support.ranks import Ranks
+from .support.transforms import in_transform
 
 __all__ = ["CoreDPP", "Draw"]
 

@@ -31,13 +31,9 @@ def refine_subsets(
     items: Items,
     sweeps: int,
     generator: torch.Generator | None,
-    part_probs: Tensor | None = None,
 ) -> Tensor:
-    """Run `sweeps` sweeps of the exchange chain from each of the (B, k) `subsets`.
-
-    `part_probs` replaces the (M,) chances of proposing from each part.
-    """
-    part_probs = proposal_probs(coreset) if part_probs is None else part_probs
+    """Run `sweeps` sweeps of the exchange chain from each of the (B, k) `subsets`."""
+    part_probs = proposal_probs(coreset)
     cumulative = running_chances(part_probs)
     # Within a part proposals follow quality², which cancels the item's own quality².
     log_weights = (coreset.masses / part_probs).log()

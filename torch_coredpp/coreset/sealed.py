@@ -110,7 +110,7 @@ class SealedCoreset(nn.Module):
         super().__setstate__(state)
         if "_sealed" not in state:
             # In format version 1, every table was a buffer.
-            old = {
+            old: dict[str, Any] = {
                 name: self._buffers.pop(name)
                 for name in list(self._buffers)
                 if name in _TABLES | {"basis", "log_table"}

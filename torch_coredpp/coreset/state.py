@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.transforms import host_array
+
 __all__ = [
     "FORMAT_VERSION",
     "NAMES",
@@ -65,7 +67,7 @@ def empty_contents(k: int, kernel_code: int) -> Contents:
 
 def encode(contents: Contents, core_kernel: Tensor) -> dict[str, Tensor]:
     """The entries to save. `core_kernel` is only for show, since it follows from the rest."""
-    partition, cores, gram, quality = (_on_host(tensor) for tensor in contents[:4])
+    partition, cores, gram, quality = (host_array(tensor) for tensor in contents[:4])
     floats = np.concatenate([gram[np.triu_indices(len(gram))], quality]).astype("<f8", copy=False)
     header = np.array(contents[4:], "<i8")
     stamp = np.array([checksum([partition, cores, header, floats])], "<u4")
@@ -132,10 +134,6 @@ def checksum(arrays: Iterable[np.ndarray[Any, Any]]) -> int:
         little_endian = array.reshape(-1).astype(array.dtype.newbyteorder("<"), copy=False)
         total = zlib.crc32(np.ascontiguousarray(little_endian).data, total)
     return total
-
-
-def _on_host(values: Tensor) -> np.ndarray[Any, Any]:
-    return values.detach().cpu().numpy()
 
 
 def _integers(state: Mapping[str, Any], name: str) -> np.ndarray[Any, Any]:

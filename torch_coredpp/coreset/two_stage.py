@@ -14,6 +14,7 @@ from ..kdpp.spectrum import decompose
 from ..support.geometry import add_rows, running_chances
 from ..support.precision import TINY
 from ..support.randomness import uniform
+from ..support.transforms import host_array, plain_tensors
 
 __all__ = ["Coreset", "assemble"]
 
@@ -67,16 +68,17 @@ class Coreset:
 
     @cached_property
     def _arrays(self) -> tuple[Array, list[int]]:
-        return self.members.numpy(), self.starts.tolist()
+        return host_array(self.members), host_array(self.starts).tolist()
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) items, by the paper's Algorithm 1."""
         if count == 1 and not self.quality.numel() and self.eigenbasis.suits_host(generator):
             members, starts = self._arrays
             drawn = self.eigenbasis.draw_on_host(generator)
-            noise = torch.rand(
-                self.k, generator=generator, dtype=torch.float64, device="cpu"
-            ).tolist()
+            with plain_tensors():
+                noise = torch.rand(
+                    self.k, generator=generator, dtype=torch.float64, device="cpu"
+                ).tolist()
             places = [
                 starts[part] + int(share * (starts[part + 1] - starts[part]))
                 for part, share in zip(drawn, noise, strict=True)

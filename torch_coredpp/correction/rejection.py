@@ -12,8 +12,8 @@ from ..items.quick import quick_gram
 from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.spectrum import warn_low_rank
 from ..support.memory import block_slices, require_memory
-from ..support.precision import small_steps
 from ..support.randomness import uniform
+from ..support.transforms import small_steps
 from .proposal import Proposal
 from .threshold import Threshold, calibrate
 

@@ -7,7 +7,7 @@ from ..support.geometry import add_rows
 from ..support.precision import TINY
 from .job import Job
 
-__all__ = ["PartSums", "medoids"]
+__all__ = ["PartSums", "distances_to_centres", "medoids"]
 
 
 class PartSums:
@@ -32,6 +32,11 @@ class PartSums:
 
 def medoids(job: Job, partition: Tensor, sums: PartSums | None = None) -> Tensor:
     """The (M,) medoids of the local `partition`. With `sums`, they take one pass and not two."""
+    return job.least_in_parts(distances_to_centres(job, partition, sums), partition)[1]
+
+
+def distances_to_centres(job: Job, partition: Tensor, sums: PartSums | None = None) -> Tensor:
+    """From each local item to the weighted mean of its part."""
     if sums is None:
         job.begin("finding centres")
         sums = PartSums(job, job.fetch_coordinates(partition.new_zeros(1)))
@@ -43,4 +48,4 @@ def medoids(job: Job, partition: Tensor, sums: PartSums | None = None) -> Tensor
     for block in job.blocks(job.count):
         offsets = centres.index_select(0, partition[block]).sub_(job.coordinates(block))
         distances[block] = torch.linalg.vector_norm(offsets, dim=1)
-    return job.least_in_parts(distances, partition)[1]
+    return distances

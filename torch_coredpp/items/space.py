@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..kernels import RBF, Cosine, Kernel
 from ..support.bandwidth import central_row, distinct_distances
-from ..support.geometry import nearest, row_minima, squared_distances, unit_rows
+from ..support.geometry import nearest, squared_distances, unit_rows
 from ..support.precision import TINY
 from ..support.ranks import Ranks
 from .adapters import kernel_diagonal
@@ -61,10 +61,9 @@ class Space(abc.ABC):
         similarity = self.similarity(a, b)
         return similarity, torch.add(b_diagonal, similarity, alpha=-2)
 
-    def most_alike(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        """For each point of `a`, its largest kernel value with `b`, and that point's place."""
-        least, places = row_minima(self.similarity(a, b).neg_())
-        return least.neg_(), places
+    def closeness(self, a: Tensor, b: Tensor) -> Tensor:
+        """For each point of `a`, its largest kernel value with `b`."""
+        return self.similarity(a, b).amax(1)
 
     def _choose_precision(self, points: Tensor, distances: Tensor, peak: float) -> None:
         if len(distances) < 2 or peak > _LARGEST_VALUE:
@@ -118,9 +117,8 @@ class RadialSpace(Space):
         distances = squared_distances(a, b)
         return self._decay(distances), distances
 
-    def most_alike(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        distances, places = nearest(a, b)
-        return self._decay(distances), places
+    def closeness(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._decay(nearest(a, b)[0])
 
     def _decay(self, distances: Tensor) -> Tensor:
         return (distances * self._rate).clamp_min_(_LOWEST_EXPONENT).exp_()

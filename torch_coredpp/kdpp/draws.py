@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..support.memory import block_slices, require_memory
-from ..support.precision import in_transform, small_steps
 from ..support.randomness import uniform
+from ..support.transforms import host_array, plain_tensors, small_steps
 from .polynomials import log_polynomial_table
 from .projection import chain_rule, pooled_rejection
 from .single import Array, by_blocks, by_items
@@ -60,11 +60,12 @@ class Eigenbasis:
         """Whether `draw_on_host` can serve: everything is on the CPU already, and small."""
         rows = self._rows
         on_host = rows.is_cpu and (generator is None or generator.device.type == "cpu")
-        return on_host and rows.shape[1] <= _MOST_ITEMS_ON_HOST and not in_transform()
+        return on_host and rows.shape[1] <= _MOST_ITEMS_ON_HOST
 
     def draw_on_host(self, generator: torch.Generator | None) -> list[int]:
         """One draw from the only kernel."""
-        return _first_valid(by_items, *self._arrays, self.k, generator)
+        with plain_tensors():
+            return _first_valid(by_items, *self._arrays, self.k, generator)
 
     def _draw_one(self, generator: torch.Generator | None) -> Tensor:
         if self.suits_host(generator):
@@ -73,7 +74,7 @@ class Eigenbasis:
 
     @cached_property
     def _arrays(self) -> tuple[Array, Array]:
-        return self._rows.numpy(), self._chances.numpy()
+        return host_array(self._rows), host_array(self._chances)
 
     @cached_property
     def _log_table(self) -> Tensor:

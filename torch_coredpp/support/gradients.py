@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .precision import in_transform
+from .transforms import in_transform
 
 __all__ = ["with_gradient"]
 

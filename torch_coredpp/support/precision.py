@@ -14,10 +14,8 @@ __all__ = [
     "WITHOUT_FLOAT64",
     "destination",
     "full_precision",
-    "in_transform",
     "moved",
     "precise_device",
-    "small_steps",
     "without_gradients",
 ]
 
@@ -50,16 +48,6 @@ def without_gradients() -> Iterator[None]:
     """Like `no_grad`, but what is made inside can enter a graph later, even in inference mode."""
     with torch.inference_mode(False), torch.no_grad():
         yield
-
-
-def in_transform() -> bool:
-    """Whether a function of `torch.func` is running."""
-    return bool(torch._C._are_functorch_transforms_active())
-
-
-def small_steps() -> Any:
-    """Inference mode, which makes small operations cheaper. Copy what is to leave it."""
-    return torch.no_grad() if in_transform() else torch.inference_mode()
 
 
 def precise_device(device: torch.device) -> torch.device:
