@@ -9,6 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from benchmarks.genes import genes, read_edges
+from examples import texts
 
 from .processes import ROOT
 
@@ -69,3 +70,20 @@ def test_a_bad_line_is_named(tmp_path, text):
     (tmp_path / "edges").write_text(text)
     with pytest.raises(SystemExit, match="line 2"):
         read_edges(tmp_path / "edges")
+
+
+HEADER = "Category\tText\nd\tstring\nclass\t\n\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_labelled_texts_are_read(tmp_path, encoding):
+    path = tmp_path / "set.tab"
+    path.write_text(f'{HEADER}grain\twheat rose\t\n\nship\t"port shut"\n', encoding)
+    assert texts.read(path) == [("grain", "wheat rose"), ("ship", "port shut")]
+
+
+@pytest.mark.parametrize("line", ["grain,wheat rose", "grain\twheat rose\tchecked"])
+def test_a_text_line_of_other_columns_is_named(tmp_path, line):
+    (tmp_path / "set.tab").write_text(HEADER + line)
+    with pytest.raises(SystemExit, match="line 5"):
+        texts.read(tmp_path / "set.tab")
