@@ -144,7 +144,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", choices=["gains", "cost"])
     options = parser.parse_args(arguments)
     steps = 8 if options.quick else options.steps
-    seeds = range(1) if options.quick else range(100, 103) if options.validate else range(5)
+    seeds = range(1) if options.quick else range(100, 103) if options.validate else range(10, 15)
     if options.only != "cost":
         all_cases = cases(options)
         print_table(

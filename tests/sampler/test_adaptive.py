@@ -70,6 +70,15 @@ def test_a_hidden_group_and_errors_are_drawn_more_but_nothing_is_lost(dim):
     assert lift.min() >= 0.1
 
 
+def test_a_thin_fringe_is_drawn_more_than_repulsion_alone_would():
+    features = points(4000, 8)
+    features[:80, 0] += 5
+    ours = taught(features).dpp
+    fringe = ours.inclusion_probs()[:80].sum()
+    ours.set_quality(torch.ones(4000))
+    assert fringe > 1.2 * ours.inclusion_probs()[:80].sum()
+
+
 @pytest.mark.parametrize(("classes", "count"), [(2, 2000), (10, 3000), (3000, 30_000)])
 def test_classes_are_drawn_equally_often(classes, count):
     labels = torch.cat(

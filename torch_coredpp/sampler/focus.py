@@ -9,7 +9,8 @@ from ..kdpp.spectrum import LowRankWarning
 from ..kernels import RBF
 from ..module import CoreDPP
 from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample
-from ..support.geometry import add_rows, unit_rows
+from ..support.geometry import add_rows, running_sum, squared_distances, unit_rows
+from ..support.memory import block_slices
 from ..support.precision import precise_device
 from ..support.randomness import seeded_generator
 from .observations import UNSEEN, WIDTH
@@ -21,6 +22,10 @@ SHUFFLED_SHARE = 0.1
 _ERROR_FLOOR = 0.3
 # Under the default bandwidth, repulsion overrules the errors more than is good for rare classes.
 _NARROWING = 0.6
+_REFERENCES = 1024
+_NEIGHBOURS = 9
+_ISOLATION_RANGE = (0.3, 3.0)
+_ISOLATION_POWER = 1.5
 _BALANCING_STEPS = 8
 _WIDEST_CORRECTION = 1e3
 
@@ -29,9 +34,10 @@ def focus(features: Tensor, errors: Tensor, classes: Tensor | None, k: int, seed
     """Fit to the (N, WIDTH) `features` and (N,) `errors` of `Observations`."""
     device = precise_device(features.device)
     features, errors = features.to(device), errors.to(device).double()
-    rows, weights = _spread(features, errors != UNSEEN, seed), _weights(errors)
+    classes = None if classes is None else classes.to(device)
+    rows = _spread(features, errors != UNSEEN)
+    weights = _weights(errors) * _isolation(rows, classes, seed) ** _ISOLATION_POWER
     if classes is not None:
-        classes = classes.to(device)
         rows = torch.cat([rows, _codes(int(classes.max()) + 1, seed).to(device)[classes]], 1)
         weights = weights / _by_class(weights, classes)[classes]
     with warnings.catch_warnings():
@@ -44,7 +50,7 @@ def focus(features: Tensor, errors: Tensor, classes: Tensor | None, k: int, seed
     return dpp
 
 
-def _spread(features: Tensor, seen: Tensor, seed: int) -> Tensor:
+def _spread(features: Tensor, seen: Tensor) -> Tensor:
     """The features centred, at a typical length of 1. An unseen item takes a seen one's place."""
     known = seen.nonzero().squeeze(1)
     places = torch.arange(len(seen), device=seen.device)
@@ -62,6 +68,26 @@ def _weights(errors: Tensor) -> Tensor:
     mean = mean.masked_fill(mean < 1e-12, 1)
     errors = torch.where(scored, errors, mean).masked_fill_(errors == UNSEEN, 1)
     return errors + _ERROR_FLOOR * mean
+
+
+def _isolation(rows: Tensor, classes: Tensor | None, seed: int) -> Tensor:
+    """How far each row is from its neighbours, with 1 for the median.
+
+    Repulsion alone lifts a rare group too little once the model has moved it among the classes.
+    """
+    shares = rows.new_ones(len(rows), dtype=torch.float64)
+    if classes is not None:
+        # Otherwise a small class would count as isolated just for being small.
+        shares /= _by_class(shares, classes)[classes]
+    ends, count = running_sum(shares), min(len(rows), _REFERENCES)
+    generator = seeded_generator(seed, "references")
+    places = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+    references = rows[torch.searchsorted(ends, places.to(rows.device) * ends[-1])]
+    reach = torch.empty_like(shares)
+    for block in block_slices(len(rows), count, rows.device):
+        distances = squared_distances(rows[block], references)
+        reach[block] = distances.topk(min(count, _NEIGHBOURS), largest=False).values[:, -1].sqrt()
+    return (reach / reach.median()).nan_to_num_(1).clamp_(*_ISOLATION_RANGE)
 
 
 def _codes(count: int, seed: int) -> Tensor:
