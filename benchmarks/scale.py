@@ -73,7 +73,9 @@ def corrections(folder: Path, counts: list[int]) -> Iterator[list[str]]:
         ]
 
 
-def selections(folder: Path, count: int, k: int, against: Path | None) -> Iterator[list[str]]:
+def selections(
+    folder: Path, count: int, k: int, against: Path | None, more: bool
+) -> Iterator[list[str]]:
     path = write_clusters(folder / "pool.npy", count, 128)
     rows, kernel = torch.from_numpy(np.load(path)), RBF()
 
@@ -81,7 +83,7 @@ def selections(folder: Path, count: int, k: int, against: Path | None) -> Iterat
         return f"{kernel(*[rows[items].double()] * 2).logdet():.0f}"
 
     yield ["uniform", "", "", log_det(torch.arange(k))]
-    for method in ("sample", "greedy"):
+    for method in ("sample", "greedy")[: 1 + more]:
         cost = isolated(prepare_selection, path, k, method)
         picks = torch.load(folder / method, weights_only=True)
         yield [method, show(cost.seconds), cost.memory, log_det(picks)]
@@ -98,13 +100,17 @@ def selections(folder: Path, count: int, k: int, against: Path | None) -> Iterat
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
-        description=f"{__doc__} It needs 4 GB of disk, and 6 of memory."
+        description=f"{__doc__} It needs up to 4 GB of disk, and 6 of memory."
     )
     parser.add_argument("--quick", action="store_true", help="a tiny run")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="time its select too")
+    parser.add_argument(
+        "--more", action="store_true", help="10,000,000 items, and greedy selection"
+    )
     options = parser.parse_args(arguments)
     quick = options.quick
-    counts, pool, k = ([1000], 500, 20) if quick else ([10**4, 10**5, 10**6, 10**7], 10**6, 2000)
+    counts, pool, k = ([1000], 500, 20) if quick else ([10**4, 10**5, 10**6], 10**6, 2000)
+    counts += [10**7] * options.more
     print(describe(torch.device("cpu")))
     with tempfile.TemporaryDirectory() as folder:
         print_table(
@@ -120,7 +126,7 @@ def main(arguments: list[str] | None = None) -> None:
         print_table(
             f"Selecting {k:,} of {pool:,} × 128",
             ["Method", "Time", "Peak memory beyond the embeddings", "Log determinant"],
-            selections(Path(folder), pool, k, options.against),
+            selections(Path(folder), pool, k, options.against, options.more),
         )
 
 

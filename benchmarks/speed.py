@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -127,6 +128,11 @@ def single_calls(device: torch.device, rounds: int) -> Rows:
 def operations(rows: Tensor) -> Rows:
     dpp = fit(rows, 64, 256)
     dpp.sample(2)
+
+    def without_host() -> None:
+        with mock.patch.object(Eigenbasis, "suits_host", return_value=False):
+            dpp.sample()
+
     jobs = {
         "A fit": partial(fit, rows, 64, 256),
         "100 draws": partial(dpp.sample, 100),
@@ -134,9 +140,7 @@ def operations(rows: Tensor) -> Rows:
             refine_subsets, dpp.sample(100), dpp.coreset, dpp.ground(rows), 1, None
         ),
         "One draw, on a CPU": dpp.sample,
-        "One draw, as a GPU makes it": mock.patch.object(
-            Eigenbasis, "suits_host", return_value=False
-        )(lambda: dpp.sample()),
+        "One draw, as a GPU makes it": without_host,
     }
     for name, job in jobs.items():
         counts = count(job)
@@ -229,48 +233,55 @@ def main(arguments: list[str] | None = None) -> None:
         "--device", type=torch.device, default="cpu", help="for this library; peers run on the CPU"
     )
     parser.add_argument("--limit", type=float, default=20, help="seconds for the alpha sampler")
+    parser.add_argument("--tables", type=int, nargs="+", help="only these, counted from 1")
     options = parser.parse_args(arguments)
     torch.manual_seed(0)
     rows, quick = load(options), options.quick
     rounds, budget = (1, 16) if quick else (3, 256)
     shape = f"{len(rows):,} × {rows.shape[1]}"
+    numbers = itertools.count(1)
+
+    def table(title: str, header: list[str], lines: Rows) -> None:
+        if next(numbers) in (options.tables or range(99)):
+            print_table(title, header, lines)
+
     print(describe(options.device))
-    print_table(
+    table(
         "Time per draw on one core kernel. Both are exact on it; CoreDPP draws the items too.",
         ["Work", "CoreDPP", "DPPy", "Ratio"],
         core_draws(rows, rounds, quick),
     )
-    print_table(
+    table(
         f"Against DPPy's exact sampler on the full kernel, N={len(rows[:5000]):,}",
         ["Sampler", "Set-up", "Ratio", "A draw", "Ratio"],
         full_kernel(rows[:5000], rounds, quick),
     )
-    print_table(
+    table(
         f"Corrected draws against refined ones, {shape}",
         ["Size", "Set-up", "In fits", "Accepted", "A draw", "With `refine=4`", "Ratio"],
         corrections(rows, rounds, quick),
     )
-    print_table(
+    table(
         "As a layer: N=512, d=128, k=32",
         ["Work", "Time", "`eigh` of its core kernel", "In those"],
         single_calls(options.device, rounds),
     )
-    print_table(
+    table(
         f"Operations of torch, and float64's share: {shape}, k=64, M=256",
         ["Work", "Operations", "Those in float64", "Arithmetic in float64"],
         operations(rows),
     )
-    print_table(
+    table(
         f"Fitting {shape}, k=64, M=256",
         ["Work", "Time", "In products", "In fits", "Peak memory beyond the embeddings"],
         fits(rows, rounds, options),
     )
-    print_table(
+    table(
         f"Greedy, {budget} of {shape}, cosine kernel. Both are the exact greedy.",
         ["Library", "Time", "Ratio", "Log determinant"],
         greedy(rows, rounds, budget),
     )
-    print_table(
+    table(
         f"Against DPPy's alpha sampler, N={len(rows):,}",
         ["Work", "Corrected", "Alpha", "Ratio"],
         alpha(rows, rounds, options),
