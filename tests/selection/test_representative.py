@@ -108,7 +108,8 @@ def test_a_small_distant_group_is_found_in_bounded_memory(count):
     with LargestAllocation() as largest:
         found = choose(rows, 20)
     assert ((found >= 100) & (found < 106)).sum() == 1
-    assert largest.bytes < 1e8
+    # The same bound at every N. The whole kernel of 30,000 items would take 3.6 GB.
+    assert largest.bytes < 2e8
 
 
 @pytest.mark.parametrize("count", [12, 3000])

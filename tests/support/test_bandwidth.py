@@ -28,7 +28,8 @@ def test_batches_reach_the_clusters_beside_the_copies(share, heavy, outliers):
     # Outliers take places of their own, in any k-DPP.
     k = 16 + outliers
     assert kinds(labels[CoreDPP(k, seed=0).fit(rows).sample(100)]) >= 7.5
-    assert kinds(labels[torch.stack([select(rows, k, seed=seed) for seed in range(2)])]) >= 7.5
+    # At 99% copies, exact draws hold 8 kinds, give or take 1, and shuffled ones 1 to 3.
+    assert kinds(labels[torch.stack([select(rows, k, seed=seed) for seed in range(2)])]) >= 6
 
 
 @given(

@@ -48,6 +48,7 @@ class AdaptiveBatchSampler(EpochSampler):
         dpp: The module of the present epoch, or None while it shuffles.
 
     Example:
+        >>> from torch_coredpp import WithIndices
         >>> sampler, rows = AdaptiveBatchSampler(100, 4), torch.randn(100, 8)
         >>> loader = torch.utils.data.DataLoader(WithIndices(rows), batch_sampler=sampler)
         >>> for indices, batch in loader:
