@@ -57,13 +57,20 @@ class ByError(Feed):
 
 
 class Adaptive(Feed):
+    balances = True
+
     def __init__(self, inputs: Tensor, labels: Tensor, seed: int) -> None:
         super().__init__(inputs, labels, seed)
-        self.sampler = AdaptiveBatchSampler(len(labels), BATCH_SIZE, labels=labels, seed=seed)
+        classes = labels if self.balances else None
+        self.sampler = AdaptiveBatchSampler(len(labels), BATCH_SIZE, labels=classes, seed=seed)
         self.observe = self.sampler.observe
 
     def epoch(self, number: int) -> Iterable[list[int]]:
         return self.sampler
+
+
+class WithoutLabels(Adaptive):
+    balances = False
 
 
 class IndependentDraws(Adaptive):
@@ -88,6 +95,7 @@ FEEDS = {
     "Shuffling": Feed,
     "`AdaptiveBatchSampler`": Adaptive,
     "Independent draws at its chances": IndependentDraws,
+    "`AdaptiveBatchSampler` without `labels`": WithoutLabels,
     "By error alone": ByError,
     "Class-balanced": ClassBalanced,
     "`diverse_loader` on the inputs": OnInputs,

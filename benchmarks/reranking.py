@@ -65,12 +65,14 @@ def main(arguments: list[str] | None = None) -> None:
         ax.annotate(
             f"diversity={d}",
             curves["rerank"][DIVERSITIES.index(d)],
-            (6, 4),
+            (-4, -14),
             textcoords="offset points",
+            ha="right",
+            color="C0",
             size=9,
         )
     ax.set(xlabel=f"Newsgroups among the {K} picks", ylabel="Mean cosine with the query")
-    ax.margins(0.14, 0.1)
+    ax.margins(0.27, 0.12)
     ax.legend(frameon=False, loc="lower left")
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "reranking.png", dpi=110)
