@@ -52,7 +52,7 @@ EDGES = "entrez_a\tentrez_b\n10\t20\n20\t30\n30\t20\n20\t40\n40\t50\n50\t50\n7\t
     "content",
     [
         EDGES.encode(),
-        gzip.compress(EDGES.encode()),
+        gzip.compress(EDGES.encode(), mtime=0),
         EDGES.replace("10\t20\n", "1e+01\t20.0\n# 1 2\n").encode(),
         EDGES.replace("\t", ";").replace("\n", "\r\n\r\n").encode("utf-16"),
         EDGES.partition("\n")[2].replace("\t", ",").encode("utf-8-sig"),
