@@ -96,7 +96,8 @@ def by_blocks(
         flags.append(found)
         if size < features.shape[1]:
             spanned = units.index_select(0, first).squeeze(0).T
-            features = features @ torch.linalg.qr(spanned, "complete").Q[:, size:]
+            # Applying the reflections costs far less than forming the whole rotation.
+            features = torch.ormqr(*torch.geqrf(spanned), features, left=False)[:, size:]
     subset = torch.cat(items, 1)
     # Rounding can leave a repeated item a sliver of length.
     flags.append((subset == subset.T).sum().view(1) == k)
