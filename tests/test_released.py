@@ -71,6 +71,60 @@ def test_an_adaptive_samplers_state_loads_whole():
     torch.testing.assert_close(sampler.state_dict()["features"][:, :5], ROWS.float())
 
 
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+def test_pickled_samplers_go_on_where_they_were(folder):
+    saved = torch.load(folder / "samplers.pickle", weights_only=False)
+    adaptive = saved["adaptive"]
+    torch.testing.assert_close(adaptive.inclusion_probs(), saved["inclusion_probs"])
+    assert adaptive.dpp.num_items == 24
+    state = adaptive.state_dict()
+    for name in ("features", "errors", "epoch", "position", "built_for", "feature_dim"):
+        torch.testing.assert_close(state[name], saved["state"][name])
+    # The same rows must be projected as they were.
+    adaptive.observe(range(24), ROWS.repeat(1, 8))
+    torch.testing.assert_close(adaptive.state_dict()["features"], saved["state"]["features"])
+    for name, length in {"adaptive": 8, "fresh": 4, "cover": 7, "dpp": 5}.items():
+        sampler = saved[name]
+        assert sampler.epoch == 4
+        for _ in range(2):
+            assert [len(set(batch)) for batch in sampler][:-1] == [3] * (length - 1)
+        assert sampler.epoch == 6
+
+
+def test_the_samplers_take_every_documented_argument():
+    shard = {"seed": 1, "rank": 1, "world_size": 2}
+    sampler = torch_coredpp.AdaptiveBatchSampler(
+        num_items=24, batch_size=3, labels=QUALITY, group=None, **shard
+    )
+    assert sampler.dpp is None
+    sampler.observe(indices=range(24), features=ROWS, losses=QUALITY)
+    sampler.set_epoch(epoch=2, start=1)
+    sampler.load_state_dict(state=sampler.state_dict())
+    assert (sampler.epoch, sampler.batch_size, len(list(sampler))) == (2, 3, 3)
+    assert (sampler.dpp.sample().shape, sampler.inclusion_probs().shape) == ((3,), (24,))
+    dataset = torch_coredpp.WithIndices(dataset=ROWS)
+    loader = torch_coredpp.diverse_loader(
+        dataset=dataset, embeddings=ROWS, batch_size=3, mode="cover", num_workers=0, **shard
+    )
+    assert (len(loader), loader.batch_sampler.dpp.k, dataset.dataset is ROWS) == (4, 3, True)
+
+
+def test_the_true_distributions_take_every_documented_argument():
+    dpp = CoreDPP(3, kernel=kernels.RBF(device="cpu"), device="cpu").fit(ROWS)
+    assert len(dpp.ground(embeddings=ROWS)) == 24
+    true = dpp.corrected(embeddings=ROWS, tolerance=0.1)
+    assert isinstance(true, torch_coredpp.CorrectedDPP)
+    subsets = true.sample(sample_shape=2, generator=rng())
+    assert true.log_prob(subsets=subsets).shape == true.log_shortfall(subsets=subsets).shape == (2,)
+    assert (true.total_variation.value, true.log_prob_error, true.acceptance) == (0, 0, 1)
+    assert true.log_normalizer().shape == ()
+    free = torch_coredpp.DPP(kernel_matrix=ROWS @ ROWS.T)
+    assert free.log_prob(free.sample(sample_shape=2, generator=rng())).shape == (2,)
+    assert (free.inclusion_probs().shape, free.log_normalizer().shape) == ((24,), ())
+    assert issubclass(torch_coredpp.OutOfReachError, ValueError)
+    assert issubclass(torch_coredpp.DominantColumnWarning, UserWarning)
+
+
 def test_the_module_takes_every_documented_argument():
     kernel = kernels.RBF(bandwidth=1.5, learnable=False)
     dpp = CoreDPP(
@@ -107,13 +161,16 @@ def test_the_module_takes_every_documented_argument():
 
 
 def test_the_functions_take_every_documented_argument():
-    for method in ("sample", "greedy"):
+    options = {"diversity": 0.3, "mask": QUALITY > 1, "kernel": "rbf"}
+    assert torch_coredpp.rerank(embeddings=ROWS, scores=QUALITY, k=3, **options).shape == (3,)
+    for method in ("sample", "greedy", "representative"):
         options = {
             "method": method,
             "kernel": "cosine",
             "quality": QUALITY,
             "given": [0],
             "seed": 0,
+            "progress": False,
         }
         assert torch_coredpp.select(embeddings=ROWS, k=3, **options).shape == (3,)
     kdpp = torch_coredpp.KDPP(kernel_matrix=kernels.Linear()(a=ROWS, b=ROWS), k=2)
