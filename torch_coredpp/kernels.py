@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .support.arguments import as_choice
 from .support.bandwidth import bandwidth_of
-from .support.geometry import centred, squared_distances, unit_rows
+from .support.geometry import centred, gaussian, squared_distances, unit_rows
 from .support.precision import destination, full_precision, moved, precise_device, without_gradients
 
 __all__ = [
@@ -111,7 +111,7 @@ class RBF(nn.Module):
             if not self._exact["base"]:
                 self.set_bandwidth(bandwidth_of(b.detach().flatten(0, -2)) or 1.0)
         distances = squared_distances(*centred(*_as_floats(a, b)))
-        return (distances * moved(-0.5 / self.length().square(), a.device, distances.dtype)).exp()
+        return gaussian(distances, moved(self.length(), a.device, distances.dtype))
 
     def extra_repr(self) -> str:
         """The bandwidth, and whether it is learnable."""

@@ -10,18 +10,19 @@ from torch import Tensor, nn
 
 from .coreset.refine import refine_subsets
 from .coreset.settings import make_settings
-from .coreset.stored import StoredCoreset
 from .coreset.two_stage import Coreset, assemble
 from .correction.corrected import CorrectedDPP
 from .fitting.build import build
 from .fitting.shards import admit
+from .items.bound import RadialKernel
 from .items.containers import as_rows, check_given_embeddings
 from .items.indices import as_indices, as_subsets
-from .items.items import Items
+from .items.items import Items, as_items
 from .items.rows import Rows
 from .items.values import as_quality, check_enough_quality, check_finite
 from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
+from .saving.stored import StoredCoreset
 from .support.arguments import as_count, as_shape, check_generator
 from .support.precision import full_precision, moved, without_gradients
 from .support.randomness import new_generator, seeded_generator
@@ -242,7 +243,7 @@ class CoreDPP(StoredCoreset):
         elif isinstance(kernel, nn.Module):
             kernel = copy.deepcopy(kernel)
         generator = seeded_generator(new_generator(self.settings.seed).initial_seed(), "corrected")
-        return CorrectedDPP(Items(rows, kernel, self.device), coreset, tolerance, generator)
+        return CorrectedDPP(as_items(rows, kernel, self.device), coreset, tolerance, generator)
 
     def ground(self, embeddings: Any) -> Items:
         """`embeddings` with this module's kernel, if they have the shape that was fitted."""
@@ -257,7 +258,7 @@ class CoreDPP(StoredCoreset):
                 f"embeddings have shape {(len(rows), rows.dim)}, but the module was fitted on "
                 f"{fitted}. Pass the same items in the same order, or call rebuild(embeddings)."
             )
-        return Items(rows, self.kernel, self.device)
+        return as_items(rows, self.kernel, self.device)
 
     def extra_repr(self) -> str:
         """The sizes and the main settings."""
@@ -283,16 +284,28 @@ class CoreDPP(StoredCoreset):
         ranks, settings = Ranks(group, self.device), self.settings
         with ranks.together():
             previous = (self.partition, self.cores) if warm else None
-            if len(set(ranks.collect((self.num_items, len(self.cores)) if warm else None))) > 1:
+            if (
+                len(
+                    set(
+                        ranks.all_gather_object((self.num_items, len(self.cores)) if warm else None)
+                    )
+                )
+                > 1
+            ):
                 previous = None
             if previous is not None and len(self.cores) < self.num_items:
                 settings = dataclasses.replace(settings, num_cores=len(self.cores))
-            items = admit(embeddings, quality, self.kernel, settings, ranks, self.device)
-            draft = build(items, settings, previous, progress)
-            coreset = assemble(*draft, items.quality, self.k, items.tolerance)
+            kernel = self.kernel
+            unsettled = type(kernel) is RBF and kernel.wants_bandwidth()
+            items = admit(
+                embeddings, quality, RBF() if unsettled else kernel, settings, ranks, self.device
+            )
+            partition, cores, gram, items = build(items, settings, previous, progress)
+            coreset = assemble(partition, cores, gram, items.quality, self.k, items.tolerance)
             self._warn_once(coreset)
-        if isinstance(self.kernel, RBF) and items.space.bandwidth is not None:
-            self.kernel.set_bandwidth(items.space.bandwidth)
+        bound = items.bound
+        if isinstance(bound, RadialKernel) and bound.bandwidth != cast(RBF, kernel).bandwidth:
+            cast(RBF, kernel).set_bandwidth(bound.bandwidth)
         self._install(coreset, items.source.dim, self.device, self.settings)
         return self
 

@@ -4,9 +4,10 @@ import torch
 
 from torch_coredpp import CoreDPP
 from torch_coredpp.evaluation import paper_bounds, total_variation
-from torch_coredpp.fitting.job import Job
+from torch_coredpp.fitting.context import FitContext
 from torch_coredpp.fitting.search import Search, shuffled_rounds
-from torch_coredpp.items.items import Items
+from torch_coredpp.items.binding import bind
+from torch_coredpp.items.items import as_items
 from torch_coredpp.items.rows import Rows
 from torch_coredpp.kernels import RBF
 
@@ -18,14 +19,12 @@ CPU = torch.device("cpu")
 @pytest.mark.parametrize(("k", "neighbors", "seed"), [(2, 2, 0), (3, 2, 1), (3, 6, 2), (4, 3, 3)])
 def test_blocks_of_one_item_are_the_literal_algorithm(k, neighbors, seed):
     rows = points(30, 3, seed)
-    items = Items(Rows(rows), RBF(1.5), CPU).check(k)
-    items.space.dtype = torch.float64
-    items.calibrate(rows, k)
+    items = bind(as_items(Rows(rows), RBF(1.5), CPU), k).in_float64()
     partition, cores = torch.arange(30) % 6, torch.arange(6)
     order = torch.cat(list(shuffled_rounds(30, 30, rng(seed)))).tolist()
     expected = algorithm_2(rbf(rows, 1.5), partition.numpy(), cores.numpy(), k, neighbors, order)
-    job = Job(items, k, 6, rng())
-    search = Search(job, partition, cores, "volume", neighbors, rounds=30)
+    fit = FitContext(items, k, 6, rng())
+    search = Search(fit, partition, cores, "volume", neighbors, rounds=30)
     assert search.prepare()
     assert search.run_pass(rng(seed))
     np.testing.assert_array_equal(search.partition, expected[0])

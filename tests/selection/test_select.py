@@ -43,7 +43,8 @@ def test_greedy_reaches_the_determinant_of_pyversity():
     peer = pytest.importorskip("pyversity.strategies.dpp")
     rows = load_digits().data
     theirs = peer.dpp(rows, np.ones(len(rows)), 40, diversity=1.0).indices
-    ours = select(rows, 40, method="greedy", kernel="cosine")
+    # All first picks tie, and the two break that tie differently.
+    ours = [theirs[0], *select(rows, 39, method="greedy", kernel="cosine", given=theirs[:1])]
     logs = [np.linalg.slogdet(cosine_similarity(rows[picks]))[1] for picks in (theirs, ours)]
     assert logs[1] == pytest.approx(logs[0], abs=1e-3)
 

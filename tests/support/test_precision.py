@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.operations import count, float64_share
 from torch_coredpp import CoreDPP, rerank, select
-from torch_coredpp.items.items import Items
+from torch_coredpp.items.items import as_items
 from torch_coredpp.items.quick import quick_gram
 from torch_coredpp.items.rows import Rows
 from torch_coredpp.kernels import RBF, Cosine, Linear
@@ -121,7 +121,7 @@ def test_the_quick_gram_is_the_exact_one(kernel, change):
         "cosine": Cosine(),
         "linear": Linear(),
     }[kernel]
-    items, index = Items(Rows(rows), function, rows.device), torch.arange(400).view(2, 200)
+    items, index = as_items(Rows(rows), function, rows.device), torch.arange(400).view(2, 200)
     exact = items.gram(index)
     lengths = exact.diagonal(dim1=1, dim2=2).sqrt()
     errors = (quick_gram(items, index[0])(index) - exact) / lengths[:, None] / lengths[..., None]

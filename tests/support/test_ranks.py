@@ -5,7 +5,7 @@ import torch
 import torch.distributed as dist
 
 from torch_coredpp import CoreDPP
-from torch_coredpp.support.ranks import _wire
+from torch_coredpp.support.ranks import _comm_device
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ from torch_coredpp.support.ranks import _wire
     ],
 )
 def test_tensors_are_sent_from_a_device_that_the_backend_serves(config, device, expected):
-    assert _wire(config, torch.device(device)) == torch.device(expected)
+    assert _comm_device(config, torch.device(device)) == torch.device(expected)
 
 
 def test_a_group_with_no_named_backend_serves(monkeypatch, rows):

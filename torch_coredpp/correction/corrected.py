@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..coreset.two_stage import Coreset
+from ..items.binding import BoundItems, bind
 from ..items.indices import as_subsets
 from ..items.items import Items
 from ..kdpp.probabilities import log_minors
@@ -64,16 +65,14 @@ class CorrectedDPP:
             )
         self.k, self.num_items, self.device = coreset.k, len(items), items.device
         self.total_variation, self.log_prob_error, self.acceptance = Estimate(0.0, 0.0), 0.0, 1.0
-        items.check(
-            self.k, coreset.quality if len(coreset.quality) else torch.ones_like(coreset.partition)
-        )
+        quality = coreset.quality if len(coreset.quality) else torch.ones_like(coreset.partition)
+        items = bind(items, self.k, quality)
         assert items.quality is not None
         assert items.weights is not None
         self._log_scale: Tensor = 2 * self.k * items.quality.max().log()
         eligible = items.weights.nonzero().squeeze(1)
         self._law: Rejection | _Exact
         if len(eligible) > max(_EXACT_ITEMS, len(coreset.cores)):
-            items.calibrate(items.read(coreset.cores), self.k)
             affordable = len(eligible) <= AFFORDABLE_ITEMS
             patience = _PROPOSALS_WHERE_AFFORDABLE if affordable else _MOST_PROPOSALS_PER_DRAW
             self._law = Rejection(items, coreset, tolerance, patience, generator)
@@ -138,7 +137,7 @@ class CorrectedDPP:
 class _Exact:
     """The k-DPP of the `eligible` items, from their whole kernel."""
 
-    def __init__(self, items: Items, eligible: Tensor, k: int) -> None:
+    def __init__(self, items: BoundItems, eligible: Tensor, k: int) -> None:
         assert items.weights is not None
         gram = items.full_gram("Fit with fewer cores.", eligible)
         self._eligible, self._weights = eligible, items.weights

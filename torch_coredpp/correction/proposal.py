@@ -8,7 +8,7 @@ repeated item are to be thrown away.
 import torch
 from torch import Tensor, nn
 
-from ..items.items import Items
+from ..items.binding import BoundItems
 from ..kdpp.draws import choose_eigenvectors, group_by_size
 from ..kdpp.polynomials import log_polynomial_table
 from ..kdpp.spectrum import checked_eigenpairs
@@ -43,7 +43,7 @@ class Proposal:
     """
 
     def __init__(
-        self, items: Items, landmarks: Tensor, k: int, dtype: torch.dtype, ridge: float
+        self, items: BoundItems, landmarks: Tensor, k: int, dtype: torch.dtype, ridge: float
     ) -> None:
         self._k, self._dtype = k, dtype
         features, self.residuals, dual = _features(items, landmarks, dtype, ridge)
@@ -87,11 +87,11 @@ class Proposal:
 
 
 def _features(
-    items: Items, landmarks: Tensor, dtype: torch.dtype, ridge: float
+    items: BoundItems, landmarks: Tensor, dtype: torch.dtype, ridge: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """B in float32 with rows of padding, r, and BᵀB."""
     assert items.weights is not None
-    space, device = items.space, items.device
+    bound, device = items.bound, items.device
     least_value, least_residual = _CUTOFFS[dtype]
     values, vectors, noise = checked_eigenpairs(
         items.checked_gram(items.read(landmarks)), items.tolerance
@@ -101,9 +101,9 @@ def _features(
     count, rank, anchors = len(items), whitening.shape[1], items.points(landmarks)
     features = torch.zeros(count + -count % RUN, rank, dtype=torch.float32, device=device)
     residuals, dual = torch.empty_like(items.weights), values.new_zeros(rank, rank)
-    for block in block_slices(count, (space.width + len(landmarks)) // 2, device):
+    for block in block_slices(count, (bound.width + len(landmarks)) // 2, device):
         points, weights = items.points(block), items.weights[block]
-        rows, own = space.similarity(points, anchors) @ whitening, space.diagonal(points).double()
+        rows, own = bound.block(points, anchors) @ whitening, bound.diagonal(points).double()
         left = own - torch.linalg.vector_norm(rows, dim=1).square()
         residuals[block] = (torch.maximum(left, least_residual * own) + ridge * own) * weights
         features[block] = rows.mul_(weights.sqrt().to(dtype).unsqueeze(1))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..coreset.two_stage import Coreset
-from ..items.items import Items
+from ..items.binding import BoundItems
 from ..items.quick import quick_gram
 from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.spectrum import warn_low_rank
@@ -42,16 +42,15 @@ class Rejection:
 
     def __init__(
         self,
-        items: Items,
+        items: BoundItems,
         coreset: Coreset,
         tolerance: float,
         patience: int,
         generator: torch.Generator,
     ) -> None:
+        items = items if coreset.suits_float32 else items.in_float64()
         self._items, self._k, self._ridge = items, coreset.k, 0.0
-        if not coreset.suits_float32:
-            items.space.dtype = torch.float64
-        dtype, self.landmarks = items.space.dtype, coreset.cores
+        dtype, self.landmarks = items.bound.dtype, coreset.cores
         self._gram = quick_gram(items, coreset.cores) if dtype == torch.float32 else items.gram
         for doubling in range(_DOUBLINGS + 1):
             self._set_up(dtype)

@@ -17,7 +17,7 @@ from ..kdpp.probabilities import repeats
 from ..kernels import RBF
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed
-from ..support.bandwidth import narrowed
+from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample, narrowed
 from ..support.estimates import Estimate, mean_of
 from ..support.precision import full_precision
 from ..support.randomness import new_generator
@@ -181,7 +181,8 @@ def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
 
 def _advise_on_bandwidth(result: Report, dpp: CoreDPP, items: Items) -> str:
     if isinstance(dpp.kernel, RBF) and (present := dpp.kernel.bandwidth):
-        default = narrowed(items.natural_bandwidth, items.read(dpp.cores), dpp.k)
+        widest = bandwidth_of(items.read(fixed_sample(len(items), PROBE_SIZE)))
+        default = narrowed(widest, items.read(dpp.cores), dpp.k)
         if present < _NARROWEST_SHARE_OF_DEFAULT * default:
             return (
                 f"Widen it from {present:.3g} to about {default:.3g}, the default. It is so narrow "

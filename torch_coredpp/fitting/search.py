@@ -10,10 +10,10 @@ from ..items.matrices import check_spectrum
 from ..kdpp.polynomials import log_polynomial_table
 from ..kdpp.rescaling import rescale
 from ..kdpp.spectrum import noise_level
-from .job import Job
+from .context import FitContext
+from .drift import find_drifted
 from .medoids import PartSums, medoids
 from .scores import ExactScores, SaddleScores, saddle_scale
-from .strays import strays
 
 __all__ = ["Search", "shuffled_rounds"]
 
@@ -21,7 +21,7 @@ __all__ = ["Search", "shuffled_rounds"]
 _ROUNDS = 16
 _MOST_RUNS = 1 << 16
 _EXACT_SCORES_WORK = 5e7
-_MOST_STRAYS = 0.6
+_MOST_DRIFTED = 0.6
 _TIE = 1e-9
 _LEAST_GAIN = 1e-6
 
@@ -41,13 +41,13 @@ class Search:
     Args:
         rule: "medoid", "volume" or "match".
         neighbors: ν, the number of nearest cores whose parts an item may join.
-        log_target: The exact log Z under the job's weights, for "match".
+        log_target: The exact log Z under the fit's weights, for "match".
         rounds: How often a pass refreshes its scores. With N, it is the literal algorithm.
     """
 
     def __init__(
         self,
-        job: Job,
+        fit: FitContext,
         partition: Tensor,
         cores: Tensor,
         rule: str,
@@ -55,35 +55,35 @@ class Search:
         log_target: Tensor | None = None,
         rounds: int = _ROUNDS,
     ) -> None:
-        self._job, self._space, self._rule, self._rounds = job, job.space, rule, rounds
-        self._neighbors, self._log_target = min(neighbors, job.size), log_target
+        self._fit, self._bound, self._rule, self._rounds = fit, fit.bound, rule, rounds
+        self._neighbors, self._log_target = min(neighbors, fit.size), log_target
         self._exact = (
-            job.k == 1 or rule == "match" or job.ranks.total * job.size**2 <= _EXACT_SCORES_WORK
+            fit.k == 1 or rule == "match" or fit.ranks.total * fit.size**2 <= _EXACT_SCORES_WORK
         )
-        self.partition = partition
+        self.items, self.partition = fit.items, partition
         self._set_cores(cores)
 
     def prepare(self) -> bool:
         """Get ready for a pass. False if the cores span too little for scores to mean anything."""
-        job = self._job
-        values = torch.linalg.eigvalsh(rescale(self.gram, job.masses(self.partition)))
-        values = job.ranks.agree(values)
-        check_spectrum(values, self._job.items.tolerance)
-        if values[-job.k] <= 10 * noise_level(values):
+        fit = self._fit
+        values = torch.linalg.eigvalsh(rescale(self.gram, fit.masses(self.partition)))
+        values = fit.ranks.broadcast(values)
+        check_spectrum(values, self._fit.items.tolerance)
+        if values[-fit.k] <= 10 * noise_level(values):
             return False
         if not self._exact:
-            self._scale, self._dtype = saddle_scale(values, job.k, self._space.dtype)
+            self._scale, self._dtype = saddle_scale(values, fit.k, self._bound.dtype)
         return True
 
     def run_pass(self, generator: torch.Generator) -> bool:
         """Visit every item, then every core. Returns whether anything changed."""
-        job, cores = self._job, self.cores
-        job.begin("moving items")
+        fit, cores = self._fit, self.cores
+        fit.begin("moving items")
         before = self.partition.clone()
         sums = None
         if self._rule == "medoid":
-            sums = PartSums(job, self._space.coordinates(self._points[:1]))
-        for items in shuffled_rounds(job.count, self._rounds, generator):
+            sums = PartSums(fit, self._bound.coordinates(self._points[:1]))
+        for items in shuffled_rounds(fit.count, self._rounds, generator):
             self._move(items, sums)
             if sums is None:
                 items = items.to(before.device)
@@ -91,62 +91,62 @@ class Search:
         if sums is None:
             self._sweep_cores()
         else:
-            self._set_cores(medoids(job, self.partition, sums))
-        moved = job.ranks.reduce((before != self.partition).sum())
+            self._set_cores(medoids(fit, self.partition, sums))
+        moved = fit.ranks.reduce((before != self.partition).sum())
         return bool(moved) or not torch.equal(cores, self.cores)
 
-    def mend(self, generator: torch.Generator) -> bool:
-        """A pass over only the items that have strayed. False if so many have that it gave up."""
-        job = self._job
-        astray = strays(job, self.partition, self._points, self._neighbors)
-        share = int(job.ranks.reduce(astray.new_tensor(len(astray)))) / job.ranks.total
-        if share > _MOST_STRAYS:
+    def reassign_drifted(self, generator: torch.Generator) -> bool:
+        """A pass over only the items that have drifted. False if so many have that it gave up."""
+        fit = self._fit
+        drifted = find_drifted(fit, self.partition, self._points, self._neighbors)
+        share = int(fit.ranks.reduce(drifted.new_tensor(len(drifted)))) / fit.ranks.total
+        if share > _MOST_DRIFTED:
             return False
-        job.begin("moving strays")
+        fit.begin("moving drifted items")
         # Each round moves as large a share of all items as in a full pass.
         rounds = math.ceil(self._rounds * share)
-        for places in shuffled_rounds(len(astray), rounds, generator) if rounds else ():
-            self._move(astray[places.to(astray.device)], None)
+        for places in shuffled_rounds(len(drifted), rounds, generator) if rounds else ():
+            self._move(drifted[places.to(drifted.device)], None)
         if self._rule == "medoid":
-            self._set_cores(medoids(job, self.partition))
+            self._set_cores(medoids(fit, self.partition))
         else:
             self._sweep_cores()
         return True
 
     def _set_cores(self, cores: Tensor) -> None:
-        rows = self._job.items.fetch(cores)
+        rows = self._fit.items.fetch(cores)
         self.cores = cores
-        self.gram = self._job.items.checked_gram(rows.double())
-        self._points = self._space.points(rows)
-        self._diagonal = self.gram.diagonal().to(self._space.dtype)
+        self.gram = self._fit.items.checked_gram(rows.double())
+        self._points = self._bound.points(rows)
+        self._diagonal = self.gram.diagonal().to(self._bound.dtype)
 
     def _scorer(self, masses: Tensor) -> ExactScores | SaddleScores:
         if self._exact:
-            return ExactScores(self.gram, masses, self._job.k)
+            return ExactScores(self.gram, masses, self._fit.k)
         return SaddleScores(self.gram, masses, self._scale, self._dtype)
 
     def _move(self, items: Tensor, sums: PartSums | None) -> None:
         """Send each of the local `items`, bar cores, to the best of its nearest parts."""
-        job, space = self._job, self._space
-        scorer = self._scorer(job.masses(self.partition))
-        homes, local = items.to(job.items.rows.device), items.to(job.device)
+        fit, bound = self._fit, self._bound
+        scorer = self._scorer(fit.masses(self.partition))
+        homes, local = items.to(fit.items.rows.device), items.to(fit.device)
         # A tie goes to the nearer core.
-        handicap = 1 - _TIE * torch.arange(self._neighbors, dtype=torch.float64, device=job.device)
-        for block in job.blocks(len(items)):
-            index, points = local[block], job.items.points(homes[block])
-            similarity, remoteness = space.compare(points, self._points, self._diagonal)
+        handicap = 1 - _TIE * torch.arange(self._neighbors, dtype=torch.float64, device=fit.device)
+        for block in fit.blocks(len(items)):
+            index, points = local[block], fit.items.points(homes[block])
+            similarity, remoteness = bound.compare(points, self._points, self._diagonal)
             options = remoteness.topk(self._neighbors, largest=False).indices
-            scores = scorer(similarity, space.diagonal(points), options) * handicap
+            scores = scorer(similarity, bound.diagonal(points), options) * handicap
             best = options.gather(1, scores.argmax(1, keepdim=True)).squeeze(1)
             present = self.partition[index]
-            parts = torch.where(self.cores[present] == index + job.ranks.own.start, present, best)
+            parts = torch.where(self.cores[present] == index + fit.ranks.own.start, present, best)
             self.partition[index] = parts
             if sums is not None:
-                sums.add(index, space.coordinates(points), parts)
+                sums.add(index, bound.coordinates(points), parts)
 
     def _sweep_cores(self) -> None:
-        self._job.begin("choosing cores")
-        groups = self._job.size if self._rule == "match" else min(self._rounds, self._job.size)
+        self._fit.begin("choosing cores")
+        groups = self._fit.size if self._rule == "match" else min(self._rounds, self._fit.size)
         turns = self.partition % groups
         sizes = torch.bincount(turns, minlength=groups).tolist()
         for members in turns.argsort(stable=True).split(sizes):
@@ -154,28 +154,28 @@ class Search:
 
     def _swap(self, candidates: Tensor) -> None:
         """Make the best of the local `candidates` in each part its core, if that improves Z_C."""
-        job, space = self._job, self._space
-        if not job.ranks.reduce(candidates.new_tensor(len(candidates))):
+        fit, bound = self._fit, self._bound
+        if not fit.ranks.reduce(candidates.new_tensor(len(candidates))):
             return
-        masses = job.masses(self.partition)
+        masses = fit.masses(self.partition)
         scorer = self._scorer(masses)
-        every_part = torch.arange(job.size, device=job.device).unsqueeze(1)
+        every_part = torch.arange(fit.size, device=fit.device).unsqueeze(1)
         incumbents = scorer(self.gram, self.gram.diagonal(), every_part).squeeze(1).double()
         parts = self.partition[candidates]
         scores = masses.new_empty(len(candidates))
-        for block in job.blocks(len(candidates)):
-            points = job.items.points(candidates[block])
-            similarity = space.similarity(points, self._points)
-            scores[block] = scorer(similarity, space.diagonal(points), parts[block, None])[:, 0]
+        for block in fit.blocks(len(candidates)):
+            points = fit.items.points(candidates[block])
+            similarity = bound.block(points, self._points)
+            scores[block] = scorer(similarity, bound.diagonal(points), parts[block, None])[:, 0]
         merits = scores / incumbents[parts].abs() - 1
         if self._log_target is not None:
             assert isinstance(scorer, ExactScores)
-            log_ratio = self._log_target - log_polynomial_table(scorer.eigenvalues, job.k)[-1, -1]
+            log_ratio = self._log_target - log_polynomial_table(scorer.eigenvalues, fit.k)[-1, -1]
             shortfall = log_ratio.clamp_max(100).expm1()
             # How much nearer to Z the swap brings Z_C, as a share of Z_C.
             steps = shortfall.sign() * masses[parts] * (scores - incumbents[parts])
             merits = torch.minimum(steps, 2 * shortfall.abs() - steps)
-        costs, winners = job.least_in_parts(-merits.nan_to_num(0, 1e300, 0), parts, candidates)
+        costs, winners = fit.least_in_parts(-merits.nan_to_num(0, 1e300, 0), parts, candidates)
         improved = costs < -_LEAST_GAIN
         if self._log_target is not None:
             improved &= every_part.squeeze(1) == costs.argmin()

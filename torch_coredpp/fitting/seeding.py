@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..cells.kmeans import kmeans_plus_plus, lloyd
 from ..support.randomness import uniform
-from .job import Job
-from .kmeans import kmeans_plus_plus, lloyd
+from .context import FitContext
 
 __all__ = ["Centres", "random_order", "seed_centres"]
 
@@ -31,34 +31,34 @@ class Centres:
     far: float = torch.inf
 
 
-def random_order(job: Job, count: int) -> Tensor:
+def random_order(fit: FitContext, count: int) -> Tensor:
     """`count` items drawn without replacement by weight. Those of zero weight come last."""
-    device = job.device
-    keys = uniform((job.ranks.total,), job.generator, device)
-    if job.weights is not None:
+    device = fit.device
+    keys = uniform((fit.ranks.total,), fit.generator, device)
+    if fit.weights is not None:
         # Finite, unlike log 0, so that items of zero weight are shuffled too.
-        keys = job.weights.log().clamp_min(-1e4) - keys.log_().neg_().clamp_min_(1e-30).log_()
+        keys = fit.weights.log().clamp_min(-1e4) - keys.log_().neg_().clamp_min_(1e-30).log_()
     return keys.topk(count).indices
 
 
-def seed_centres(job: Job, kept: Tensor | None) -> Centres:
+def seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
     """Run k-means on a subsample, starting from the `kept` items if there are any."""
-    drawable = job.ranks.total if job.weights is None else int(job.weights.count_nonzero())
-    if drawable <= job.size:
-        anchors = random_order(job, job.size)
-        return Centres(job.fetch_coordinates(anchors), anchors)
-    items = random_order(job, min(_ITEMS_PER_CENTRE * job.size, drawable))
+    drawable = fit.ranks.total if fit.weights is None else int(fit.weights.count_nonzero())
+    if drawable <= fit.size:
+        anchors = random_order(fit, fit.size)
+        return Centres(fit.fetch_coordinates(anchors), anchors)
+    items = random_order(fit, min(_ITEMS_PER_CENTRE * fit.size, drawable))
     items = (items if kept is None else torch.cat([items, kept])).unique()
-    points = job.fetch_coordinates(items)
+    points = fit.fetch_coordinates(items)
     kept_places = None if kept is None else torch.searchsorted(items, kept)
-    seeds, labels = kmeans_plus_plus(points, job.size, job.generator, kept_places)
+    seeds, labels = kmeans_plus_plus(points, fit.size, fit.generator, kept_places)
     centres, distances, labels = lloyd(points, points[seeds], labels, _LLOYD_STEPS)
-    places = _anchor_places(distances, labels, job.size)
+    places = _anchor_places(distances, labels, fit.size)
     centres = torch.where((labels[places] == _arange(places)).unsqueeze(1), centres, points[places])
     rounding = 100 * torch.finfo(points.dtype).eps * centres.square().sum(1).median()
     far = _FAR_FACTOR * distances.sort().values[int(0.99 * len(items))] + rounding
-    agree = job.ranks.agree
-    return Centres(agree(centres), agree(items[places]), float(agree(far)))
+    broadcast = fit.ranks.broadcast
+    return Centres(broadcast(centres), broadcast(items[places]), float(broadcast(far)))
 
 
 def _anchor_places(distances: Tensor, labels: Tensor, size: int) -> Tensor:

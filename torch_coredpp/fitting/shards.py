@@ -6,8 +6,9 @@ from typing import Any
 import torch
 
 from ..coreset.settings import Settings
+from ..items.binding import BoundItems, bind
 from ..items.containers import as_rows
-from ..items.items import Items
+from ..items.items import as_items
 from ..items.rows import Rows
 from ..kernels import Kernel
 from ..support.ranks import Ranks
@@ -23,16 +24,16 @@ def admit(
     settings: Settings,
     ranks: Ranks,
     device: torch.device,
-) -> Items:
+) -> BoundItems:
     """Lay out the ranks, and check this one's input."""
     rows = as_rows(embeddings, allow_empty=ranks.sharded)
     ranks.lay_out(len(rows))
     if ranks.sharded:
         rows, has_quality = _reconcile(rows, quality is not None, kernel, settings, ranks)
         quality = [] if has_quality and quality is None else quality
-    items = Items(rows, kernel, device, ranks)
+    items = as_items(rows, kernel, device, ranks)
     require_room(settings, ranks.total, items.rows.dim, device)
-    return items.check(settings.k, quality)
+    return bind(items, settings.k, quality)
 
 
 def _reconcile(
@@ -46,10 +47,10 @@ def _reconcile(
             "Use another rule or kernel for a sharded fit."
         )
     init = settings.init if isinstance(settings.init, str) else "a partition"
-    asked = ranks.collect((replace(settings, init=init, seed=None), kernel_name))
+    asked = ranks.all_gather_object((replace(settings, init=init, seed=None), kernel_name))
     if len(set(asked)) > 1:
         raise ValueError(f"The ranks' modules differ: {asked}. Build CoreDPP alike on every rank.")
-    forms = ranks.collect((rows.dim, has_quality) if len(rows) else None)
+    forms = ranks.all_gather_object((rows.dim, has_quality) if len(rows) else None)
     distinct = {form for form in forms if form is not None}
     if not distinct:
         raise ValueError("embeddings are empty on every rank. Pass at least k rows in all.")

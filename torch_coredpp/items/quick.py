@@ -1,20 +1,19 @@
 """The kernel within many small subsets, with the bulk of the work in float32."""
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..kernels import RBF, Cosine, Linear
-from ..support.geometry import squared_distances, unit_rows
+from ..support.geometry import gaussian, squared_distances, unit_rows
 from ..support.precision import moved
 from .items import Items
 
 __all__ = ["quick_gram"]
 
 # In bandwidths. Farther out, float32 cannot give the distance between two neighbours.
-_FLOAT32_REACH = 10
+_FLOAT32_REACH = 14
 
 
 def quick_gram(items: Items, anchors: Tensor) -> Callable[[Tensor], Tensor]:
@@ -33,17 +32,14 @@ def quick_gram(items: Items, anchors: Tensor) -> Callable[[Tensor], Tensor]:
         return by_directions
     if not isinstance(items.kernel, RBF):
         return items.gram
-    rows, scale = items.rows.read(anchors, items.device), math.sqrt(0.5) / items.kernel.length()
-    centre, scale = rows[0], moved(scale, items.device, torch.float64)
-    if (
-        not (torch.linalg.vector_norm(rows - centre, dim=1).max() * scale < _FLOAT32_REACH)
-        & (scale > 1e-12)
-        & (scale < 1e12)
-    ):
+    rows = items.rows.read(anchors, items.device)
+    centre, bandwidth = rows[0], moved(items.kernel.length(), items.device, torch.float64)
+    reach = torch.linalg.vector_norm(rows - centre, dim=1).max() / bandwidth
+    if not (reach < _FLOAT32_REACH) & (bandwidth > 1e-12) & (bandwidth < 1e12):
         return items.gram
 
     def by_distances(index: Tensor) -> Tensor:
         points = (items.rows.read(index, items.device) - centre).float()
-        return (squared_distances(points, points).double() * -scale.square()).exp_()
+        return gaussian(squared_distances(points, points).double(), bandwidth)
 
     return by_distances

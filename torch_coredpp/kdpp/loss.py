@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..items.containers import as_rows, as_tensor
-from ..items.items import Items
+from ..items.items import as_items
 from ..items.matrices import check_square
 from ..items.rows import Rows
 from ..items.values import check_finite
@@ -50,7 +50,7 @@ def diversity_loss(
     if isinstance(function, Precomputed):
         check_square(tuple(sets.shape))
     else:
-        gram = Items(rows, function, device).kernel(precise, precise)
+        gram = as_items(rows, function, device).kernel(precise, precise)
     count = gram.shape[-1]
     identity = torch.eye(count, dtype=gram.dtype, device=device)
     factors, failures = torch.linalg.cholesky_ex(gram + ridge * identity)

@@ -15,6 +15,8 @@ __all__ = ["Epoch", "EpochSampler"]
 
 # Maps a position in one epoch to its batch.
 Epoch = Callable[[int], list[int]]
+# As they stand in released pickles.
+_FORMER_NAMES = {"_held": "_epoch_pinned", "_asked": "_requested_epoch"}
 
 
 class EpochSampler(Sampler[list[int]], abc.ABC):
@@ -23,7 +25,7 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
     # Defaults on the class also serve samplers that were pickled without them.
     _start = (0, 0)
     _retries = 0
-    _asked: int | None = None
+    _requested_epoch: int | None = None
     _unfinished = False
 
     def __init__(self, seed: int, rank: int, world_size: int) -> None:
@@ -33,14 +35,20 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
         if self.rank >= self.world_size:
             raise ValueError(f"rank={rank} must be below world_size={world_size}. Pass both.")
         self.epoch = 0
-        self._held = False
+        self._epoch_pinned = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({_FORMER_NAMES.get(name, name): value for name, value in state.items()})
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Make the next pass yield `epoch`. To resume within it, `start` skips some batches."""
         self.epoch = as_count(epoch, "epoch", 0)
         if start is not None:
             self._start = (self.epoch, as_count(start, "start", 0))
-        self._held, self._asked = True, max(self.epoch, self._asked or 0)
+        self._epoch_pinned, self._requested_epoch = (
+            True,
+            max(self.epoch, self._requested_epoch or 0),
+        )
 
     @cached_property
     def sampler(self) -> "_Counter":
@@ -73,15 +81,15 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
         return self._start if self._start[0] == self.epoch else (self.epoch, 0)
 
     def _begin(self, epoch: int) -> None:
-        self._asked, self._unfinished = None, True
+        self._requested_epoch, self._unfinished = None, True
         # A loop that always breaks early must get new batches too.
-        if not self._held:
+        if not self._epoch_pinned:
             self.epoch = epoch + 1
 
     def _finish(self, epoch: int) -> None:
         self._unfinished, self._start, self._retries = False, (0, 0), 0
-        if self._held and self.epoch == epoch:
-            self.epoch, self._held = epoch + 1, False
+        if self._epoch_pinned and self.epoch == epoch:
+            self.epoch, self._epoch_pinned = epoch + 1, False
 
 
 class _Counter:
@@ -96,10 +104,10 @@ class _Counter:
 
     def set_epoch(self, epoch: int) -> None:
         owner, count = self._owner, as_count(epoch, "epoch", 0)
-        self._offset = max(self._offset, (owner._asked or 0) - count)
+        self._offset = max(self._offset, (owner._requested_epoch or 0) - count)
         owner._retries = owner._retries + 1 if count == self._count and owner._unfinished else 0
         owner.epoch, self._count = count + self._offset, count
-        owner._held, owner._asked, owner._unfinished = True, None, False
+        owner._epoch_pinned, owner._requested_epoch, owner._unfinished = True, None, False
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

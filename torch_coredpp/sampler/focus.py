@@ -9,8 +9,7 @@ from ..kdpp.spectrum import LowRankWarning
 from ..kernels import RBF
 from ..module import CoreDPP
 from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample
-from ..support.geometry import add_rows, running_sum, squared_distances, unit_rows
-from ..support.memory import block_slices
+from ..support.geometry import add_rows, nearest, running_sum, unit_rows
 from ..support.precision import precise_device
 from ..support.randomness import seeded_generator
 from .observations import UNSEEN, WIDTH
@@ -83,10 +82,7 @@ def _isolation(rows: Tensor, classes: Tensor | None, seed: int) -> Tensor:
     generator = seeded_generator(seed, "references")
     places = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
     references = rows[torch.searchsorted(ends, places.to(rows.device) * ends[-1])]
-    reach = torch.empty_like(shares)
-    for block in block_slices(len(rows), count, rows.device):
-        distances = squared_distances(rows[block], references)
-        reach[block] = distances.topk(min(count, _NEIGHBOURS), largest=False).values[:, -1].sqrt()
+    reach = nearest(rows, references, min(count, _NEIGHBOURS))[0][:, -1].sqrt().double()
     return (reach / reach.median()).nan_to_num_(1).clamp_(*_ISOLATION_RANGE)
 
 

@@ -53,7 +53,7 @@ class Observations:
         ranks = Ranks(group, device)
         if ranks.sharded:
             size = self._batch_size
-            size = size if len(rows) <= size else max(ranks.collect(len(rows)))
+            size = size if len(rows) <= size else max(ranks.all_gather_object(len(rows)))
             padded = packed.new_zeros(size, WIDTH + 2)
             padded.view(torch.int32)[:, -1].fill_(self._count)
             padded[: len(rows)] = packed

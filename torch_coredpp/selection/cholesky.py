@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..items.items import Items
+from ..greedy.determinant import Determinant
+from ..greedy.loop import greedy
+from ..items.binding import BoundItems
 from ..support.geometry import running_sum
 from ..support.memory import block_slices
 from ..support.precision import TINY
@@ -36,20 +38,29 @@ class Greedy:
     """
 
     def __init__(
-        self, items: Items, candidates: Tensor, weights: Tensor, k: int, given: Conditioned | None
+        self,
+        items: BoundItems,
+        candidates: Tensor,
+        weights: Tensor,
+        k: int,
+        given: Conditioned | None,
     ) -> None:
-        self._items, space = items, items.space
-        self._space, self._candidates, self._k, self._given = space, candidates, k, given
-        self._weights = (weights / weights.max()).to(space.dtype)
-        self._blocks = list(block_slices(len(candidates), space.width // 4 + 128, items.device))
+        self._items, bound = items, items.bound
+        self._bound, self._candidates, self._k, self._given = bound, candidates, k, given
+        self._weights = (weights / weights.max()).to(bound.dtype)
+        self._blocks = list(block_slices(len(candidates), bound.width // 4 + 128, items.device))
         self._cache: Tensor | None = None
-        if len(candidates) * items.rows.dim * space.dtype.itemsize <= _CACHED_POINTS_BYTES:
+        if len(candidates) * items.rows.dim * bound.dtype.itemsize <= _CACHED_POINTS_BYTES:
             cache = self._weights.new_empty(len(candidates), items.rows.dim)
             for block in self._blocks:
                 cache[block] = self._points(block)
             self._cache = cache
-        diagonal = torch.cat([space.diagonal(self._points(block)) for block in self._blocks])
-        self._diagonal = diagonal.clamp_min(torch.finfo(space.dtype).tiny ** 0.5)
+        diagonal = torch.cat([bound.diagonal(self._points(block)) for block in self._blocks])
+        self._diagonal = diagonal.clamp_min(torch.finfo(bound.dtype).tiny ** 0.5)
+        middle = bound.points(bound.middle)
+        radii = torch.cat([bound.distances(self._points(block), middle) for block in self._blocks])
+        # Ties, as among all first picks under RBF, go to the remotest item, not the first row.
+        self._order = radii.squeeze(1).argsort(descending=True, stable=True)
         self._floor = self._diagonal * (RIDGE if given is None else given.ridge)
         self._residuals = diagonal + self._floor
         self._barred = torch.zeros_like(diagonal)
@@ -63,7 +74,7 @@ class Greedy:
             pivots = self._given.factor.diagonal().square()
             if self._too_coarse(pivots / self._given.factor.square().sum(1).clamp_min(TINY)):
                 return None
-            self._extend(self._space.points(self._given.rows), self._given.factor, None)
+            self._extend(self._bound.points(self._given.rows), self._given.factor, None)
             self._commit(len(pivots))
         picks = self._candidates[:0]
         attempt = _FEWEST_PICKS
@@ -81,8 +92,8 @@ class Greedy:
 
     def _advance(self, attempt: int) -> tuple[Tensor, Tensor]:
         gains = torch.addcmul(self._barred, self._weights, self._residuals)
-        # A stable order leaves ties to the lowest index, as a plain argmax would.
-        pool = gains.sort(descending=True, stable=True).indices[:_POOL_SIZE].sort().values
+        leaders = gains[self._order].sort(descending=True, stable=True).indices[:_POOL_SIZE]
+        pool = self._order[leaders.sort().values]
         places, triangle = self._pick_in_pool(pool, attempt)
         rivals = self._extend(self._points(places), triangle, (places, pool))
         pivots = triangle.diagonal().square()
@@ -94,22 +105,18 @@ class Greedy:
 
     def _pick_in_pool(self, pool: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Plain greedy on `pool`: the places picked, and their new rows of the Cholesky factor."""
-        points, residuals = self._points(pool), self._residuals[pool]
-        weights, barred, floor = self._weights[pool], self._barred[pool], self._floor[pool]
-        factor = points.new_empty(self._filled + count, len(pool))
-        torch.index_select(self._factor[: self._filled], 1, pool, out=factor[: self._filled])
-        picks, pivots = [], []
-        for row in range(self._filled, self._filled + count):
-            pick = torch.addcmul(barred, weights, residuals).argmax().view(1)
-            picks.append(pick)
-            pivots.append(residuals[pick].sqrt())
-            earlier = factor[:row]
-            column = self._space.similarity(points[pick], points) - earlier[:, pick].T @ earlier
-            factor[row] = column.squeeze(0) / pivots[-1]
-            residuals = torch.maximum(residuals - factor[row].square(), floor)
-            barred.index_fill_(0, pick, -math.inf)
-        chosen = torch.cat(picks)
-        return pool[chosen], factor[self._filled :, chosen].T.tril(-1) + torch.cat(pivots).diag()
+        points = self._points(pool)
+        earlier = self._factor[: self._filled].index_select(1, pool)
+
+        def rows_of(picks: Tensor) -> Tensor:
+            rows = self._bound.block(points[picks[0, 0]], points)
+            return torch.addmm(rows, earlier[:, picks[0, 0]].T, earlier, alpha=-1).unsqueeze(0)
+
+        scores = self._weights[pool].double().log() + self._barred[pool]
+        residuals, floor = self._residuals[None, None, pool], self._floor[None, None, pool]
+        objective = Determinant(rows_of, residuals, scores.view(1, 1, -1), floor, count)
+        chosen = greedy(objective, count)[0][0]
+        return pool[chosen], objective.factor[0][:, chosen].T.tril()
 
     def _extend(
         self, points: Tensor, triangle: Tensor, tried: tuple[Tensor, Tensor] | None
@@ -126,7 +133,7 @@ class Greedy:
             overlap = earlier[:, tried[0]].T.contiguous()
             barred = self._barred.index_fill(0, tried[1], -math.inf)
         for block in self._blocks:
-            rows = self._space.similarity(points, self._points(block))
+            rows = self._bound.block(points, self._points(block))
             if tried is not None:
                 rows = torch.addmm(rows, overlap, earlier[:, block], alpha=-1)
             rows = torch.linalg.solve_triangular(triangle, rows, upper=False)
@@ -150,4 +157,4 @@ class Greedy:
         return self._items.points(self._candidates[places])
 
     def _too_coarse(self, shares: Tensor) -> bool:
-        return self._space.dtype == torch.float32 and not bool((shares > _FLOAT32_RESIDUAL).all())
+        return self._bound.dtype == torch.float32 and not bool((shares > _FLOAT32_RESIDUAL).all())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..items.items import Items
+from ..items.binding import BoundItems
 from ..items.matrices import check_spectrum
 from ..support.memory import require_memory
 from ..support.precision import TINY
@@ -24,7 +24,7 @@ class Conditioned:
         ridge: That ridge, relative to the diagonal.
     """
 
-    def __init__(self, items: Items, given: Tensor) -> None:
+    def __init__(self, items: BoundItems, given: Tensor) -> None:
         require_memory(
             40 * len(given) ** 2,
             items.device,

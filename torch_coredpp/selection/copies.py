@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..support.memory import block_slices
 from ..support.randomness import seeded_generator
-from .task import Task
+from .problem import SelectionProblem
 
 __all__ = ["without_copies"]
 
 
-def without_copies(task: Task) -> Tensor:
+def without_copies(problem: SelectionProblem) -> Tensor:
     """The weights, with zeros for copies of a given item or of a better one."""
-    source, device = task.items.source, task.items.device
+    source, device = problem.items.source, problem.items.device
     generator = seeded_generator("copies")
     factors = torch.randint(1 << 62, (4 * source.dim,), generator=generator, device="cpu").to(
         device
@@ -24,6 +24,8 @@ def without_copies(task: Task) -> Tensor:
         # Adding 0 turns -0 into 0. Short pieces keep a round number's few bits from overflowing.
         pieces = (source.read(block, device).double() + 0.0).view(torch.int16)
         hashes[block] = (pieces * factors).sum(1)
-    order = task.weights.index_fill(0, task.given, math.inf).argsort(descending=True, stable=True)
+    order = problem.weights.index_fill(0, problem.given, math.inf).argsort(
+        descending=True, stable=True
+    )
     grouped, places = hashes[order].sort(stable=True)
-    return task.weights.index_fill(0, order[places[1:][grouped.diff() == 0]], 0)
+    return problem.weights.index_fill(0, order[places[1:][grouped.diff() == 0]], 0)

@@ -12,10 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..items.space import Space
+from ..greedy.coverage import Coverage
+from ..greedy.loop import greedy
+from ..items.bound import BoundKernel
 from ..support.memory import block_slices
 
-__all__ = ["KERNEL_BYTES", "Coverage"]
+__all__ = ["KERNEL_BYTES", "PooledCoverage"]
 
 
 KERNEL_BYTES = 1 << 30
@@ -26,17 +28,22 @@ _TILE = 1024
 _STALE_SHARE = 1e-3
 
 
-class Coverage:
-    """The `candidates` among points of `space`, and how well they cover the weighted `targets`.
+class PooledCoverage:
+    """The `candidates` among points of `bound`, and how well they cover the weighted `targets`.
 
     Args:
         covered: Each target's coverage before any pick, 0 at least.
     """
 
     def __init__(
-        self, space: Space, targets: Tensor, candidates: Tensor, weights: Tensor, covered: Tensor
+        self,
+        bound: BoundKernel,
+        targets: Tensor,
+        candidates: Tensor,
+        weights: Tensor,
+        covered: Tensor,
     ) -> None:
-        self._space, self._targets, self._candidates = space, targets, candidates
+        self._bound, self._targets, self._candidates = bound, targets, candidates
         self._weights, self._covered = weights.to(targets.dtype), covered
         self._barred = candidates.new_zeros(len(candidates))
         fits = len(targets) * len(candidates) * targets.dtype.itemsize <= KERNEL_BYTES
@@ -64,20 +71,14 @@ class Coverage:
         pool = gains.sort(descending=True, stable=True).indices[:_POOL_SIZE].sort().values
         rival = gains.index_fill(0, pool, -math.inf).max()
         if self._kernel is None:
-            rows = self._space.similarity(self._candidates[pool], self._targets)
+            rows = self._bound.block(self._candidates[pool], self._targets)
         else:
             symmetric = self._candidates is self._targets
             rows = self._kernel[pool] if symmetric else self._kernel[:, pool].T.contiguous()
-        excess, barred = (rows - self._covered).clamp_min_(0), self._barred[pool]
-        picks, earned = [], []
-        for _ in range(attempt):
-            gain, pick = torch.addmv(barred, excess, self._weights).max(0, keepdim=True)
-            picks.append(pick)
-            earned.append(gain)
-            barred.index_fill_(0, pick, -math.inf)
-            excess.sub_(excess[pick]).clamp_min_(0)
-        found = torch.cat(earned)
-        kept = torch.cat(picks)[: 1 + int((found[1:] >= rival).cumprod(0).sum())]
+        values = self._weights, -self._covered, self._barred[pool]
+        objective = Coverage(-rows.unsqueeze(0), *(row.view(1, 1, -1) for row in values))
+        (picks,), (found,) = greedy(objective, attempt)
+        kept = picks[: 1 + int((found[1:] >= rival).cumprod(0).sum())]
         self._covered = torch.maximum(self._covered, rows[kept].amax(0))
         self._barred.index_fill_(0, pool[kept], -math.inf)
         return pool[kept], found[: len(kept)]
@@ -89,7 +90,7 @@ class Coverage:
         for block in block_slices(len(targets), width, targets.device):
             index = targets[block]
             if self._kernel is None:
-                rows = self._space.similarity(self._targets[index], self._candidates)
+                rows = self._bound.block(self._targets[index], self._candidates)
             else:
                 rows = self._kernel.index_select(0, index)
             rows.sub_(low[index, None]).clamp_min_(0)
@@ -104,7 +105,7 @@ class Coverage:
         for top in range(0, len(targets), _TILE):
             for left in range(top if candidates is targets else 0, len(candidates), _TILE):
                 down, across = slice(top, top + _TILE), slice(left, left + _TILE)
-                tile = self._space.similarity(targets[down], candidates[across])
+                tile = self._bound.block(targets[down], candidates[across])
                 kernel[down, across] = tile
                 if candidates is targets and left > top:
                     kernel[across, down] = tile.T

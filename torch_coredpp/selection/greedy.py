@@ -7,8 +7,8 @@ from ..kdpp.spectrum import warn_low_rank
 from .cholesky import Greedy
 from .conditioning import EXHAUSTED, Conditioned
 from .copies import without_copies
+from .problem import SelectionProblem
 from .shortlist import shortlist
-from .task import Task
 
 __all__ = ["select_greedy"]
 
@@ -17,38 +17,40 @@ _SHORTLIST_PARTS = 1024
 _FLOAT64_GREEDY_WORK = 1e9
 
 
-def select_greedy(task: Task) -> Tensor:
+def select_greedy(problem: SelectionProblem) -> Tensor:
     """k items, best first."""
-    given = task.calibrate()
-    picks, rank = _run(task, task.weights, task.k, given)
-    if rank == task.k:
+    problem, given = problem.narrowed()
+    picks, rank = _run(problem, problem.weights, problem.k, given)
+    if rank == problem.k:
         return picks
-    warn_low_rank(rank, task.k)
+    warn_low_rank(rank, problem.k)
     # Only the ridge is left to rank items by, and it cannot tell a copy from a new row.
-    weights = without_copies(task)
+    weights = without_copies(problem)
     distinct = int(weights.count_nonzero())
     if distinct == 0 or weights[picks].all():
         return picks
-    fresh = _run(task, weights, min(distinct, task.k), given)[0]
-    return torch.cat([fresh, picks[~torch.isin(picks, fresh)]])[: task.k]
+    fresh = _run(problem, weights, min(distinct, problem.k), given)[0]
+    return torch.cat([fresh, picks[~torch.isin(picks, fresh)]])[: problem.k]
 
 
-def _run(task: Task, weights: Tensor, k: int, given: Conditioned | None) -> tuple[Tensor, int]:
+def _run(
+    problem: SelectionProblem, weights: Tensor, k: int, given: Conditioned | None
+) -> tuple[Tensor, int]:
     """The picks, and how many of them were not already spanned by earlier ones."""
-    items, space, depth = task.items, task.items.space, k + len(task.given)
+    items, depth = problem.items, k + len(problem.given)
     candidates = weights.nonzero().squeeze(1)
-    small = len(candidates) * depth * (depth + space.width) <= _FLOAT64_GREEDY_WORK
+    small = len(candidates) * depth * (depth + items.bound.width) <= _FLOAT64_GREEDY_WORK
     if small or weights[candidates].min() < 1e-20:
-        space.dtype = torch.float64
+        items = items.in_float64()
     while True:
-        room = max(_GREEDY_FACTOR_BYTES // (depth * space.dtype.itemsize), 2 * k)
+        room = max(_GREEDY_FACTOR_BYTES // (depth * items.bound.dtype.itemsize), 2 * k)
         if len(candidates) > room:
-            draft = task.split(min(_SHORTLIST_PARTS, room // 2), seed=0)
+            draft = problem.split(min(_SHORTLIST_PARTS, room // 2), seed=0)
             candidates = shortlist(items, draft, weights, room)
         greedy = Greedy(items, candidates, weights[candidates], k, given)
-        with task.bar(k, "pick") as bar:
+        with problem.bar(k, "pick") as bar:
             picks = greedy.run(bar.update)
         if picks is not None:
             return picks, int((greedy.shares > EXHAUSTED).sum())
         del greedy
-        space.dtype = torch.float64
+        items = items.in_float64()

@@ -2,20 +2,22 @@
 
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..greedy.determinant import Determinant
+from ..greedy.loop import RowsOf, greedy, rows_in
 from ..items.adapters import UserKernel
 from ..items.candidates import Candidates, as_candidates
 from ..items.matrices import as_kernel_matrix, check_symmetric
 from ..kernels import RBF, Cosine, Kernel, KernelLike, Linear, Precomputed, as_kernel
 from ..support.arguments import as_count
+from ..support.geometry import gaussian
 from ..support.precision import TINY, full_precision
 
-__all__ = ["KernelRows", "rerank"]
+__all__ = ["rerank"]
 
 
 # Residuals stop at this share of L(y, y), so beyond the kernel's rank the scores decide.
@@ -25,9 +27,6 @@ _WIDEST_ODDS = 1e9
 _RULED_OUT = -1e30
 # One product for the whole kernel beats k thin ones up to this many candidates for each pick.
 _CANDIDATES_PER_PICK = 16
-
-# Maps (Q, 1, 1) picks to their (Q, 1, n) rows of the kernel.
-KernelRows = Callable[[Tensor], Tensor]
 
 
 @full_precision
@@ -76,7 +75,12 @@ def rerank(
         weight = min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS)
         relevance = (_standardised(found) * weight).masked_fill_(~found.real, _RULED_OUT)
         diagonal, rows_of = _kernel_rows(found, function, k)
-        picks = _greedy(relevance.to(diagonal.dtype).to(diagonal.device), diagonal, rows_of, k)
+        relevance, diagonal = (
+            relevance.to(diagonal.dtype).to(diagonal.device),
+            diagonal.unsqueeze(1),
+        )
+        floor = (_FLOOR * diagonal).clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
+        picks = greedy(Determinant(rows_of, diagonal, relevance.unsqueeze(1), floor, k), k)[0]
     return picks.to(found.rows.device).reshape(*found.batch_shape, k)
 
 
@@ -89,30 +93,7 @@ def _standardised(found: Candidates) -> Tensor:
     return scores / (scores.square().sum(1, keepdim=True) / count).sqrt_().clamp_min_(TINY)
 
 
-def _greedy(relevance: Tensor, diagonal: Tensor, rows_of: KernelRows, k: int) -> Tensor:
-    """Incremental Cholesky, with a row of every query's factor at each step."""
-    relevance, diagonal = relevance.unsqueeze(1), diagonal.unsqueeze(1)
-    floor = (_FLOOR * diagonal).clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
-    residuals = torch.maximum(diagonal, floor)
-    factor = diagonal.new_empty(len(diagonal), k, diagonal.shape[2])
-    picks = []
-    for step in range(k):
-        pick = residuals.log().add_(relevance).argmax(2, keepdim=True)
-        picks.append(pick)
-        if step == k - 1:
-            break
-        relevance.scatter_(2, pick, -math.inf)
-        row, earlier = rows_of(pick), factor[:, :step]
-        if step:
-            row.baddbmm_(earlier.gather(2, pick.expand(-1, step, -1)).mT, earlier, alpha=-1)
-        # A pick that the earlier ones span explains nothing more.
-        row *= (residuals > floor).div(residuals.sqrt()).gather(2, pick)
-        factor[:, step : step + 1] = row
-        residuals = torch.maximum(residuals.addcmul_(row, row, value=-1), floor)
-    return torch.cat(picks, 2).squeeze(1)
-
-
-def _kernel_rows(found: Candidates, kernel: Kernel, k: int) -> tuple[Tensor, KernelRows]:
+def _kernel_rows(found: Candidates, kernel: Kernel, k: int) -> tuple[Tensor, RowsOf]:
     """The (Q, n) diagonal of the kernel, and its rows on demand."""
     rows, lengths = found.rows, found.lengths
     if type(kernel) not in (RBF, Cosine, Linear):
@@ -123,7 +104,7 @@ def _kernel_rows(found: Candidates, kernel: Kernel, k: int) -> tuple[Tensor, Ker
             gram = UserKernel(kernel)(precise, precise).masked_fill(~real, 0)
         gram = as_kernel_matrix(gram)
         check_symmetric(gram, gram.mT, 2e-2)
-        return gram.diagonal(dim1=1, dim2=2), _gatherer(gram)
+        return gram.diagonal(dim1=1, dim2=2), rows_in(gram)
     if isinstance(kernel, RBF):
         real = found.real.to(rows.device).unsqueeze(2)
         count = real.sum(1, keepdim=True).clamp_min_(1)
@@ -136,23 +117,18 @@ def _kernel_rows(found: Candidates, kernel: Kernel, k: int) -> tuple[Tensor, Ker
         scales = lengths.reciprocal().nan_to_num_(posinf=0).unsqueeze(1)
         return lengths.sign(), lambda pick: products(pick).mul_(scales).mul_(scales.gather(2, pick))
     assert isinstance(kernel, RBF)
-    squares, bandwidth = lengths.square().unsqueeze(1), kernel.bandwidth
-    width = 2 * bandwidth**2 if bandwidth else 2 * squares.sum(2, keepdim=True) / count + 1e-36
+    squares = lengths.square().unsqueeze(1)
+    bandwidth = kernel.bandwidth or (squares.sum(2, keepdim=True) / count + 1e-36).sqrt()
 
     def radial(pick: Tensor) -> Tensor:
-        return (
-            ((2 * products(pick) - squares - squares.gather(2, pick)) / width).clamp_max_(0).exp_()
-        )
+        distances = squares + squares.gather(2, pick) - 2 * products(pick)
+        return gaussian(distances.clamp_min_(0), bandwidth)
 
     return torch.ones_like(lengths), radial
 
 
-def _products(rows: Tensor, k: int) -> KernelRows:
+def _products(rows: Tensor, k: int) -> RowsOf:
     if rows.shape[1] <= _CANDIDATES_PER_PICK * k:
-        return _gatherer(rows @ rows.mT)
-    own = _gatherer(rows)
+        return rows_in(rows @ rows.mT)
+    own = rows_in(rows)
     return lambda pick: own(pick) @ rows.mT
-
-
-def _gatherer(matrices: Tensor) -> KernelRows:
-    return lambda pick: matrices.gather(1, pick.expand(-1, -1, matrices.shape[2]))

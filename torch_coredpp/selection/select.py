@@ -5,17 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..items.binding import bind
 from ..items.containers import as_rows
 from ..items.indices import as_given
-from ..items.items import Items
+from ..items.items import as_items
+from ..items.values import as_quality
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
 from ..support.precision import full_precision, precise_device
 from .greedy import select_greedy
+from .problem import SelectionProblem
 from .representative import select_representative
 from .sample import select_sample
-from .task import Task
 
 __all__ = ["select"]
 
@@ -70,7 +72,11 @@ def select(
     held = as_given(given, count, device)
     check_k(k, count - len(held), "items that are not given" if len(held) else "items")
     require_memory(100 * k**2, device, f"Selecting k={k:,} items", "Select fewer, in rounds.")
-    items = Items(rows, as_kernel(kernel), device)
-    items.check(k, torch.ones(count, device=device) if quality is None else quality, held)
+    quality = as_quality(torch.ones(count) if quality is None else quality, count, device)
+    # A wide kernel counts every item's distance, as k-means does, which chose better labels.
+    widening = 2 if method == "representative" else 1
+    items = as_items(rows, as_kernel(kernel), device)
+    items = bind(items, k, quality.index_fill(0, held, 0), widening)
     assert items.weights is not None
-    return _METHODS[method](Task(items, items.weights, k, held, seed, progress)).to(rows.device)
+    problem = SelectionProblem(items, items.weights, k, held, seed, progress)
+    return _METHODS[method](problem).to(rows.device)

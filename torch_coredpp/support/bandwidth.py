@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .geometry import centred, squared_distances
+from .geometry import centred, gaussian, squared_distances
 from .memory import block_slices
 from .precision import precise_device
 from .randomness import seeded_generator
@@ -122,7 +122,7 @@ def narrowed(bandwidth: float, rows: Tensor, k: int) -> float:
     bandwidth = bandwidth or _median_bandwidth(distances) or 1.0
     needed = min(k, len(distances))
     for _ in range(_MAX_HALVINGS):
-        kernel = (distances * (-0.5 / bandwidth**2)).exp_()
+        kernel = gaussian(distances, bandwidth)
         # If a k × k block clears the bar, so does the whole, and Cholesky is the cheaper proof.
         block = kernel[:needed, :needed].clone()
         block.diagonal().sub_(_SIGNIFICANT_EIGENVALUE * kernel.sum(1).max())

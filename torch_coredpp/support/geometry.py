@@ -1,5 +1,7 @@
 """Lengths, distances and sums of rows."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,9 +11,9 @@ from .memory import block_slices
 __all__ = [
     "add_rows",
     "centred",
+    "gaussian",
     "gaussian_gram",
     "nearest",
-    "row_minima",
     "running_chances",
     "running_sum",
     "squared_distances",
@@ -57,27 +59,48 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return distances.add_(a_norms.unsqueeze(-1)).clamp_min_(0)
 
 
-def row_minima(values: Tensor) -> tuple[Tensor, Tensor]:
+def gaussian(distances: Tensor, bandwidth: float | Tensor, lowest: float | None = None) -> Tensor:
+    """The RBF kernel at squared `distances`. Its exponent stops at `lowest`."""
+    exponents = distances * (-0.5 / bandwidth**2)
+    return (exponents if lowest is None else exponents.clamp_min_(lowest)).exp_()
+
+
+def nearest(
+    points: Tensor,
+    centres: Tensor,
+    count: int | None = None,
+    measure: Callable[[Tensor], Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The squared distance from each of (..., n, d) `points` to its nearest centre, and which.
+
+    With a `count`, both have a last dimension for that many centres, the nearest first. `measure`
+    maps some of the points to their distances from all centres, where these are not Euclidean.
+    """
+    distances = points.new_empty(*points.shape[:-1], count or 1)
+    labels = torch.empty_like(distances, dtype=torch.long)
+    offsets = torch.linalg.vector_norm(centres, dim=-1).square().unsqueeze(-2)
+    product = torch.addmm if points.ndim == 2 else torch.baddbmm
+    for block in block_slices(points.shape[-2], offsets.numel(), points.device):
+        some = points[..., block, :]
+        values = measure(some) if measure else product(offsets, some, centres.mT, alpha=-2)
+        found = values.topk(count, largest=False) if count else _minima(values)
+        distances[..., block, :], labels[..., block, :] = found
+    if measure is None:
+        distances += torch.linalg.vector_norm(points, dim=-1, keepdim=True).square()
+    distances.clamp_min_(0)
+    return (distances, labels) if count else (distances.squeeze(-1), labels.squeeze(-1))
+
+
+def _minima(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's least value and its first place. On a CPU, `min` alone is several times slower."""
-    count, width = values.shape
-    if width % _MINIMUM_GROUP or width < 4 * _MINIMUM_GROUP or values.device.type != "cpu":
-        least, places = values.min(1)
+    width = values.shape[-1]
+    if width % _MINIMUM_GROUP or width < 4 * _MINIMUM_GROUP or not values.is_cpu or values.ndim > 2:
+        least, places = values.min(-1, keepdim=True)
         return least, places
-    groups = values.view(count, -1, _MINIMUM_GROUP)
+    groups = values.view(len(values), -1, _MINIMUM_GROUP)
     least, group = groups.amin(2).min(1)
-    inside = groups[torch.arange(count, device=values.device), group].argmin(1)
-    return least, inside.add_(group, alpha=_MINIMUM_GROUP)
-
-
-def nearest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """The squared distance from each point to its nearest centre, and that centre."""
-    offsets = torch.linalg.vector_norm(centres, dim=1).square()
-    distances = torch.linalg.vector_norm(points, dim=1).square()
-    labels = torch.empty(len(points), dtype=torch.long, device=points.device)
-    for block in block_slices(len(points), len(centres), points.device):
-        least, labels[block] = row_minima(torch.addmm(offsets, points[block], centres.T, alpha=-2))
-        distances[block] += least
-    return distances.clamp_min_(0), labels
+    inside = groups[torch.arange(len(values), device=values.device), group].argmin(1)
+    return least.unsqueeze(1), inside.add_(group, alpha=_MINIMUM_GROUP).unsqueeze(1)
 
 
 def running_sum(values: Tensor, dim: int = -1) -> Tensor:
@@ -100,7 +123,7 @@ def gaussian_gram(rows: Tensor) -> Tensor:
     """exp(-|x - y|² / 2) among (n, d) `rows`, exactly symmetric, with a gradient in one step."""
     points = centred(*[rows.detach()] * 2)[0]
     distances = squared_distances(points, points)
-    gram = (distances + distances.T).mul_(-0.25).exp_()
+    gram = gaussian(distances + distances.T, 2**0.5)
     return with_gradient(gram, rows, _gaussian_gradient, gram, points)
 
 

@@ -28,7 +28,9 @@ class Ranks:
         self.sharded = group is not None
         self.rank = dist.get_rank(group) if self.sharded else 0
         self.size = dist.get_world_size(group) if self.sharded else 1
-        self._wire = _wire(dist.get_backend_config(group), device) if self.sharded else device
+        self._comm_device = (
+            _comm_device(dist.get_backend_config(group), device) if self.sharded else device
+        )
         self.counts = [0]
         self.own = slice(0, 0)
 
@@ -39,7 +41,7 @@ class Ranks:
 
     def lay_out(self, count: int) -> "Ranks":
         """Number the items, given that this rank has `count`."""
-        self.counts = self.collect(count)
+        self.counts = self.all_gather_object(count)
         start = sum(self.counts[: self.rank])
         self.own = slice(start, start + count)
         return self
@@ -56,23 +58,27 @@ class Ranks:
             raise
         self._roll_call()
 
-    def collect(self, value: Any) -> list[Any]:
+    def all_gather_object(self, value: Any) -> list[Any]:
         """Every rank's `value`, a small Python object."""
         if not self.sharded:
             return [value]
         self._roll_call()
         return self._gather_objects(value)
 
+    def first(self, value: Any) -> Any:
+        """The first rank's `value`, a small Python object."""
+        return self.all_gather_object(value)[0]
+
     def reduce(self, values: Tensor, operation: str = "SUM") -> Tensor:
         """The elementwise "SUM", "MIN" or "MAX" over ranks."""
         if not self.sharded:
             return values
         self._roll_call()
-        sent = values.to(self._wire, copy=True).contiguous()
+        sent = values.to(self._comm_device, copy=True).contiguous()
         dist.all_reduce(sent, getattr(dist.ReduceOp, operation), self._group)
         return sent.to(values.device)
 
-    def agree(self, values: Tensor) -> Tensor:
+    def broadcast(self, values: Tensor) -> Tensor:
         """The first rank's `values`, since ranks may round the same work differently."""
         return self.reduce(values if self.rank == 0 else torch.zeros_like(values))
 
@@ -88,7 +94,7 @@ class Ranks:
         """Send `values`, of one shape on all ranks. What it returns waits, and joins them."""
         if not self.sharded:
             return lambda: values
-        sent = values.to(self._wire).contiguous()
+        sent = values.to(self._comm_device).contiguous()
         pieces = [torch.empty_like(sent) for _ in range(self.size)]
         work = dist.all_gather(pieces, sent, self._group, async_op=True)
 
@@ -109,7 +115,7 @@ class Ranks:
         """Runs before each exchange, so that it is what a failed rank's last call meets."""
         if not self.sharded:
             return
-        failed = torch.tensor(int(failure is not None), device=self._wire)
+        failed = torch.tensor(int(failure is not None), device=self._comm_device)
         dist.all_reduce(failed, group=self._group)
         if failed:
             failures = self._gather_objects(failure)
@@ -121,13 +127,15 @@ class Ranks:
         values: list[Any] = [None] * self.size
         # Objects travel through the current GPU, which need not be this rank's.
         with (
-            torch.cuda.device(self._wire) if self._wire.type == "cuda" else contextlib.nullcontext()
+            torch.cuda.device(self._comm_device)
+            if self._comm_device.type == "cuda"
+            else contextlib.nullcontext()
         ):
             dist.all_gather_object(values, value, self._group)
         return values
 
 
-def _wire(config: str, device: torch.device) -> torch.device:
+def _comm_device(config: str, device: torch.device) -> torch.device:
     """Where to hold what is sent, for backends such as "cpu:gloo,cuda:nccl"."""
     backends = {kind: name for kind, _, name in (pair.partition(":") for pair in config.split(","))}
     if backends.get(device.type, "gloo") != "gloo":

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...items.binding import bind
 from ...items.containers import as_rows
 from ...items.indices import as_subsets
-from ...items.items import Items
-from ...kernels import RBF, KernelLike, as_kernel
+from ...items.items import Items, as_items
+from ...kernels import KernelLike, as_kernel
 from ...support.arguments import as_count, as_shape, check_generator, check_k
 from ...support.precision import full_precision, precise_device
 
@@ -47,10 +48,5 @@ class Baseline(abc.ABC):
 
 def checked_items(embeddings: Any, kernel: KernelLike) -> Items:
     """The items. An RBF with no bandwidth takes it from the data, as in `CoreDPP`."""
-    rows, function = as_rows(embeddings), as_kernel(kernel)
-    items = Items(rows, function, precise_device(rows.device))
-    items.check(1)
-    if isinstance(function, RBF):
-        bandwidth = function.bandwidth or items.natural_bandwidth
-        return items.with_kernel(RBF(bandwidth or 1.0).to(items.device))
-    return items
+    rows = as_rows(embeddings)
+    return bind(as_items(rows, as_kernel(kernel), precise_device(rows.device)), 1)

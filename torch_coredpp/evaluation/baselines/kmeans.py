@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...cells.kmeans import kmeans_plus_plus, lloyd
 from ...coreset.two_stage import assemble
-from ...fitting.kmeans import kmeans_plus_plus, lloyd
+from ...items.adapters import MatrixLookup
 from ...kernels import KernelLike
 from ...support.precision import full_precision
 from ...support.randomness import new_generator
@@ -45,7 +46,7 @@ class KMeansDPP(Baseline):
         seed: int | None = None,
     ) -> None:
         items = checked_items(embeddings, kernel)
-        if items.precomputed:
+        if isinstance(items.kernel, MatrixLookup):
             raise ValueError(
                 "K++ averages embeddings, so it takes no precomputed kernel. Pass them."
             )

@@ -1,19 +1,21 @@
 """What every step of a construction works with."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..items.items import Items
+from ..items.binding import BoundItems
 from ..support.geometry import add_rows
 from ..support.memory import block_slices
 
-__all__ = ["Job"]
+__all__ = ["FitContext"]
 
 
-class Job:
+@dataclass
+class FitContext:
     """One construction of `size` parts. "Local" tensors have an entry for each item on this rank.
 
     Attributes:
@@ -21,11 +23,16 @@ class Job:
         bar: A tqdm progress bar, or None.
     """
 
-    def __init__(self, items: Items, k: int, size: int, generator: torch.Generator) -> None:
-        self.items, self.k, self.size, self.generator = items, k, size, generator
-        self.space, self.ranks, self.weights = items.space, items.ranks, items.weights
+    items: BoundItems
+    k: int
+    size: int
+    generator: torch.Generator
+    bar: Any = None
+
+    def __post_init__(self) -> None:
+        items = self.items
+        self.bound, self.ranks, self.weights = items.bound, items.ranks, items.weights
         self.count, self.device = len(items), items.device
-        self.bar: Any = None
 
     @property
     def local_weights(self) -> Tensor | None:
@@ -40,20 +47,20 @@ class Job:
 
     def blocks(self, count: int) -> Iterator[slice]:
         """Cut `count` items into blocks that can be compared with all M cores at once."""
-        for block in block_slices(count, (self.space.width + self.size) // 2, self.device):
+        for block in block_slices(count, (self.bound.width + self.size) // 2, self.device):
             yield block
             if self.bar is not None:
                 self.bar.update(min(block.stop - block.start, self.count - self.bar.n))
 
     def coordinates(self, index: Tensor | slice) -> Tensor:
         """The coordinates of local items."""
-        return self.space.coordinates(self.items.points(index))
+        return self.bound.coordinates(self.items.points(index))
 
     def fetch_coordinates(self, items: Tensor) -> Tensor:
         """The coordinates of items on any rank."""
         pieces = [
-            self.space.coordinates(self.space.points(self.items.fetch(items[block])))
-            for block in block_slices(len(items), self.space.width // 8, self.device)
+            self.bound.coordinates(self.bound.points(self.items.fetch(items[block])))
+            for block in block_slices(len(items), self.bound.width // 8, self.device)
         ]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..coreset.settings import Settings
+from ..coreset.two_stage import Coreset, assemble
 from ..kernels import BUILT_IN, Kernel
 from ..support.precision import destination, full_precision, precise_device, without_gradients
-from .settings import Settings
 from .state import NAMES, STAMP, Contents, StateError, decode, empty_contents, encode
-from .two_stage import Coreset, assemble
 
 __all__ = ["KERNEL_CODES", "SealedCoreset"]
 
@@ -41,8 +41,8 @@ class SealedCoreset(nn.Module):
     # What the buffers should hold, the tables derived from that, and how the buffers last looked.
     _sealed: dict[str, Tensor]
     _derived: Coreset | None = None
-    _marks: list[tuple[Any, ...]] | None = None
-    _stamps: tuple[Tensor, Tensor] | None = None
+    _buffer_versions: list[tuple[Any, ...]] | None = None
+    _checksums: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, settings: Settings, kernel: Kernel, device: torch.device) -> None:
         super().__init__()
@@ -78,8 +78,8 @@ class SealedCoreset(nn.Module):
     def coreset(self) -> Coreset:
         """The present tables."""
         # A write through `.data` leaves no mark, but it does change the checksum.
-        if self._marks != _marks(self._public()) or (
-            self._stamps and not torch.equal(*self._stamps)
+        if self._buffer_versions != _buffer_versions(self._public()) or (
+            self._checksums and not torch.equal(*self._checksums)
         ):
             self._reconcile()
         if self._derived is None:
@@ -96,7 +96,7 @@ class SealedCoreset(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         if "_sealed" in vars(self):
-            if name in NAMES and self._marks != _marks(self._public()):
+            if name in NAMES and self._buffer_versions != _buffer_versions(self._public()):
                 self._reconcile()
             elif name in _TABLES and name not in NAMES:
                 return getattr(self.coreset, name) if self.is_fitted else self.core_kernel.flatten()
@@ -104,7 +104,7 @@ class SealedCoreset(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         self._reconcile()
-        return vars(self) | {"_derived": None, "_marks": None, "_stamps": None}
+        return vars(self) | {"_derived": None, "_buffer_versions": None, "_checksums": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -158,7 +158,10 @@ class SealedCoreset(nn.Module):
                     return self._adopt(decode(public), device)
             if changed:
                 return self._publish(self._sealed, self._derived, device)
-        self._marks, self._stamps = _marks(public.values()), _stamps(public, self._sealed)
+        self._buffer_versions, self._checksums = (
+            _buffer_versions(public.values()),
+            _checksums(public, self._sealed),
+        )
         return None
 
     def _adopt(self, contents: Contents, device: torch.device) -> None:
@@ -202,8 +205,8 @@ class SealedCoreset(nn.Module):
             _buffers={**self._buffers, **public},
             _sealed=sealed,
             _derived=derived,
-            _marks=_marks(public.values()),
-            _stamps=_stamps(public, sealed),
+            _buffer_versions=_buffer_versions(public.values()),
+            _checksums=_checksums(public, sealed),
         )
 
 
@@ -217,12 +220,14 @@ def _derive(contents: Contents, device: torch.device) -> Coreset:
         raise StateError(f"it is damaged ({error})") from None
 
 
-def _marks(tensors: Iterable[Tensor]) -> list[tuple[Any, ...]]:
+def _buffer_versions(tensors: Iterable[Tensor]) -> list[tuple[Any, ...]]:
     """What changes when a tensor is replaced, written to, cast or moved, and costs no wait."""
     return [(id(t), t.is_inference() or t._version, t.dtype, t.device) for t in tensors]
 
 
-def _stamps(public: dict[str, Tensor], sealed: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:
+def _checksums(
+    public: dict[str, Tensor], sealed: dict[str, Tensor]
+) -> tuple[Tensor, Tensor] | None:
     return (
         None if public["record"].is_meta else (public["record"][:STAMP], sealed["record"][:STAMP])
     )

@@ -9,8 +9,8 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from torch_coredpp import CoreDPP
-from torch_coredpp.coreset.state import decode, encode
 from torch_coredpp.kernels import RBF, Cosine
+from torch_coredpp.saving.state import decode, encode
 
 from ..oracles import points, rng
 

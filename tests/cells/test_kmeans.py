@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from sklearn.cluster import KMeans
 
-from torch_coredpp.fitting.kmeans import kmeans_plus_plus, lloyd
+from torch_coredpp.cells.kmeans import kmeans_plus_plus, lloyd
 from torch_coredpp.support.geometry import nearest
 
 from ..oracles import distinct, fits, points, rng
 
 
 def test_seeds_follow_the_squared_distances(monkeypatch):
-    monkeypatch.setattr("torch_coredpp.fitting.kmeans._ROUNDS", 1)
+    monkeypatch.setattr("torch_coredpp.cells.kmeans._ROUNDS", 1)
     rows, generator = points(7, 2), rng()
     squared = torch.cdist(rows, rows).square()
     law = {}
