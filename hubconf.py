@@ -1,6 +1,7 @@
 """Entry points for torch.hub."""
 
 import os as _os
+import sys as _sys
 import tempfile as _tempfile
 from typing import Any as _Any
 
@@ -10,6 +11,10 @@ import torch_coredpp as _package
 from torch_coredpp.vision import embed_images as _embed_images
 
 dependencies = ["torch", "numpy", "tqdm"]
+
+# torch.hub takes its own entry off the path after a load, but a spawned worker must import the
+# package to unpickle a dataset, and it inherits this path.
+_sys.path.append(_os.path.dirname(_os.path.abspath(__file__)))
 
 
 def coredpp(

@@ -12,7 +12,7 @@ import torch
 
 import torch_coredpp
 from examples.tables import print_table
-from tests.integration.scenarios import SCENARIOS, without_float64
+from tests.integration.scenarios import SCENARIOS, WITHOUT_FLOAT64
 from torch_coredpp import CoreDPP, rerank, select
 
 from .timing import describe, race, seconds, show, versus
@@ -68,7 +68,7 @@ def main(arguments: list[str] | None = None) -> None:
         platform.system(),
     )
     print(describe(device) + ("\nThis is not a GPU." if device.type == "cpu" else ""))
-    scenarios = [without_float64] if options.quick or device.type == "mps" else SCENARIOS
+    scenarios = WITHOUT_FLOAT64 if options.quick or device.type == "mps" else SCENARIOS
     print_table("Correctness", ["Scenario", "Result"], checks(scenarios, device, failed))
     if failed:
         raise SystemExit(f"Failed: {', '.join(failed)}. Please paste this report into an issue.")

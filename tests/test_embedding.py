@@ -1,10 +1,12 @@
+import h5py
 import numpy as np
 import pytest
 import torch
+import zarr
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_coredpp import embed
+from torch_coredpp import embed, embedding
 
 
 @pytest.fixture
@@ -64,7 +66,40 @@ def test_mistakes_are_explained(model):
 
 def test_the_loaders_generator_is_on_the_default_device(monkeypatch):
     made, generator = [], torch.Generator
-    monkeypatch.setattr(torch, "get_default_device", lambda: torch.device("cuda"))
+    monkeypatch.setattr(embedding, "as_device", lambda _: torch.device("cuda"))
     monkeypatch.setattr(torch, "Generator", lambda device: made.append(device) or generator())
     embed(nn.Identity(), torch.ones(3, 2), progress=False)
     assert made == [torch.device("cuda")]
+
+
+def test_arrays_on_disk_are_filled(tmp_path):
+    rows = torch.randn(20, 3)
+    with h5py.File(tmp_path / "out.h5", "w") as file:
+        for out in (file.create_dataset("rows", (20, 3), "f4"), zarr.zeros((20, 3), dtype="f4")):
+            embed(nn.Identity(), rows, batch_size=8, out=out, progress=False)
+            np.testing.assert_array_equal(out[:], rows)
+
+
+def test_an_out_of_the_wrong_length_is_refused_before_the_model_runs():
+    with pytest.raises(ValueError, match="out has 5 rows for 20"):
+        embed(pytest.fail, torch.randn(20, 3), out=torch.empty(5, 3))
+
+
+def test_modes_come_back_through_each_modules_own_train_method():
+    class Folding(nn.Identity):
+        def train(self, mode=True):
+            self.folded = not mode
+            return super().train(mode)
+
+    model = nn.Sequential(Folding(), Folding().eval(), nn.Sequential(Folding()).eval())
+    model[2][0].train()
+    embed(model, torch.randn(4, 2), progress=False)
+    assert [model[0].folded, model[1].folded, model[2][0].folded] == [False, True, False]
+
+
+def test_a_subclass_of_tensor_comes_out_plain():
+    class Noted(torch.Tensor):
+        pass
+
+    rows = embed(lambda batch: batch.as_subclass(Noted), torch.randn(4, 2), progress=False)
+    assert type(rows) is torch.Tensor

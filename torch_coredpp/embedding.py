@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from .items.containers import as_tensor
 from .support.arguments import as_count
+from .support.precision import as_device
 
 __all__ = ["embed"]
 
@@ -39,7 +40,7 @@ def embed(
         progress: Whether to show a progress bar.
         forward: `forward(model, batch)` gives a batch's embeddings. By default the model gets the
             first element of a tuple, the entries of a mapping as keywords, or else the batch.
-        out: An (N, d) tensor or array to fill and return, such as a memory-mapped one.
+        out: An (N, d) tensor or array to fill and return, such as a memory map, h5py's or zarr's.
         **loader_options: For the `DataLoader`, such as `num_workers` or `collate_fn`.
 
     Example:
@@ -53,13 +54,17 @@ def embed(
         raise ValueError(f"embed keeps the dataset's order. Leave out {sorted(reordering)}.")
     batch_size = as_count(batch_size, "batch_size")
     # A loader draws a seed, which must not move the training run's global generator.
-    generator = torch.Generator(torch.get_default_device())
+    generator = torch.Generator(as_device(None))
     loader = DataLoader(dataset, batch_size, generator=generator, **loader_options)
     owner = getattr(model, "__self__", model)
     module = owner if isinstance(owner, nn.Module) else nn.Identity()
     if device is None:
         device = next(
             (t.device for t in itertools.chain(module.parameters(), module.buffers())), None
+        )
+    if out is not None and hasattr(dataset, "__len__") and out.shape[0] != len(dataset):
+        raise ValueError(
+            f"out has {out.shape[0]} rows for {len(dataset)} items. It must have one row for each."
         )
     pieces, filled = [], 0
     with _evaluating(module), torch.no_grad():
@@ -74,7 +79,7 @@ def embed(
     if filled == 0:
         raise ValueError("The dataset is empty. Pass one with at least one item.")
     expected = len(dataset) if hasattr(dataset, "__len__") else filled
-    if filled != expected or (out is not None and len(out) != filled):
+    if filled != expected or (out is not None and out.shape[0] != filled):
         raise ValueError(
             f"The model gave {filled} rows for {expected} items. It must give one row for each "
             "item, and out, if passed, must have as many."
@@ -90,7 +95,9 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
         yield
     finally:
         for part, training in modes:
-            part.training = training
+            # Parents come first, and a module's own `train` may do more than set the flag.
+            if part.training != training:
+                part.train(training)
 
 
 def _send(batch: Any, device: torch.device | str | None) -> Any:
@@ -118,10 +125,11 @@ def _as_embeddings(outputs: Any) -> Tensor:
 
 
 def _write(out: Any, start: int, rows: Tensor) -> None:
-    target = out[start : start + len(rows)]
-    if tuple(target.shape) != tuple(rows.shape):
+    stop = start + len(rows)
+    if stop > out.shape[0] or tuple(out.shape[1:]) != rows.shape[1:]:
         raise ValueError(
             f"out has shape {tuple(out.shape)}. It needs a row for each item, and "
             f"{rows.shape[1]} columns."
         )
-    target[...] = rows if isinstance(out, Tensor) else rows.cpu().double().numpy()
+    # A slice of an array on disk is a copy, so the array itself must be assigned to.
+    out[start:stop] = rows if isinstance(out, Tensor) else rows.cpu().double().numpy()

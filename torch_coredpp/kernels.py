@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from .support.arguments import as_choice
 from .support.bandwidth import bandwidth_of
 from .support.geometry import centred, gaussian, squared_distances, unit_rows
-from .support.precision import destination, full_precision, moved, precise_device, without_gradients
+from .support.precision import (
+    as_device,
+    destination,
+    full_precision,
+    moved,
+    precise_device,
+    without_gradients,
+)
 
 __all__ = [
     "BUILT_IN",
@@ -67,7 +74,7 @@ class RBF(nn.Module):
                 f"bandwidth must be a positive, finite number, got {bandwidth!r}. "
                 "Pass None to choose it from the data."
             )
-        device = torch.device(device or torch.get_default_device())
+        device = as_device(device)
         # The bandwidth is base * exp(log_factor), so a cast to half precision cannot round it.
         # These values outlast the meta device, and wrappers that cast buffers behind our back.
         self._exact = {"base": float(bandwidth or 0), "automatic": float(bandwidth is None)}

@@ -24,7 +24,7 @@ from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
 from .saving.stored import StoredCoreset
 from .support.arguments import as_count, as_shape, check_generator
-from .support.precision import full_precision, moved, without_gradients
+from .support.precision import as_device, full_precision, moved, precise_device, without_gradients
 from .support.randomness import new_generator, seeded_generator
 from .support.ranks import Ranks
 from .support.transforms import in_transform
@@ -101,9 +101,19 @@ class CoreDPP(StoredCoreset):
         function = as_kernel(kernel)
         if device is not None and isinstance(kernel, str):
             function = cast(nn.Module, function).to_empty(device=device)
-        super().__init__(settings, function, torch.device(device or torch.get_default_device()))
+        super().__init__(settings, function, as_device(device))
         self._warned_of_rank = False
 
+    @property
+    def quality(self) -> Tensor:
+        """A copy of the (N,) qualities, or empty for all ones. Assigning calls `set_quality`."""
+        return self.__getattr__("quality")
+
+    @quality.setter
+    def quality(self, quality: Any) -> None:
+        self.set_quality(quality)
+
+    @full_precision
     def fit(
         self, embeddings: Any, *, quality: Any = None, progress: bool = False, group: Any = None
     ) -> "CoreDPP":
@@ -119,6 +129,7 @@ class CoreDPP(StoredCoreset):
         """
         return self._construct(embeddings, quality, progress, group, warm=False)
 
+    @full_precision
     def rebuild(
         self, embeddings: Any, *, quality: Any = None, progress: bool = False, group: Any = None
     ) -> "CoreDPP":
@@ -201,6 +212,8 @@ class CoreDPP(StoredCoreset):
     ) -> Draw:
         """Draw once from the kernel of these embeddings, with gradients. Fits on first use.
 
+        `quality` holds for this call alone. With None, any from `fit` or `set_quality` is used.
+
         `Draw.embeddings` passes a gradient to the rows drawn. `Draw.log_prob` and `Draw.mask` pass
         one to the cores' rows, the kernel's parameters and the qualities.
         """
@@ -209,7 +222,7 @@ class CoreDPP(StoredCoreset):
         if not self.is_fitted:
             # Activation checkpointing replays this call without the fit, and must draw alike.
             with torch.random.fork_rng(devices=[]):
-                self.fit(rows, quality=quality)
+                self.fit(rows)
         coreset = self._recompute(rows, quality)
         indices = coreset.draw(1, generator)[0]
         probs = coreset.inclusion_probs(torch.arange(self.num_items, device=self.device))
@@ -217,7 +230,8 @@ class CoreDPP(StoredCoreset):
         if type(rows) is Rows and isinstance(rows.data, Tensor) and rows.data.is_floating_point():
             drawn = rows.data.index_select(0, indices.to(rows.device))
         else:
-            drawn = rows.read(indices, rows.device).view(self.k, *rows.data.shape[1:])
+            home = precise_device(rows.device) if rows.dtype == torch.float64 else rows.device
+            drawn = rows.read(indices, home).view(self.k, *rows.data.shape[1:])
         return Draw(
             indices, drawn, coreset.log_prob(indices), mask.to(drawn.dtype).to(drawn.device)
         )
@@ -269,7 +283,6 @@ class CoreDPP(StoredCoreset):
             text += f", kernel={getattr(self.kernel, '__name__', self.kernel)}"
         return text
 
-    @full_precision
     @without_gradients()
     def _construct(
         self, embeddings: Any, quality: Any, progress: bool, group: Any, warm: bool
@@ -295,7 +308,7 @@ class CoreDPP(StoredCoreset):
                 previous = None
             if previous is not None and len(self.cores) < self.num_items:
                 settings = dataclasses.replace(settings, num_cores=len(self.cores))
-            kernel = self.kernel
+            kernel = self._own_kernel()
             unsettled = type(kernel) is RBF and kernel.wants_bandwidth()
             items = admit(
                 embeddings, quality, RBF() if unsettled else kernel, settings, ranks, self.device
@@ -306,6 +319,7 @@ class CoreDPP(StoredCoreset):
         bound = items.bound
         if isinstance(bound, RadialKernel) and bound.bandwidth != cast(RBF, kernel).bandwidth:
             cast(RBF, kernel).set_bandwidth(bound.bandwidth)
+        self.kernel = kernel
         self._install(coreset, items.source.dim, self.device, self.settings)
         return self
 

@@ -20,13 +20,22 @@ def test_the_chain_converges_to_the_exact_kdpp(quality):
     assert not fits(dpp.sample(30_000, refine=1, embeddings=rows, generator=rng()), law)
 
 
-def test_four_sweeps_match_exact_log_determinants_on_digits():
+def test_four_sweeps_match_the_exact_kdpp_on_digits_where_plain_draws_do_not():
     rows = load_digits().data
     dpp = CoreDPP(64, 256, seed=0).fit(rows)
     exact = KDPP(rbf(rows, dpp.kernel.bandwidth), 64)
-    truth = exact.log_prob(exact.sample(2000, generator=rng()))
-    refined = exact.log_prob(dpp.sample(800, refine=4, embeddings=rows, generator=rng(1)))
-    assert stats.ks_2samp(truth, refined).statistic < 0.1
+    truth = exact.sample(2000, generator=rng())
+
+    def distance(sweeps):
+        """The larger KS statistic, of log determinants and of the parts that a draw reaches."""
+        draws = dpp.sample(800, refine=sweeps, embeddings=rows, generator=rng(1))
+        measures = (
+            exact.log_prob,
+            lambda some: dpp.partition[some].sort().values.diff().count_nonzero(1),
+        )
+        return max(stats.ks_2samp(measure(truth), measure(draws)).statistic for measure in measures)
+
+    assert distance(4) < 0.1 < 0.8 < distance(0)
 
 
 def test_determinants_that_would_underflow_are_not_taken_for_low_rank():

@@ -20,6 +20,7 @@ from torch_coredpp import (
 from torch_coredpp.evaluation import paper_bounds, report, total_variation
 from torch_coredpp.evaluation.baselines import MCDPP, KMeansDPP, NystromDPP
 from torch_coredpp.kernels import RBF, Cosine
+from torch_coredpp.support.precision import precise_device
 
 from ..oracles import distinct, fits, module_law, points, rbf, rng
 
@@ -126,8 +127,10 @@ def adapting(device):
     for indices in (torch.arange(32), torch.arange(32, 64).to(device)):
         sampler.observe(indices, rows[indices], rows[indices, 0].abs())
     assert distinct(torch.tensor(list(sampler)))
-    assert sampler.dpp.device.type == device.type
-    AdaptiveBatchSampler(64, 4).load_state_dict(sampler.state_dict())
+    resumed = AdaptiveBatchSampler(64, 4, labels=torch.arange(64) % 2)
+    resumed.load_state_dict(sampler.state_dict())
+    assert list(resumed) == list(sampler)
+    assert resumed.dpp.device.type == sampler.dpp.device.type == precise_device(device).type
     assert len(list(diverse_loader(Subset(range(64), range(40)), rows, 4))) == 10
 
 
@@ -156,6 +159,8 @@ def in_deterministic_mode(device):
 
 def as_the_default_device(device):
     rows = points(300, 6, dtype=torch.float32).to(device)
+    if device.type != "cpu":
+        assert CoreDPP(3, device=0).device.type == device.type
     with torch.device(device):
         dpp = CoreDPP(3, 8, kernel=RBF(learnable=True)).fit(rows)
         assert dpp(rows).indices.device.type == device.type
@@ -188,9 +193,12 @@ def without_float64(device):
     with torch.device(device):
         assert CoreDPP(3, kernel=RBF(1.0)).fit(rows).is_fitted
     assert len(select(rows, 3, method="representative")) == len(rerank(rows, rows[:, 0], 3)) == 3
+    assert len(select((9 * rows).long(), 3)) == 3
     assert KDPP(Cosine()(rows, rows), 2).inclusion_probs().device.type == device.type
 
 
+# These run on MPS too.
+WITHOUT_FLOAT64 = [without_float64, adapting]
 SCENARIOS = [
     weighting_losses,
     covering_and_reranking,

@@ -11,7 +11,7 @@ from torch_coredpp import (
 from ..oracles import points
 from ..probes import synchronisations
 from ..processes import python
-from .scenarios import SCENARIOS, without_float64
+from .scenarios import SCENARIOS, WITHOUT_FLOAT64
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
@@ -26,7 +26,7 @@ def test_on_the_real_device(scenario, pytestconfig):
 )
 def test_no_operation_mixes_devices():
     passed = python("-m", "tests.scripts.simulated_device").split()
-    assert passed == [scenario.__name__ for scenario in (*SCENARIOS, without_float64)]
+    assert passed == [scenario.__name__ for scenario in SCENARIOS + WITHOUT_FLOAT64]
 
 
 def test_the_count_sees_every_kind_of_synchronisation():

@@ -34,6 +34,16 @@ adaptive.observe(range(100), torch.randn(100, 5))
 assert len(list(adaptive)) == 25
 """
 
+IN_SPAWNED_WORKERS = """
+import sys, torch
+def home(items):
+    return sys.modules["torch_coredpp"].__file__
+if __name__ == "__main__":
+    data = torch.hub.load("clone", "with_indices", range(2), source="local")
+    options = dict(num_workers=1, multiprocessing_context="spawn", collate_fn=home)
+    print(*torch.utils.data.DataLoader(data, 2, **options))
+"""
+
 
 def test_a_bare_clone_serves_every_entry_point(tmp_path):
     clone = tmp_path / "owner_repo_main"
@@ -50,6 +60,14 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
         "select",
         "with_indices",
     ]
+
+
+def test_a_dataset_from_the_hub_reaches_spawned_workers(tmp_path):
+    clone = tmp_path / "clone"
+    shutil.copytree(ROOT / "torch_coredpp", clone / "torch_coredpp")
+    shutil.copy(ROOT / "hubconf.py", clone)
+    (tmp_path / "train.py").write_text(IN_SPAWNED_WORKERS)
+    assert "clone" in python("train.py", cwd=tmp_path)
 
 
 @pytest.fixture

@@ -69,3 +69,8 @@ def test_shards_are_never_sent(ranks):
 
 def test_near_copies_do_not_set_the_bandwidth(ranks):
     assert all(5 < rank["bandwidth"] < 11 for rank in ranks)
+
+
+def test_ranks_may_observe_different_numbers_of_items(ranks):
+    expected = torch.cat([ROWS[:17], torch.zeros(1, 8)])
+    assert all(torch.equal(rank["observed"], expected) for rank in ranks)

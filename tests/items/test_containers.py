@@ -13,6 +13,7 @@ from scipy import sparse
 
 from torch_coredpp import KDPP, CoreDPP, select
 from torch_coredpp.evaluation.baselines import Uniform
+from torch_coredpp.items.containers import as_tensor
 
 from ..oracles import points, rbf, rng
 from ..probes import LargestAllocation
@@ -289,3 +290,57 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(dpp):
     ):
         with pytest.raises(MemoryError, match="needs about"):
             call()
+
+
+class Store:
+    """Gives slices of what it holds, and counts how often it is asked."""
+
+    def __init__(self, data):
+        self.data, self.reads = data, 0
+
+    def __len__(self):
+        return self.data.shape[0]
+
+    def __getitem__(self, index):
+        self.reads += 1
+        return self.data[index]
+
+
+def test_a_column_that_can_be_sliced_is_not_walked_row_by_row():
+    column = Store(ARRAY)
+    assert torch.equal(select(column, 5, seed=0), select(ARRAY, 5, seed=0))
+    assert column.reads < 5
+
+
+def test_a_store_of_sparse_blocks_is_read():
+    store = Store(sparse.csr_matrix(ARRAY))
+    store.shape, store.dtype = ARRAY.shape, ARRAY.dtype
+    assert torch.equal(select(store, 5, seed=0), select(ARRAY, 5, seed=0))
+
+
+def test_a_container_of_its_own_views_is_refused():
+    class Views(Store):
+        def __getitem__(self, index):
+            return Views(self.data[index][None])
+
+    with pytest.raises(TypeError, match="itself a Views"):
+        select(Views(ARRAY), 5)
+
+
+def test_vectors_that_became_text_are_named_as_such():
+    with pytest.raises(TypeError, match="holds text"):
+        select(pd.Series(map(str, ARRAY.tolist())), 5)
+
+
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+def test_polars_times_count_in_seconds(unit):
+    times = pl.Series(np.array([0, 7000], "datetime64[ms]")).cast(pl.Datetime(unit))
+    assert as_tensor(pl.DataFrame({"x": [0.5, 1.5], "t": times}), "table")[1, 1] == 7
+
+
+def test_a_pick_of_all_zeros_among_dense_rows_is_reported():
+    rows = torch.nn.functional.normalize(points(300, 64))
+    rows[7] = 0
+    with pytest.warns(UserWarning, match="Item 7 .* all zeros"):
+        select(rows, 3, method="representative")
+    assert 7 not in select(rows, 3, method="representative", quality=rows.any(1))

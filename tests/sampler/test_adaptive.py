@@ -5,12 +5,14 @@ import pytest
 import torch
 from safetensors.torch import load, save
 from scipy import stats
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
+from torchdata.stateful_dataloader import StatefulDataLoader
 
 from torch_coredpp import AdaptiveBatchSampler
 
-from ..oracles import FALSE_ALARM, distinct, points
-from ..probes import synchronisations
+from ..oracles import FALSE_ALARM, clusters, distinct, points
+from ..probes import LargestAllocation, synchronisations
 
 ROWS = points(400, 40, dtype=torch.float32)
 LOSSES = points(1, 400, seed=1, dtype=torch.float32)[0].exp()
@@ -49,34 +51,121 @@ def test_it_warns_if_it_is_never_told_anything():
         list(itertools.chain(*[AdaptiveBatchSampler(40, 4)] * 3))
 
 
-def test_batches_follow_the_stated_chances():
-    sampler = taught(ROWS, LOSSES, batch_size=4)
+@pytest.mark.parametrize("world_size", [1, 3, 101])
+def test_each_batch_follows_the_stated_chances(world_size):
+    sampler = taught(ROWS, LOSSES, batch_size=4, num_batches=5, world_size=world_size)
     probs, counts = sampler.inclusion_probs().numpy(), np.zeros(400)
     sampler._rebuild = lambda epoch: None
-    for _ in range(100):
-        counts += np.bincount(np.ravel(list(sampler)), minlength=400)
-    assert stats.chisquare(counts, probs * counts.sum() / probs.sum()).pvalue > FALSE_ALARM
+    for _ in range(1500):
+        counts[list(sampler)[1]] += 1
+    assert probs.sum() == pytest.approx(4)
+    assert stats.chisquare(counts, probs * 1500).pvalue > FALSE_ALARM
     assert stats.chisquare(counts).pvalue < FALSE_ALARM
 
 
+def test_ranks_get_different_items_and_all_come_as_often_as_expected():
+    options = {"batch_size": 32, "world_size": 3, "labels": torch.arange(400) < 9}
+    samplers = [taught(ROWS, LOSSES, rank=rank, num_batches=11, **options) for rank in range(3)]
+    steps = torch.cat([torch.tensor(list(sampler)) for sampler in samplers], 1)
+    assert steps.shape == (11, 96)
+    assert distinct(steps)
+    expected = samplers[0].inclusion_probs() * 33
+    assert (steps.flatten().bincount(minlength=400) - expected).abs().max() < 1
+
+
+def test_an_item_that_the_model_knows_still_comes_a_tenth_as_often():
+    # Weights alone would give the large class a share of 1 in 50.
+    labels = (torch.arange(2000) - 1509).clamp_min(0).add(9) // 10
+    sampler = taught(points(2000, 8), torch.arange(2000.0) % 2, labels=labels, num_batches=1250)
+    assert torch.tensor(list(sampler)).flatten().bincount(minlength=2000).min() >= 1
+
+
 @pytest.mark.parametrize("dim", [8, 500])
-def test_a_hidden_group_and_errors_are_drawn_more_but_nothing_is_lost(dim):
+def test_a_hidden_group_and_errors_are_drawn_more(dim):
     features = points(2000, dim) * 0.1
     features[:40] += 1
     losses = (torch.arange(2000) % 10 == 0) * 3.0
     lift = taught(features, losses).inclusion_probs() * (2000 / 16)
     assert lift[:40].mean() > 2
     assert lift[40::10].mean() > 3 * lift[41::10].mean()
-    assert lift.min() >= 0.1
 
 
-def test_a_thin_fringe_is_drawn_more_than_repulsion_alone_would():
+def test_a_thin_fringe_is_drawn_more():
     features = points(4000, 8)
     features[:80, 0] += 5
-    ours = taught(features).dpp
-    fringe = ours.inclusion_probs()[:80].sum()
-    ours.set_quality(torch.ones(4000))
-    assert fringe > 1.2 * ours.inclusion_probs()[:80].sum()
+    assert taught(features).inclusion_probs()[:80].mean() > 1.5 * 16 / 4000
+
+
+def test_every_batch_spans_the_features():
+    batches = torch.tensor(list(taught(clusters(8, 100), batch_size=32))) // 100
+    counts = torch.nn.functional.one_hot(batches).sum(1)
+    # In shuffled batches the variance would be 3.5.
+    assert counts.float().var(0).mean() < 1
+
+
+@pytest.mark.parametrize(("rare", "share"), [(400, 0.5), (40, 0.5), (8, 0.125)])
+def test_a_rare_class_fills_half_of_each_batch_if_it_has_the_items(rare, share):
+    labels = torch.arange(40_000) < rare
+    batches = torch.tensor(list(taught(points(40_000, 4), batch_size=64, labels=labels)))
+    assert (labels[batches].sum(1) - 64 * share).abs().max() <= 1
+    assert distinct(batches)
+
+
+@pytest.mark.parametrize(
+    "labels", [[-100] * 40 + [0] * 60 + [1] * 300, [-100] * 40 + list("abbbbb") * 60]
+)
+def test_ignored_labels_keep_their_usual_share(labels):
+    probs = taught(ROWS, LOSSES, labels=labels).inclusion_probs() / 16
+    first = torch.tensor([label == labels[40] for label in labels])
+    assert (probs[:40].sum(), probs[first].sum()) == pytest.approx((0.1, 0.45))
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, -5), (1e4, 20), (1e-6, 0), (1e30, -1e30)])
+def test_losses_of_any_sign_and_scale_count(scale, offset):
+    losses = (LOSSES / 30 + (torch.arange(400) < 40)) * scale + offset
+    assert taught(ROWS, losses).inclusion_probs()[:40].sum() / 16 > 0.2
+
+
+def test_losses_for_each_token_are_averaged():
+    losses = points(400, 6).abs().view(400, 2, 3)
+    ours, means = (taught(ROWS, some).inclusion_probs() for some in (losses, losses.mean((1, 2))))
+    torch.testing.assert_close(ours, means, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("labels", [None, torch.arange(400) < 40])
+def test_epochs_that_are_cut_short_still_adapt(labels):
+    sampler = AdaptiveBatchSampler(400, 16, labels=labels)
+    for _ in range(12):
+        train(sampler, steps=2)
+    assert sampler.inclusion_probs().std() > 0.01
+
+
+def test_a_huge_batch_needs_no_more_memory():
+    with LargestAllocation() as largest:
+        batches = torch.tensor(list(taught(points(20_000, 8), batch_size=8192)))
+    assert batches.shape == (2, 8192)
+    assert distinct(batches)
+    assert largest.bytes < 1e7
+
+
+def test_a_stateful_loader_with_workers_resumes_exactly_and_copies_no_table():
+    def start():
+        sampler = AdaptiveBatchSampler(400, 16)
+        return sampler, StatefulDataLoader(range(400), batch_sampler=sampler, num_workers=2)
+
+    unbroken, stopped, resumed = start(), start(), start()
+    expected, seen = train(*unbroken) + train(*unbroken), train(*stopped, 10)
+    state = stopped[1].state_dict()
+    tables = [leaf for leaf in tree_leaves(state) if getattr(leaf, "shape", ()) == (400, 32)]
+    assert [table.data_ptr() for table in tables] == [stopped[0]._seen.read().features.data_ptr()]
+    resumed[1].load_state_dict(state)
+    assert seen + train(*resumed) + train(*resumed) == expected
+
+
+def test_a_state_serves_another_number_of_ranks():
+    saved, sampler = taught(ROWS, LOSSES), AdaptiveBatchSampler(400, 16, world_size=2)
+    sampler.load_state_dict(saved.state_dict())
+    torch.testing.assert_close(sampler.inclusion_probs(), saved.inclusion_probs())
 
 
 @pytest.mark.parametrize(("classes", "count"), [(2, 2000), (10, 3000), (3000, 30_000)])
@@ -89,7 +178,7 @@ def test_classes_are_drawn_equally_often(classes, count):
         features, torch.rand(count) * (1 + labels % 2), labels=[f"c{n}" for n in labels.tolist()]
     )
     shares = labels.bincount(sampler.inclusion_probs()) * (classes / 16)
-    assert 0.9 < shares.quantile(0.01) < shares.quantile(0.99) < 1.1
+    assert 0.99 < shares.quantile(0.01) <= shares.quantile(0.99) < 1.01
 
 
 @pytest.mark.parametrize(
@@ -165,6 +254,15 @@ def test_it_resumes_exactly(workers, epochs, steps):
         (lambda _: AdaptiveBatchSampler(3, 4), "batch_size=4 is more"),
         (lambda _: AdaptiveBatchSampler(9, 4, labels=[0, 1]), "one class for each"),
         (lambda _: AdaptiveBatchSampler(400, 4, labels=LOSSES), "must be classes"),
+        (lambda _: AdaptiveBatchSampler(2, 1, labels=[[0, 1], [2]]), "labels hold lists"),
+        (lambda _: AdaptiveBatchSampler(2, 1, labels=["oak", None]), "labels .* missing"),
+        (lambda _: AdaptiveBatchSampler(2, 1, num_batches=0), "num_batches must be at least"),
+        (
+            lambda sampler: sampler.load_state_dict(
+                sampler.state_dict() | {"chances": torch.ones(400).long()}
+            ),
+            "do not add up",
+        ),
     ],
 )
 def test_bad_input_is_explained_and_loses_nothing(call, message):

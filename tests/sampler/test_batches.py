@@ -7,6 +7,7 @@ from torch.utils.data import BatchSampler, DistributedSampler
 from torch_coredpp import CoreDPP, CoreDPPBatchSampler
 
 from ..oracles import fits, kdpp_law, module_law, points, rbf
+from ..probes import synchronisations
 
 MODES = pytest.mark.parametrize("mode", ["dpp", "cover"])
 
@@ -103,3 +104,9 @@ def test_it_gives_lightning_no_reason_to_rebuild_it(dpp):
 def test_bad_arguments_are_explained(dpp, options, message):
     with pytest.raises(ValueError, match=message):
         CoreDPPBatchSampler(dpp, **options)
+
+
+def test_a_batch_that_is_already_drawn_costs_no_wait(dpp):
+    batches = iter(CoreDPPBatchSampler(dpp))
+    next(batches)
+    assert synchronisations(lambda: list(batches)) == 0

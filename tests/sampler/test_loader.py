@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -65,3 +67,24 @@ def test_a_subset_as_long_as_its_whole_is_flagged():
 def test_misuse_is_explained(dataset, options, error, message):
     with pytest.raises(error, match=message):
         diverse_loader(dataset, ROWS, **{"batch_size": 4} | options)
+
+
+def test_a_collate_function_of_ones_own_gets_the_plain_items():
+    ragged = [torch.ones(length) for length in range(1, 5)]
+    pad = partial(torch.nn.utils.rnn.pad_sequence, batch_first=True)
+    loader = DataLoader(WithIndices(ragged), 4, collate_fn=WithIndices.collate(pad), num_workers=1)
+    ((indices, padded),) = loader
+    assert torch.equal(padded.sum(1).long(), indices + 1)
+
+
+@pytest.mark.parametrize("form", [tuple, list])
+@pytest.mark.parametrize("batch_size", [2, 8])
+def test_a_dataset_that_fetches_ready_batches_is_paired_rightly(form, batch_size):
+    class Table(torch.utils.data.TensorDataset):
+        def __getitems__(self, indices):
+            return form(self[indices])
+
+    dataset = WithIndices(Table(ROWS, torch.arange(120)))
+    indices, (rows, labels) = next(iter(DataLoader(dataset, batch_size, shuffle=True)))
+    assert torch.equal(labels, indices)
+    assert torch.equal(rows, ROWS[indices])

@@ -233,3 +233,8 @@ def test_format_version_1_loads_whole():
     assert (dpp.k, dpp.num_items, dpp.num_cores) == (3, 20, 6)
     assert dpp.kernel.bandwidth == pytest.approx(expected["bandwidth"])
     assert dpp.inclusion_probs().tolist() == pytest.approx(expected["inclusion_probs"])
+
+
+def test_a_state_is_contiguous_whatever_the_kernel_returns(rows):
+    dpp = CoreDPP(4, seed=0, kernel=lambda a, b: ((1 + b @ a.T) ** 2).T).fit(rows)
+    assert all(tensor.is_contiguous() for tensor in dpp.state_dict().values())

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 from tests.integration.test_sharded import CASES, QUALITY, ROWS
-from torch_coredpp import CoreDPP
+from torch_coredpp import AdaptiveBatchSampler, CoreDPP
 
 from ..oracles import redundant
 
@@ -55,6 +55,14 @@ def failures(rank):
             yield name, (str(error), dpp.is_fitted)
 
 
+def uneven_observations(rank):
+    """One rank has more than a batch, and one has nothing."""
+    sampler = AdaptiveBatchSampler(1200, 8, rank=rank, world_size=3)
+    indices = torch.arange(17).split([9, 0, 8])[rank]
+    sampler.observe(indices, ROWS[indices])
+    return sampler.state_dict()["features"][:18, :8]
+
+
 def traffic(rank):
     """The bytes that a fit sends, as a share of this rank's shard."""
     rows = torch.randn(20_000, 128)
@@ -69,6 +77,7 @@ if __name__ == "__main__":
     torch.manual_seed(rank)
     results = dict(failures(rank)) | dict(fits(rank)) | {"traffic": traffic(rank)}
     results["bandwidth"] = bandwidth_among_copies(rank)
+    results["observed"] = uneven_observations(rank)
     torch.save(results, Path(sys.argv[1]) / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

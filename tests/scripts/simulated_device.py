@@ -59,6 +59,10 @@ def run(operation, args, kwargs):
         and torch.are_deterministic_algorithms_enabled()
     ):
         raise RuntimeError("cumsum is not deterministic, as on CUDA in torch 2.4")
+    if lacks_float64 and on_device and kwargs.get("non_blocking"):
+        raise RuntimeError("a copy that does not block may read freed memory, as on MPS")
+    if lacks_float64 and on_device and operation.overloadpacket is aten.index_copy_:
+        raise RuntimeError("index_copy_ has no kernel, as on MPS before torch 2.8")
     leaves = isinstance(args[0], Simulated) if args else False
     if lacks_float64 and leaves and kwargs.get("dtype") == torch.float64:
         raise RuntimeError(f"{operation} casts to float64 on the device, or while leaving it")
@@ -112,7 +116,7 @@ def simulation():
 if __name__ == "__main__":
     import pytest
 
-    from tests.integration.scenarios import SCENARIOS, without_float64
+    from tests.integration.scenarios import SCENARIOS, WITHOUT_FLOAT64
     from torch_coredpp.support import precision
 
     with simulation():
@@ -125,5 +129,6 @@ if __name__ == "__main__":
         with pytest.raises(RuntimeError, match="while leaving"):
             torch.ones(2, device=DEVICE).to("cpu", torch.float64)
         precision.WITHOUT_FLOAT64.add(DEVICE.type)
-        without_float64(DEVICE)
-        print(without_float64.__name__)
+        for scenario in WITHOUT_FLOAT64:
+            scenario(DEVICE)
+            print(scenario.__name__)

@@ -100,7 +100,35 @@ def test_ruled_out_candidates_come_last_and_affect_nothing(diversity, kernel):
 def test_beyond_the_rank_no_pick_repeats(rows, kernel):
     found = rerank(rows, SCORES, 99, kernel=kernel)
     assert sorted(found.tolist()) == list(range(40))
-    assert kernel != "cosine" or (SCORES[found[2:]].diff() < 0).all()
+    # A few rows in a plane are so nearly parallel as to be copies, and come last.
+    assert kernel != "cosine" or (SCORES[found[2:36]].diff() < 0).all()
+
+
+@pytest.mark.parametrize("fillers", [[-3.4e38] * 3, [-1e4] * 30, [-1e9, -3.4e38]])
+def test_filler_scores_act_as_a_mask_does(fillers):
+    scores = torch.cat([SCORES[len(fillers) :] / 9, torch.tensor(fillers)])
+    found = rerank(ROWS, torch.stack([scores, SCORES]), 6, diversity=0.2)
+    assert torch.equal(found[0], rerank(ROWS, scores, 6, diversity=0.2, mask=scores > -9))
+    assert torch.equal(found[1], rerank(ROWS, SCORES, 6, diversity=0.2))
+
+
+def test_a_pinned_score_comes_first_and_flattens_nothing():
+    found = rerank(ROWS, SCORES.index_fill(0, torch.tensor(3), 1e12), 5, diversity=0.01)
+    assert found.tolist() == [3, *SCORES.topk(4).indices.tolist()]
+
+
+@pytest.mark.parametrize("kernel", ["cosine", "rbf", "linear"])
+@pytest.mark.parametrize("diversity", [0.01, 0.3])
+def test_exact_copies_of_a_pick_come_last(kernel, diversity):
+    rows, scores = ROWS.float(), SCORES.clone()
+    rows[1:3], scores[:3] = rows[0], 50
+    found = rerank(rows, scores, 40, diversity=diversity, kernel=kernel)
+    assert found[[0, -2, -1]].tolist() == [0, 1, 2]
+
+
+def test_scores_break_ties_in_float32():
+    rows = torch.tensor([[1.0, 0.0], [0.6, 0.8], [0.6, 0.8]])
+    assert rerank(rows, [9.0, 0.0, 8.0], 2, diversity=1).tolist() == [0, 2]
 
 
 def test_nothing_to_rank_gives_nothing():

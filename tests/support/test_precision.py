@@ -11,6 +11,7 @@ from torch_coredpp.items.quick import quick_gram
 from torch_coredpp.items.rows import Rows
 from torch_coredpp.kernels import RBF, Cosine, Linear
 from torch_coredpp.support.bandwidth import bandwidth_of
+from torch_coredpp.support.precision import full_precision
 
 from ..oracles import points, rng
 
@@ -126,3 +127,13 @@ def test_the_quick_gram_is_the_exact_one(kernel, change):
     lengths = exact.diagonal(dim1=1, dim2=2).sqrt()
     errors = (quick_gram(items, index[0])(index) - exact) / lengths[:, None] / lengths[..., None]
     assert errors.abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("kind", ["cpu", "cuda", "xpu"])
+def test_autocast_is_off_inside_a_call_on_any_kind_of_device(kind):
+    torch.set_autocast_enabled(kind, True)
+    try:
+        assert not full_precision(torch.is_autocast_enabled)(kind)
+        assert torch.is_autocast_enabled(kind)
+    finally:
+        torch.set_autocast_enabled(kind, False)

@@ -14,11 +14,13 @@ from .matrices import check_square
 from .rows import Rows
 from .values import check_magnitude
 
-__all__ = ["Candidates", "as_candidates"]
+__all__ = ["Candidates", "as_candidates", "tiers_of"]
 
 
 # Beyond these lengths, float32 products overflow or underflow.
 _FLOAT32_LENGTHS = (1e-12, 1e12)
+# Two groups of scores are tiers when the gap between them is this many times as wide as either.
+_TIER_GAP = 300
 
 
 class Candidates(NamedTuple):
@@ -30,6 +32,7 @@ class Candidates(NamedTuple):
         scores: (Q, n) in float64.
         real: (Q, n) beside the scores.
         batch_shape: The leading dimensions that Q stands for.
+        usual: Whether it is known that no query's scores fall into tiers.
     """
 
     rows: Tensor
@@ -37,6 +40,7 @@ class Candidates(NamedTuple):
     scores: Tensor
     real: Tensor
     batch_shape: tuple[int, ...]
+    usual: bool
 
 
 def as_candidates(embeddings: Any, scores: Any, mask: Any, precomputed: bool) -> Candidates:
@@ -48,20 +52,38 @@ def as_candidates(embeddings: Any, scores: Any, mask: Any, precomputed: bool) ->
     batch = _batch_shape(rows, values, flags, precomputed)
     size, dim = (math.prod(batch), rows.shape[-2]), rows.shape[-1]
     values, flags = (tensor.expand(*batch, -1).reshape(size) for tensor in (values, flags))
-    rows = rows.to(Rows(rows).dtype).expand(*batch, -1, -1).reshape(*size, dim)
+    dtype = Rows(rows).dtype if device == rows.device else torch.float32
+    rows = rows.to(dtype).expand(*batch, -1, -1).reshape(*size, dim)
     real = flags != 0
     if mask is not None:
         values, padding = values.masked_fill(~real, 0), ~real.to(rows.device).unsqueeze(2)
         rows = rows.masked_fill(padding | padding.mT if precomputed else padding, 0)
     lengths = torch.linalg.vector_norm(rows, dim=2)
+    usual = True
     if values.numel():
         longest = lengths.amax(1).to(device)
-        usual = (longest > _FLOAT32_LENGTHS[0]) & (longest < _FLOAT32_LENGTHS[1])
-        if not usual.all() & values.isfinite().all() & (flags == real).all():
+        plain = (longest > _FLOAT32_LENGTHS[0]) & (longest < _FLOAT32_LENGTHS[1])
+        plain = plain.all() & (tiers_of(values, real)[1] == 0).all()
+        if not (usual := bool(plain & values.isfinite().all() & (flags == real).all())):
             _refuse_bad_values(rows, values, flags)
             rows = rows if device != rows.device else rows.double()
             lengths = torch.linalg.vector_norm(rows, dim=2)
-    return Candidates(rows, lengths, values, real, batch)
+    return Candidates(rows, lengths, values, real, batch, usual)
+
+
+def tiers_of(scores: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    """Which real scores are in the upper half of their range, and (Q, 1) how far apart the halves.
+
+    That is the log of their distance over their width, or 0 if it is too little to make tiers.
+    A filler for a missing result, such as FAISS's -3.4e38, makes a tier of its own.
+    """
+    halves = scores / 2
+    below = halves.masked_fill(~real, -math.inf).amax(1, keepdim=True) - halves
+    above = halves - halves.masked_fill(~real, math.inf).amin(1, keepdim=True)
+    width = torch.minimum(below, above).masked_fill_(~real, 0).amax(1, keepdim=True)
+    span = below[:, :1] + above[:, :1]
+    apart = (width > 0) & (span > _TIER_GAP * width)
+    return real & (below < above), torch.where(apart, span.log() - width.log(), 0)
 
 
 def _batch_shape(rows: Tensor, scores: Tensor, mask: Tensor, precomputed: bool) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """From whatever holds the user's numbers to rows or a tensor."""
 
+import contextlib
 import statistics
 from collections.abc import Iterable, Sized
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 from .lazy import LazyRows, is_lazy
 from .rows import Rows
 from .sparse import SparseRows, is_sparse
-from .tables import column_names, join_columns
+from .tables import column_names, holds_times, join_columns
 
 __all__ = ["as_rows", "as_tensor", "check_given_embeddings"]
 
@@ -53,15 +54,22 @@ def _wrap(values: Any, name: str) -> Rows:
             f"Got complex numbers for {name}. Pass real ones, for example from torch.view_as_real."
         )
     if isinstance(data, Tensor):
+        if type(data) is not Tensor and type(data).__torch_dispatch__ is Tensor.__torch_dispatch__:
+            # A subclass's notes by row, such as MONAI's, would not survive our indexing.
+            data = data.as_subclass(Tensor)
         return kind(data.dequantize() if data.is_quantized else data)
     if data.dtype.kind not in "biuf":
-        raise TypeError(f"Got {data.dtype} values for {name}. Encode them as numbers first.")
+        raise TypeError(
+            f"Got {data.dtype} values for {name}. Encode them as numbers first, or parse any text."
+        )
     rows = kind(data)
     rows.columns = column_names(values)
     return rows
 
 
 def _convert(values: Any, name: str) -> Any:
+    if holds_times(values):
+        return join_columns(values, name)
     try:
         data = _as_array(values)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -81,7 +89,7 @@ def _as_array(values: Any) -> Any:
         return torch.stack([torch.as_tensor(row) for row in values])
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         return np.where(np.ma.getmaskarray(values), np.nan, values.data)
-    data = np.asarray(values)
+    data = np.asarray(_at_once(values))
     if data.dtype != object:
         return data
     if data.ndim == 0:
@@ -91,11 +99,30 @@ def _as_array(values: Any) -> Any:
     return np.array(data.tolist(), dtype=np.float64)
 
 
+def _at_once(values: Any) -> Any:
+    """A sequence in a form that NumPy need not walk row by row."""
+    plain = isinstance(values, list | tuple | range | str) or hasattr(values, "__array__")
+    if plain or not (isinstance(values, Sized) and hasattr(values, "__getitem__") and len(values)):
+        return values
+    with contextlib.suppress(TypeError, KeyError):
+        if type(values[0]) is type(values):
+            raise ValueError(
+                f"each row is itself a {type(values).__name__}, so pass the array that it holds, "
+                "such as .X or .obsm['X_pca']"
+            )
+        whole = values[:]
+        return whole if isinstance(whole, np.ndarray | list | Tensor) else values
+    return values
+
+
 def _odd_row(values: Any) -> str | None:
     """What is wrong with the first row that is missing, or not as long as most."""
     if not isinstance(values, Sized) or not isinstance(values, Iterable):
         return None
     rows = values.to_pylist() if hasattr(values, "to_pylist") else values
+    first = next(iter(rows), None)
+    if isinstance(first, str):
+        return "it holds text. Parse vectors that were saved as strings, as json.loads does"
     lengths = [
         len(row) if isinstance(row, Sized) and getattr(row, "shape", None) != () else 0
         for row in rows

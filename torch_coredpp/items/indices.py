@@ -1,15 +1,13 @@
-"""Checks of indices, subsets and labels."""
+"""Checks of indices, subsets and masks."""
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .containers import as_tensor
 
 __all__ = [
-    "as_classes",
     "as_given",
     "as_indices",
     "as_integers",
@@ -77,19 +75,6 @@ def as_integers(values: Any, name: str) -> Tensor:
     if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
         raise TypeError(f"{name} must hold integers, got {tensor.dtype}. Convert it with .long().")
     return tensor.long()
-
-
-def as_classes(labels: Any, count: int) -> Tensor:
-    """(N,) integers or strings, numbered in order from 0 with no gaps."""
-    values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
-    if values.shape not in ((count,), (count, 1)):
-        raise ValueError(
-            f"labels have shape {values.shape}, but there are {count} items. "
-            f"Pass one class for each, of shape ({count},)."
-        )
-    if values.dtype.kind in "fc" and not (values == values.round()).all():
-        raise ValueError("labels must be classes, but some are fractions or NaN. Leave them out.")
-    return torch.from_numpy(np.unique(values.reshape(-1), return_inverse=True)[1]).long()
 
 
 def as_masks(masks: Any, count: int, device: torch.device) -> Tensor:

@@ -28,15 +28,25 @@ class LazyRows(Rows):
 
     def in_memory(self) -> Rows:
         """All of the array, loaded."""
-        return Rows(np.asarray(self.data[:]))
+        return Rows(_dense(self.data[:]))
+
+    def _cut(self, index: slice) -> Any:
+        return _dense(self.data[index])
 
     def _take(self, index: Tensor) -> Any:
         wanted, places = np.unique(index.numpy(), return_inverse=True)
         if len(wanted) == 0:
-            return self.data[:0]
+            return self._cut(slice(0))
         try:
-            found = np.asarray(self.data[wanted])
+            found = _dense(self.data[wanted])
         except (TypeError, IndexError, NotImplementedError):
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
-            found = np.concatenate([self.data[int(run[0]) : int(run[-1]) + 1] for run in runs])
+            found = np.concatenate(
+                [self._cut(slice(int(run[0]), int(run[-1]) + 1)) for run in runs]
+            )
         return found[places]
+
+
+def _dense(block: Any) -> np.ndarray[Any, Any]:
+    """A store of sparse rows, such as a backed AnnData's, gives sparse blocks."""
+    return np.asarray(block.toarray() if hasattr(block, "toarray") else block)

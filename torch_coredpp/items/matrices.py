@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.precision import precise_device
 from .containers import as_tensor
 from .rows import Rows
 from .values import check_finite
@@ -66,7 +67,7 @@ def check_precomputed(rows: Rows) -> None:
     tiles = [slice(start, start + 1024) for start in range(0, len(rows), 1024)]
 
     def read(a: slice, b: slice) -> Tensor:
-        return Rows(rows.data[a, b]).read(slice(None), rows.device).detach()
+        return Rows(rows.data[a, b]).read(slice(None), precise_device(rows.device)).detach()
 
     diagonal = torch.cat([read(tile, tile).diagonal().clone() for tile in tiles])
     lengths = diagonal.clamp_min(0).sqrt()

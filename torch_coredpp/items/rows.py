@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.precision import moved
+
 __all__ = ["ChosenRows", "Rows"]
 
 
@@ -41,9 +43,9 @@ class Rows:
     def read(self, index: Tensor | slice, device: torch.device) -> Tensor:
         """The (*index.shape, dim) rows at `index`. They may share memory with the user's."""
         if isinstance(index, slice):
-            return self._convert(self._cut(index)).to(device)
-        found = self._convert(self._take(index.reshape(-1).to(self.device)))
-        return found.to(device).view(*index.shape, self.dim)
+            return self._convert(self._cut(index), device)
+        found = self._convert(self._take(index.reshape(-1).to(self.device)), device)
+        return found.view(*index.shape, self.dim)
 
     def in_memory(self) -> "Rows":
         """The same rows in a container that can be indexed in any way."""
@@ -61,12 +63,12 @@ class Rows:
         bits = self.data.view(_SIGNED_OF_SIZE[self.data.dtype.itemsize])
         return bits.index_select(0, index).view(self.data.dtype)
 
-    def _convert(self, block: Any) -> Tensor:
+    def _convert(self, block: Any, device: torch.device) -> Tensor:
         shape = (block.shape[0], self.dim)
         if isinstance(block, Tensor):
-            return block.to(self.dtype).reshape(shape).contiguous()
+            return moved(block, device, self.dtype).reshape(shape).contiguous()
         native = np.float32 if self.dtype == torch.float32 else np.float64
-        return torch.from_numpy(np.array(block, dtype=native, order="C")).view(shape)
+        return torch.from_numpy(np.array(block, dtype=native, order="C")).view(shape).to(device)
 
 
 class ChosenRows(Rows):

@@ -1,14 +1,20 @@
 """pandas, polars and Arrow tables: their columns as numbers, and the one that drowns the rest."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ..support.bandwidth import PROBE_SIZE, fixed_sample
+from ..support.notices import warn
 from .rows import Rows
 
-__all__ = ["DominantColumnWarning", "column_names", "join_columns", "warn_of_dominant_column"]
+__all__ = [
+    "DominantColumnWarning",
+    "column_names",
+    "holds_times",
+    "join_columns",
+    "warn_of_dominant_column",
+]
 
 
 _DOMINANT_SHARE = 0.95
@@ -23,6 +29,12 @@ def column_names(values: Any) -> list[Any]:
     if not hasattr(values, "__array__"):
         return []
     return list(getattr(values, "column_names" if hasattr(values, "num_rows") else "columns", ()))
+
+
+def holds_times(table: Any) -> bool:
+    """Whether a polars table has times, which as an array would count in units of their own."""
+    dtypes = getattr(table, "dtypes", ()) if column_names(table) else ()
+    return any(hasattr(dtype, "is_temporal") and dtype.is_temporal() for dtype in dtypes)
 
 
 def join_columns(table: Any, name: str) -> np.ndarray[Any, Any]:
@@ -57,11 +69,12 @@ def warn_of_dominant_column(rows: Rows) -> None:
     variances = rows.read(fixed_sample(len(rows), PROBE_SIZE), rows.device).double().var(0)
     share, place = (variances / variances.sum()).max(0)
     if share > _DOMINANT_SHARE and variances.count_nonzero() > 1:
-        warnings.warn(
-            f"Column {rows.columns[int(place)]!r} holds {share:.1%} of the variance, so the others "
-            "hardly count. Drop it if it is an id, a time or a code, or standardise the columns.",
-            DominantColumnWarning,
-            stacklevel=2,
+        warn(
+            DominantColumnWarning(
+                f"Column {rows.columns[int(place)]!r} holds {share:.1%} of the variance, so the "
+                "others hardly count. Drop it if it is an id, a time or a code, or standardise "
+                "the columns."
+            )
         )
 
 

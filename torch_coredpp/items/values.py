@@ -6,14 +6,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.bandwidth import fixed_sample
 from ..support.memory import block_slices
+from ..support.notices import warn
+from ..support.precision import precise_device
 from .containers import as_tensor
 from .rows import Rows
 
-__all__ = ["as_quality", "check_enough_quality", "check_finite", "check_magnitude"]
+__all__ = [
+    "as_quality",
+    "check_enough_quality",
+    "check_finite",
+    "check_magnitude",
+    "warn_of_zero_rows",
+]
 
 # Squares of squares of these must stay finite in float64.
 _LARGEST_VALUE = 1e60
+_FEWEST_DENSE_COLUMNS = 16
+# Zero rows are central or remote, so they come early.
+_MOST_PICKS_CHECKED = 1 << 14
 
 
 def check_finite(rows: Rows, name: str = "embeddings") -> float:
@@ -21,14 +33,15 @@ def check_finite(rows: Rows, name: str = "embeddings") -> float:
     blocks = list(block_slices(len(rows), rows.dim, rows.device))
     if not blocks:
         return 0.0
-    peaks = torch.empty(len(blocks), dtype=rows.dtype, device=rows.device)
+    device = rows.device if rows.dtype == torch.float32 else precise_device(rows.device)
+    peaks = torch.empty(len(blocks), dtype=rows.dtype, device=device)
     for place, block in enumerate(blocks):
-        values = rows.read(block, rows.device).detach()
+        values = rows.read(block, device).detach()
         peaks[place] = torch.maximum(-values.amin(), values.amax())
     if math.isfinite(peak := peaks.max().item()):
         return peak
     block = blocks[_first(~peaks.isfinite())]
-    bad = ~rows.read(block, rows.device).isfinite().all(1)
+    bad = ~rows.read(block, device).isfinite().all(1)
     raise ValueError(
         f"Found NaN or infinity in {name}, first in row {block.start + _first(bad)}. "
         "Drop or repair such rows."
@@ -70,6 +83,26 @@ def check_enough_quality(quality: Tensor, k: int) -> None:
         raise ValueError(
             f"Only {positive} of the items that can be chosen have positive quality, fewer than "
             f"k={k}. Lower k, or add a small constant to quality."
+        )
+
+
+def warn_of_zero_rows(rows: Rows, picks: Tensor) -> None:
+    """Name a pick that is all zeros among dense embeddings, where that stands for a failure."""
+    if rows.dim < _FEWEST_DENSE_COLUMNS:
+        return
+    some = picks[:_MOST_PICKS_CHECKED]
+    blocks = block_slices(len(some), rows.dim, picks.device)
+    empty = torch.cat([~rows.read(some[block], picks.device).any(1) for block in blocks])
+    if (
+        empty.any()
+        and (rows.read(fixed_sample(len(rows), 64), picks.device) != 0).float().mean() > 0.5
+    ):
+        warn(
+            UserWarning(
+                f"Item {int(some[empty][0])} was chosen, and its row is all zeros, which often "
+                "stands for a failed embedding. To rule such rows out, pass "
+                "quality=embeddings.any(1)."
+            )
         )
 
 

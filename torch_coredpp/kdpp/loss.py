@@ -54,7 +54,8 @@ def diversity_loss(
     count = gram.shape[-1]
     identity = torch.eye(count, dtype=gram.dtype, device=device)
     factors, failures = torch.linalg.cholesky_ex(gram + ridge * identity)
-    if failures.any():
+    # On CUDA a factorisation can report success on NaN.
+    if failures.any() | ~factors.isfinite().all():
         raise ValueError(
             f"The kernel plus ridge={ridge} is not positive definite. Raise ridge, and check that "
             "the kernel is positive semidefinite."

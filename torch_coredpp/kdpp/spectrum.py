@@ -1,6 +1,5 @@
 """From a kernel matrix to the spectrum that draws use, with a ridge where the rank is short."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..items.matrices import check_spectrum
+from ..support.notices import warn
 from .draws import Eigenbasis
 from .polynomials import LeaveOut
 
@@ -116,12 +116,12 @@ def noise_level(eigenvalues: Tensor) -> Tensor:
 
 def warn_low_rank(rank: int, k: int) -> None:
     """Tell the user that a ridge was needed, and how to do without it."""
-    warnings.warn(
-        f"The kernel has numerical rank {rank}, below k={k}, so a small ridge was added to keep "
-        "the items distinct. Lower k, use kernel='rbf' or a narrower bandwidth, or check whether "
-        "the embeddings have collapsed or the qualities span too many decades.",
-        LowRankWarning,
-        stacklevel=2,
+    warn(
+        LowRankWarning(
+            f"The kernel has numerical rank {rank}, below k={k}, so a small ridge was added to "
+            "keep the items distinct. Lower k, use kernel='rbf' or a narrower bandwidth, or check "
+            "whether the embeddings have collapsed or the qualities span too many decades."
+        )
     )
 
 

@@ -27,6 +27,8 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
     _retries = 0
     _requested_epoch: int | None = None
     _unfinished = False
+    # Set by a pass that a loader has just asked where it stands.
+    _loader_asked = False
 
     def __init__(self, seed: int, rank: int, world_size: int) -> None:
         self.seed = as_seed(seed)
@@ -135,7 +137,7 @@ class _Pass(Iterator[list[int]]):
         sampler = self._sampler
         if self._epoch is None:
             self._length = len(sampler)
-            self.load_state_dict(self.state_dict())
+            self.load_state_dict(self._place())
         assert self._epoch is not None
         if self._position >= self._length:
             raise StopIteration
@@ -149,6 +151,10 @@ class _Pass(Iterator[list[int]]):
 
     def state_dict(self) -> dict[str, int]:
         """Where this pass stands, for torchdata's `StatefulDataLoader`."""
+        self._sampler._loader_asked = True
+        return self._place()
+
+    def _place(self) -> dict[str, int]:
         if self._epoch is None:
             return dict(zip(("epoch", "position"), self._sampler._upcoming(), strict=True))
         return {"epoch": self._epoch, "position": self._position}

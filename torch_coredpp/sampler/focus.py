@@ -1,112 +1,92 @@
-"""From what was observed to a coreset: spread over the features, drawn to errors, even by class."""
-
-import warnings
+"""From what was observed to a plan: drawn to errors and to isolated items, and even by class."""
 
 import torch
 from torch import Tensor
 
-from ..kdpp.spectrum import LowRankWarning
-from ..kernels import RBF
-from ..module import CoreDPP
-from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample
-from ..support.geometry import add_rows, nearest, running_sum, unit_rows
+from ..cells.kmeans import kmeans_plus_plus, lloyd
+from ..support.bandwidth import PROBE_SIZE, fixed_sample
+from ..support.geometry import add_rows, nearest, running_sum, squared_distances
 from ..support.precision import precise_device
-from ..support.randomness import seeded_generator
-from .observations import UNSEEN, WIDTH
+from ..support.randomness import seeded_generator, uniform
+from .dealing import Plan, chances_for
+from .observations import UNSEEN, Seen
 
-__all__ = ["SHUFFLED_SHARE", "focus"]
+__all__ = ["focus", "spread"]
 
-
-SHUFFLED_SHARE = 0.1
 _ERROR_FLOOR = 0.3
-# Under the default bandwidth, repulsion overrules the errors more than is good for rare classes.
-_NARROWING = 0.6
-_REFERENCES = 1024
-_NEIGHBOURS = 9
+# A group of under 4% of the items finds its last neighbour outside itself.
+_REFERENCES = 512
+_NEIGHBOURS = 20
 _ISOLATION_RANGE = (0.3, 3.0)
 _ISOLATION_POWER = 1.5
-_BALANCING_STEPS = 8
-_WIDEST_CORRECTION = 1e3
+_CELLS = 256
+_ITEMS_PER_CELL = 16
 
 
-def focus(features: Tensor, errors: Tensor, classes: Tensor | None, k: int, seed: int) -> CoreDPP:
-    """Fit to the (N, WIDTH) `features` and (N,) `errors` of `Observations`."""
-    device = precise_device(features.device)
-    features, errors = features.to(device), errors.to(device).double()
-    classes = None if classes is None else classes.to(device)
-    rows = _spread(features, errors != UNSEEN)
-    weights = _weights(errors) * _isolation(rows, classes, seed) ** _ISOLATION_POWER
-    if classes is not None:
-        rows = torch.cat([rows, _codes(int(classes.max()) + 1, seed).to(device)[classes]], 1)
-        weights = weights / _by_class(weights, classes)[classes]
-    with warnings.catch_warnings():
-        # Features may well collapse early in training, and the ridge then does the right thing.
-        warnings.simplefilter("ignore", LowRankWarning)
-        kernel = RBF(_NARROWING * bandwidth_of(rows) or 1.0, device=device)
-        dpp = CoreDPP(k, kernel=kernel, seed=seed, device=device).fit(rows, quality=weights.sqrt())
-        if classes is not None:
-            _balance(dpp, weights, classes)
-    return dpp
+def focus(seen: Seen, classes: Tensor | None, places: int, seed: int) -> Plan:
+    """The plan for batches of `places` items. Items of class -1 have no label."""
+    rows, generator = spread(seen), seeded_generator(seed)
+    classes = None if classes is None else classes.to(rows.device)
+    weights = _errors(seen, rows.device) * _isolation(rows, classes, generator) ** _ISOLATION_POWER
+    sample = rows[_draw(weights, _ITEMS_PER_CELL * _CELLS, generator)]
+    seeds, labels = kmeans_plus_plus(sample, min(_CELLS, len(sample)), generator)
+    cells = nearest(rows, _in_a_row(lloyd(sample, sample[seeds], labels, 2)[0]))[1]
+    cells = cells if classes is None else cells + _CELLS * (classes + 1)
+    return Plan(chances_for(weights, classes, places).cpu(), cells.cpu())
 
 
-def _spread(features: Tensor, seen: Tensor) -> Tensor:
+def spread(seen: Seen) -> Tensor:
     """The features centred, at a typical length of 1. An unseen item takes a seen one's place."""
-    known = seen.nonzero().squeeze(1)
-    places = torch.arange(len(seen), device=seen.device)
-    rows = features[torch.where(seen, places, known[places % len(known)])]
-    sample = rows[fixed_sample(len(rows), PROBE_SIZE).to(rows.device)].double()
+    device = precise_device(seen.features.device)
+    known = seen.errors.to(device) != UNSEEN
+    donors, places = known.nonzero().squeeze(1), torch.arange(len(known), device=device)
+    rows = seen.features.to(device)[torch.where(known, places, donors[places % len(donors)])]
+    sample = rows[fixed_sample(len(rows), PROBE_SIZE).to(device)].double()
     centre = sample.mean(0)
     length = torch.linalg.vector_norm(sample - centre, dim=1).mean().clamp_min(1e-30)
     return rows.sub_(centre.float()).div_(length.float())
 
 
-def _weights(errors: Tensor) -> Tensor:
-    """Squared qualities. An unseen item counts as wrong, so that it is seen soon."""
-    scored = errors >= 0
-    mean = (errors * scored).sum() / scored.sum().clamp_min(1)
-    mean = mean.masked_fill(mean < 1e-12, 1)
-    errors = torch.where(scored, errors, mean).masked_fill_(errors == UNSEEN, 1)
-    return errors + _ERROR_FLOOR * mean
+def _errors(seen: Seen, device: torch.device) -> Tensor:
+    """Losses as errors from 0 to 1, plus a floor. An unseen item counts as wrong, to be seen soon.
 
-
-def _isolation(rows: Tensor, classes: Tensor | None, seed: int) -> Tensor:
-    """How far each row is from its neighbours, with 1 for the median.
-
-    Repulsion alone lifts a rare group too little once the model has moved it among the classes.
+    For a cross entropy this is 1 - p of the label, whose bound keeps wrong labels in check. Other
+    losses are first brought to its offset and scale.
     """
+    states, losses = seen.errors.to(device), seen.losses.to(device).double()
+    scored, mean = states >= 0, losses.new_ones(())
+    if len(values := losses[scored]):
+        least = values.kthvalue(1 + len(values) // 100).values
+        values = (values - least).clamp_min_(0)
+        scale = (3 * values.median()).clamp_min(1).minimum(30 * values.mean()).clamp_min(1e-100)
+        losses = -((least - losses).clamp_max_(0) / scale).expm1()
+        mean = losses[scored].mean()
+        mean = mean.masked_fill(mean < 1e-12, 1)
+    return torch.where(scored, losses, mean).masked_fill_(states == UNSEEN, 1) + _ERROR_FLOOR * mean
+
+
+def _isolation(rows: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
+    """How far each row is from its neighbours, with 1 for the median. It lifts a rare group."""
     shares = rows.new_ones(len(rows), dtype=torch.float64)
     if classes is not None:
         # Otherwise a small class would count as isolated just for being small.
-        shares /= _by_class(shares, classes)[classes]
-    ends, count = running_sum(shares), min(len(rows), _REFERENCES)
-    generator = seeded_generator(seed, "references")
-    places = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
-    references = rows[torch.searchsorted(ends, places.to(rows.device) * ends[-1])]
-    reach = nearest(rows, references, min(count, _NEIGHBOURS))[0][:, -1].sqrt().double()
+        shares /= add_rows(shares.new_zeros(len(rows) + 1), classes + 1, shares)[classes + 1]
+    references = rows[_draw(shares, _REFERENCES, generator)]
+    reach = nearest(rows, references, min(len(references), _NEIGHBOURS))[0][:, -1].double().sqrt()
     return (reach / reach.median()).nan_to_num_(1).clamp_(*_ISOLATION_RANGE)
 
 
-def _codes(count: int, seed: int) -> Tensor:
-    """A unit vector for each class: one-hot while that is narrow, and otherwise random."""
-    if count <= WIDTH:
-        return torch.eye(count, dtype=torch.float32, device="cpu")
-    noise = torch.randn(
-        count, WIDTH, generator=seeded_generator(seed), dtype=torch.float32, device="cpu"
-    )
-    return unit_rows(noise)
+def _in_a_row(centres: Tensor) -> Tensor:
+    """The centres along a path that goes on to the nearest, so that like cells lie side by side."""
+    distances = squared_distances(centres, centres)
+    path = [torch.zeros(1, dtype=torch.long, device=centres.device)]
+    for _ in range(len(centres) - 1):
+        path.append(distances.index_fill_(1, path[-1], torch.inf)[path[-1]].argmin(1))
+    return centres[torch.cat(path)]
 
 
-def _balance(dpp: CoreDPP, weights: Tensor, classes: Tensor) -> None:
-    """Rescale each class until all are drawn equally often, the shuffled batches counted in."""
-    shares = _by_class(torch.ones_like(weights), classes) / len(classes)
-    wanted = (1 / len(shares) - SHUFFLED_SHARE * shares).clamp_min(0.25 / len(shares))
-    wanted, factors = wanted * (dpp.k / wanted.sum()), torch.ones_like(shares)
-    for _ in range(_BALANCING_STEPS):
-        # Repulsion makes a class answer less than in proportion, so each step overshoots a little.
-        factors *= (wanted / _by_class(dpp.inclusion_probs(), classes)) ** 1.3
-        factors.clamp_(1 / _WIDEST_CORRECTION, _WIDEST_CORRECTION)
-        dpp.set_quality((weights * factors[classes]).sqrt())
-
-
-def _by_class(values: Tensor, classes: Tensor) -> Tensor:
-    return add_rows(values.new_zeros(int(classes.max()) + 1), classes, values)
+def _draw(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Up to `count` items in proportion to `weights`, with replacement."""
+    ends = running_sum(weights)
+    noise = uniform((min(count, len(ends)),), generator, ends.device)
+    return torch.searchsorted(ends, noise * ends[-1])

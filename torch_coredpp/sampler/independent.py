@@ -37,7 +37,7 @@ class Independent:
         def batch_at(position: int) -> list[int]:
             nonlocal block, block_start, source
             start = position - position % size
-            if start != block_start or dpp.coreset is not source:
+            if start != block_start or not dpp._still_holds(source):
                 block = dpp.sample(
                     min(size, length - start),
                     refine=self._refine,

@@ -1,17 +1,20 @@
 """A DataLoader of diverse batches in one call, and a dataset that tells its indices."""
 
-import warnings
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
 from ..items.containers import as_rows
 from ..items.indices import as_integers
 from ..items.rows import ChosenRows, Rows
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed, check_k
-from ..support.precision import precise_device
+from ..support.notices import warn
+from ..support.precision import full_precision, precise_device
 from .batches import CoreDPPBatchSampler
 
 __all__ = ["WithIndices", "diverse_loader"]
@@ -28,6 +31,8 @@ _CONFLICTS = {
 class WithIndices(Dataset[tuple[int, Any]]):
     """A dataset whose item i is `(i, dataset[i])`, for `observe` and `importance_weights`."""
 
+    _item_type: type | None = None
+
     def __init__(self, dataset: Any) -> None:
         _check_indexed(dataset)
         self.dataset = dataset
@@ -41,10 +46,32 @@ class WithIndices(Dataset[tuple[int, Any]]):
     def __getitems__(self, indices: list[int]) -> list[tuple[int, Any]]:
         # A subclass that changes single items must see them all.
         if type(self) is WithIndices and getattr(self.dataset, "__getitems__", None):
-            return list(zip(indices, self.dataset.__getitems__(indices), strict=True))
+            items = self.dataset.__getitems__(indices)
+            # Some datasets give a ready batch, which cannot be paired item by item.
+            if self._gives_items(items, indices):
+                return list(zip(indices, items, strict=True))
         return [self[index] for index in indices]
 
+    @staticmethod
+    def collate(
+        collate_fn: Callable[[list[Any]], Any],
+    ) -> Callable[[list[Any]], tuple[Tensor, Any]]:
+        """For a loader's `collate_fn`: gives `(indices, collate_fn(items))`."""
+        return functools.partial(_collate_apart, collate_fn)
 
+    def _gives_items(self, items: Any, indices: list[int]) -> bool:
+        if not isinstance(items, list) or len(items) != len(indices):
+            return False
+        if self._item_type is None:
+            self._item_type = type(self.dataset[indices[0]])
+        return isinstance(items[0], self._item_type)
+
+
+def _collate_apart(collate_fn: Callable[[list[Any]], Any], pairs: list[Any]) -> tuple[Tensor, Any]:
+    return default_collate([index for index, _ in pairs]), collate_fn([item for _, item in pairs])
+
+
+@full_precision
 def diverse_loader(
     dataset: Any,
     embeddings: Any,
@@ -113,9 +140,11 @@ def _rows_for(dataset: Any, rows: Rows) -> Rows:
             "Pass one row for each item, in the dataset's order."
         )
     if not torch.equal(matches[0], matches[-1]):
-        warnings.warn(
-            "The Subset is as long as what it was cut from, so the embeddings could be in either "
-            "order. They are taken in the Subset's. If that is wrong, pass embeddings[indices].",
-            stacklevel=3,
+        warn(
+            UserWarning(
+                "The Subset is as long as what it was cut from, so the embeddings could be in "
+                "either order. They are taken in the Subset's. If that is wrong, pass "
+                "embeddings[indices]."
+            )
         )
     return rows if matches[0] is everyone else ChosenRows(rows, matches[0])

@@ -1,6 +1,7 @@
 """A module whose buffers are a public copy of a coreset that it keeps to itself."""
 
 import contextlib
+import copy
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from ..coreset.settings import Settings
 from ..coreset.two_stage import Coreset, assemble
-from ..kernels import BUILT_IN, Kernel
+from ..kernels import BUILT_IN, RBF, Kernel
 from ..support.precision import destination, full_precision, precise_device, without_gradients
 from .state import NAMES, STAMP, Contents, StateError, decode, empty_contents, encode
 
@@ -34,7 +35,6 @@ class SealedCoreset(nn.Module):
     cores: Tensor
     core_kernel: Tensor
     core_gram: Tensor
-    quality: Tensor
     kernel: Kernel
     embedding_dim: int
 
@@ -91,6 +91,12 @@ class SealedCoreset(nn.Module):
             self._derived = _derive(decode(self._sealed), self.device)
         return self._derived
 
+    def _still_holds(self, coreset: Coreset) -> bool:
+        """Whether no fit or load has replaced `coreset`. It does not wait for the device."""
+        if self._buffer_versions != _buffer_versions(self._public()):
+            self._reconcile()
+        return self._derived is coreset
+
     def reset_parameters(self) -> None:
         """Does nothing. FSDP calls this on a module that was built on the meta device."""
 
@@ -99,7 +105,11 @@ class SealedCoreset(nn.Module):
             if name in NAMES and self._buffer_versions != _buffer_versions(self._public()):
                 self._reconcile()
             elif name in _TABLES and name not in NAMES:
-                return getattr(self.coreset, name) if self.is_fitted else self.core_kernel.flatten()
+                table = (
+                    getattr(self.coreset, name) if self.is_fitted else self.core_kernel.flatten()
+                )
+                # A write to one table would put it out of step with the others.
+                return table.clone() if isinstance(table, Tensor) else table
         return super().__getattr__(name)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -139,6 +149,15 @@ class SealedCoreset(nn.Module):
     def _kernel_code(self) -> int:
         names = [name for name, kind in BUILT_IN.items() if type(self.kernel) is kind]
         return KERNEL_CODES.index(names[0]) if names else 0
+
+    def _own_kernel(self) -> Kernel:
+        """The kernel, or a copy if its bandwidth was chosen for another module, which keeps it."""
+        kernel = self.kernel
+        if type(kernel) is RBF and not self.is_fitted and not kernel.base.is_meta:
+            return (
+                copy.deepcopy(kernel) if kernel.bandwidth and kernel.wants_bandwidth() else kernel
+            )
+        return kernel
 
     def _require_values(self) -> None:
         if self.device.type == "meta":
@@ -193,7 +212,9 @@ class SealedCoreset(nn.Module):
         device: torch.device,
         **attributes: Any,
     ) -> None:
-        public = {name: tensor.to(device, copy=True) for name, tensor in sealed.items()}
+        public = {
+            name: tensor.to(device, copy=True).contiguous() for name, tensor in sealed.items()
+        }
         # On the meta device the values stay where they were, so nothing is lost.
         if device.type != "meta":
             sealed = {name: tensor.to(device) for name, tensor in sealed.items()}

@@ -61,7 +61,11 @@ class StoredCoreset(SealedCoreset):
         """The kernel that can take the `saved` entries. A built-in one is made if need be."""
         if not 0 <= code < len(KERNEL_CODES):
             raise StateError(f"its kernel code {code} is unknown", "Upgrade torch_coredpp.")
-        name, present, kernel = KERNEL_CODES[code], KERNEL_CODES[self._kernel_code()], self.kernel
+        name, present, kernel = (
+            KERNEL_CODES[code],
+            KERNEL_CODES[self._kernel_code()],
+            self._own_kernel(),
+        )
         if name != present:
             if "custom" in (name, present):
                 raise StateError(

@@ -10,12 +10,12 @@ from torch import Tensor
 from ..greedy.determinant import Determinant
 from ..greedy.loop import RowsOf, greedy, rows_in
 from ..items.adapters import UserKernel
-from ..items.candidates import Candidates, as_candidates
+from ..items.candidates import Candidates, as_candidates, tiers_of
 from ..items.matrices import as_kernel_matrix, check_symmetric
 from ..kernels import RBF, Cosine, Kernel, KernelLike, Linear, Precomputed, as_kernel
 from ..support.arguments import as_count
 from ..support.geometry import gaussian
-from ..support.precision import TINY, full_precision
+from ..support.precision import TINY, full_precision, moved
 
 __all__ = ["rerank"]
 
@@ -25,6 +25,8 @@ _FLOOR = 1e-5
 # Keeps the weight of the scores finite, and lets them break ties even at diversity=1.
 _WIDEST_ODDS = 1e9
 _RULED_OUT = -1e30
+# More than the logs of any two residuals differ by.
+_LOG_RANGE = 1000
 # One product for the whole kernel beats k thin ones up to this many candidates for each pick.
 _CANDIDATES_PER_PICK = 16
 
@@ -46,7 +48,9 @@ def rerank(
 
     (1 - diversity) z + diversity log(what the earlier picks leave unexplained of its L(y, y)),
 
-    which is the greedy determinant with qualities exp(z (1 - diversity) / (2 diversity)).
+    which is the greedy determinant with qualities exp(z (1 - diversity) / (2 diversity)). An
+    exact copy of a pick comes after all other real candidates. Scores that lie far from all the
+    rest, such as fillers, are standardised apart from them.
 
     Args:
         embeddings: (..., n, d), or (..., n, n) with `kernel="precomputed"`.
@@ -73,24 +77,50 @@ def rerank(
         picks = ranked.argsort(dim=1, descending=True, stable=True)[:, :k]
     else:
         weight = min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS)
-        relevance = (_standardised(found) * weight).masked_fill_(~found.real, _RULED_OUT)
-        diagonal, rows_of = _kernel_rows(found, function, k)
-        relevance, diagonal = (
-            relevance.to(diagonal.dtype).to(diagonal.device),
-            diagonal.unsqueeze(1),
-        )
-        floor = (_FLOOR * diagonal).clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
-        picks = greedy(Determinant(rows_of, diagonal, relevance.unsqueeze(1), floor, k), k)[0]
+        standardise = _standardised if found.usual else _standardised_by_tiers
+        relevance = standardise(found.scores, found.real) * weight
+        picks = _greedy(relevance, found.real, *_kernel_rows(found, function, k), k)
     return picks.to(found.rows.device).reshape(*found.batch_shape, k)
 
 
-def _standardised(found: Candidates) -> Tensor:
-    scores, real = found.scores, found.real
+def _standardised(scores: Tensor, real: Tensor) -> Tensor:
+    scores = scores * real
     # Scaling first keeps the squares finite, and equal scores exactly equal to their mean.
     scores = scores / scores.abs().amax(1, keepdim=True).clamp_min_(TINY)
     count = real.sum(1, keepdim=True).clamp_min_(1)
     scores = (scores - scores.sum(1, keepdim=True) / count) * real
     return scores / (scores.square().sum(1, keepdim=True) / count).sqrt_().clamp_min_(TINY)
+
+
+def _standardised_by_tiers(scores: Tensor, real: Tensor) -> Tensor:
+    """Each tier by itself and the lower one beneath, so that one cannot flatten the other."""
+    upper, gap = tiers_of(scores, real)
+    if not gap.any():
+        return _standardised(scores, real)
+    upper = torch.where(gap > 0, upper, real)
+    high, low = (_standardised_by_tiers(scores, tier) for tier in (upper, real & ~upper))
+    low += high.amin(1, keepdim=True) - low.amax(1, keepdim=True) - gap
+    return torch.where(upper, high, low) * real
+
+
+def _greedy(relevance: Tensor, real: Tensor, diagonal: Tensor, rows_of: RowsOf, k: int) -> Tensor:
+    """The greedy determinant, in which a copy of a pick comes after all that are not."""
+    penalty = (relevance.amax(1) - relevance.amin(1)).add_(_LOG_RANGE).view(-1, 1, 1)
+    scores = relevance.masked_fill_(~real, _RULED_OUT).unsqueeze(1)
+    if scores.device != diagonal.device:
+        scores, penalty = (
+            moved(part, diagonal.device, diagonal.dtype) for part in (scores, penalty)
+        )
+    diagonal = diagonal.unsqueeze(1)
+    halves = diagonal * (0.5 - _FLOOR / 4)
+
+    def rows_noting_copies(picks: Tensor) -> Tensor:
+        rows = rows_of(picks)
+        scores.addcmul_(rows >= halves + halves.gather(2, picks), penalty, value=-1)
+        return rows
+
+    floor = (_FLOOR * diagonal).clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
+    return greedy(Determinant(rows_noting_copies, diagonal, scores, floor, k), k)[0]
 
 
 def _kernel_rows(found: Candidates, kernel: Kernel, k: int) -> tuple[Tensor, RowsOf]:

@@ -9,7 +9,7 @@ from ..items.binding import bind
 from ..items.containers import as_rows
 from ..items.indices import as_given
 from ..items.items import as_items
-from ..items.values import as_quality
+from ..items.values import as_quality, warn_of_zero_rows
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
@@ -79,4 +79,6 @@ def select(
     items = bind(items, k, quality.index_fill(0, held, 0), widening)
     assert items.weights is not None
     problem = SelectionProblem(items, items.weights, k, held, seed, progress)
-    return _METHODS[method](problem).to(rows.device)
+    picks = _METHODS[method](problem)
+    warn_of_zero_rows(items.source, picks)
+    return picks.to(rows.device)

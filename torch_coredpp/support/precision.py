@@ -3,15 +3,19 @@
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from .notices import HELD
+
 __all__ = [
     "TINY",
     "WITHOUT_FLOAT64",
+    "as_device",
     "destination",
     "full_precision",
     "moved",
@@ -25,22 +29,58 @@ R = TypeVar("R")
 
 TINY = torch.finfo(torch.float64).tiny
 WITHOUT_FLOAT64 = {"mps"}
+_AUTOCAST_DEVICES = tuple(
+    filter(
+        torch.amp.autocast_mode.is_autocast_available,
+        ("cpu", "cuda", "mps", "xpu", "hpu", "xla", "privateuseone"),
+    )
+)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run `function` without autocast, TF32 or bfloat16 products, and eagerly if compiled."""
+    """Run `function` without autocast, TF32 or bfloat16 products, and eagerly if compiled.
+
+    Its warnings are issued when it returns, and so point at its caller.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _TRUE_PRODUCTS:
-            if not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
-                return function(*args, **kwargs)
-            with contextlib.ExitStack() as stack:
-                for device_type in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-                    stack.enter_context(torch.autocast(device_type, enabled=False))
-                return function(*args, **kwargs)
+        held: list[Warning] = []
+        token = HELD.set(held) if HELD.get() is None else None
+        try:
+            with _TRUE_PRODUCTS, _without_autocast():
+                result = function(*args, **kwargs)
+        finally:
+            if token is not None:
+                HELD.reset(token)
+        for warning in held:
+            # One frame more is that of `torch.compiler.disable`.
+            warnings.warn(warning, stacklevel=3)
+        return result
 
     return cast(Callable[P, R], torch.compiler.disable(wrapper))
+
+
+def _without_autocast() -> Any:
+    active = list(filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
+    return _autocast_off(active) if active else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _autocast_off(device_types: list[str]) -> Iterator[None]:
+    # Unlike `torch.autocast`, the flag needs no device of that type to be present.
+    for device_type in device_types:
+        torch.set_autocast_enabled(device_type, False)
+    try:
+        yield
+    finally:
+        for device_type in device_types:
+            torch.set_autocast_enabled(device_type, True)
+
+
+def as_device(device: torch.device | str | int | None) -> torch.device:
+    """Where a torch layer would be built, given this argument and any enclosing context."""
+    return torch.empty(0, device=device).device
 
 
 @contextlib.contextmanager

@@ -5,6 +5,8 @@ import hashlib
 import torch
 from torch import Tensor
 
+from .precision import precise_device
+
 __all__ = ["new_generator", "seeded_generator", "uniform"]
 
 
@@ -27,5 +29,10 @@ def uniform(
 ) -> Tensor:
     """Uniform noise in (0, 1] on `device`, from a generator on any device."""
     source = device if generator is None else generator.device
+    if dtype == torch.float64 and precise_device(source) != source:
+        # Such a generator makes no float64, so it seeds one that does.
+        seed = int(torch.randint(1 << 31, (), generator=generator, device=source))
+        seed += int(torch.randint(1 << 31, (), generator=generator, device=source)) << 31
+        return uniform(shape, seeded_generator(seed), device)
     noise = torch.rand(shape, generator=generator, device=source, dtype=dtype)
     return torch.rsub(noise, 1) if source == device else torch.rsub(noise, 1).to(device)

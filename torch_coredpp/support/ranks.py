@@ -8,11 +8,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-__all__ = ["PeerError", "Ranks"]
+__all__ = ["PeerError", "Ranks", "host_group"]
 
 
 class PeerError(RuntimeError):
-    """Another rank failed during a sharded fit."""
+    """Another rank failed during a sharded call."""
 
 
 class Ranks:
@@ -121,7 +121,7 @@ class Ranks:
             failures = self._gather_objects(failure)
             if failure is None:
                 rank = next(rank for rank, message in enumerate(failures) if message)
-                raise PeerError(f"The sharded fit failed on rank {rank}. {failures[rank]}")
+                raise PeerError(f"The sharded call failed on rank {rank}. {failures[rank]}")
 
     def _gather_objects(self, value: Any) -> list[Any]:
         values: list[Any] = [None] * self.size
@@ -133,6 +133,14 @@ class Ranks:
         ):
             dist.all_gather_object(values, value, self._group)
         return values
+
+
+def host_group(group: Any) -> Any:
+    """A group of the same ranks that exchanges CPU tensors. Its ranks must call this together."""
+    if "cpu:" in dist.get_backend_config(group):
+        return group
+    ranks = dist.get_process_group_ranks(group)
+    return dist.new_group(ranks, backend="gloo", use_local_synchronization=True)
 
 
 def _comm_device(config: str, device: torch.device) -> torch.device:
