@@ -1,163 +1,95 @@
-"""Do the batches train a better model? Six kinds of data, and the sampler's cost."""
+"""Do the batches train a better model? Steps saved on balanced data, and gains on uneven data."""
 
 import argparse
-import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from matplotlib.figure import Figure
 
-from examples import datasets, texts
-from examples.networks import Classifier, balanced_accuracy, small_cnn, small_mlp
+from examples.networks import small_resnet
 from examples.tables import mean_and_error, print_table
 
-from .feeds import BATCH_SIZE, FEEDS, Adaptive, Feed
-from .timing import race, show
+from . import trials
+from .feeds import FEEDS
+from .trials import Case
 
-Data = tuple[Tensor, Tensor]
-
-
-@dataclass
-class Case:
-    """Training data, and the sets to score on by the name of their column."""
-
-    data: Data
-    tests: dict[str, Data]
-    network: Callable[[], Classifier] = small_cnn
+# Each budget is 70% of the next, and has a whole learning-rate schedule of its own.
+BUDGETS = (1470, 2100, 3000)
+CURVES = ("Shuffling", "`AdaptiveBatchSampler`", "By error alone", "InfoBatch's rule")
+CONTROLS = ("Its epochs, reshuffled", "Independent draws at its chances", "It, with `labels`")
+UNEVEN = [name for name in FEEDS if name not in ("InfoBatch's rule", *CONTROLS[:2])]
 
 
-def cut(data: Data, index: slice | Tensor) -> Data:
-    return data[0][index], data[1][index]
+def scores(
+    options: argparse.Namespace, title: str, case: Case, feed: str, steps: int
+) -> np.ndarray:
+    """(tests, seeds) accuracies."""
+    run = partial(trials.trial, case, FEEDS[feed], steps // 300 if options.quick else steps)
+    return np.array(
+        [
+            trials.recorded(options, (title, feed, steps, seed), partial(run, seed))
+            for seed in trials.seeds(options)
+        ]
+    ).T
 
 
-def join(*sets: Data) -> Data:
-    return tuple(map(torch.cat, zip(*sets, strict=True)))
+def curves(options: argparse.Namespace, case: Case) -> Iterator[list[str]]:
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    ax = figure.subplots()
+    for feed in CURVES:
+        found = np.array([scores(options, "Curve", case, feed, steps)[0] for steps in BUDGETS])
+        errors = found.std(1) / max(found.shape[1] - 1, 1) ** 0.5
+        ax.errorbar(BUDGETS, found.mean(1), errors, marker="o", label=feed.strip("`"), capsize=3)
+        yield [feed, *(mean_and_error(row) for row in found)]
+    for feed in CONTROLS:
+        yield [feed, "", mean_and_error(scores(options, "Curve", case, feed, BUDGETS[1])[0]), ""]
+    ax.set(xlabel="Training steps", ylabel="Test accuracy, %", xticks=BUDGETS)
+    ax.legend(frameon=False)
+    figure.savefig(options.out / "steps.png", dpi=110)
 
 
-def cases(options: argparse.Namespace) -> list[Case]:
-    """To validate, the sets to score on are cut from the training data."""
-    generator, size = torch.Generator().manual_seed(0), 300 if options.quick else 20_000
-    fashion, test, digits = (
-        (images[:, None], labels)
-        for images, labels in (
-            datasets.fashion_mnist(options),
-            datasets.fashion_mnist(options, False),
-            datasets.mnist(),
-        )
-    )
-    news, news_test = (texts.labelled(options, "Reuters R52", train) for train in (True, False))
-    hidden_test = cut(digits, slice(2500, None))
-    if options.validate:
-        fashion, test = cut(fashion, slice(-10_000)), cut(fashion, slice(-10_000, None))
-        news, news_test = cut(news, slice(-1500)), cut(news, slice(-1500, None))
-        hidden_test = cut(digits, slice(500, 2500))
-    images, labels = plain = cut(fashion, slice(size))
-    tail = datasets.long_tailed(fashion[1])[: size if options.quick else None]
-    wrong = torch.rand(size, generator=generator) < 0.2
-    shifts = torch.randint(1, 10, (size,), generator=generator)
-    # Four fifths are noisy copies of 20 images, like the frames of a camera that seldom moves.
-    copied, copied_labels = cut(plain, torch.arange(size * 4 // 5) % 20)
-    copies = copied + 0.02 * torch.randn(copied.shape, generator=generator), copied_labels
-    topics = int(max(news[1].max(), news_test[1].max())) + 1
-    return [
-        Case(
-            join(plain, cut(digits, slice(size // 50))),
-            {"Hidden group": hidden_test, "The rest": test},
-        ),
-        Case(cut(fashion, tail), {"Long-tailed": test}),
-        Case(plain, {"Balanced": test}),
-        Case((images, (labels + wrong * shifts) % 10), {"Wrong labels": test}),
-        Case(join(cut(plain, slice(size // 5)), copies), {"Near copies": test}),
-        Case(news, {"Text": news_test}, partial(small_mlp, news[0].shape[1], topics)),
-    ]
+def other_settings(options: argparse.Namespace, case: Case) -> Iterator[list[str]]:
+    few = trials.cut(case.data, slice(len(case.data[1]) // 4))
+    for title, setting, steps in [
+        ("Batches of 512", replace(case, batch_size=128 if options.quick else 512), 600),
+        ("5,000 images, no shifts", replace(case, data=few, shifts=False), 3000),
+        ("ResNet-8", replace(case, network=small_resnet), 1500),
+    ]:
+        # The training data is scored too, to show which runs fit it.
+        setting = replace(setting, tests=case.tests | {"Train": few})
+        runs = [(CURVES[0], steps), (CURVES[0], steps * 7 // 10), (CURVES[1], steps * 7 // 10)]
+        found = [scores(options, title, setting, *run) for run in runs]
+        tests = [mean_and_error(run[0]) for run in found]
+        yield [title, f"{steps:,}", *tests, f"{found[0][1].mean():.1f}"]
 
 
-def train(model: Classifier, data: Data, feed: Feed, steps: int) -> Classifier:
-    optimizer = torch.optim.Adam(model.parameters(), 2e-3, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for batch in map(torch.tensor, itertools.islice(feed, steps)):
-        logits, features = model(data[0][batch])
-        losses = cross_entropy(logits, data[1][batch], reduction="none")
-        feed.observe(batch, features, losses)
-        optimizer.zero_grad()
-        losses.mean().backward()
-        optimizer.step()
-        schedule.step()
-    return model
-
-
-def trial(case: Case, kind: type[Feed], steps: int, seed: int) -> list[float]:
-    torch.manual_seed(seed)
-    model = train(case.network(), case.data, kind(*case.data, seed), steps)
-    return [balanced_accuracy(model, *test) for test in case.tests.values()]
-
-
-def gains(all_cases: list[Case], steps: int, seeds: range) -> Iterator[list[str]]:
+def gains(options: argparse.Namespace, cases: dict[str, Case]) -> Iterator[list[str]]:
     """Shuffling's accuracy, then each other feed's gain over it, seed by seed."""
     base = None
-    for name, kind in FEEDS.items():
-        scores = np.array(
-            [
-                [score for case in all_cases for score in trial(case, kind, steps, seed)]
-                for seed in seeds
-            ]
-        ).T
-        sign = "" if base is None else "+"
-        yield [
-            name,
-            *(mean_and_error(row, 1, sign) for row in (scores if base is None else scores - base)),
-        ]
-        base = scores if base is None else base
-
-
-def cost(count: int, steps: int) -> list[str]:
-    """The sampler's time in an epoch, beside a ResNet-18's, which is scaled up from `steps`."""
-    from torchvision.models import resnet18
-
-    images, labels = torch.randn(BATCH_SIZE * steps, 3, 32, 32), torch.arange(count) % 10
-    body = resnet18()
-    body.fc = nn.Identity()
-    model, few = Classifier(body, 512, 10), (images, labels[: len(images)])
-    features, losses = torch.randn(count, 512).relu(), torch.rand(count)
-    feed = Adaptive(features, labels, 0)
-    feed.observe(torch.arange(count), features, losses)
-
-    def sample() -> None:
-        for batch in map(torch.tensor, feed.sampler):
-            feed.observe(batch, features[batch], losses[batch])
-
-    ours, theirs = race(
-        sample, lambda: train(model, few, Feed(*few, 0), steps), rounds=3 if steps > 1 else 1
-    )
-    theirs *= len(feed.sampler) / steps
-    return [f"{count:,}", show(ours), show(theirs), f"{ours / theirs:.1%}"]
+    for feed in UNEVEN:
+        found = np.concatenate([scores(options, *pair, feed, 1500) for pair in cases.items()])
+        rows, sign = (found, "") if base is None else (found - base, "+")
+        yield [feed, *(mean_and_error(row, 1, sign) for row in rows)]
+        base = found if base is None else base
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = datasets.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=1500, help="training steps in each run")
-    parser.add_argument("--validate", action="store_true", help="other seeds, and no test data")
-    parser.add_argument("--only", choices=["gains", "cost"])
+    parser = trials.parser(__doc__)
+    parser.add_argument("--only", choices=["steps", "settings", "uneven"])
     options = parser.parse_args(arguments)
-    steps = 8 if options.quick else options.steps
-    seeds = range(1) if options.quick else range(100, 103) if options.validate else range(10, 15)
-    if options.only != "cost":
-        all_cases = cases(options)
-        print_table(
-            f"Balanced accuracy, then gains: {steps} steps of {BATCH_SIZE}, {len(seeds)} seeds",
-            ["Batches", *(name for case in all_cases for name in case.tests)],
-            gains(all_cases, steps, seeds),
-        )
-    if options.only != "gains":
-        print_table(
-            "An epoch of the adaptive sampler, and of a ResNet-18 on 32 × 32 images",
-            ["Items", "Rebuild, draws and `observe`", "ResNet-18", "Share"],
-            [cost(*((300, 1) if options.quick else (50_000, 30)))],
-        )
+    cases = trials.cases(options)
+    balanced = replace(cases.pop("Balanced"), shifts=True)
+    if options.only in (None, "steps"):
+        header = ["Batches", *(f"{steps:,} steps" for steps in BUDGETS)]
+        print_table("Accuracy on balanced data", header, curves(options, balanced))
+    if options.only in (None, "settings"):
+        header = ["Setting", "Steps", "Shuffling", "It, in 70%", "Ours, in 70%", "On training data"]
+        print_table("Other settings", header, other_settings(options, balanced))
+    if options.only in (None, "uneven"):
+        header = ["Batches", *(name for case in cases.values() for name in case.tests)]
+        print_table("Balanced accuracy, then gains: 1,500 steps", header, gains(options, cases))
 
 
 if __name__ == "__main__":

@@ -75,6 +75,18 @@ def fashion_mnist(options: argparse.Namespace, train: bool = True) -> tuple[Tens
     return images.view(-1, 28, 28).float().div_(255), labels.long()
 
 
+def crops(images: Tensor, side: int = 12, stride: int = 5) -> Tensor:
+    """(N × crops, side²) square crops of each image: 16 by default."""
+    return images.unfold(1, side, stride).unfold(2, side, stride).reshape(-1, side * side)
+
+
+def principal_components(rows: Tensor, count: int) -> Tensor:
+    """(N, count) the rows along the directions in which they vary most."""
+    sample = rows[:: len(rows) // 20_000 + 1]
+    directions = torch.linalg.eigh(sample.T.cov())[1][:, -count:]
+    return torch.addmm(-sample.mean(0) @ directions, rows, directions)
+
+
 def long_tailed(labels: Tensor, ratio: float = 100) -> Tensor:
     """Sorted indices under which class sizes fall geometrically, by `ratio` in all."""
     classes = int(labels.max()) + 1
@@ -84,14 +96,22 @@ def long_tailed(labels: Tensor, ratio: float = 100) -> Tensor:
     return torch.cat([items[:size] for items, size in zip(members, sizes, strict=True)]).sort()[0]
 
 
-def resnet_embeddings(images: Tensor, name: str, quick: bool) -> Tensor:
+def resnet_embeddings(images: Tensor, name: str, quick: bool, side: int = RESNET_SIDE) -> Tensor:
     """(N, 512) features from timm's ImageNet ResNet-18. Quick mode leaves its weights random."""
     if quick:
-        return _resnet_embeddings(images, quick)
-    return cached(f"{name}-{len(images)}-resnet18", lambda: _resnet_embeddings(images, quick))
+        return _resnet_embeddings(images, quick, 32)
+    label = f"{name}-{len(images)}-resnet18-{side}"
+    return cached(label, lambda: _resnet_embeddings(images, quick, side))
 
 
-def _resnet_embeddings(images: Tensor, quick: bool) -> Tensor:
+def many_image_embeddings(options: argparse.Namespace) -> Tensor:
+    """Features of all 70,000 Fashion-MNIST images, then of the first 30,000 mirrored."""
+    images = torch.cat([fashion_mnist(options, train)[0] for train in (True, False)])
+    images = images[:200] if options.quick else torch.cat([images, images[:30_000].flip(2)])
+    return resnet_embeddings(images, "fashion-all", options.quick, 32)
+
+
+def _resnet_embeddings(images: Tensor, quick: bool, side: int) -> Tensor:
     import timm
 
     torch.manual_seed(0)
@@ -102,7 +122,6 @@ def _resnet_embeddings(images: Tensor, quick: bool) -> Tensor:
     mean, std = (torch.tensor(model.pretrained_cfg[key]).view(3, 1, 1) for key in ("mean", "std"))
 
     def forward(model: torch.nn.Module, batch: Tensor) -> Tensor:
-        side = 32 if quick else RESNET_SIDE
         resized = torch.nn.functional.interpolate(batch[:, None], side, mode="bilinear")
         return model((resized - mean) / std)
 
