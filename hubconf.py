@@ -62,9 +62,19 @@ def with_indices(dataset: _Any) -> _package.WithIndices:
     return _package.WithIndices(dataset)
 
 
-def select(embeddings: _Any, k: int, **options: _Any) -> _torch.Tensor:
+def select(embeddings: _Any, k: _Any, **options: _Any) -> _torch.Tensor:
     """The indices of k diverse embeddings. Options as for `torch_coredpp.select`."""
     return _package.select(embeddings, k, **options)
+
+
+def deduplicate(embeddings: _Any, threshold: float = 0.95, **options: _Any) -> _package.Duplicates:
+    """What to keep, and what each other item copies, as `torch_coredpp.deduplicate`."""
+    return _package.deduplicate(embeddings, threshold, **options)
+
+
+def nearest_picks(embeddings: _Any, picks: _Any, **options: _Any) -> _torch.Tensor:
+    """Each item's nearest pick, as `torch_coredpp.nearest_picks`."""
+    return _package.nearest_picks(embeddings, picks, **options)
 
 
 def rerank(embeddings: _Any, scores: _Any, k: int, **options: _Any) -> _torch.Tensor:

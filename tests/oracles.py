@@ -172,3 +172,32 @@ def naive_coverage(kernel, k, weights=None, given=()):
         picks.append(int(totals.argmax()))
         covered = np.maximum(covered, kernel[:, picks[-1]])
     return picks
+
+
+def naive_farthest(squared, k, weights=None, given=()):
+    """The plain farthest-first on squared distances, from at least one given item."""
+    weights = np.ones(len(squared)) if weights is None else np.asarray(weights)
+    held = list(given)
+    for _ in range(k):
+        gains = np.where(weights > 0, weights * squared[held].min(0), -1)
+        gains[held] = -1
+        held.append(int(gains.argmax()))
+    return held[len(given) :]
+
+
+def naive_sources(similarity, threshold, quality=None):
+    """Each item's most similar kept predecessor at `threshold` or above, or -1."""
+    order = np.argsort(-np.zeros(len(similarity)) if quality is None else -quality, kind="stable")
+    sources, kept = np.full(len(similarity), -1), []
+    for item in order:
+        values = similarity[item, kept]
+        if kept and values.max() >= threshold:
+            sources[item] = kept[values.argmax()]
+        else:
+            kept.append(item)
+    return sources
+
+
+def gaps(rows, picks):
+    """Each row's squared distance to the nearest of the rows `picks`."""
+    return torch.cat([torch.cdist(some, picks).amin(1) for some in rows.split(1000)]).square()

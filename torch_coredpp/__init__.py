@@ -7,7 +7,7 @@ from .items.tables import DominantColumnWarning
 from .kdpp import DPP, KDPP, LowRankWarning, diversity_loss
 from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
-from .selection import rerank, select
+from .selection import Duplicates, deduplicate, nearest_picks, rerank, select
 from .support.ranks import PeerError
 
 __all__ = [
@@ -19,14 +19,17 @@ __all__ = [
     "CorrectedDPP",
     "DominantColumnWarning",
     "Draw",
+    "Duplicates",
     "LowRankWarning",
     "OutOfReachError",
     "PeerError",
     "WithIndices",
+    "deduplicate",
     "diverse_loader",
     "diversity_loss",
     "embed",
     "kernels",
+    "nearest_picks",
     "rerank",
     "select",
 ]

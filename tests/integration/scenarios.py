@@ -12,8 +12,10 @@ from torch_coredpp import (
     AdaptiveBatchSampler,
     CoreDPP,
     CoreDPPBatchSampler,
+    deduplicate,
     diverse_loader,
     diversity_loss,
+    nearest_picks,
     rerank,
     select,
 )
@@ -116,9 +118,28 @@ def covering_and_reranking(device):
         partial(rerank, scores=scores, k=30, kernel="rbf"),
     ):
         assert torch.equal(call(rows.to(device)).cpu(), call(rows))
-    many = points(20_000, 4, dtype=torch.float32)
+    many = points(17_000, 4, dtype=torch.float32)
     many[:5] += 50
     assert select(many.to(device), 9, method="representative", given=[7]).cpu().min() < 5
+
+
+def curating(device):
+    rows, labels = points(17_000, 4, dtype=torch.float32).to(device), torch.arange(17_000) % 40
+    for method in ("sample", "greedy", "representative", "farthest"):
+        assert distinct(select(rows[:900], 80, method=method, labels=labels[:900], given=[1]).cpu())
+    assert distinct(select(rows[:6000], 1100, given=[1]).cpu())
+    assert distinct(select(rows, 600, method="representative", given=[1]).cpu())
+    few, target = rows[:500], rows[500:520]
+    for call in (
+        lambda few, target: select(few, 30, method="representative", target=target),
+        lambda few, target: select(few, 30, method="farthest"),
+        lambda few, target: deduplicate(few, quality=few[:, 0].abs()).keep,
+        lambda few, target: deduplicate(few, against=target).source,
+        lambda few, target: nearest_picks(few, [4, 2, 9]),
+    ):
+        found = call(few, target)
+        assert found.device.type == device.type
+        assert torch.equal(found.cpu(), call(few.cpu(), target.cpu()))
 
 
 def adapting(device):
@@ -193,6 +214,7 @@ def without_float64(device):
     with torch.device(device):
         assert CoreDPP(3, kernel=RBF(1.0)).fit(rows).is_fitted
     assert len(select(rows, 3, method="representative")) == len(rerank(rows, rows[:, 0], 3)) == 3
+    assert len(deduplicate(rows).keep) > 40
     assert len(select((9 * rows).long(), 3)) == 3
     assert KDPP(Cosine()(rows, rows), 2).inclusion_probs().device.type == device.type
 
@@ -202,6 +224,7 @@ WITHOUT_FLOAT64 = [without_float64, adapting]
 SCENARIOS = [
     weighting_losses,
     covering_and_reranking,
+    curating,
     adapting,
     correcting,
     in_deterministic_mode,

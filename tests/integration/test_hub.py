@@ -27,6 +27,8 @@ assert len(list(torch.hub.load("owner/repo:main", "batch_sampler", dpp, **option
 assert len(torch.hub.load("owner/repo:main", "select", torch.randn(100, 5), 7, **options)) == 7
 load = lambda *arguments: torch.hub.load("owner/repo:main", *arguments, **options)
 assert len(load("rerank", torch.randn(100, 5), torch.rand(100), 3)) == 3
+assert load("deduplicate", torch.ones(9, 5)).keep.tolist() == [0]
+assert load("nearest_picks", torch.eye(2), [1, 0]).tolist() == [1, 0]
 dataset = load("with_indices", range(100))
 assert len(list(load("diverse_loader", dataset, torch.randn(100, 5), 4))) == 25
 adaptive = load("adaptive_batch_sampler", 100, 4)
@@ -54,8 +56,10 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
         "adaptive_batch_sampler",
         "batch_sampler",
         "coredpp",
+        "deduplicate",
         "diverse_loader",
         "embed_images",
+        "nearest_picks",
         "rerank",
         "select",
         "with_indices",

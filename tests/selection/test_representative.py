@@ -12,7 +12,7 @@ from sklearn.metrics import pairwise, pairwise_distances_argmin
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import coverage, representative
+from torch_coredpp.selection import levels, representative
 
 from ..oracles import clusters, naive_coverage, points, rbf
 from ..probes import LargestAllocation
@@ -32,7 +32,8 @@ KERNELS = {
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr(representative, "KERNEL_BYTES", 1 << 20)
+    monkeypatch.setattr(representative, "_KERNEL_BYTES", 1 << 20)
+    monkeypatch.setattr(levels, "_LARGEST_CELLS", (200, 200))
 
 
 def mean_coverage(kernel, picks):
@@ -55,9 +56,7 @@ def test_it_equals_a_plain_greedy(seed, k, held, name):
     assert found.tolist() == naive_coverage(matrix, k, quality**2, held)
 
 
-@pytest.mark.parametrize("room", [0, 1 << 30])
-def test_rounds_tiles_and_float32_lose_no_coverage(monkeypatch, room):
-    monkeypatch.setattr(coverage, "KERNEL_BYTES", room)
+def test_rounds_tiles_and_float32_lose_no_coverage():
     rows = points(2500, 20, dtype=torch.float32)
     kernel = rbf(rows, 3.0)
     assert choose(rows, 60, kernel=RBF(3.0)).tolist() == naive_coverage(kernel, 60)
@@ -69,7 +68,7 @@ def test_the_default_kernel_is_twice_as_wide_as_the_samplers():
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_from_a_coreset_it_covers_nearly_as_well(little_memory, name):
+def test_from_cells_it_covers_nearly_as_well(little_memory, name):
     rows = torch.tensor(load_digits().data) / 16
     kernel, matrix = KERNELS[name][0], KERNELS[name][1](rows)
     found = choose(matrix if name == "precomputed" else rows, 30, kernel=kernel, given=[0, 1])
@@ -82,14 +81,14 @@ def test_from_a_coreset_it_covers_nearly_as_well(little_memory, name):
     assert mean_coverage(matrix, found[:5]) > mean_coverage(matrix, found[-5:])
 
 
-def test_from_a_coreset_it_covers_as_well_as_k_means(little_memory):
+def test_from_cells_it_covers_as_well_as_k_means(little_memory):
     rows = load_digits().data
     theirs = pairwise_distances_argmin(KMeans(50, random_state=0).fit(rows).cluster_centers_, rows)
     kernel = rbf(rows, 25.0)
     assert mean_coverage(kernel, choose(rows, 50, kernel=RBF(25.0))) > mean_coverage(kernel, theirs)
 
 
-def test_from_a_coreset_it_follows_qualities_given_items_and_seeds(little_memory):
+def test_from_cells_it_follows_qualities_given_items_and_seeds(little_memory):
     rows, before = clusters(6, 500, spread=0.05), torch.get_rng_state()
     quality = torch.tensor([1, 1, 0, 0.01, 1, 1]).repeat_interleave(500)
     options = {"quality": quality, "given": [3]}
@@ -101,14 +100,17 @@ def test_from_a_coreset_it_follows_qualities_given_items_and_seeds(little_memory
     assert torch.equal(torch.get_rng_state(), before)
 
 
-@pytest.mark.parametrize("count", [300, 30_000, 300_000])
+@pytest.mark.parametrize("count", [300, 17_000, 200_000])
 def test_a_small_distant_group_is_found_in_bounded_memory(count):
     rows = points(count, 8, dtype=torch.float32)
     rows[100:106] = 30 + 0.3 * rows[100:106]
     with LargestAllocation() as largest:
-        found = choose(rows, 20)
+        found = choose(rows, 40)
     assert ((found >= 100) & (found < 106)).sum() == 1
-    # The same bound at every N. The whole kernel of 30,000 items would take 3.6 GB.
+    if count > 300:
+        for picks in (found, choose(rows, 10), choose(rows[:20_000], 0.1)):
+            assert ((picks[:10] >= 100) & (picks[:10] < 106)).any()
+    # The same bound at every N. The whole kernel of 17,000 items would take 1.2 GB.
     assert largest.bytes < 2e8
 
 

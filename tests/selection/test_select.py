@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch_coredpp.selection import cholesky, greedy
 
 from ..oracles import FALSE_ALARM, clusters, fits, minor, naive_greedy, normalised, points, rbf, rng
 
-METHODS = pytest.mark.parametrize("method", ["sample", "greedy"])
+METHODS = pytest.mark.parametrize("method", ["sample", "greedy", "representative", "farthest"])
 
 
 @given(
@@ -33,7 +34,7 @@ def test_greedy_equals_a_naive_greedy(seed, k, held, precomputed):
 @pytest.mark.parametrize("float64_work", [0, 1e9])
 def test_lazy_blocks_change_no_pick(monkeypatch, float64_work):
     monkeypatch.setattr(cholesky, "_POOL_SIZE", 24)
-    monkeypatch.setattr(greedy, "_FLOAT64_GREEDY_WORK", float64_work)
+    monkeypatch.setattr(greedy, "_FLOAT64_WORK", float64_work)
     rows = points(500, 40, dtype=torch.float32)
     expected = naive_greedy((rows.double() @ rows.double().T).numpy(), 30, [7])
     assert select(rows, 30, method="greedy", kernel="linear", given=[7]).tolist() == expected
@@ -104,7 +105,8 @@ def test_given_items_repel(method, size, kernel):
     ],
 )
 def test_low_rank_still_gives_k_distinct_items(method, rows, kernel, k, given):
-    with pytest.warns(LowRankWarning):
+    by_determinant = method in ("sample", "greedy")
+    with pytest.warns(LowRankWarning) if by_determinant else contextlib.nullcontext():
         found = select(rows, k, method=method, kernel=kernel, given=given)
     assert len(set(found.tolist()) - set(given or ())) == len(found) == k
 
@@ -113,19 +115,6 @@ def test_low_rank_still_gives_k_distinct_items(method, rows, kernel, k, given):
 def test_zero_quality_is_never_chosen(method):
     quality = torch.arange(3000) % 100 == 0
     assert quality[select(points(3000, 5), 25, method=method, quality=quality)].all()
-
-
-def test_a_budget_too_large_for_exact_greedy_goes_through_a_shortlist(monkeypatch):
-    rows = points(20_000, 16, dtype=torch.float32)
-
-    def log_det(items):
-        return np.linalg.slogdet(rbf(rows[items], 5.0))[1]
-
-    exact = select(rows, 100, method="greedy", kernel=RBF(5.0))
-    monkeypatch.setattr(greedy, "_GREEDY_FACTOR_BYTES", 4000 * 100 * 8)
-    first, second = (select(rows, 100, method="greedy", kernel=RBF(5.0)) for _ in range(2))
-    assert torch.equal(first, second)
-    assert log_det(first) > log_det(exact) - 0.05 * (log_det(exact) - log_det(torch.arange(100)))
 
 
 def test_seeds_repeat_and_greedy_needs_none(rows):
@@ -139,6 +128,11 @@ def test_seeds_repeat_and_greedy_needs_none(rows):
 @METHODS
 def test_sizes_at_the_edge(method):
     assert select([[1.0]], 1, method=method).tolist() == [0]
+    assert len(select(points(10, 2), 0.25 + 1e-9, method=method)) == 3
+    assert len(select(points(10, 2), np.float32(0.01), method=method)) == 1
+    for share in (0.0, 1.0, 2.5, float("nan")):
+        with pytest.raises(TypeError, match="strictly between"):
+            select(points(10, 2), share, method=method)
     for k, held, message in [
         (0, None, "at least 1"),
         (11, None, "between 1 and 10"),
@@ -166,7 +160,7 @@ def test_beyond_the_rank_greedy_takes_copies_last(kernel, k):
     assert len(set((found[:29] // 3).tolist()) - {0}) == min(k, 29)
 
 
-@pytest.mark.parametrize("method", ["sample", "greedy", "representative"])
+@METHODS
 def test_progress_shows_on_request_and_changes_no_pick(method, capsys):
     rows = points(1500, 6)
     quiet = select(rows, 7, method=method, seed=0)

@@ -24,6 +24,7 @@ class Settings:
     neighbors: int = 2
     passes: int | None = 1
     seed: int | None = None
+    blocks: int | None = None
 
     def __post_init__(self) -> None:
         if self.num_cores is not None and self.num_cores < self.k:

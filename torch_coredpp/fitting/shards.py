@@ -10,6 +10,7 @@ from ..items.binding import BoundItems, bind
 from ..items.containers import as_rows
 from ..items.items import as_items
 from ..items.rows import Rows
+from ..items.shards import agree, aligned
 from ..kernels import Kernel
 from ..support.ranks import Ranks
 from .build import require_room
@@ -47,17 +48,5 @@ def _reconcile(
             "Use another rule or kernel for a sharded fit."
         )
     init = settings.init if isinstance(settings.init, str) else "a partition"
-    asked = ranks.all_gather_object((replace(settings, init=init, seed=None), kernel_name))
-    if len(set(asked)) > 1:
-        raise ValueError(f"The ranks' modules differ: {asked}. Build CoreDPP alike on every rank.")
-    forms = ranks.all_gather_object((rows.dim, has_quality) if len(rows) else None)
-    distinct = {form for form in forms if form is not None}
-    if not distinct:
-        raise ValueError("embeddings are empty on every rank. Pass at least k rows in all.")
-    if len(distinct) > 1:
-        raise ValueError(
-            f"The shards differ in (dimension, whether quality is given): {forms}. "
-            "Pass embeddings of one dimension, and quality on all ranks or on none."
-        )
-    dim, has_quality = distinct.pop()
-    return rows if len(rows) else Rows(torch.empty(0, dim)), has_quality
+    agree(ranks, (replace(settings, init=init, seed=None), kernel_name), "modules")
+    return aligned(ranks, rows, has_quality)

@@ -1,5 +1,6 @@
 """Check all values, and bind the kernel to the rows. The result is what long work runs on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +11,14 @@ from ..kernels import RBF, Cosine, Linear
 from ..support import bandwidth as bandwidths
 from ..support.arguments import check_k
 from ..support.geometry import unit_rows
+from ..support.memory import block_slices
 from ..support.precision import TINY
+from ..support.ranks import Ranks
 from .adapters import MatrixLookup
 from .bound import BoundKernel, DotKernel, OtherKernel, RadialKernel
 from .items import Items
 from .matrices import check_precomputed, check_spectrum
+from .rows import ChosenRows, Rows
 from .tables import warn_of_dominant_column
 from .values import as_quality, check_enough_quality, check_finite, check_magnitude
 
@@ -26,6 +30,7 @@ _SMALLEST_SQUARED_GAP = 1e-12
 _SMALLEST_RELATIVE_GAP = 1e-4
 _HARMLESS_OFFSET = 8
 _MAX_COORDINATES = 256
+_HELD_POINTS_BYTES = 1 << 29
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,31 @@ class BoundItems(Items):
     def points(self, index: Tensor | slice) -> Tensor:
         """The items at `index`, as points of the bound kernel."""
         return self.bound.points(self.rows.read(index, self.device))
+
+    def reader(self, index: Tensor) -> Callable[[Tensor | slice], Tensor]:
+        """Gives the points at places in `index`, from memory if they take little of it."""
+        if len(index) * self.rows.dim * self.bound.dtype.itemsize > _HELD_POINTS_BYTES:
+            return lambda places: self.points(index[places])
+        held = index.new_empty(len(index), self.rows.dim, dtype=self.bound.dtype)
+        for block in block_slices(len(index), self.rows.dim, self.device):
+            held[block] = self.points(index[block])
+        return held.__getitem__
+
+    def distances_to(self, points_at: Callable[[slice], Tensor], count: int, row: Tensor) -> Tensor:
+        """The squared distances from `count` points, as a `reader` gives them, to a (1, d) row."""
+        point, blocks = self.bound.points(row), block_slices(count, self.bound.width, self.device)
+        return torch.cat([self.bound.distances(points_at(block), point)[:, 0] for block in blocks])
+
+    def subset(self, index: Tensor, weights: Tensor | None = None) -> "BoundItems":
+        """The items at `index` under these `weights`, on this rank alone. Every rank gets them."""
+        rows: Rows = Rows(self.fetch(index)) if self.ranks.sharded else ChosenRows(self.rows, index)
+        source = ChosenRows(self.source, index) if self.source is not self.rows else rows
+        ranks = Ranks(None, self.device).lay_out(len(index))
+        weights = None if weights is None else weights / weights.max()
+        quality = None if weights is None else weights.sqrt()
+        return replace(
+            self, source=source, rows=rows, ranks=ranks, quality=quality, weights=weights
+        )
 
     def in_float64(self) -> "BoundItems":
         """The same items, scanned in float64."""

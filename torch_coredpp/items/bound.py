@@ -53,6 +53,18 @@ class BoundKernel:
         """The `distances` from each of `a` to the nearest, or `count` nearest, `b`, and which."""
         return nearest(a, b, count)
 
+    def centred(self, points: Tensor, around: Tensor) -> Tensor:
+        """Points at the same `distances`, which keep more digits near the first of `around`."""
+        return points - around[..., :1, :]
+
+    def deficit(self, distances: Tensor, out: Tensor | None = None) -> Tensor:
+        """Half the squared distance in feature space: 1 - L(x, y) where the diagonal is 1."""
+        return torch.mul(distances, 0.5, out=out)
+
+    def precise_gram(self, points: Tensor, distances: Tensor) -> Tensor:
+        """The float64 kernel among `points`, whose `distances` are known."""
+        return self.block(*[points.double()] * 2)
+
     def compare(self, a: Tensor, b: Tensor, b_diagonal: Tensor) -> tuple[Tensor, Tensor]:
         """The `block`, and values whose order in each row is that of the distances."""
         block = self.block(a, b)
@@ -96,6 +108,13 @@ class RadialKernel(BoundKernel):
     def closeness(self, a: Tensor, b: Tensor) -> Tensor:
         return self._decay(nearest(a, b)[0])
 
+    def deficit(self, distances: Tensor, out: Tensor | None = None) -> Tensor:
+        # Among neighbours, 1 - L would lose most of its digits.
+        return torch.mul(distances, -0.5 / self.bandwidth**2, out=out).expm1_().neg_()
+
+    def precise_gram(self, points: Tensor, distances: Tensor) -> Tensor:
+        return self._decay(distances.double())
+
     def _decay(self, distances: Tensor) -> Tensor:
         return gaussian(distances, self.bandwidth, _LOWEST_EXPONENT)
 
@@ -134,6 +153,9 @@ class OtherKernel(BoundKernel):
 
     def diagonal(self, points: Tensor) -> Tensor:
         return kernel_diagonal(self.function, points.flatten(0, -2)).view(points.shape[:-1])
+
+    def centred(self, points: Tensor, around: Tensor) -> Tensor:
+        return points
 
     def distances(self, a: Tensor, b: Tensor, b_diagonal: Tensor | None = None) -> Tensor:
         block = self.block(a, b)

@@ -17,20 +17,20 @@ from .tables import column_names, holds_times, join_columns
 __all__ = ["as_rows", "as_tensor", "check_given_embeddings"]
 
 
-def as_rows(embeddings: Any, allow_empty: bool = False) -> Rows:
+def as_rows(embeddings: Any, allow_empty: bool = False, name: str = "embeddings") -> Rows:
     """Wrap embeddings of shape (N, ...), however they are held. Their values are not read."""
-    rows = _wrap(embeddings, "embeddings")
+    rows = _wrap(embeddings, name)
     shape = tuple(rows.data.shape)
     if allow_empty and shape[:1] == (0,):
         return rows
     if 0 in shape:
         raise ValueError(
-            f"embeddings are empty, with shape {shape}. Pass at least k rows of one or more values."
+            f"{name} are empty, with shape {shape}. Pass at least k rows of one or more values."
         )
     if len(shape) < 2:
         raise ValueError(
-            f"embeddings must have shape (N, d), a row for each item, got shape {shape}. "
-            "For one value per item, pass embeddings.reshape(-1, 1)."
+            f"{name} must have shape (N, d), a row for each item, got shape {shape}. "
+            f"For one value per item, pass {name}.reshape(-1, 1)."
         )
     return rows
 

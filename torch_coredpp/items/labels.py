@@ -6,14 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.ranks import Ranks
+
 __all__ = ["as_classes"]
 
 # torch's `ignore_index`.
 _IGNORED = -100
 
 
-def as_classes(labels: Any, count: int) -> tuple[Tensor, list[Any]]:
-    """(N,) classes numbered from 0, or -1 where the label is -100, and their sorted labels."""
+def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Tensor, list[Any]]:
+    """(N,) classes numbered from 0, or -1 where the label is -100, and their sorted labels.
+
+    With `ranks`, `labels` are those of this rank's `count` items, and the classes those of all.
+    """
     try:
         if isinstance(labels, Tensor):
             labels = labels.detach().cpu()
@@ -42,6 +47,13 @@ def as_classes(labels: Any, count: int) -> tuple[Tensor, list[Any]]:
             "has no class, or leave labels out."
         )
     names, classes = np.unique(values, return_inverse=True)
+    if ranks is not None and ranks.sharded:
+        own, names = (
+            names,
+            np.unique(np.concatenate([n for n in ranks.all_gather_object(names) if len(n)])),
+        )
+        classes = np.searchsorted(names, own.astype(names.dtype))[classes]
+        classes = ranks.join(torch.from_numpy(classes)).numpy()
     # Among strings, NumPy has made a string of it too.
     counted = np.array([name not in (_IGNORED, str(_IGNORED)) for name in names.tolist()], bool)
     numbers = np.where(counted, counted.cumsum() - 1, -1)

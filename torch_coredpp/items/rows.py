@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.precision import moved
+from ..support.precision import moved, precise_device
 
-__all__ = ["ChosenRows", "Rows"]
+__all__ = ["ChosenRows", "JoinedRows", "Rows"]
 
 
 _SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -76,6 +76,7 @@ class ChosenRows(Rows):
 
     def __init__(self, whole: Rows, index: Tensor) -> None:
         super().__init__(whole.data)
+        self.dtype = whole.dtype
         self._whole, self._index, self.columns = whole, index.to(whole.device), whole.columns
 
     def __len__(self) -> int:
@@ -86,3 +87,26 @@ class ChosenRows(Rows):
 
     def _take(self, index: Tensor) -> Any:
         return self._whole._take(self._index[index])
+
+
+class JoinedRows(Rows):
+    """The rows of one set and then those of another, without a copy."""
+
+    def __init__(self, first: Rows, second: Rows) -> None:
+        super().__init__(first.data)
+        self._first, self._second, self.columns = first, second, first.columns
+        self.dtype = torch.promote_types(first.dtype, second.dtype)
+        self.device = precise_device(first.device)
+
+    def __len__(self) -> int:
+        return len(self._first) + len(self._second)
+
+    def _cut(self, index: slice) -> Any:
+        return self._take(torch.arange(*index.indices(len(self)), device=self.device))
+
+    def _take(self, index: Tensor) -> Any:
+        rows = index.new_empty(len(index), self.dim, dtype=self.dtype)
+        for part, start in ((self._first, 0), (self._second, len(self._first))):
+            places = ((index >= start) & (index < start + len(part))).nonzero().squeeze(1)
+            rows[places] = part.read(index[places] - start, self.device).to(self.dtype)
+        return rows

@@ -86,9 +86,12 @@ def check_enough_quality(quality: Tensor, k: int) -> None:
         )
 
 
-def warn_of_zero_rows(rows: Rows, picks: Tensor) -> None:
-    """Name a pick that is all zeros among dense embeddings, where that stands for a failure."""
-    if rows.dim < _FEWEST_DENSE_COLUMNS:
+def warn_of_zero_rows(rows: Rows, picks: Tensor, first: int) -> None:
+    """Name a pick that is all zeros among dense embeddings, a sign of a failure.
+
+    The `rows` are a shard whose items are numbered from `first`.
+    """
+    if rows.dim < _FEWEST_DENSE_COLUMNS or len(picks) == 0:
         return
     some = picks[:_MOST_PICKS_CHECKED]
     blocks = block_slices(len(some), rows.dim, picks.device)
@@ -99,8 +102,8 @@ def warn_of_zero_rows(rows: Rows, picks: Tensor) -> None:
     ):
         warn(
             UserWarning(
-                f"Item {int(some[empty][0])} was chosen, and its row is all zeros, which often "
-                "stands for a failed embedding. To rule such rows out, pass "
+                f"Item {first + int(some[empty][0])} was chosen, and its row is all zeros, which "
+                "often stands for a failed embedding. To rule such rows out, pass "
                 "quality=embeddings.any(1)."
             )
         )

@@ -1,7 +1,6 @@
 """A batch sampler that learns from the training steps what the model has yet to learn."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +11,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..items.labels import as_classes
-from ..kdpp.spectrum import LowRankWarning
 from ..module import CoreDPP
 from ..support.arguments import as_count, check_k
-from ..support.notices import warn
+from ..support.notices import unheard, warn
 from ..support.precision import full_precision, without_gradients
 from ..support.randomness import seeded_generator
 from .dealing import RUN, Plan
@@ -122,9 +120,8 @@ class AdaptiveBatchSampler(EpochSampler):
             return None
         rows = spread(self._seen.read())
         dpp = CoreDPP(self.batch_size, seed=self.seed, device=rows.device)
-        with warnings.catch_warnings():
-            # Features may well collapse early in training, and the ridge then does the right thing.
-            warnings.simplefilter("ignore", LowRankWarning)
+        # Features may well collapse early in training, and the ridge then does the right thing.
+        with unheard():
             return dpp.fit(rows, quality=self.inclusion_probs().sqrt())
 
     def state_dict(self) -> dict[str, Tensor]:

@@ -1,6 +1,7 @@
 """Choose a subset in one call: a file for each method."""
 
+from .duplicates import Duplicates, deduplicate
 from .rerank import rerank
-from .select import select
+from .select import nearest_picks, select
 
-__all__ = ["rerank", "select"]
+__all__ = ["Duplicates", "deduplicate", "nearest_picks", "rerank", "select"]

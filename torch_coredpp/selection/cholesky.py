@@ -1,107 +1,71 @@
-"""Greedy maximisation of the determinant, by incremental Cholesky, many picks to a pass.
-
-Residuals only fall, so the next picks are likely to be among the items that lead now. Greedy runs
-on that pool alone. One pass of matrix products then updates every item, and shows how many of the
-pool's picks the full greedy would have made too. Only those are kept, so the result is exact.
-"""
+"""The exact greedy determinant on one large problem, in the rounds of `greedy.pooled`."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..greedy.determinant import Determinant
 from ..greedy.loop import greedy
-from ..items.binding import BoundItems
+from ..greedy.pooled import in_rounds, leaders, upheld
 from ..support.geometry import running_sum
 from ..support.memory import block_slices
 from ..support.precision import TINY
 from .conditioning import RIDGE, Conditioned
+from .problem import SelectionProblem
 
-__all__ = ["Greedy"]
+__all__ = ["PooledDeterminant", "TooCoarseError"]
 
 _POOL_SIZE = 2048
-_FEWEST_PICKS = 4
 _MOST_PICKS = 128
-_CACHED_POINTS_BYTES = 1 << 29
 # Below this share of its diagonal, a float32 residual has too few digits to rank items by.
 _FLOAT32_RESIDUAL = 1e-3
 
 
-class Greedy:
-    """One greedy run over the items `candidates`, whose squared qualities are `weights`.
+class TooCoarseError(ArithmeticError):
+    """float32 cannot tell which the picks are."""
 
-    Attributes:
-        shares: For each pick, the share of its L(y, y) that earlier items left unexplained.
-    """
 
-    def __init__(
-        self,
-        items: BoundItems,
-        candidates: Tensor,
-        weights: Tensor,
-        k: int,
-        given: Conditioned | None,
-    ) -> None:
-        self._items, bound = items, items.bound
-        self._bound, self._candidates, self._k, self._given = bound, candidates, k, given
-        self._weights = (weights / weights.max()).to(bound.dtype)
-        self._blocks = list(block_slices(len(candidates), bound.width // 4 + 128, items.device))
-        self._cache: Tensor | None = None
-        if len(candidates) * items.rows.dim * bound.dtype.itemsize <= _CACHED_POINTS_BYTES:
-            cache = self._weights.new_empty(len(candidates), items.rows.dim)
-            for block in self._blocks:
-                cache[block] = self._points(block)
-            self._cache = cache
+class PooledDeterminant:
+    """One run for k picks, which holds the Cholesky factor's rows over all candidates."""
+
+    def __init__(self, problem: SelectionProblem, k: int, given: Conditioned | None) -> None:
+        items, bound, count = problem.items, problem.items.bound, len(problem)
+        self._problem, self._bound, self._k, self._given = problem, bound, k, given
+        self._weights = (problem.weights / problem.weights.max()).to(bound.dtype)
+        self._blocks = list(block_slices(count, bound.width // 4 + 128, items.device))
+        self._points = items.reader(problem.candidates)
         diagonal = torch.cat([bound.diagonal(self._points(block)) for block in self._blocks])
         self._diagonal = diagonal.clamp_min(torch.finfo(bound.dtype).tiny ** 0.5)
-        middle = bound.points(bound.middle)
-        radii = torch.cat([bound.distances(self._points(block), middle) for block in self._blocks])
         # Ties, as among all first picks under RBF, go to the remotest item, not the first row.
-        self._order = radii.squeeze(1).argsort(descending=True, stable=True)
+        remoteness = items.distances_to(self._points, count, bound.middle)
+        self._order = remoteness.argsort(descending=True, stable=True)
         self._floor = self._diagonal * (RIDGE if given is None else given.ridge)
         self._residuals = diagonal + self._floor
         self._barred = torch.zeros_like(diagonal)
         self._filled = 0
-        self._factor = diagonal.new_empty(k + (len(given.rows) if given else 0), len(candidates))
-        self.shares = diagonal.new_empty(0)
+        self._factor = diagonal.new_empty(k + len(problem.given), count)
 
-    def run(self, report: Callable[[int], Any]) -> Tensor | None:
-        """The k picks in order, or None if float32 cannot tell which they are."""
+    def run(self) -> tuple[Tensor, Tensor]:
+        """The places picked, and the share of each one's L(y, y) that was still unexplained."""
         if self._given is not None:
             pivots = self._given.factor.diagonal().square()
-            if self._too_coarse(pivots / self._given.factor.square().sum(1).clamp_min(TINY)):
-                return None
+            self._check(pivots / self._given.factor.square().sum(1).clamp_min(TINY))
             self._extend(self._bound.points(self._given.rows), self._given.factor, None)
             self._commit(len(pivots))
-        picks = self._candidates[:0]
-        attempt = _FEWEST_PICKS
-        while len(picks) < self._k:
-            attempt = min(attempt, self._k - len(picks))
-            places, shares = self._advance(attempt)
-            if self._too_coarse(shares):
-                return None
-            picks = torch.cat([picks, self._candidates[places]])
-            self.shares = torch.cat([self.shares, shares])
-            report(len(places))
-            growth = 2 if len(places) == attempt else 1.25
-            attempt = min(_FEWEST_PICKS + math.ceil(growth * len(places)), _MOST_PICKS)
-        return picks
+        with self._problem.bar(self._k, "pick") as bar:
+            return in_rounds(self._advance, self._k, _MOST_PICKS, bar.update)
 
     def _advance(self, attempt: int) -> tuple[Tensor, Tensor]:
         gains = torch.addcmul(self._barred, self._weights, self._residuals)
-        leaders = gains[self._order].sort(descending=True, stable=True).indices[:_POOL_SIZE]
-        pool = self._order[leaders.sort().values]
+        pool = self._order[leaders(gains[self._order], _POOL_SIZE)[0]]
         places, triangle = self._pick_in_pool(pool, attempt)
         rivals = self._extend(self._points(places), triangle, (places, pool))
         pivots = triangle.diagonal().square()
-        upheld = (pivots * self._weights[places])[1:] >= rivals[:-1]
-        kept = 1 + int(upheld.cumprod(0).sum())
+        kept = upheld(pivots * self._weights[places], rivals[:-1])
         self._commit(kept)
         self._barred.index_fill_(0, places[:kept], -math.inf)
-        return places[:kept], (pivots / self._diagonal[places])[:kept]
+        return places[:kept], self._check((pivots / self._diagonal[places])[:kept])
 
     def _pick_in_pool(self, pool: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Plain greedy on `pool`: the places picked, and their new rows of the Cholesky factor."""
@@ -151,10 +115,7 @@ class Greedy:
         self._residuals = torch.maximum(self._residuals, self._floor)
         self._filled += count
 
-    def _points(self, places: Tensor | slice) -> Tensor:
-        if self._cache is not None:
-            return self._cache[places]
-        return self._items.points(self._candidates[places])
-
-    def _too_coarse(self, shares: Tensor) -> bool:
-        return self._bound.dtype == torch.float32 and not bool((shares > _FLOAT32_RESIDUAL).all())
+    def _check(self, shares: Tensor) -> Tensor:
+        if self._bound.dtype == torch.float32 and not (shares > _FLOAT32_RESIDUAL).all():
+            raise TooCoarseError
+        return shares

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..items.binding import BoundItems
 from ..items.matrices import check_spectrum
-from ..support.memory import require_memory
 from ..support.precision import TINY
 
 __all__ = ["EXHAUSTED", "RIDGE", "Conditioned"]
@@ -25,12 +24,6 @@ class Conditioned:
     """
 
     def __init__(self, items: BoundItems, given: Tensor) -> None:
-        require_memory(
-            40 * len(given) ** 2,
-            items.device,
-            f"Conditioning on {len(given):,} given items",
-            "Pass a subset of them, such as select(embeddings[given], 5000).",
-        )
         self._kernel = items.kernel
         self.rows = items.read(given)
         gram = items.checked_gram(self.rows)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .gradients import with_gradient
 from .memory import block_slices
+from .transforms import in_transform
 
 __all__ = [
     "add_rows",
@@ -52,10 +53,11 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """(..., n, m) squared distances between rows. The caller centres them, or they cancel."""
     products = a @ b.mT
     if a is b:
-        a_norms = b_norms = products.diagonal(dim1=-2, dim2=-1).contiguous()
+        a_norms = b_norms = products.diagonal(dim1=-2, dim2=-1).clone()
     else:
         a_norms, b_norms = (torch.linalg.vector_norm(rows, dim=-1).square() for rows in (a, b))
-    distances = torch.add(b_norms.unsqueeze(-2), products, alpha=-2)
+    out = None if products.requires_grad or in_transform() else products
+    distances = torch.add(b_norms.unsqueeze(-2), products, alpha=-2, out=out)
     return distances.add_(a_norms.unsqueeze(-1)).clamp_min_(0)
 
 

@@ -1,7 +1,7 @@
 """Items sharded over processes. With no process group, every exchange is the identity."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -24,7 +24,7 @@ class Ranks:
     """
 
     def __init__(self, group: Any, device: torch.device) -> None:
-        self._group = group
+        self.group, self.device = group, device
         self.sharded = group is not None
         self.rank = dist.get_rank(group) if self.sharded else 0
         self.size = dist.get_world_size(group) if self.sharded else 1
@@ -75,7 +75,7 @@ class Ranks:
             return values
         self._roll_call()
         sent = values.to(self._comm_device, copy=True).contiguous()
-        dist.all_reduce(sent, getattr(dist.ReduceOp, operation), self._group)
+        dist.all_reduce(sent, getattr(dist.ReduceOp, operation), self.group)
         return sent.to(values.device)
 
     def broadcast(self, values: Tensor) -> Tensor:
@@ -96,13 +96,42 @@ class Ranks:
             return lambda: values
         sent = values.to(self._comm_device).contiguous()
         pieces = [torch.empty_like(sent) for _ in range(self.size)]
-        work = dist.all_gather(pieces, sent, self._group, async_op=True)
+        work = dist.all_gather(pieces, sent, self.group, async_op=True)
 
         def finish() -> Tensor:
             work.wait()
             return torch.cat(pieces).to(values.device)
 
         return finish
+
+    def all_gather_results(
+        self, results: Iterable[tuple[Tensor, ...]]
+    ) -> list[Iterable[tuple[Tensor, ...]]]:
+        """Every rank's tuples of tensors, whatever their shapes."""
+        if not self.sharded:
+            return [results]
+        sent = [[part.to("cpu", copy=True) for part in result] for result in results]
+        return [
+            [tuple(part.to(self.device) for part in result) for result in found]
+            for found in self.all_gather_object(sent)
+        ]
+
+    def deal(self, wanted: list[Tensor], read: Callable[[Tensor], Tensor]) -> Tensor:
+        """The rows of the items `wanted[rank]`. Each rank sends the others what it can `read`."""
+        if not self.sharded:
+            return read(wanted[0])
+        local = [self.localise(items)[1] for items in wanted]
+        sent = read(torch.cat(local))
+        precise = any(self.all_gather_object(sent.dtype == torch.float64))
+        sent = (sent.double() if precise else sent).to(self._comm_device)
+        ends = torch.tensor(self.counts, device="cpu").cumsum(0).to(self.device)
+        owners = torch.searchsorted(ends, wanted[self.rank], right=True)
+        received = sent.new_empty(len(owners), sent.shape[1])
+        sizes = owners.bincount(minlength=self.size).tolist(), list(map(len, local))
+        self._roll_call()
+        dist.all_to_all_single(received, sent, *sizes, group=self.group)
+        del sent
+        return received.to(self.device)[owners.argsort(stable=True).argsort()]
 
     def localise(self, items: Tensor) -> tuple[Tensor, Tensor]:
         """The places in `items` that this rank holds, and their rows in its shard."""
@@ -116,7 +145,7 @@ class Ranks:
         if not self.sharded:
             return
         failed = torch.tensor(int(failure is not None), device=self._comm_device)
-        dist.all_reduce(failed, group=self._group)
+        dist.all_reduce(failed, group=self.group)
         if failed:
             failures = self._gather_objects(failure)
             if failure is None:
@@ -131,7 +160,7 @@ class Ranks:
             if self._comm_device.type == "cuda"
             else contextlib.nullcontext()
         ):
-            dist.all_gather_object(values, value, self._group)
+            dist.all_gather_object(values, value, self.group)
         return values
 
 

@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.metrics.pairwise import cosine_similarity
+
+from torch_coredpp import deduplicate, nearest_picks
+from torch_coredpp.cells import neighbours
+from torch_coredpp.kernels import RBF
+from torch_coredpp.selection import matches
+
+from ..oracles import gaps, naive_sources, points, rbf
+from ..probes import LargestAllocation
+
+
+@given(
+    st.integers(0, 999),
+    st.floats(0.5, 0.999),
+    st.booleans(),
+    st.sampled_from(["cosine", "rbf", "precomputed"]),
+)
+def test_it_equals_a_plain_sweep(seed, threshold, ranked, name):
+    rows = points(80, 3, seed)
+    rows[70:], rows[5:7] = rows[10:20], 0
+    quality = points(1, 80, seed + 1)[0].abs().round().numpy() if ranked else None
+    matrix = cosine_similarity(rows) if name == "cosine" else rbf(rows, 1.0)
+    data, kernel = (
+        (matrix, name) if name == "precomputed" else (rows, RBF(1.0) if name == "rbf" else name)
+    )
+    found = deduplicate(data, threshold, kernel=kernel, quality=quality)
+    expected = naive_sources(matrix, threshold, quality)
+    dropped, sources = expected >= 0, found.source.numpy()
+    assert found.keep.tolist() == np.flatnonzero(~dropped).tolist()
+    # An exact copy follows its original, and any other item goes to its best match.
+    single = [*range(5), *range(7, 10), *range(20, 70)]
+    np.testing.assert_allclose(*(matrix[single, some[single]] for some in (sources, expected)))
+    assert (sources[sources[dropped]] == -1).all()
+    np.testing.assert_allclose(found.similarity, matrix[range(80), sources] * dropped, 1e-6)
+    assert found.recall == (1, 0)
+
+
+def test_a_chain_does_not_collapse():
+    angles = torch.arange(9) * 0.2
+    found = deduplicate(torch.stack([angles.cos(), angles.sin()], 1), np.cos(0.3))
+    assert found.keep.tolist() == [0, 2, 4, 6, 8]
+
+
+def test_float32_decides_no_close_call():
+    rows = points(300, 64, dtype=torch.float32)
+    rows[100:200], rows[200:] = 4 * rows[:100], rows[:100] + 3e-4 * rows[200:]
+    assert deduplicate(rows, 1).keep.tolist() == [*range(100), *range(200, 300)]
+
+
+def test_against_drops_only_what_copies_the_other_set():
+    rows, test = points(200, 3), points(30, 3, seed=1)
+    matrix = cosine_similarity(rows, test)
+    found = deduplicate(rows, 0.98, against=test.numpy())
+    assert found.source.tolist() == np.where(matrix.max(1) >= 0.98, matrix.argmax(1), -1).tolist()
+    assert 0 < len(found.keep) < 200
+
+
+def test_too_many_pairs_to_list_change_no_result(monkeypatch):
+    monkeypatch.setattr(matches, "_FEWEST_PAIRS", 100)
+    monkeypatch.setattr(matches, "_PAIRS_PER_ITEM", 1)
+    rows = points(400, 3)
+    expected = naive_sources(cosine_similarity(rows), 0.9)
+    source = deduplicate(rows, 0.9).source
+    assert (source < 0).tolist() == (expected < 0).tolist()
+    assert torch.cosine_similarity(rows, rows[source])[source >= 0].min() >= 0.9
+    assert (source[source[source >= 0]] == -1).all()
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_mass_of_copies_takes_little_memory(noise):
+    rows = 1 + noise * points(30_000, 8, dtype=torch.float32)
+    with LargestAllocation() as largest:
+        found = deduplicate(rows)
+    assert (found.keep.tolist(), found.source[1:].any()) == ([0], False)
+    assert largest.bytes < 2e8
+
+
+@pytest.mark.parametrize("leaks", [False, True])
+@pytest.mark.parametrize("probes", [1, 8])
+def test_by_cells_every_match_is_true_and_the_recall_is_honest(
+    monkeypatch, small_cells, leaks, probes
+):
+    small_cells()
+    monkeypatch.setattr(neighbours, "_PROBES", probes)
+    originals = points(5000, 24, dtype=torch.float32)
+    copies = originals[:2500] + 0.25 * points(2500, 24, seed=1, dtype=torch.float32)
+    rows = torch.cat([originals, copies])
+    if leaks:
+        found, rows, sources = deduplicate(originals, 0.9, against=copies), originals, copies
+    else:
+        found, sources = deduplicate(rows, 0.9), rows
+        assert (found.source[found.source[found.source >= 0]] == -1).all()
+    dropped = found.source >= 0
+    assert (
+        torch.cosine_similarity(rows[dropped], sources[found.source[dropped]]).min() >= 0.9 - 1e-6
+    )
+    left = cosine_similarity(rows[~dropped], copies if leaks else None) >= 0.9
+    truth = dropped.sum() / (dropped.sum() + (left if leaks else np.tril(left, -1)).any(1).sum())
+    assert abs(found.recall.value - truth) < 3 * found.recall.standard_error < 0.06
+    assert truth > 0.98 if probes == 8 else truth < 0.9
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"threshold": 0}, "above 0 and at most 1"),
+        ({"threshold": 95}, "above 0 and at most 1"),
+        ({"threshold": float("nan")}, "above 0 and at most 1"),
+        ({"against": points(4, 2)}, "against has rows of width 2"),
+        ({"against": points(4, 3), "quality": torch.ones(9)}, "does not combine"),
+        ({"quality": torch.ones(8)}, "quality has shape"),
+    ],
+)
+def test_bad_input_is_explained(options, message):
+    with pytest.raises(ValueError, match=message):
+        deduplicate(points(9, 3), **options)
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "linear", "cosine", lambda a, b: RBF(2.0)(a, b)])
+def test_nearest_picks_are_the_nearest(kernel):
+    rows, picks = points(3000, 5), torch.arange(2500, 0, -1)
+    space = torch.nn.functional.normalize(rows) if kernel == "cosine" else rows
+    assert torch.equal(
+        nearest_picks(rows, picks, kernel=kernel), torch.cdist(space, space[picks]).argmin(1)
+    )
+
+
+def test_by_cells_they_nearly_always_are(small_cells):
+    small_cells()
+    rows = points(6000, 6)
+    rows[1] = rows[0]
+    found = nearest_picks(rows, range(2000))
+    assert torch.equal(found[:2000], torch.arange(2000))
+    assert (
+        (rows - rows[found]).square().sum(1) <= gaps(rows, rows[:2000]) + 1e-9
+    ).float().mean() > 0.98
+    with pytest.raises(ValueError, match="one or more indices"):
+        nearest_picks(rows, [])

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+
+from torch_coredpp import select
+from torch_coredpp.kernels import RBF
+
+from ..oracles import gaps, points
+
+METHODS = pytest.mark.parametrize("method", ["sample", "greedy", "representative", "farthest"])
+ROWS = points(300, 8)
+LABELS = np.repeat(["ash", "elm", "oak"], [5, 95, 200])
+
+
+@METHODS
+def test_shares_are_equal_as_far_as_sizes_allow_and_so_are_a_prefixs(method):
+    found = LABELS[select(ROWS, 44, method=method, labels=LABELS, given=[0], seed=0)]
+    assert np.unique(found, return_counts=True)[1].tolist() == [4, 20, 20]
+    assert np.unique(found[:9], return_counts=True)[1].tolist() == [3, 3, 3]
+
+
+@pytest.mark.parametrize("method", ["greedy", "representative", "farthest"])
+def test_each_class_gets_the_selection_of_its_own_items(method):
+    options, quality = {"method": method, "kernel": RBF(2.0)}, ROWS[:, 0].exp()
+    found = select(
+        ROWS, {"oak": 7, "elm": 3}, labels=LABELS, quality=quality, given=[9, 104], **options
+    )
+    alone = select(ROWS[100:], 7, quality=quality[100:], given=[4], **options)
+    assert len(found) == 10
+    assert torch.equal(found[found >= 100], 100 + alone)
+
+
+@METHODS
+def test_thousands_of_classes_are_solved_together(method):
+    labels = torch.arange(24_000) % 2000
+    # Each class is three tight groups, of which a given item holds one.
+    groups = torch.arange(24_000) // 2000 % 3
+    rows = points(6000, 16)[3 * labels + groups] + 1e-3 * points(24_000, 16, seed=1)
+    found = select(rows, 4000, method=method, labels=labels, given=range(2000), seed=0)
+    assert (labels[found].bincount() == 2).all()
+    assert len((3 * labels + groups)[found].unique()) == 4000
+    assert groups[found].all()
+
+
+def test_many_classes_are_covered_as_well_as_one_by_one():
+    rows, labels, options = points(4000, 6), torch.arange(4000) // 100, {"method": "representative"}
+    together = select(rows, 0.1, labels=labels, **options)
+    for label in (0, 39):
+        own = rows[labels == label]
+        ours, alone = rows[together[labels[together] == label]], own[select(own, 10, **options)]
+        assert gaps(own, ours).mean() < 1.05 * gaps(own, alone).mean()
+
+
+def test_ignored_labels_are_never_chosen():
+    labels = torch.arange(300) % 3 * 100 - 100
+    assert (labels[select(ROWS, 200, labels=labels, method="farthest")] >= 0).all()
+    with pytest.raises(ValueError, match="200 items that have a class"):
+        select(ROWS, 201, labels=labels)
+
+
+@pytest.mark.parametrize(
+    ("k", "labels", "message"),
+    [
+        ({"ash": 6}, LABELS, "quota for label 'ash' is 6, but only 5"),
+        ({"fir": 1}, LABELS, "'fir', which no item has"),
+        ({"ash": -1}, LABELS, "at least 0"),
+        ({"ash": 0}, LABELS, "no item of any label"),
+        ({"ash": 1}, None, "Pass labels="),
+        (3, LABELS[1:], "one class for each"),
+    ],
+)
+def test_bad_input_is_explained(k, labels, message):
+    with pytest.raises(ValueError, match=message):
+        select(ROWS, k, labels=labels)
