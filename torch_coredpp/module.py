@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from .coreset.refine import refine_subsets
 from .coreset.settings import make_settings
-from .coreset.two_stage import Coreset, assemble
+from .coreset.two_stage import Coreset, assemble, core_gram
 from .correction.corrected import CorrectedDPP
+from .fitting.blocks import build_in_blocks
 from .fitting.build import build
 from .fitting.shards import admit
 from .items.bound import RadialKernel
@@ -24,6 +25,7 @@ from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
 from .saving.stored import StoredCoreset
 from .support.arguments import as_count, as_shape, check_generator
+from .support.memory import require_memory
 from .support.precision import as_device, full_precision, moved, precise_device, without_gradients
 from .support.randomness import new_generator, seeded_generator
 from .support.ranks import Ranks
@@ -72,11 +74,15 @@ class CoreDPP(StoredCoreset):
         passes: Passes of local search. None runs until nothing moves, 20 at most.
         seed: Makes a fit repeatable. With None, a fit takes its seed from the global generator.
         device: Where it is built, as for any torch layer.
+        blocks: Groups of nearby parts, between which the kernel is left out, so that costs are
+            linear in k. 1 is the paper's algorithm. None takes blocks of 256 cores where k is above
+            256 and `num_cores`, `init` and `core_rule` are left alone, and otherwise 1.
 
     Attributes:
         partition: (N,) the part of each item.
         cores: (M,) the item that stands for each part.
-        core_kernel: (M, M) the kernel among the cores, rescaled by the parts' masses.
+        core_kernel: (M, M) the kernel among the cores, rescaled by the parts' masses. With
+            blocks it is built when read.
 
     Example:
         >>> dpp = CoreDPP(k=4, seed=0).fit(torch.randn(500, 8))
@@ -96,8 +102,9 @@ class CoreDPP(StoredCoreset):
         passes: int | None = 1,
         seed: int | None = None,
         device: torch.device | str | None = None,
+        blocks: int | None = None,
     ) -> None:
-        settings = make_settings(k, num_cores, init, core_rule, neighbors, passes, seed)
+        settings = make_settings(k, num_cores, init, core_rule, neighbors, passes, seed, blocks)
         function = as_kernel(kernel)
         if device is not None and isinstance(kernel, str):
             function = cast(nn.Module, function).to_empty(device=device)
@@ -136,7 +143,8 @@ class CoreDPP(StoredCoreset):
         """Like `fit`, but start from the present coreset if there is one. N may change.
 
         With `passes=1` and the same N, it moves only the items that have strayed from their cores.
-        If most have, or N has changed, it seeds new parts from the old cores.
+        If most have, or N has changed, it seeds new parts from the old cores. A module in blocks
+        keeps its number of cores and blocks, and is fitted afresh.
         """
         return self._construct(embeddings, quality, progress, group, warm=self.is_fitted)
 
@@ -173,6 +181,12 @@ class CoreDPP(StoredCoreset):
         sweeps = as_count(refine, "refine", 0)
         check_generator(generator)
         items = self._items(embeddings, coreset) if sweeps else None
+        require_memory(
+            200 * self.k**2 * bool(sweeps),
+            self.device,
+            "Refining a draw",
+            "Lower k, or leave refine out.",
+        )
         subsets = coreset.draw(math.prod(shape), generator)
         if items is not None:
             with torch.no_grad():
@@ -278,6 +292,7 @@ class CoreDPP(StoredCoreset):
         """The sizes and the main settings."""
         items = f"num_items={self.num_items}" if self.is_fitted else "not fitted"
         text = f"k={self.k}, num_cores={self.num_cores}, {items}"
+        text += f", blocks={self.blocks}" if (self.blocks or 1) > 1 else ""
         text += f", core_rule={self.settings.core_rule!r}"
         if not isinstance(self.kernel, nn.Module):
             text += f", kernel={getattr(self.kernel, '__name__', self.kernel)}"
@@ -297,23 +312,24 @@ class CoreDPP(StoredCoreset):
         ranks, settings = Ranks(group, self.device), self.settings
         with ranks.together():
             previous = (self.partition, self.cores) if warm else None
-            if (
-                len(
-                    set(
-                        ranks.all_gather_object((self.num_items, len(self.cores)) if warm else None)
-                    )
-                )
-                > 1
-            ):
+            shape = (self.num_items, len(self.cores), self.blocks) if warm else None
+            if len(set(ranks.all_gather_object(shape))) > 1:
                 previous = None
             if previous is not None and len(self.cores) < self.num_items:
-                settings = dataclasses.replace(settings, num_cores=len(self.cores))
+                settings = dataclasses.replace(
+                    settings, num_cores=len(self.cores), blocks=self.blocks
+                )
             kernel = self._own_kernel()
             unsettled = type(kernel) is RBF and kernel.wants_bandwidth()
             items = admit(
                 embeddings, quality, RBF() if unsettled else kernel, settings, ranks, self.device
             )
-            partition, cores, gram, items = build(items, settings, previous, progress)
+            blocks = settings.blocks_for(ranks.total)
+            partition, cores, gram, items = (
+                build_in_blocks(items, settings, blocks, progress)
+                if blocks > 1
+                else build(items, settings, previous, progress)
+            )
             coreset = assemble(partition, cores, gram, items.quality, self.k, items.tolerance)
             self._warn_once(coreset)
         bound = items.bound
@@ -331,7 +347,7 @@ class CoreDPP(StoredCoreset):
         if embeddings is not None:
             items = self._items(embeddings, present)
             check_finite(items.source)
-            gram, tolerance = items.checked_gram(items.read(present.cores)), items.tolerance
+            gram, tolerance = core_gram(items, present.cores, present.blocks), items.tolerance
         if quality is not None:
             quality = self._checked_quality(quality)
         elif len(present.quality):

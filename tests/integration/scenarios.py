@@ -35,6 +35,7 @@ def fitting(device):
         {"core_rule": "match", "kernel": "cosine"},
         {"init": torch.arange(200) % 8, "kernel": lambda a, b: (1 + a @ b.T) ** 2},
         {"kernel": "precomputed"},
+        {"blocks": 3},
     ]:
         data = torch.tensor(rbf(rows, 2)) if options.get("kernel") == "precomputed" else rows
         for held, quality in [(data.to(device), None), (data.numpy(), torch.rand(200) + 0.1)]:

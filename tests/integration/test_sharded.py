@@ -16,6 +16,7 @@ CASES = {
     "uneven": ([1000, 3, 197], {"seed": 0}, True),
     "first empty": ([0, 700, 500], {"kernel": "cosine"}, True),
     "last empty": ([900, 300, 0], {"core_rule": "volume", "init": "random", "passes": 2}, False),
+    "in blocks": ([700, 0, 500], {"blocks": 3, "seed": 0}, True),
     "custom kernel": (
         [600, 0, 600],
         {"kernel": lambda a, b: (-torch.cdist(a, b) / 9).exp()},

@@ -74,7 +74,7 @@ def swap_two(state):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: state.update(format_version=torch.tensor(3)), "newer.*Upgrade"),
+        (lambda state: state.update(format_version=torch.tensor(4)), "newer.*Upgrade"),
         (lambda state: state.pop("cores"), "missing"),
         (lambda state: state.update(extra=torch.ones(1)), "unknown entries"),
         (lambda state: state.update(record=state["record"].bfloat16()), "damaged"),

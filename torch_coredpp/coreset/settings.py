@@ -1,5 +1,6 @@
 """What the user asked of the construction."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from ..support.arguments import as_choice, as_count, as_seed
 __all__ = ["CORE_RULES", "Settings", "default_num_cores", "make_settings"]
 
 CORE_RULES = ("medoid", "volume", "match")
+_LARGEST_DENSE_K = 256
+_BLOCK_CORES = 256
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,14 @@ class Settings:
                 f"one item from each part. Use at least {self.k} cores; {4 * self.k} is typical."
             )
 
+    def blocks_for(self, count: int) -> int:
+        """B, for `count` items."""
+        size = self.cores_for(count)
+        plain = isinstance(self.init, str) and (self.init, self.core_rule) == ("kmeans++", "medoid")
+        large = self.k > _LARGEST_DENSE_K and size > default_num_cores(_LARGEST_DENSE_K)
+        automatic = math.ceil(size / _BLOCK_CORES) if plain and large and not self.num_cores else 1
+        return max(1, min(self.blocks or automatic, size))
+
     def cores_for(self, count: int) -> int:
         """M, for `count` items."""
         return min(self.num_cores or default_num_cores(self.k), count)
@@ -44,7 +55,14 @@ def default_num_cores(k: int) -> int:
 
 
 def make_settings(
-    k: Any, num_cores: Any, init: Any, core_rule: Any, neighbors: Any, passes: Any, seed: Any
+    k: Any,
+    num_cores: Any,
+    init: Any,
+    core_rule: Any,
+    neighbors: Any,
+    passes: Any,
+    seed: Any,
+    blocks: Any,
 ) -> Settings:
     """Check the arguments of `CoreDPP`."""
     num_cores = None if num_cores is None else as_count(num_cores, "num_cores")
@@ -58,7 +76,7 @@ def make_settings(
                 f"init has {parts} parts, but num_cores={num_cores}. Leave num_cores out."
             )
         num_cores = parts
-    return Settings(
+    settings = Settings(
         as_count(k, "k"),
         num_cores,
         init,
@@ -66,4 +84,8 @@ def make_settings(
         as_count(neighbors, "neighbors"),
         None if passes is None else as_count(passes, "passes", 0),
         None if seed is None else as_seed(seed),
+        None if blocks is None else as_count(blocks, "blocks"),
     )
+    if (settings.blocks or 1) > (cores := num_cores or default_num_cores(settings.k)):
+        raise ValueError(f"blocks={blocks} is more than the {cores} cores. Use fewer, or None.")
+    return settings

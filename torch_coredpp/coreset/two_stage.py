@@ -6,17 +6,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..items.items import Items
 from ..kdpp import probabilities
+from ..kdpp.blocks import BlockEigenbasis, blockwise, itemwise
 from ..kdpp.draws import Eigenbasis
 from ..kdpp.rescaling import rescale
 from ..kdpp.single import Array
 from ..kdpp.spectrum import decompose
 from ..support.geometry import add_rows, running_chances
+from ..support.memory import block_slices
 from ..support.precision import TINY
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors
 
-__all__ = ["Coreset", "assemble"]
+__all__ = ["Coreset", "assemble", "core_gram"]
 
 
 _FLOAT32_RESIDUAL = 0.02
@@ -29,9 +32,9 @@ class Coreset:
     Attributes:
         partition: (N,) the part of each item.
         cores: (M,) the item that stands for each part.
-        core_gram: (M, M) the plain kernel among the cores.
+        core_gram: (M, M) the plain kernel among the cores, or its (B, m, m) blocks.
         quality: (N,), or empty for all ones.
-        core_kernel: (M, M) rescaled by the masses, with any ridge.
+        core_kernel: The same, rescaled by the masses, with any ridge.
         core_rank: Its numerical rank before the ridge.
         masses: (M,) each part's sum of squared qualities.
         members: (N,) the items, sorted by part.
@@ -52,7 +55,7 @@ class Coreset:
     members: Tensor
     starts: Tensor
     cumulative: Tensor
-    eigenbasis: Eigenbasis
+    eigenbasis: Eigenbasis | BlockEigenbasis
     log_normalizer: Tensor
     part_probs: Tensor
 
@@ -61,10 +64,16 @@ class Coreset:
         """The size of a draw."""
         return self.eigenbasis.k
 
+    @property
+    def blocks(self) -> int:
+        """B. Part c lies in block c % B, and the kernel between blocks is left out."""
+        return len(self.core_gram) if self.core_gram.ndim == 3 else 1
+
     @cached_property
     def suits_float32(self) -> bool:
         """Whether a draw leaves enough of a typical item unexplained for float32 to measure."""
-        return bool(self.k / (self.eigenbasis.scale * self.core_kernel.trace()) > _FLOAT32_RESIDUAL)
+        trace = self.core_kernel.diagonal(dim1=-2, dim2=-1).sum()
+        return bool(self.k / (self.eigenbasis.scale * trace) > _FLOAT32_RESIDUAL)
 
     @cached_property
     def _arrays(self) -> tuple[Array, list[int]]:
@@ -72,9 +81,10 @@ class Coreset:
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) items, by the paper's Algorithm 1."""
-        if count == 1 and not self.quality.numel() and self.eigenbasis.suits_host(generator):
+        basis, plain = self.eigenbasis, count == 1 and not self.quality.numel()
+        if plain and isinstance(basis, Eigenbasis) and basis.suits_host(generator):
             members, starts = self._arrays
-            drawn = self.eigenbasis.draw_on_host(generator)
+            drawn = basis.draw_on_host(generator)
             with plain_tensors():
                 noise = torch.rand(
                     self.k, generator=generator, dtype=torch.float64, device="cpu"
@@ -111,29 +121,42 @@ class Coreset:
     def log_prob(self, subsets: Tensor) -> Tensor:
         """The log probability of each (..., k) subset, by the paper's Lemma 1."""
         shares = self.shares(subsets)
-        logs = probabilities.log_minors(self.core_kernel, self.partition[subsets])
+        minors = probabilities.log_minors if self.blocks == 1 else probabilities.log_block_minors
+        logs = minors(self.core_kernel, self.partition[subsets])
         logs = logs + shares.masked_fill(shares == 0, 1).log().sum(-1) - self.log_normalizer
         return logs.masked_fill((shares == 0).any(-1) | logs.isinf(), -torch.inf)
+
+
+def core_gram(items: Items, cores: Tensor, blocks: int) -> Tensor:
+    """The plain kernel among the `cores`, whole or in `blocks`."""
+    if blocks == 1:
+        return items.checked_gram(items.fetch(cores).double())
+    padded = torch.cat([cores, cores[len(cores) % blocks or blocks : blocks]]).view(-1, blocks).T
+    pieces = block_slices(blocks, padded.shape[1] * items.rows.dim, items.device)
+    rows = (items.fetch(padded[some].flatten()).double() for some in pieces)
+    return torch.cat(
+        [items.checked_gram(some.unflatten(0, (-1, padded.shape[1]))) for some in rows]
+    )
 
 
 def assemble(
     partition: Tensor,
     cores: Tensor,
-    core_gram: Tensor,
+    gram: Tensor,
     quality: Tensor | None,
     k: int,
     tolerance: float,
     same_partition: Coreset | None = None,
 ) -> Coreset:
-    """Derive the tables. Probabilities carry the gradients of `core_gram` and `quality`.
+    """Derive the tables. Probabilities carry the gradients of `gram` and `quality`.
 
     Args:
         partition: (N,).
         cores: (M,).
-        core_gram: (M, M) float64.
+        gram: (M, M) float64, or (B, m, m).
         quality: (N,) float64, or None for all ones.
         k: The size of a draw.
-        tolerance: The relative error to forgive in `core_gram`.
+        tolerance: The relative error to forgive in `gram`.
         same_partition: A coreset whose sorted members can be used again.
     """
     if same_partition is None:
@@ -146,15 +169,18 @@ def assemble(
         masses = starts.diff().double()
         quality, cumulative = masses.new_empty(0), masses.new_empty(0)
     else:
-        masses = add_rows(core_gram.new_zeros(len(cores)), partition, quality.square())
+        masses = add_rows(gram.new_zeros(len(cores)), partition, quality.square())
         _check_enough_parts(masses, k)
         shares = (quality.square() / masses.clamp_min(TINY)[partition]).detach()[members]
         cumulative = torch.cat([shares.new_zeros(1), running_chances(shares)])
-    spectrum = decompose(rescale(core_gram, masses), k, tolerance, masses)
+    joint = gram.ndim == 3
+    weights = blockwise(masses, len(gram)) if joint else masses
+    spectrum = decompose(rescale(gram, weights), k, tolerance, weights, joint)
+    probs = probabilities.inclusion_probs(spectrum)
     return Coreset(
         partition=partition,
         cores=cores,
-        core_gram=core_gram,
+        core_gram=gram,
         quality=quality,
         core_kernel=spectrum.kernel,
         core_rank=spectrum.rank,
@@ -164,7 +190,7 @@ def assemble(
         cumulative=cumulative,
         eigenbasis=spectrum.sampler,
         log_normalizer=probabilities.log_normalizer(spectrum),
-        part_probs=probabilities.inclusion_probs(spectrum),
+        part_probs=itemwise(probs, len(cores)) if joint else probs,
     )
 
 

@@ -65,6 +65,9 @@ class CorrectedDPP:
             )
         self.k, self.num_items, self.device = coreset.k, len(items), items.device
         self.total_variation, self.log_prob_error, self.acceptance = Estimate(0.0, 0.0), 0.0, 1.0
+        size = len(coreset.cores)
+        remedy = "Lower k or num_cores, or use sample(refine=4, embeddings=embeddings)."
+        require_memory(5 * len(items) * size + 48 * size**2, self.device, "The correction", remedy)
         quality = coreset.quality if len(coreset.quality) else torch.ones_like(coreset.partition)
         items = bind(items, self.k, quality)
         assert items.quality is not None

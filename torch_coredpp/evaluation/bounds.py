@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kdpp.probabilities import repeats
+from ..coreset.two_stage import assemble
+from ..kdpp.distribution import KDPP
+from ..kdpp.probabilities import log_block_minors, repeats
 from ..module import CoreDPP
 from ..support.estimates import Estimate
 from ..support.memory import block_slices
@@ -35,6 +37,7 @@ class Bounds:
         normalizer_ratio: Z_C / Z.
         diameters: (M,) ρ, the largest distance within each part, in the kernel's feature space.
         distances: (M,) d, the least distance from a member of each part to the span of an S.
+        block_error: The total variation that blocks add. The rest describes one core kernel.
     """
 
     k: int
@@ -44,6 +47,7 @@ class Bounds:
     normalizer_ratio: float
     diameters: Tensor
     distances: Tensor
+    block_error: float = 0.0
 
     @property
     def lemma2(self) -> tuple[float, float]:
@@ -58,8 +62,8 @@ class Bounds:
 
     @property
     def theorem3(self) -> float:
-        """A rigorous bound on total variation: half the above, with (1 + ε)^k - 1 for kε."""
-        return self._summed_error(self.lemma2[1] - 1) / 2
+        """A rigorous bound: half the above with (1 + ε)^k - 1 for kε, plus `block_error`."""
+        return self._summed_error(self.lemma2[1] - 1) / 2 + self.block_error
 
     @property
     def lemma4(self) -> float:
@@ -92,14 +96,27 @@ def paper_bounds(
     exhaustive = probs is not None
     others = all_subsets(len(kernel), dpp.k - 1, dpp.device) if exhaustive else subsets[:, 1:]
     distortion, distances = _residual_extremes(kernel, dpp, others[~repeats(dpp.partition[others])])
+    dense, block_error = dpp.coreset, 0.0
+    if dense.blocks > 1:
+        quality, gram = (
+            dense.quality if len(dense.quality) else None,
+            kernel[dpp.cores][:, dpp.cores],
+        )
+        dense = assemble(dpp.partition, dpp.cores, gram, quality, dpp.k, 1)
+        whole = KDPP(dense.core_kernel, dpp.k)
+        parts, chances = weighted_subsets(whole, draws, seed)
+        logs = log_block_minors(dpp.coreset.core_kernel, parts) - dpp.coreset.log_normalizer
+        shortfalls = (1 - (logs - whole.log_prob(parts)).exp()).nan_to_num(0).clamp_min(0)
+        block_error = expectation(shortfalls, chances).value
     return Bounds(
         k=dpp.k,
         exhaustive=exhaustive,
         nonsingularity=expectation(repeats(dpp.partition[subsets]), probs),
         distortion=distortion,
-        normalizer_ratio=float((dpp.coreset.log_normalizer - truth.log_normalizer()).exp()),
+        normalizer_ratio=float((dense.log_normalizer - truth.log_normalizer()).exp()),
         diameters=_diameters(kernel, dpp),
         distances=distances,
+        block_error=block_error,
     )
 
 

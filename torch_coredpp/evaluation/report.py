@@ -117,7 +117,7 @@ def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) ->
     plain = coreset.draw(draws, generator)
     refined, distance = _true_draws(dpp, items, draws, seed, generator)
     uniform = uniform_subsets(draws, dpp.num_items, dpp.k, generator, dpp.device)
-    ridge = _RIDGE * (float(coreset.core_gram.diagonal().mean()) or 1)
+    ridge = _RIDGE * (float(coreset.core_gram.diagonal(0, -2, -1).mean()) or 1)
     uniform_score, plain_score, refined_score = (
         mean_of(log_subset_determinants(items, subsets, ridge))
         for subsets in (uniform, plain, refined)
@@ -167,6 +167,8 @@ def _true_draws(
 
 def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
     size = len(dpp.cores)
+    if dpp.coreset.blocks > 1 and (size == dpp.num_items or result.gap_closed < _ENOUGH_OF_GAP):
+        return f"Its {dpp.blocks} blocks do not repel one another. Fewer give more diverse draws."
     if size == dpp.num_items:
         return "Every item is a core, so draws are exact."
     more = min(max(2 * size, 4 * dpp.k), dpp.num_items)
@@ -189,7 +191,10 @@ def _advise_on_bandwidth(result: Report, dpp: CoreDPP, items: Items) -> str:
                 "that only near copies repel, and all other items look equally unrelated."
             )
     # Among near copies most cores are alike under any bandwidth, so the least alike pair decides.
-    if dpp.coreset.core_rank < dpp.k or _similarities(dpp.core_gram).min() > _HIGHEST_SIMILARITY:
+    if (
+        dpp.coreset.core_rank < dpp.k
+        or _similarities(dpp.coreset.core_gram).min() > _HIGHEST_SIMILARITY
+    ):
         return "Narrow it, or use kernel='rbf'. The kernel can hardly tell k items apart."
     if result.similarity < _LOWEST_SIMILARITY and math.isnan(result.gap_closed):
         return "Widen it. Items hardly repel, so even the true k-DPP is close to uniform."
@@ -205,8 +210,8 @@ def _advise_on_refining(result: Report) -> str:
 
 
 def _similarities(gram: Tensor) -> Tensor:
-    lengths = gram.diagonal().sqrt()
-    pairs = (gram / (lengths * lengths.unsqueeze(1)))[torch.ones_like(gram).triu(1).bool()]
+    lengths = gram.diagonal(0, -2, -1).sqrt().unsqueeze(-1)
+    pairs = (gram / (lengths * lengths.mT))[torch.ones_like(gram).triu(1).bool()]
     return pairs.nan_to_num(0).abs() if len(pairs) else gram.new_zeros(1)
 
 

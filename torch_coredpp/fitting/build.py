@@ -19,7 +19,7 @@ from .medoids import medoids
 from .search import Search
 from .seeding import random_order, seed_centres
 
-__all__ = ["Partition", "build", "require_room"]
+__all__ = ["Partition", "build", "given_partition", "require_room"]
 
 _MOST_PASSES = 20
 
@@ -36,11 +36,12 @@ class Partition(NamedTuple):
 def require_room(settings: Settings, count: int, dim: int, device: torch.device) -> None:
     """Refuse, before any work, a construction that cannot fit in memory."""
     size = settings.cores_for(count)
+    side = size / settings.blocks_for(count)
     require_memory(
-        64 * count + 96 * size**2 + 8 * min(20 * size, count) * dim,
+        64 * count + 96 * size * side + 8 * min(20 * side, count) * dim,
         device,
         f"A coreset of {size:,} cores for {count:,} items",
-        "Use fewer cores, a smaller k, or fewer items.",
+        "Use more blocks, fewer cores, a smaller k, or fewer items.",
     )
     if settings.core_rule == "match":
         require_memory(
@@ -97,15 +98,8 @@ def _first_partition(
 ) -> tuple[Tensor, Tensor]:
     """The local partition and the cores that the search starts from."""
     total, own, device = fit.ranks.total, fit.ranks.own, fit.device
-    if isinstance(settings.init, Tensor):
-        if len(settings.init) == total:
-            partition = settings.init[own].to(device, copy=True)
-            return partition, medoids(fit, partition)
-        if previous is None:
-            raise ValueError(
-                f"init labels {len(settings.init)} items, but there are {total}. "
-                "Pass one label for each item."
-            )
+    if isinstance(settings.init, Tensor) and (len(settings.init) == total or previous is None):
+        return given_partition(fit, settings.init)
     if fit.size == total:
         everyone = torch.arange(total, device=device)
         return everyone[own].clone(), everyone
@@ -122,6 +116,17 @@ def _first_partition(
         partition = torch.empty_like(order).scatter_(0, order, dealt)
         return partition[own].clone(), order[: fit.size].clone()
     return assign(fit, seed_centres(fit, None))
+
+
+def given_partition(fit: FitContext, init: Tensor) -> tuple[Tensor, Tensor]:
+    """The local share of the user's own partition, and its medoids."""
+    if len(init) != fit.ranks.total:
+        raise ValueError(
+            f"init labels {len(init)} items, but there are {fit.ranks.total}. "
+            "Pass one label for each item."
+        )
+    partition = init[fit.ranks.own].to(fit.device, copy=True)
+    return partition, medoids(fit, partition)
 
 
 def _make_search(fit: FitContext, settings: Settings, partition: Tensor, cores: Tensor) -> Search:

@@ -65,6 +65,21 @@ class BoundItems(Items):
         point, blocks = self.bound.points(row), block_slices(count, self.bound.width, self.device)
         return torch.cat([self.bound.distances(points_at(block), point)[:, 0] for block in blocks])
 
+    def within(self, index: Tensor) -> "BoundItems":
+        """The items at the ascending `index`, each on its own rank still, at this bandwidth."""
+        local, bound = self.ranks.localise(index)[1], self.bound
+        quality, weights = (
+            None if part is None else part[index] for part in (self.quality, self.weights)
+        )
+        return replace(
+            self,
+            rows=ChosenRows(self.rows, local),
+            ranks=Ranks(self.ranks.group, self.device).lay_out(len(local)),
+            bound=replace(bound, widest=None) if isinstance(bound, RadialKernel) else bound,
+            quality=quality,
+            weights=weights,
+        )
+
     def subset(self, index: Tensor, weights: Tensor | None = None) -> "BoundItems":
         """The items at `index` under these `weights`, on this rank alone. Every rank gets them."""
         rows: Rows = Rows(self.fetch(index)) if self.ranks.sharded else ChosenRows(self.rows, index)

@@ -50,7 +50,7 @@ class Items:
 
     def checked_gram(self, rows: Tensor) -> Tensor:
         """The kernel among float64 `rows`, checked to be finite and made exactly symmetric."""
-        if rows.requires_grad and type(self.kernel) is RBF:
+        if rows.requires_grad and rows.ndim == 2 and type(self.kernel) is RBF:
             gram = gaussian_gram(rows / self.kernel.length())
             if math.isfinite(gram.detach().sum()):
                 return gram

@@ -12,6 +12,8 @@ from ..support.precision import TINY
 
 __all__ = ["LeaveOut", "log_polynomial_table", "saddle_point"]
 
+_FEW_NODES_FROM = 256
+
 
 def log_polynomial_table(eigenvalues: Tensor, k: int) -> Tensor:
     """(..., k + 1, R + 1) table of log e_j over the first n of R eigenvalues."""
@@ -65,13 +67,19 @@ class LeaveOut(NamedTuple):
 
     @classmethod
     def of(cls, eigenvalues: Tensor, k: int) -> "LeaveOut":
-        """From (..., R) ascending float64 `eigenvalues`, at least k of them positive."""
-        # Coefficients fall off like a Gaussian of variance below k, so aliasing is under 1e-16.
-        # An odd count keeps the nodes off the negative axis, where a factor may vanish.
-        count = min(eigenvalues.shape[-1] + 2, int(10 * math.sqrt(k)) + 30) | 1
-        circle = torch.from_numpy(_half_circle(count, k)).to(eigenvalues.device)
-        nodes, radius = circle[0], saddle_point(eigenvalues, k - 0.5, 2 + (k > 64))
+        """From (..., R) float64 `eigenvalues`, at least k of them positive."""
+        radius = saddle_point(eigenvalues.sort().values, k - 0.5, 2 + (k > 64))
         scaled = radius * eigenvalues
+        # Coefficients fall off like a Gaussian of variance below k, so aliasing is under 1e-16.
+        variances = (scaled / (1 + scaled).square()).sum(-1) if k > _FEW_NODES_FROM else None
+        least, most = (0, k) if variances is None else torch.stack(variances.aminmax()).tolist()
+        # An odd count keeps the nodes off the negative axis, where a factor may vanish.
+        count = min(eigenvalues.shape[-1] + 2, int(10 * math.sqrt(most)) + 30) | 1
+        half = _half_circle(count, k)
+        # A node's term is at most exp(-variance (1 - cos θ)), so for a large k few of them count.
+        half = half[:, least * (1 - half[0].real) < 42] if least else half
+        circle = torch.from_numpy(half).to(eigenvalues.device)
+        nodes = circle[0]
         shrink = (1 + scaled).reciprocal().unsqueeze(-2)
         factors = nodes.unsqueeze(1) * (scaled.unsqueeze(-2) * shrink) + shrink
         weights = factors.prod(-1) * circle[1]
@@ -81,13 +89,16 @@ class LeaveOut(NamedTuple):
         log_total = scaled.log1p().sum(-1) + (chance.log() - k * radius.log()).squeeze(-1)
         return cls(one, log_total, radius, nodes, weights, inverses)
 
-    def two(self, drop: int) -> Tensor:
-        """(..., R, R) values of e_{k-drop}(λ without i and j) / e_k(λ), and 0 where i = j."""
-        weighted = (self.weights * self.nodes**drop).unsqueeze(-1) * self.inverses
-        left, right = (
-            torch.cat([weighted.real, -weighted.imag], -2),
-            torch.cat([self.inverses.real, self.inverses.imag], -2),
-        )
+    def two(self, drop: int, blocks: int | None = None) -> Tensor:
+        """(..., R, R) values of e_{k-drop}(λ without i and j) / e_k(λ), and 0 where i = j.
+
+        With `blocks`, only the (B, R / B, R / B) along the diagonal.
+        """
+        inverses = self.inverses
+        inverses = inverses.unflatten(1, (blocks, -1)).transpose(0, 1) if blocks else inverses
+        weighted = (self.weights * self.nodes**drop).unsqueeze(-1) * inverses
+        left = torch.cat([weighted.real, -weighted.imag], -2)
+        right = torch.cat([inverses.real, inverses.imag], -2)
         pairs = left.mT @ right
         pairs.diagonal(dim1=-2, dim2=-1).zero_()
         return pairs.mul_(self.radius.unsqueeze(-1) ** (drop - 2))

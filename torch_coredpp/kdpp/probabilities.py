@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..support.gradients import with_gradient
 from ..support.memory import block_slices
+from .blocks import blockwise
 from .polynomials import LeaveOut
 from .spectrum import Spectrum
 
 __all__ = [
     "inclusion_probs",
+    "log_block_minors",
     "log_determinants_of",
     "log_minors",
     "log_normalizer",
@@ -30,7 +32,7 @@ def inclusion_probs(spectrum: Spectrum) -> Tensor:
 
     It is the diagonal of U diag(f) Uᵀ, where f_i = λ_i e_{k-1}(λ₋ᵢ) / e_k(λ).
     """
-    chosen = spectrum.values * spectrum.leave_out.one
+    chosen = spectrum.values * spectrum.leave_out.one.view_as(spectrum.values)
     probs = (spectrum.vectors.square() @ chosen.unsqueeze(-1)).squeeze(-1)
     return _with_gradient(probs.clamp_max(1) * spectrum.drawable, _inclusion_gradient, spectrum)
 
@@ -67,6 +69,18 @@ def log_minors(
     return torch.cat(logs).view(subsets.shape[:-1])
 
 
+def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
+    """`log_minors` of one kernel that is held in (B, m, m) blocks."""
+    (blocks, side), flat = kernel.shape[:2], subsets.reshape(-1, subsets.shape[-1])
+    logs, groups = [kernel.new_empty(0)], torch.arange(blocks, device=kernel.device)
+    for some in block_slices(len(flat), blocks * side, kernel.device):
+        flags = flat.new_zeros(len(flat[some]), blocks * side, dtype=torch.uint8)
+        flags = blockwise(flags.scatter_(1, flat[some], 1), blocks)
+        held, places = flags.topk(int(flags.sum(2).max()))
+        logs.append(log_minors(kernel, places, groups.expand(len(flags), -1), held.bool()).sum(1))
+    return torch.cat(logs).view(subsets.shape[:-1]).masked_fill(repeats(subsets), -math.inf)
+
+
 def log_determinants_of(minors: Tensor, singular: Tensor) -> Tensor:
     """(B,) log determinants of (B, k, k) `minors`: -inf where flagged or found `singular`."""
     factors, failures = torch.linalg.cholesky_ex(minors.detach())
@@ -86,8 +100,10 @@ def _determinant_gradient(upstream: Tensor, factors: Tensor, singular: Tensor) -
     return inverses * upstream.masked_fill(singular, 0)[:, None, None]
 
 
-def _normalizer_gradient(upstream: Tensor, _: Tensor, vectors: Tensor, *parts: Tensor) -> Tensor:
-    slopes = LeaveOut(*parts).one * upstream.unsqueeze(-1)
+def _normalizer_gradient(
+    upstream: Tensor, values: Tensor, vectors: Tensor, *parts: Tensor
+) -> Tensor:
+    slopes = LeaveOut(*parts).one.view_as(values) * upstream.unsqueeze(-1)
     return (vectors * slopes.unsqueeze(-2)) @ vectors.mT
 
 
@@ -97,11 +113,11 @@ def _inclusion_gradient(
     leave_out = LeaveOut(*parts)
     one = leave_out.one
     rotated = (vectors * upstream.unsqueeze(-1)).mT @ vectors
-    own = rotated.diagonal(dim1=-2, dim2=-1)
-    weighted = own * values
+    own = rotated.diagonal(dim1=-2, dim2=-1).reshape(one.shape)
+    weighted = own * values.reshape(one.shape)
     through_values = leave_out.times_two(weighted)
     through_values += one * (own - (weighted * one).sum(-1, keepdim=True))
     # (f_i - f_j) / (λ_i - λ_j) is a polynomial too, so ties need no care.
-    inner = leave_out.two(1).mul_(rotated)
-    inner.diagonal(dim1=-2, dim2=-1).copy_(through_values)
+    inner = leave_out.two(1, len(values) if one.ndim < values.ndim else None).mul_(rotated)
+    inner.diagonal(dim1=-2, dim2=-1).copy_(through_values.view_as(values))
     return vectors @ inner @ vectors.mT

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..items.matrices import check_spectrum
 from ..support.notices import warn
+from .blocks import BlockEigenbasis
 from .draws import Eigenbasis
 from .polynomials import LeaveOut
 
@@ -40,7 +41,7 @@ class Spectrum:
         values: (..., M) ascending eigenvalues of `kernel`.
         vectors: (..., M, M) eigenvectors, one in each column.
         drawable: (..., M) whether each item has any chance.
-        leave_out: The polynomials of `values`.
+        leave_out: The polynomials of `values`, which for the blocks of one kernel are flattened.
         rank: The lowest numerical rank among the inputs, before any ridge.
     """
 
@@ -63,13 +64,16 @@ class Spectrum:
         vars(self).update(state)
 
     @cached_property
-    def sampler(self) -> Eigenbasis:
+    def sampler(self) -> Eigenbasis | BlockEigenbasis:
         """What draws need."""
         basis = (self.vectors.mT * self.drawable.unsqueeze(-2)).float().contiguous()
-        return Eigenbasis(basis, self.values, self.k, self.leave_out.radius)
+        kind = Eigenbasis if self.leave_out.one.ndim == self.values.ndim else BlockEigenbasis
+        return kind(basis, self.values, self.k, self.leave_out.radius)
 
 
-def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None = None) -> Spectrum:
+def decompose(
+    kernel: Tensor, k: int, tolerance: float, weights: Tensor | None = None, joint: bool = False
+) -> Spectrum:
     """Prepare the k-DPP of a symmetric float64 `kernel`.
 
     Args:
@@ -78,27 +82,32 @@ def decompose(kernel: Tensor, k: int, tolerance: float, weights: Tensor | None =
         tolerance: How negative an eigenvalue may be, relative to the largest.
         weights: (..., M) each item's share of a ridge, with at least k positive. By default, the
             diagonal.
+        joint: Whether the matrices are the blocks of one kernel.
     """
+
+    def pooled(values: Tensor) -> Tensor:
+        return values.flatten() if joint else values
+
     plain = kernel.detach()
     values, vectors, noise = checked_eigenpairs(plain, tolerance)
     significant = values > noise
-    ranks = significant.sum(-1, keepdim=True)
-    rank = int(ranks.min())
-    if rank < values.shape[-1]:
+    ranks = pooled(significant).sum(-1, keepdim=True)
+    rank, full = int(ranks.min()), pooled(values).shape[-1]
+    if rank < full:
         correction = (vectors * (-values * ~significant).unsqueeze(-2)) @ vectors.mT
         values = values * significant
     diagonal = plain.diagonal(dim1=-2, dim2=-1)
     drawable = diagonal > 0
     if rank < k:
-        size = torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)
-        ridge = _ridge_shares(diagonal if weights is None else weights.detach(), k)
-        ridge *= size.masked_fill(size == 0, 1) * (ranks < k)
+        size = pooled(torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)).amax(-1, True)
+        ridge = _ridge_shares(pooled(diagonal if weights is None else weights.detach()), k)
+        ridge = (ridge * size.masked_fill(size == 0, 1) * (ranks < k)).reshape(diagonal.shape)
         correction += torch.diag_embed(ridge)
         values, vectors = torch.linalg.eigh(plain + correction)
         values = values.clamp_min(0)
         drawable |= ridge > 0
-    kernel = kernel + correction if rank < values.shape[-1] else kernel
-    return Spectrum(k, kernel, values, vectors, drawable, LeaveOut.of(values, k), rank)
+    kernel = kernel + correction if rank < full else kernel
+    return Spectrum(k, kernel, values, vectors, drawable, LeaveOut.of(pooled(values), k), rank)
 
 
 def checked_eigenpairs(kernel: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:

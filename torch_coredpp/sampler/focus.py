@@ -13,12 +13,14 @@ from .observations import UNSEEN, Seen
 
 __all__ = ["focus", "spread"]
 
-_ERROR_FLOOR = 0.3
+_ERROR_FLOOR = 0.15
 # A group of under 4% of the items finds its last neighbour outside itself.
 _REFERENCES = 512
 _NEIGHBOURS = 20
 _ISOLATION_RANGE = (0.3, 3.0)
-_ISOLATION_POWER = 1.5
+# In logs. Ordinary items differ this much, and to weight them for it cost accuracy.
+_ORDINARY_ISOLATION = 0.2
+_ISOLATION_POWER = 2.5
 _CELLS = 256
 _ITEMS_PER_CELL = 16
 
@@ -73,7 +75,8 @@ def _isolation(rows: Tensor, classes: Tensor | None, generator: torch.Generator)
         shares /= add_rows(shares.new_zeros(len(rows) + 1), classes + 1, shares)[classes + 1]
     references = rows[_draw(shares, _REFERENCES, generator)]
     reach = nearest(rows, references, min(len(references), _NEIGHBOURS))[0][:, -1].double().sqrt()
-    return (reach / reach.median()).nan_to_num_(1).clamp_(*_ISOLATION_RANGE)
+    logs = (reach / reach.median()).nan_to_num_(1).clamp_(*_ISOLATION_RANGE).log_()
+    return (logs - logs.clamp(-_ORDINARY_ISOLATION, _ORDINARY_ISOLATION)).exp_()
 
 
 def _in_a_row(centres: Tensor) -> Tensor:

@@ -30,7 +30,9 @@ class Independent:
     def open(self, seed: int, epoch: int, rank: int, world_size: int) -> Epoch:
         """One rank's epoch. It sees a new coreset at the next batch."""
         dpp, length = self._dpp, self.length(world_size)
-        size = max(_FEWEST_BATCHES_PER_BLOCK, 0 if self._refine else _ITEMS_PER_BLOCK // dpp.k)
+        # A module in blocks pays its overhead once for each size that a block's share takes.
+        items = _ITEMS_PER_BLOCK * (1 if dpp.blocks == 1 else 16)
+        size = max(_FEWEST_BATCHES_PER_BLOCK, 0 if self._refine else items // dpp.k)
         block: list[list[int]] = []
         block_start, source = -1, dpp.coreset
 

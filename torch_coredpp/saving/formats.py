@@ -44,7 +44,7 @@ def read(state: Mapping[str, Any]) -> Contents:
         or shown.shape != contents.core_gram.shape
         or not shown.isfinite().all()
     ):
-        raise StateError("it is damaged, since core_kernel is not a finite M × M matrix")
+        raise StateError("it is damaged, since core_kernel is not finite, or of the wrong shape")
     return contents
 
 

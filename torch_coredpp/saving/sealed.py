@@ -5,13 +5,14 @@ import copy
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from ..coreset.settings import Settings
 from ..coreset.two_stage import Coreset, assemble
+from ..kdpp.blocks import whole_matrix
 from ..kernels import BUILT_IN, RBF, Kernel
 from ..support.precision import destination, full_precision, precise_device, without_gradients
 from .state import NAMES, STAMP, Contents, StateError, decode, empty_contents, encode
@@ -65,6 +66,13 @@ class SealedCoreset(nn.Module):
         return len(self.cores) or self.settings.num_cores
 
     @property
+    def blocks(self) -> int | None:
+        """B, or before a fit what was asked for."""
+        if not self.is_fitted:
+            return self.settings.blocks
+        return len(shown) if (shown := self._sealed["core_kernel"]).ndim == 3 else 1
+
+    @property
     def is_fitted(self) -> bool:
         """Whether there is a coreset to draw from."""
         return self.num_items > 0
@@ -93,24 +101,28 @@ class SealedCoreset(nn.Module):
 
     def _still_holds(self, coreset: Coreset) -> bool:
         """Whether no fit or load has replaced `coreset`. It does not wait for the device."""
-        if self._buffer_versions != _buffer_versions(self._public()):
-            self._reconcile()
+        self._notice_changes()
         return self._derived is coreset
 
     def reset_parameters(self) -> None:
         """Does nothing. FSDP calls this on a module that was built on the meta device."""
 
     def __getattr__(self, name: str) -> Any:
-        if "_sealed" in vars(self):
-            if name in NAMES and self._buffer_versions != _buffer_versions(self._public()):
-                self._reconcile()
-            elif name in _TABLES and name not in NAMES:
-                table = (
-                    getattr(self.coreset, name) if self.is_fitted else self.core_kernel.flatten()
-                )
-                # A write to one table would put it out of step with the others.
-                return table.clone() if isinstance(table, Tensor) else table
-        return super().__getattr__(name)
+        if "_sealed" not in vars(self) or not (name in _TABLES or name in NAMES):
+            return super().__getattr__(name)
+        self._notice_changes()
+        if name in NAMES:
+            table = super().__getattr__(name)
+        else:
+            table = getattr(self.coreset, name) if self.is_fitted else self.core_kernel.flatten()
+            # A write to one table would put it out of step with the others.
+            table = table.clone() if isinstance(table, Tensor) else table
+        in_blocks = isinstance(table, Tensor) and table.ndim == 3
+        return whole_matrix(cast(Tensor, table), len(self.cores)) if in_blocks else table
+
+    def _notice_changes(self) -> None:
+        if self._buffer_versions != _buffer_versions(self._public()):
+            self._reconcile()
 
     def __getstate__(self) -> dict[str, Any]:
         self._reconcile()

@@ -29,7 +29,8 @@ __all__ = [
 ]
 
 
-FORMAT_VERSION = 2
+# Version 3 adds blocks. A dense coreset is saved as version 2, which earlier releases can read.
+FORMAT_VERSION = 3
 NAMES = ("partition", "cores", "core_kernel", "format_version", "record")
 # The record begins with this many words of checksum.
 STAMP = 2
@@ -68,13 +69,15 @@ def empty_contents(k: int, kernel_code: int) -> Contents:
 def encode(contents: Contents, core_kernel: Tensor) -> dict[str, Tensor]:
     """The entries to save. `core_kernel` is only for show, since it follows from the rest."""
     partition, cores, gram, quality = (host_array(tensor) for tensor in contents[:4])
-    floats = np.concatenate([gram[np.triu_indices(len(gram))], quality]).astype("<f8", copy=False)
-    header = np.array(contents[4:], "<i8")
+    rows, columns = np.triu_indices(gram.shape[-1])
+    floats = np.concatenate([gram[..., rows, columns].ravel(), quality]).astype("<f8", copy=False)
+    header, blocks = np.array(contents[4:], "<i8"), len(gram) if gram.ndim == 3 else 1
+    header[-1] += (blocks - 1) << 32
     stamp = np.array([checksum([partition, cores, header, floats])], "<u4")
     # 16 bits to a word survive a sum of checkpoints, or their mean in float32.
     words = np.concatenate([part.view("<u2") for part in (stamp, header, floats)], dtype=np.int32)
     device = contents.partition.device
-    version = torch.full((), FORMAT_VERSION, device=device)
+    version = torch.full((), FORMAT_VERSION if blocks > 1 else 2, device=device)
     entries = (*contents[:2], core_kernel, version, torch.from_numpy(words).to(device))
     return dict(zip(NAMES, entries, strict=True))
 
@@ -84,7 +87,9 @@ def decode(state: Mapping[str, Any]) -> Contents:
     words = _integers(state, "record")
     partition, cores = (_integers(state, name) for name in ("partition", "cores"))
     count, size, start = len(partition), len(cores), STAMP + 4 * _HEADER
-    pairs = size * (size + 1) // 2
+    blocks = 1 + abs(int(words[start - 2 : start] @ [1, 1 << 16])) if len(words) >= start else 1
+    side = -(-size // blocks)
+    pairs = blocks * side * (side + 1) // 2
     if len(words) - start not in (4 * pairs, 4 * (pairs + count)) or (words >> 16).any():
         raise StateError("it is damaged, since its record does not suit its partition and cores")
     stamp, header, floats = np.split(words.astype("<u2"), [STAMP, start])
@@ -95,8 +100,9 @@ def decode(state: Mapping[str, Any]) -> Contents:
             "To average checkpoints, take their integer entries from one of them. Otherwise load "
             "an intact copy, or fit the module again.",
         )
-    gram, (rows, columns) = np.empty((size, size)), np.triu_indices(size)
-    gram[rows, columns] = gram[columns, rows] = floats[:pairs]
+    gram, (rows, columns) = np.empty((blocks, side, side)), np.triu_indices(side)
+    gram[:, rows, columns] = gram[:, columns, rows] = floats[:pairs].reshape(blocks, len(rows))
+    gram, header[-1] = gram if blocks > 1 else gram[0], header[-1] - ((blocks - 1) << 32)
     tensors = map(torch.from_numpy, (partition, cores, gram, floats[pairs:].astype(np.float64)))
     return consistent(Contents._make([*tensors, *header.tolist()]))
 
@@ -114,7 +120,7 @@ def consistent(contents: Contents) -> Contents:
         (count or size)
         and not (
             k <= size <= count
-            and gram.shape == (size, size)
+            and (gram.ndim == 3 or gram.shape == (size, size))
             and gram.isfinite().all()
             and len(quality) in (0, count)
             and (quality.isfinite() & (quality >= 0)).all()
