@@ -82,6 +82,11 @@ def rerank(embeddings: _Any, scores: _Any, k: int, **options: _Any) -> _torch.Te
     return _package.rerank(embeddings, scores, k, **options)
 
 
+def diverse_top_k(k: int, **options: _Any) -> _package.DiverseTopK:
+    """A layer that picks k diverse items from each set, as `torch_coredpp.DiverseTopK`."""
+    return _package.DiverseTopK(k, **options)
+
+
 def embed_images(dataset: _Any, backbone: str = "resnet18", **options: _Any) -> _Any:
     """Features of images from a torchvision backbone, as `torch_coredpp.vision.embed_images`."""
     return _embed_images(dataset, backbone, **options)

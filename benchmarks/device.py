@@ -13,7 +13,7 @@ import torch
 import torch_coredpp
 from examples.tables import print_table
 from tests.integration.scenarios import SCENARIOS, WITHOUT_FLOAT64
-from torch_coredpp import CoreDPP, rerank, select
+from torch_coredpp import CoreDPP, DiverseTopK, deduplicate, rerank, select
 
 from .timing import describe, race, seconds, show, versus
 
@@ -44,6 +44,9 @@ def jobs(device: torch.device, count: int, k: int) -> dict[str, Callable[[], obj
         "100 corrected draws": partial(true.sample, 100),
         f"{4 * k} greedy picks": partial(select, rows, 4 * k, method="greedy"),
         f"{4 * k} representative picks": partial(select, rows, 4 * k, method="representative"),
+        "A representative tenth": partial(select, rows, 0.1, method="representative"),
+        "`deduplicate`": partial(deduplicate, rows),
+        f"`DiverseTopK`, {len(queries)} sets": partial(DiverseTopK(10), queries),
         f"Re-rank {len(queries)} queries": partial(rerank, queries, queries[..., 0], 10),
     }
 

@@ -2,10 +2,11 @@
 
 import argparse
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
+import torch
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 
@@ -134,13 +135,53 @@ def summary(name: str, scores: np.ndarray, stages: Sequence[int]) -> list[str]:
     return [name, *(f"{mean:.1f}" for mean in means), mean_and_error(scores.mean((0, 2)), 1)]
 
 
+def large_pools(options: argparse.Namespace, seeds: range) -> Iterator[list[str]]:
+    """Pools too large for the exact greedy: 50,000 images, or 18,000 with a long tail."""
+    (images, labels), test = (datasets.fashion_mnist(options, train) for train in (True, False))
+    rows = datasets.principal_components(torch.cat([images, test[0]]).flatten(1), 128).numpy()
+    data, test = (rows[: len(labels)], labels.numpy()), (rows[len(labels) :], test[1].numpy())
+    ways = [
+        (ours("representative"), True),
+        (partial(peers.nearest_to_centres, minibatch=True), False),
+    ]
+    ways.append((lambda rows, k, seed: range(k), True))
+    budgets, tail = (
+        [20] if options.quick else [20, 100, 300],
+        datasets.long_tailed(labels, 30).numpy(),
+    )
+    for name, index, size in (
+        ("Balanced", np.arange(len(labels)), 50_000),
+        ("Long-tailed", tail, 18_000),
+    ):
+        scores = []
+        for seed in seeds:
+            chosen = np.random.default_rng(seed).permutation(index)[
+                : 100 if options.quick else size
+            ]
+            pool = data[0][chosen], data[1][chosen]
+            scores.append([np.mean(one_round(*way, pool, test, budgets, seed)) for way in ways])
+        yield [
+            f"{name}, {len(chosen):,}",
+            *(mean_and_error(some, 1) for some in zip(*scores, strict=True)),
+        ]
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = datasets.parser(__doc__)
     parser.add_argument("--validate", action="store_true", help="other seeds, and no test data")
+    parser.add_argument("--large", action="store_true", help="only the large pools")
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore")
-    sets, quick = load(options), options.quick
+    quick = options.quick
     seeds = range(1) if quick else range(100, 102) if options.validate else range(5)
+    if not options.validate:
+        header = ["Pool", "`representative`", "k-means", "Random"]
+        print_table(
+            "Balanced accuracy, as a mean over budgets", header, large_pools(options, seeds)
+        )
+    if options.large:
+        return
+    sets = load(options)
     budgets, step, rounds = ([20], 10, 1) if quick else ([20, 100, 300], 50, 5)
 
     def scores(trial: Callable[[Data, Data, int], list[float]]) -> np.ndarray:

@@ -19,6 +19,7 @@ LAYERS = [
     "fitting",
     "correction",
     "module",
+    "layer",
     "evaluation",
     "sampler",
     "selection",

@@ -22,7 +22,10 @@ PROGRAMS = [
     if "\ndef main(" in path.read_text(encoding="utf-8")
 ]
 FIGURES = {
-    "examples.methods": 1,
+    "examples.curate": 1,
+    "examples.methods": 2,
+    "benchmarks.tokens": 1,
+    "benchmarks.training": 1,
     "benchmarks.reranking": 1,
     "examples.quickstart": 1,
     "benchmarks.paper.__main__": 4,

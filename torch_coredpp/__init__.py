@@ -5,6 +5,7 @@ from .correction.corrected import CorrectedDPP, OutOfReachError
 from .embedding import embed
 from .items.tables import DominantColumnWarning
 from .kdpp import DPP, KDPP, LowRankWarning, diversity_loss
+from .layer import DiverseTopK
 from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import Duplicates, deduplicate, nearest_picks, rerank, select
@@ -17,6 +18,7 @@ __all__ = [
     "CoreDPP",
     "CoreDPPBatchSampler",
     "CorrectedDPP",
+    "DiverseTopK",
     "DominantColumnWarning",
     "Draw",
     "Duplicates",

@@ -29,6 +29,7 @@ __all__ = [
     "Linear",
     "Precomputed",
     "as_kernel",
+    "kind_of",
 ]
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
@@ -137,8 +138,13 @@ class RBF(nn.Module):
 
     def length(self) -> Tensor:
         """The bandwidth as a float64 tensor, with its gradient."""
+        base, factor = self.base_and_factor()
+        return base * factor
+
+    def base_and_factor(self) -> tuple[Tensor, Tensor]:
+        """The bandwidth that was given or chosen, or else 0, and what learning multiplies it by."""
         self._undo_casts()
-        return self.base * self._factor()
+        return self.base, self._factor()
 
     def _undo_casts(self) -> None:
         if self.base.dtype != torch.float64:
@@ -222,6 +228,14 @@ def as_kernel(kernel: KernelLike) -> Kernel:
     if callable(kernel):
         return kernel
     return BUILT_IN[as_choice(kernel, "kernel", list(BUILT_IN))]()
+
+
+def kind_of(kernel: KernelLike) -> KernelLike:
+    """The name of a built-in kernel, or else the user's own callable."""
+    for name, kind in BUILT_IN.items():
+        if type(kernel) is kind:
+            return name
+    return kernel
 
 
 def _as_floats(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

@@ -35,7 +35,7 @@ __all__ = ["CoreDPP", "Draw"]
 
 
 class Draw(NamedTuple):
-    """What `CoreDPP.forward` returns.
+    """What `CoreDPP.forward` returns. `DiverseTopK` gives one with leading dimensions.
 
     Attributes:
         indices: (k,) the items drawn.

@@ -12,6 +12,7 @@ from torch_coredpp import (
     AdaptiveBatchSampler,
     CoreDPP,
     CoreDPPBatchSampler,
+    DiverseTopK,
     deduplicate,
     diverse_loader,
     diversity_loss,
@@ -143,6 +144,18 @@ def curating(device):
         assert torch.equal(found.cpu(), call(few.cpu(), target.cpu()))
 
 
+def picking_in_a_model(device):
+    def run(device):
+        rows = points(60, 6, dtype=torch.float32).view(3, 20, 6).to(device).requires_grad_()
+        layer = DiverseTopK(4, kernel=RBF(learnable=True)).to(device)
+        draw = layer(rows, rows[..., 0], rows[..., 1] > -1, generator=rng())
+        (draw.embeddings.sum() + draw.log_prob.sum()).backward()
+        assert layer.eval()(rows.half()).embeddings.device.type == device.type
+        return draw.indices.cpu(), rows.grad.cpu(), layer.kernel.log_factor.grad.cpu()
+
+    torch.testing.assert_close(run(device), run(torch.device("cpu")), rtol=1e-3, atol=1e-3)
+
+
 def adapting(device):
     sampler = AdaptiveBatchSampler(64, 4, labels=torch.arange(64) % 2)
     rows = points(64, 40, dtype=torch.float16).to(device)
@@ -221,11 +234,12 @@ def without_float64(device):
 
 
 # These run on MPS too.
-WITHOUT_FLOAT64 = [without_float64, adapting]
+WITHOUT_FLOAT64 = [without_float64, adapting, picking_in_a_model]
 SCENARIOS = [
     weighting_losses,
     covering_and_reranking,
     curating,
+    picking_in_a_model,
     adapting,
     correcting,
     in_deterministic_mode,

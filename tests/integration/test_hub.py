@@ -29,6 +29,7 @@ load = lambda *arguments: torch.hub.load("owner/repo:main", *arguments, **option
 assert len(load("rerank", torch.randn(100, 5), torch.rand(100), 3)) == 3
 assert load("deduplicate", torch.ones(9, 5)).keep.tolist() == [0]
 assert load("nearest_picks", torch.eye(2), [1, 0]).tolist() == [1, 0]
+assert load("diverse_top_k", 2)(torch.randn(3, 9, 5)).indices.shape == (3, 2)
 dataset = load("with_indices", range(100))
 assert len(list(load("diverse_loader", dataset, torch.randn(100, 5), 4))) == 25
 adaptive = load("adaptive_batch_sampler", 100, 4)
@@ -58,6 +59,7 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
         "coredpp",
         "deduplicate",
         "diverse_loader",
+        "diverse_top_k",
         "embed_images",
         "nearest_picks",
         "rerank",

@@ -75,3 +75,8 @@ def test_near_copies_do_not_set_the_bandwidth(ranks):
 def test_ranks_may_observe_different_numbers_of_items(ranks):
     expected = torch.cat([ROWS[:17], torch.zeros(1, 8)])
     assert all(torch.equal(rank["observed"], expected) for rank in ranks)
+
+
+def test_ddp_averages_the_layers_gradient(ranks):
+    for rank in ranks:
+        torch.testing.assert_close(*rank["layer"], rtol=1e-4, atol=0)

@@ -9,7 +9,8 @@ import torch
 import torch.distributed as dist
 
 from tests.integration.test_sharded import CASES, QUALITY, ROWS
-from torch_coredpp import AdaptiveBatchSampler, CoreDPP
+from torch_coredpp import AdaptiveBatchSampler, CoreDPP, DiverseTopK
+from torch_coredpp.kernels import RBF
 
 from ..oracles import redundant
 
@@ -63,6 +64,15 @@ def uneven_observations(rank):
     return sampler.state_dict()["features"][:18, :8]
 
 
+def layer_under_ddp(rank):
+    """The gradient of a learnt bandwidth, and the mean of what each rank would have by itself."""
+    layer, sets = DiverseTopK(4, kernel=RBF(learnable=True)).eval(), ROWS.view(3, 8, 50, 8)
+    alone = torch.autograd.grad(layer(sets).log_prob.sum() / 3, layer.kernel.log_factor)[0]
+    wrapped = torch.nn.parallel.DistributedDataParallel(layer)
+    wrapped(sets[rank]).log_prob.sum().backward()
+    return layer.kernel.log_factor.grad, alone
+
+
 def traffic(rank):
     """The bytes that a fit sends, as a share of this rank's shard."""
     rows = torch.randn(20_000, 128)
@@ -78,6 +88,7 @@ if __name__ == "__main__":
     results = dict(failures(rank)) | dict(fits(rank)) | {"traffic": traffic(rank)}
     results["bandwidth"] = bandwidth_among_copies(rank)
     results["observed"] = uneven_observations(rank)
+    results["layer"] = layer_under_ddp(rank)
     torch.save(results, Path(sys.argv[1]) / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

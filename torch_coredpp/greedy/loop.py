@@ -37,4 +37,6 @@ def rows_in(matrices: Tensor) -> RowsOf:
     count, height, width = matrices.shape
     rows = matrices.reshape(count * height, width)
     firsts = torch.arange(0, count * height, height, device=matrices.device).view(-1, 1, 1)
-    return lambda places: rows.index_select(0, (places + firsts).view(-1)).view(count, -1, width)
+    return lambda places: rows.index_select(0, (places + firsts).view(-1)).view(
+        count, places.shape[2], width
+    )

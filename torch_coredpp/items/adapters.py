@@ -33,11 +33,11 @@ class MatrixLookup:
 class UserKernel:
     """A user's callable, given plain matrices on its own device and in a precision it accepts."""
 
-    def __init__(self, function: Kernel) -> None:
+    def __init__(self, function: Kernel, dtype: torch.dtype = torch.float64) -> None:
         self._function = function
         parameters = function.parameters() if isinstance(function, nn.Module) else ()
         dtypes = [parameter.dtype for parameter in parameters if parameter.is_floating_point()]
-        self.dtype = dtypes[0] if dtypes else torch.float64
+        self.dtype = dtypes[0] if dtypes else dtype
         tensors = (
             [*function.parameters(), *function.buffers()] if isinstance(function, nn.Module) else []
         )
@@ -58,7 +58,7 @@ class UserKernel:
                 raise
             # A plain function may close over float32 tensors.
             values, self.dtype = self._evaluate(a, b, torch.float32), torch.float32
-        values = as_tensor(values, "the kernel's values")
+        values = values if isinstance(values, Tensor) else as_tensor(values, "the kernel's values")
         if values.shape != (len(a), len(b)):
             raise ValueError(
                 f"The kernel returned shape {tuple(values.shape)} for {len(a)} and {len(b)} rows. "

@@ -28,7 +28,6 @@ class Candidates(NamedTuple):
 
     Attributes:
         rows: (Q, n, d) in float32 or float64, on the embeddings' device.
-        lengths: (Q, n) their norms.
         scores: (Q, n) in float64.
         real: (Q, n) beside the scores.
         batch_shape: The leading dimensions that Q stands for.
@@ -36,7 +35,6 @@ class Candidates(NamedTuple):
     """
 
     rows: Tensor
-    lengths: Tensor
     scores: Tensor
     real: Tensor
     batch_shape: tuple[int, ...]
@@ -58,17 +56,15 @@ def as_candidates(embeddings: Any, scores: Any, mask: Any, precomputed: bool) ->
     if mask is not None:
         values, padding = values.masked_fill(~real, 0), ~real.to(rows.device).unsqueeze(2)
         rows = rows.masked_fill(padding | padding.mT if precomputed else padding, 0)
-    lengths = torch.linalg.vector_norm(rows, dim=2)
     usual = True
     if values.numel():
-        longest = lengths.amax(1).to(device)
+        longest = torch.linalg.vector_norm(rows, dim=2).amax(1).to(device)
         plain = (longest > _FLOAT32_LENGTHS[0]) & (longest < _FLOAT32_LENGTHS[1])
         plain = plain.all() & (tiers_of(values, real)[1] == 0).all()
         if not (usual := bool(plain & values.isfinite().all() & (flags == real).all())):
             _refuse_bad_values(rows, values, flags)
             rows = rows if device != rows.device else rows.double()
-            lengths = torch.linalg.vector_norm(rows, dim=2)
-    return Candidates(rows, lengths, values, real, batch, usual)
+    return Candidates(rows, values, real, batch, usual)
 
 
 def tiers_of(scores: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..coreset.settings import Settings
 from ..coreset.two_stage import Coreset, assemble
 from ..kdpp.blocks import whole_matrix
-from ..kernels import BUILT_IN, RBF, Kernel
+from ..kernels import RBF, Kernel, kind_of
 from ..support.precision import destination, full_precision, precise_device, without_gradients
 from .state import NAMES, STAMP, Contents, StateError, decode, empty_contents, encode
 
@@ -159,8 +159,8 @@ class SealedCoreset(nn.Module):
         return [self._buffers[name] for name in NAMES]  # type: ignore[misc]
 
     def _kernel_code(self) -> int:
-        names = [name for name, kind in BUILT_IN.items() if type(self.kernel) is kind]
-        return KERNEL_CODES.index(names[0]) if names else 0
+        kind = kind_of(self.kernel)
+        return KERNEL_CODES.index(kind if isinstance(kind, str) else "custom")
 
     def _own_kernel(self) -> Kernel:
         """The kernel, or a copy if its bandwidth was chosen for another module, which keeps it."""

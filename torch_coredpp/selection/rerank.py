@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..greedy.determinant import Determinant
-from ..greedy.loop import RowsOf, greedy, rows_in
+from ..greedy.loop import RowsOf, greedy
+from ..greedy.sets import SetKernel
 from ..items.adapters import UserKernel
 from ..items.candidates import Candidates, as_candidates, tiers_of
 from ..items.matrices import as_kernel_matrix, check_symmetric
-from ..kernels import RBF, Cosine, Kernel, KernelLike, Linear, Precomputed, as_kernel
+from ..kernels import RBF, Kernel, KernelLike, Precomputed, as_kernel, kind_of
 from ..support.arguments import as_count
-from ..support.geometry import gaussian
 from ..support.precision import TINY, full_precision, moved
 
 __all__ = ["rerank"]
@@ -27,8 +27,6 @@ _WIDEST_ODDS = 1e9
 _RULED_OUT = -1e30
 # More than the logs of any two residuals differ by.
 _LOG_RANGE = 1000
-# One product for the whole kernel beats k thin ones up to this many candidates for each pick.
-_CANDIDATES_PER_PICK = 16
 
 
 @full_precision
@@ -79,7 +77,8 @@ def rerank(
         weight = min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS)
         standardise = _standardised if found.usual else _standardised_by_tiers
         relevance = standardise(found.scores, found.real) * weight
-        picks = _greedy(relevance, found.real, *_kernel_rows(found, function, k), k)
+        within = _kernel_within(found, function, mask is not None)
+        picks = _greedy(relevance, found.real, within.diagonal, within.rows_for(k), k)
     return picks.to(found.rows.device).reshape(*found.batch_shape, k)
 
 
@@ -111,54 +110,30 @@ def _greedy(relevance: Tensor, real: Tensor, diagonal: Tensor, rows_of: RowsOf, 
         scores, penalty = (
             moved(part, diagonal.device, diagonal.dtype) for part in (scores, penalty)
         )
-    diagonal = diagonal.unsqueeze(1)
     halves = diagonal * (0.5 - _FLOOR / 4)
 
     def rows_noting_copies(picks: Tensor) -> Tensor:
         rows = rows_of(picks)
-        scores.addcmul_(rows >= halves + halves.gather(2, picks), penalty, value=-1)
+        objective.scores.addcmul_(rows >= halves + halves.gather(2, picks), penalty, value=-1)
         return rows
 
     floor = (_FLOOR * diagonal).clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
-    return greedy(Determinant(rows_noting_copies, diagonal, scores, floor, k), k)[0]
+    objective = Determinant(rows_noting_copies, diagonal, scores, floor, k)
+    return greedy(objective, k)[0]
 
 
-def _kernel_rows(found: Candidates, kernel: Kernel, k: int) -> tuple[Tensor, RowsOf]:
-    """The (Q, n) diagonal of the kernel, and its rows on demand."""
-    rows, lengths = found.rows, found.lengths
-    if type(kernel) not in (RBF, Cosine, Linear):
-        gram = rows
-        if not isinstance(kernel, Precomputed):
-            real = found.real.unsqueeze(1) & found.real.unsqueeze(2)
-            precise = rows.to(real.device).double()
-            gram = UserKernel(kernel)(precise, precise).masked_fill(~real, 0)
-        gram = as_kernel_matrix(gram)
-        check_symmetric(gram, gram.mT, 2e-2)
-        return gram.diagonal(dim1=1, dim2=2), rows_in(gram)
-    if isinstance(kernel, RBF):
-        real = found.real.to(rows.device).unsqueeze(2)
-        count = real.sum(1, keepdim=True).clamp_min_(1)
-        rows = (rows - rows.sum(1, keepdim=True) / count) * real
-        lengths = torch.linalg.vector_norm(rows, dim=2)
-    products = _products(rows, k)
-    if isinstance(kernel, Linear):
-        return lengths.square(), products
-    if isinstance(kernel, Cosine):
-        scales = lengths.reciprocal().nan_to_num_(posinf=0).unsqueeze(1)
-        return lengths.sign(), lambda pick: products(pick).mul_(scales).mul_(scales.gather(2, pick))
-    assert isinstance(kernel, RBF)
-    squares = lengths.square().unsqueeze(1)
-    bandwidth = kernel.bandwidth or (squares.sum(2, keepdim=True) / count + 1e-36).sqrt()
-
-    def radial(pick: Tensor) -> Tensor:
-        distances = squares + squares.gather(2, pick) - 2 * products(pick)
-        return gaussian(distances.clamp_min_(0), bandwidth)
-
-    return torch.ones_like(lengths), radial
-
-
-def _products(rows: Tensor, k: int) -> RowsOf:
-    if rows.shape[1] <= _CANDIDATES_PER_PICK * k:
-        return rows_in(rows @ rows.mT)
-    own = rows_in(rows)
-    return lambda pick: own(pick) @ rows.mT
+def _kernel_within(found: Candidates, kernel: Kernel, masked: bool) -> SetKernel:
+    rows, kind = found.rows, kind_of(kernel)
+    if kind in ("rbf", "cosine", "linear"):
+        bandwidth = kernel.bandwidth if isinstance(kernel, RBF) else None
+        return SetKernel(rows, found.real.to(rows.device) if masked else None, kind, bandwidth or 0)
+    # The user's own values are checked whole.
+    if kind != "precomputed":
+        real, precise = (
+            found.real.unsqueeze(1) & found.real.unsqueeze(2),
+            rows.to(found.real.device).double(),
+        )
+        rows = UserKernel(kernel)(precise, precise).masked_fill(~real, 0)
+    gram = as_kernel_matrix(rows)
+    check_symmetric(gram, gram.mT, 2e-2)
+    return SetKernel(gram, None, "precomputed")

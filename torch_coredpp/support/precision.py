@@ -13,6 +13,7 @@ from torch import Tensor
 from .notices import HELD
 
 __all__ = [
+    "AUTOCAST_DEVICES",
     "TINY",
     "WITHOUT_FLOAT64",
     "as_device",
@@ -29,7 +30,7 @@ R = TypeVar("R")
 
 TINY = torch.finfo(torch.float64).tiny
 WITHOUT_FLOAT64 = {"mps"}
-_AUTOCAST_DEVICES = tuple(
+AUTOCAST_DEVICES = tuple(
     filter(
         torch.amp.autocast_mode.is_autocast_available,
         ("cpu", "cuda", "mps", "xpu", "hpu", "xla", "privateuseone"),
@@ -62,7 +63,7 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _without_autocast() -> Any:
-    active = list(filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
+    active = list(filter(torch.is_autocast_enabled, AUTOCAST_DEVICES))
     return _autocast_off(active) if active else contextlib.nullcontext()
 
 
