@@ -1,8 +1,6 @@
 """Time and memory as N grows, on synthetic clusters."""
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,19 +10,11 @@ import numpy as np
 import torch
 
 from examples.tables import print_table
-from torch_coredpp import CoreDPP, select
-from torch_coredpp.kernels import RBF
+from torch_coredpp import CoreDPP
 
 from .isolation import isolated
 from .synthetic import write_clusters
 from .timing import describe, race, show
-
-_ELSEWHERE = """
-import time, numpy, torch, torch_coredpp
-rows, start = torch.from_numpy(numpy.load({path!r})), time.perf_counter()
-picks = torch_coredpp.select(rows, {k}, seed=0)
-print(time.perf_counter() - start, *picks.tolist())
-"""
 
 
 def prepare_fit(path: Path) -> Callable[[], object]:
@@ -40,11 +30,6 @@ def fitted(path: Path) -> CoreDPP:
 
 def prepare_correction(path: Path) -> Callable[[], object]:
     return partial(fitted(path).corrected, np.load(path, mmap_mode="r"))
-
-
-def prepare_selection(path: Path, k: int, method: str) -> Callable[[], object]:
-    rows = torch.from_numpy(np.load(path))
-    return lambda: torch.save(select(rows, k, method=method, seed=0), path.with_name(method))
 
 
 def fits(folder: Path, counts: list[int]) -> Iterator[list[str]]:
@@ -73,43 +58,12 @@ def corrections(folder: Path, counts: list[int]) -> Iterator[list[str]]:
         ]
 
 
-def selections(
-    folder: Path, count: int, k: int, against: Path | None, more: bool
-) -> Iterator[list[str]]:
-    path = write_clusters(folder / "pool.npy", count, 128)
-    rows, kernel = torch.from_numpy(np.load(path)), RBF()
-
-    def log_det(items: torch.Tensor) -> str:
-        return f"{kernel(*[rows[items].double()] * 2).logdet():.0f}"
-
-    yield ["uniform", "", "", log_det(torch.arange(k))]
-    for method in ("sample", "greedy")[: 1 + more]:
-        cost = isolated(prepare_selection, path, k, method)
-        picks = torch.load(folder / method, weights_only=True)
-        yield [method, show(cost.seconds), cost.memory, log_det(picks)]
-    if against is not None:
-        program = _ELSEWHERE.format(path=str(path), k=k)
-        time, *picks = subprocess.check_output([sys.executable, "-c", program], cwd=against).split()
-        yield [
-            "sample, in the other checkout",
-            show(float(time)),
-            "",
-            log_det(list(map(int, picks))),
-        ]
-
-
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=f"{__doc__} It needs up to 4 GB of disk, and 6 of memory."
-    )
+    parser = argparse.ArgumentParser(description=f"{__doc__} It needs up to 3 GB of disk.")
     parser.add_argument("--quick", action="store_true", help="a tiny run")
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="time its select too")
-    parser.add_argument(
-        "--more", action="store_true", help="10,000,000 items, and greedy selection"
-    )
+    parser.add_argument("--more", action="store_true", help="10,000,000 items too")
     options = parser.parse_args(arguments)
-    quick = options.quick
-    counts, pool, k = ([1000], 500, 20) if quick else ([10**4, 10**5, 10**6], 10**6, 2000)
+    counts = [1000] if options.quick else [10**4, 10**5, 10**6]
     counts += [10**7] * options.more
     print(describe(torch.device("cpu")))
     with tempfile.TemporaryDirectory() as folder:
@@ -122,11 +76,6 @@ def main(arguments: list[str] | None = None) -> None:
             "Correcting those fits",
             ["N", "Set-up", "Peak private memory", "A draw"],
             corrections(Path(folder), counts[1:3] or counts),
-        )
-        print_table(
-            f"Selecting {k:,} of {pool:,} × 128",
-            ["Method", "Time", "Peak memory beyond the embeddings", "Log determinant"],
-            selections(Path(folder), pool, k, options.against, options.more),
         )
 
 

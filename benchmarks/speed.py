@@ -61,28 +61,22 @@ def full_kernel(rows: Tensor, rounds: int, quick: bool) -> Rows:
     peer_kernel, true = PeerRBF(dpp.kernel.bandwidth), dpp.corrected(rows)
     peer_set_up = seconds(lambda: made.update(peer=ExactPeer(peer_kernel(array), k)))
     exact_set_up = seconds(lambda: made.update(ours=KDPP(dpp.kernel(*[rows.double()] * 2), k)))
-    set_up, plain, correction, corrected, sweeps, exact, peer_draws = race(
-        lambda: fit(rows, k),
-        lambda: dpp.sample(draws),
-        lambda: dpp.corrected(rows),
-        lambda: true.sample(draws),
-        lambda: dpp.sample(refined, refine=4, embeddings=rows),
-        lambda: made["ours"].sample(refined),
-        lambda: made["peer"].sample(10),
-        rounds=min(rounds, 3),
-    )
-    for name, start, draw in [
-        ("Plain", set_up, plain / draws),
-        ("Corrected", set_up + correction, corrected / draws),
-        ("`refine=4`", set_up, sweeps / refined),
-        ("`KDPP`", exact_set_up, exact / refined),
-        ("DPPy", peer_set_up, peer_draws / 10),
+    set_up, correction = race(partial(fit, rows, k), partial(dpp.corrected, rows), rounds=rounds)
+    for name, start, sample, many in [
+        ("Plain", set_up, dpp.sample, draws),
+        ("Corrected", set_up + correction, true.sample, draws),
+        ("`refine=4`", set_up, partial(dpp.sample, refine=4, embeddings=rows), refined),
+        ("`KDPP`", exact_set_up, made["ours"].sample, refined),
     ]:
-        yield [
-            name,
-            *versus(name, start, peer_set_up)[1::2],
-            *versus(name, draw, peer_draws / 10)[1::2],
-        ]
+        bulk, single, theirs = race(
+            partial(sample, many),
+            repeated(sample, 5),
+            partial(made["peer"].sample, 5),
+            rounds=rounds,
+        )
+        pairs = (start, peer_set_up), (bulk / many, theirs / 5), (single / 5, theirs / 5)
+        yield [name, *(cell for pair in pairs for cell in versus("", *pair)[1::2])]
+    yield ["DPPy", show(peer_set_up), "", "", "", show(theirs / 5), ""]
 
 
 def corrections(rows: Tensor, rounds: int, quick: bool) -> Rows:
@@ -253,7 +247,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     table(
         f"Against DPPy's exact sampler on the full kernel, N={len(rows[:5000]):,}",
-        ["Sampler", "Set-up", "Ratio", "A draw", "Ratio"],
+        ["Sampler", "Set-up", "Ratio", "A draw in bulk", "Ratio", "A single draw", "Ratio"],
         full_kernel(rows[:5000], rounds, quick),
     )
     table(

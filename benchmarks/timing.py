@@ -22,6 +22,19 @@ def seconds(job: Callable[[], object]) -> float:
     return now() - start
 
 
+def timed(job: Callable[[], object]) -> tuple[float, object]:
+    """A job's time and its result."""
+    results = []
+    return seconds(lambda: results.append(job())), results[0]
+
+
+def product(rows: torch.Tensor) -> float:
+    """The time of N × d × 1,024. One block's output is used again, as fresh memory is slow."""
+    others, out = rows.new_ones(rows.shape[1], 1024), rows.new_empty(4096, 1024)
+    blocks = rows.split(len(out))
+    return race(lambda: [torch.mm(b, others, out=out[: len(b)]) for b in blocks], rounds=3)[0]
+
+
 def race(*jobs: Callable[[], object], rounds: int) -> list[float]:
     """Each job's median time."""
     times = [[seconds(job) for job in jobs] for _ in range(rounds)]

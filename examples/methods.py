@@ -1,4 +1,6 @@
-"""What each way of selecting picks from the same points in a plane."""
+"""What each way of selecting picks from the same points, and why a determinant is diversity."""
+
+import math
 
 import torch
 from matplotlib.figure import Figure
@@ -14,6 +16,21 @@ GROUPS = [((0, 0), 0.9, 600), ((5, 1), 0.6, 250), ((2.5, 4.5), 0.45, 100), ((-3,
 QUERY = torch.tensor([4.0, 0.5])
 
 
+def spanned_areas() -> Figure:
+    """The determinant of two unit vectors' similarities is the square of the area they span."""
+    figure = Figure(figsize=(6.4, 1.7), layout="constrained")
+    for ax, name, degrees in zip(
+        figure.subplots(1, 3), ("Near copies", "Alike", "Unlike"), (10, 40, 90), strict=True
+    ):
+        x, y = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        ax.fill([0, 1, 1 + x, x], [0, 0, y, y], color="tab:red", alpha=0.25, linewidth=0)
+        ax.quiver([0, 0], [0, 0], [1, x], [0, y], scale=1, scale_units="xy", width=0.012)
+        ax.set_title(f"{name}: det = {1 - x * x:.2f}", size=11, loc="left")
+        ax.set(xlim=(-0.1, 2), ylim=(-0.1, 1.05), aspect="equal")
+        ax.axis("off")
+    return figure
+
+
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
     torch.manual_seed(0)
@@ -26,10 +43,9 @@ def main(arguments: list[str] | None = None) -> None:
         "Random": torch.randperm(len(points))[:K],
         **{
             f'method="{name}"': select(points, K, method=name)
-            for name in ("representative", "greedy", "sample")
+            for name in ("representative", "farthest", "greedy", "sample")
         },
-        "The top scores, near ★": rerank(points, scores, K, diversity=0),
-        "rerank": rerank(points, scores, K, kernel="rbf", diversity=0.3),
+        "rerank, for a query at ★": rerank(points, scores, K, kernel="rbf", diversity=0.3),
     }
     figure = Figure(figsize=(9, 4.8), layout="constrained")
     for place, (ax, (name, chosen)) in enumerate(
@@ -37,11 +53,12 @@ def main(arguments: list[str] | None = None) -> None:
     ):
         ax.scatter(*points.T.numpy(), s=5, color="0.75")
         ax.scatter(*points[chosen].T.numpy(), s=36, color="tab:red", edgecolor="white")
-        if place >= 4:
+        if place == 5:
             ax.scatter(*QUERY.tolist(), s=90, marker="*", color="black")
         ax.set(title=name, xticks=[], yticks=[], aspect="equal")
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "methods.png", dpi=100)
+    spanned_areas().savefig(options.out / "determinant.png", dpi=90)
     print_table(
         f"{K} of {len(points)} points. The picture is in {options.out / 'methods.png'}",
         ["Choice", "Mean distance to the nearest pick"],
