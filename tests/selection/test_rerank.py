@@ -52,6 +52,23 @@ def test_a_batch_is_its_queries_side_by_side():
             assert torch.equal(found[place], rerank(each[place], scores[place], 5))
 
 
+@given(
+    st.integers(0, 999),
+    st.integers(1, 45),
+    st.sampled_from([1e-12, 0.3, 0.9, 1]),
+    st.sampled_from([torch.float32, torch.float64]),
+    st.integers(0, 9),
+)
+def test_one_query_on_the_host_gets_the_picks_of_a_batch(seed, k, diversity, dtype, copies):
+    rows, scores = points(40, 50, seed).to(dtype), points(1, 40, seed + 1)[0]
+    rows[:copies] = 2 * rows[-1]
+    found = rerank(rows.numpy(), scores, k, diversity=diversity)
+    expected = rerank(rows[None], scores, k, diversity=diversity)[0]
+    # At diversity=1, rounding decides among the copies.
+    same = torch.arange(40).masked_fill(torch.arange(40) < copies * (diversity == 1), 39)
+    assert torch.equal(same[found], same[expected])
+
+
 @pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1, -1e6), (1e-3, 0.8)])
 def test_the_scale_and_offset_of_scores_do_not_matter(scale, offset):
     assert torch.equal(rerank(ROWS, SCORES * scale + offset, 8), rerank(ROWS, SCORES, 8))

@@ -91,7 +91,7 @@ class SetKernel:
             return chosen
         products = chosen @ self._rows.mT
         if self._kind == "cosine":
-            return products * self._scales * self._scales.gather(2, picks).mT
+            return products.mul_(self._scales).mul_(self._scales.gather(2, picks).mT)
         if self._kind == "linear":
             return products
         distances = torch.add(self._squares + self._squares.gather(2, picks).mT, products, alpha=-2)

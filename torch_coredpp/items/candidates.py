@@ -14,13 +14,13 @@ from .matrices import check_square
 from .rows import Rows
 from .values import check_magnitude
 
-__all__ = ["Candidates", "as_candidates", "tiers_of"]
+__all__ = ["FLOAT32_LENGTHS", "TIER_GAP", "Candidates", "as_candidates", "tiers_of"]
 
 
 # Beyond these lengths, float32 products overflow or underflow.
-_FLOAT32_LENGTHS = (1e-12, 1e12)
+FLOAT32_LENGTHS = (1e-12, 1e12)
 # Two groups of scores are tiers when the gap between them is this many times as wide as either.
-_TIER_GAP = 300
+TIER_GAP = 300
 
 
 class Candidates(NamedTuple):
@@ -59,7 +59,7 @@ def as_candidates(embeddings: Any, scores: Any, mask: Any, precomputed: bool) ->
     usual = True
     if values.numel():
         longest = torch.linalg.vector_norm(rows, dim=2).amax(1).to(device)
-        plain = (longest > _FLOAT32_LENGTHS[0]) & (longest < _FLOAT32_LENGTHS[1])
+        plain = (longest > FLOAT32_LENGTHS[0]) & (longest < FLOAT32_LENGTHS[1])
         plain = plain.all() & (tiers_of(values, real)[1] == 0).all()
         if not (usual := bool(plain & values.isfinite().all() & (flags == real).all())):
             _refuse_bad_values(rows, values, flags)
@@ -78,7 +78,7 @@ def tiers_of(scores: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     above = halves - halves.masked_fill(~real, math.inf).amin(1, keepdim=True)
     width = torch.minimum(below, above).masked_fill_(~real, 0).amax(1, keepdim=True)
     span = below[:, :1] + above[:, :1]
-    apart = (width > 0) & (span > _TIER_GAP * width)
+    apart = (width > 0) & (span > TIER_GAP * width)
     return real & (below < above), torch.where(apart, span.log() - width.log(), 0)
 
 

@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from ..items.matrices import as_kernel_matrix, check_symmetric
 from ..kernels import RBF, Kernel, KernelLike, Precomputed, as_kernel, kind_of
 from ..support.arguments import as_count
 from ..support.precision import TINY, full_precision, moved
+from .one_query import rerank_on_host
 
 __all__ = ["rerank"]
 
@@ -66,6 +68,11 @@ def rerank(
     k, function = as_count(k, "k"), as_kernel(kernel)
     if not isinstance(diversity, numbers.Real) or not 0 <= diversity <= 1:
         raise ValueError(f"diversity must be a number from 0 to 1, got {diversity!r}. Try 0.5.")
+    weight = min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS) if diversity else 0
+    if weight and mask is None and kind_of(function) == "cosine":
+        quick = rerank_on_host(embeddings, scores, k, weight, _FLOOR)
+        if quick is not None:
+            return torch.from_numpy(np.array(quick, np.int64))
     found = as_candidates(embeddings, scores, mask, isinstance(function, Precomputed))
     k = min(k, found.scores.shape[1])
     if found.scores.numel() == 0:
@@ -74,7 +81,6 @@ def rerank(
         ranked = found.scores.masked_fill(~found.real, -math.inf)
         picks = ranked.argsort(dim=1, descending=True, stable=True)[:, :k]
     else:
-        weight = min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS)
         standardise = _standardised if found.usual else _standardised_by_tiers
         relevance = standardise(found.scores, found.real) * weight
         within = _kernel_within(found, function, mask is not None)
