@@ -70,7 +70,7 @@ def pooled_rejection(
     done = updated = 0
     # A draw's k × M eigenvectors are gathered afresh in each stage, a few draws at a time: that
     # is quicker than reading them back from beyond the cache.
-    groups = list(block_slices(count, 2 * k * basis.shape[1], basis.device))
+    groups = list(block_slices(count, k * basis.shape[1], basis.device))
     for (wanted, size), (proposing, accepting) in zip(
         stages, noise.split(pool_sizes, 2), strict=True
     ):
