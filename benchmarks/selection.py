@@ -3,7 +3,7 @@
 import argparse
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from unittest import mock
 
@@ -26,10 +26,13 @@ METHODS = ("representative", "greedy", "sample", "farthest")
 choose = partial(select, method="representative")
 
 
+def gaps(rows: Tensor, picked: Tensor) -> Tensor:
+    return reduce(torch.minimum, (nearest(rows, some)[0] for some in picked.split(2048)))
+
+
 def squared_distance(rows: Tensor, picks: Tensor) -> str:
     """The mean to the nearest pick, over the same 20,000 rows or so."""
-    some = rows[:: len(rows) // 20_000 | 1]
-    return f"{nearest(some, rows[picks])[0].mean():.3f}"
+    return f"{gaps(rows[:: len(rows) // 20_000 | 1], rows[picks]).mean():.3f}"
 
 
 def prepare(path: Path, share: float, method: str, mapped: bool = False) -> Callable[[], object]:
@@ -108,7 +111,7 @@ def farthest(rows: Tensor) -> Rows:
     jobs = {"`select`": partial(select, method="farthest"), "The plain loop": plain_farthest}
     for name, job in jobs.items():
         time, picks = timed(partial(job, rows, len(rows) // 10))
-        yield [name, show(time), f"{nearest(rows, rows[picks])[0].max().sqrt():.3f}"]
+        yield [name, show(time), f"{gaps(rows, rows[picks]).max().sqrt():.3f}"]
 
 
 def mapped(path: Path, images: Tensor) -> Rows:

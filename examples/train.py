@@ -16,7 +16,7 @@ def main(arguments: list[str] | None = None) -> None:
     images, labels = datasets.fashion_mnist(options)
     test_images, test_labels = datasets.fashion_mnist(options, train=False)
     dataset = TensorDataset(images[:, None], labels)
-    sampler = AdaptiveBatchSampler(len(dataset), 64, labels=labels)
+    sampler = AdaptiveBatchSampler(len(dataset), 64)
     loader = DataLoader(WithIndices(dataset), batch_sampler=sampler)
 
     torch.manual_seed(0)

@@ -18,6 +18,7 @@ from .processes import ROOT
 
 FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("v*"))
 VERSIONS = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+WITH_SAMPLERS = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
 
 
 def assert_as_saved(dpp, folder, name):
@@ -61,8 +62,8 @@ def test_a_model_loads_whole(folder, whole):
     assert torch.equal(again.partition, dpp.partition)
 
 
-def test_an_adaptive_samplers_state_loads_whole():
-    folder = FOLDERS[1]
+@WITH_SAMPLERS
+def test_an_adaptive_samplers_state_loads_whole(folder):
     sampler = torch_coredpp.AdaptiveBatchSampler(24, 3, labels=QUALITY)
     sampler.load_state_dict(load_file(folder / "adaptive.safetensors"))
     assert len(list(sampler)) == 7
@@ -71,7 +72,7 @@ def test_an_adaptive_samplers_state_loads_whole():
     torch.testing.assert_close(sampler.state_dict()["features"][:, :5], ROWS.float())
 
 
-@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+@WITH_SAMPLERS
 def test_pickled_samplers_go_on_where_they_were(folder):
     saved = torch.load(folder / "samplers.pickle", weights_only=False)
     adaptive = saved["adaptive"]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..items.binding import BoundItems
 from ..support.memory import block_slices
+from ..support.transforms import small_steps
 
 __all__ = ["LOAD_ELEMENTS", "run_jobs", "scan"]
 
@@ -45,6 +46,11 @@ def run_jobs(
     most = min(_MOST_ROWS_IN_TURN, ranks.total // (4 * ranks.size))
     loads = _loads(jobs, min(room, most) if ranks.sharded else room)
     none = torch.empty(0, dtype=torch.long, device=device)
+
+    def run(rows: Tensor, job: J) -> Result:
+        with small_steps():
+            return work(rows, job)
+
     while any(turn := [next(loads, []) for _ in range(ranks.size)]):
         wanted = [torch.cat([none, *(index.flatten() for index, _ in load)]) for load in turn]
         own = turn[ranks.rank]
@@ -52,7 +58,7 @@ def run_jobs(
             [index.numel() for index, _ in own]
         )
         results = (
-            work(rows.view(*index.shape, -1), job)
+            run(rows.view(*index.shape, -1), job)
             for rows, (index, job) in zip(pieces, own, strict=True)
         )
         for load, found in zip(turn, ranks.all_gather_results(results), strict=True):

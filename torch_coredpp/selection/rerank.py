@@ -68,7 +68,9 @@ def rerank(
     k, function = as_count(k, "k"), as_kernel(kernel)
     if not isinstance(diversity, numbers.Real) or not 0 <= diversity <= 1:
         raise ValueError(f"diversity must be a number from 0 to 1, got {diversity!r}. Try 0.5.")
-    weight = min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS) if diversity else 0
+    weight = (
+        min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS) if diversity else 0
+    )
     if weight and mask is None and kind_of(function) == "cosine":
         quick = rerank_on_host(embeddings, scores, k, weight, _FLOOR)
         if quick is not None:
