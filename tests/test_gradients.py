@@ -54,7 +54,7 @@ def test_forward_fits_on_first_use_and_says_which_rows_get_a_gradient():
     draw, weights = dpp(rows, quality), points(1, 50)[0]
     assert torch.equal(draw.embeddings, rows[draw.indices])
     assert torch.equal(draw.mask, torch.zeros(50).double().index_fill(0, draw.indices, 1))
-    torch.testing.assert_close(draw.log_prob, dpp.log_prob(draw.indices))
+    torch.testing.assert_close(draw.log_prob, dpp.log_prob(draw.indices, quality=quality))
 
     def reached(value):
         return (

@@ -171,7 +171,7 @@ def test_what_is_out_of_reach_is_refused_or_made_exact(monkeypatch):
     assert dpp.fit(rows[:1100]).corrected(rows[:1100]).total_variation == (0, 0)
     monkeypatch.setattr("torch_coredpp.support.memory._total_memory", lambda device: 1e6)
     monkeypatch.setattr("torch_coredpp.support.memory._ALWAYS_FITS", 0)
-    with pytest.raises(MemoryError, match="fewer cores"):
+    with pytest.raises(MemoryError, match="Lower k or num_cores"):
         dpp.corrected(rows[:1100])
 
 

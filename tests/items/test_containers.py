@@ -286,7 +286,7 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(dpp):
         lambda: CoreDPP(10**6).fit(endless),
         lambda: CoreDPP(2, core_rule="match").fit(endless),
         lambda: dpp.sample(10**13),
-        lambda: select(endless, 10**6),
+        lambda: select(torch.ones(1, 2).expand(10**11, 2), 0.1),
     ):
         with pytest.raises(MemoryError, match="needs about"):
             call()
