@@ -42,7 +42,7 @@ def prepare(path: Path, share: float, method: str, mapped: bool = False) -> Call
 
 
 def shares(path: Path, rows: Tensor, quick: bool) -> Rows:
-    cases = [(share, method) for share in (0.1, 0.5) for method in METHODS]
+    cases = [*((0.1, method) for method in METHODS), (0.5, METHODS[0])]
     for share, method in cases[: 1 if quick else None]:
         cost, unit = isolated(prepare, path, share, method), product(rows)
         picks = torch.load(path.with_suffix(".pt"), weights_only=True)
@@ -51,7 +51,7 @@ def shares(path: Path, rows: Tensor, quick: bool) -> Rows:
 
 
 def sweep(rows: Tensor) -> list[list[str]]:
-    sizes = [k for k in (10, 100, 1000, 10_000, 30_000, 100_000) if 2 * k < len(rows)]
+    sizes = [k for k in (10, 100, 1000, 3000, 10_000, 30_000) if 2 * k < len(rows)]
     sizes.append(len(rows) // 2)
     return [["Method", *(f"k={k:,}" for k in sizes)]] + [
         [f'`"{method}"`', *(show(timed(partial(select, rows, k, method=method))[0]) for k in sizes)]
@@ -140,7 +140,7 @@ def report(options: argparse.Namespace, folder: Path) -> None:
             ["Share", "Method", "Time", "In products", "Memory", "Squared distance"],
             shares(path, rows, quick),
         ),
-        "sweep": lambda: ((lines := sweep(rows))[0], lines[1:]),
+        "sweep": lambda: ((lines := sweep(rows[:200_000]))[0], lines[1:]),
         "rivals": lambda: (
             ["Picks", "`select`", "The exact greedy", "SuperKMeans", "FAISS", "Random"],
             rivals(folder, [(rows, 9)] if quick else sets, quick),

@@ -132,7 +132,7 @@ class RBF(nn.Module):
 
     def _factor(self) -> Tensor:
         log_factor = self.log_factor
-        if hasattr(log_factor, "full_tensor"):
+        if type(log_factor) not in (Tensor, nn.Parameter) and hasattr(log_factor, "full_tensor"):
             log_factor = log_factor.full_tensor()
         return moved(log_factor, self.base.device, torch.float64).reshape(()).exp()
 

@@ -127,7 +127,7 @@ def until_valid(
 
 def group_by_size(sizes: Tensor) -> Iterator[tuple[int, Tensor]]:
     """Each size above 0 among (B,) `sizes`, and the places that have it."""
-    counts = torch.bincount(sizes).tolist()
+    counts = host_array(torch.bincount(sizes)).tolist()
     for size, places in enumerate(sizes.argsort(stable=True).split(counts) if counts else ()):
         if size and len(places):
             yield size, places
