@@ -30,8 +30,6 @@ def choosers(quick: bool) -> dict[str, tuple[Chooser, bool]]:
     """Each way to choose, and whether its first picks are its choice for a smaller budget."""
     found = {
         "`representative`": (ours("representative"), True),
-        "`sample`": (ours("sample"), False),
-        "`greedy`": (ours("greedy"), True),
         # The pool arrives shuffled.
         "Random": (lambda rows, k, seed: range(k), True),
         "k-means": (peers.nearest_to_centres, False),

@@ -35,7 +35,7 @@ def serve(rank: int, size: int, folder: Path) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
-    images = datasets.fashion_mnist(options)[0][: 20 if options.quick else 30_000]
+    images = datasets.fashion_mnist(options)[0][: 20 if options.quick else 6000]
     rows, lines = datasets.principal_components(datasets.crops(images), 128), []
     with tempfile.TemporaryDirectory() as name:
         np.save((folder := Path(name)) / "rows.npy", rows)

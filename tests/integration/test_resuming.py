@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+import torch
 
 from ..processes import torchrun
 
@@ -15,7 +16,10 @@ STACKS = pytest.mark.parametrize(
         "lightning_adaptive",
         "fabric",
         "accelerate",
-        "hugging_face",
+        pytest.param(
+            "hugging_face",
+            marks=pytest.mark.skipif(torch.__version__ < "2.6", reason="Trainer refuses to resume"),
+        ),
     ],
 )
 

@@ -254,7 +254,9 @@ def hugging_face():
     return run(), [(step, run(step)) for step in (STEPS, STEPS + 3)]
 
 
-STACKS = (ddp_adaptive, lightning_plain, lightning_adaptive, fabric, accelerate, hugging_face)
+STACKS = (ddp_adaptive, lightning_plain, lightning_adaptive, fabric, accelerate)
+# transformers refuses to resume under an earlier torch.
+STACKS += (hugging_face,) if torch.__version__ >= "2.6" else ()
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
