@@ -96,6 +96,14 @@ def test_a_thin_fringe_is_drawn_more():
     assert taught(features).inclusion_probs()[:80].mean() > 1.5 * 16 / 4000
 
 
+def test_features_that_grow_through_an_epoch_hide_no_group():
+    features = (1 + 0.02 * points(2000, 8)).float()
+    features[::50, 0] += 0.15
+    growth = torch.linspace(0.3, 1, 2000).unsqueeze(1)
+    lift = taught(features * growth).inclusion_probs() * (2000 / 16)
+    assert lift[:1000:50].mean() > 2 * lift[1:1000:50].mean()
+
+
 def test_every_batch_spans_the_features():
     batches = torch.tensor(list(taught(clusters(8, 100), batch_size=32))) // 100
     counts = torch.nn.functional.one_hot(batches).sum(1)

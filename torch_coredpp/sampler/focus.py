@@ -14,13 +14,15 @@ from .observations import UNSEEN, Seen
 __all__ = ["focus", "spread"]
 
 _ERROR_FLOOR = 0.15
-# A group of under 4% of the items finds its last neighbour outside itself.
+# A group of under 4% of the items finds some of its neighbours outside itself.
 _REFERENCES = 512
 _NEIGHBOURS = 20
-_ISOLATION_RANGE = (0.3, 3.0)
+_ISOLATION_RANGE = (0.4, 2.5)
 # In logs. Ordinary items differ this much, and to weight them for it cost accuracy.
 _ORDINARY_ISOLATION = 0.2
-_ISOLATION_POWER = 2.5
+_ISOLATION_POWER = 3.5
+# Beyond these multiples of the mean, a row's length tells more than its direction.
+_ORDINARY_LENGTHS = (0.2, 1.2)
 _CELLS = 256
 _ITEMS_PER_CELL = 16
 
@@ -38,11 +40,18 @@ def focus(seen: Seen, classes: Tensor | None, places: int, seed: int) -> Plan:
 
 
 def spread(seen: Seen) -> Tensor:
-    """The features centred, at a typical length of 1. An unseen item takes a seen one's place."""
+    """The features centred, at a typical length of 1. An unseen item takes a seen one's place.
+
+    Ordinary lengths are evened out first. They grow with training and with confidence, so they
+    would make easy items look isolated.
+    """
     device = precise_device(seen.features.device)
     known = seen.errors.to(device) != UNSEEN
     donors, places = known.nonzero().squeeze(1), torch.arange(len(known), device=device)
     rows = seen.features.to(device)[torch.where(known, places, donors[places % len(donors)])]
+    lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=torch.float64)
+    usual = lengths.mean().clamp_min_(1e-30)
+    rows /= ((lengths / usual).clamp_(*_ORDINARY_LENGTHS) * usual).float()
     sample = rows[fixed_sample(len(rows), PROBE_SIZE).to(device)].double()
     centre = sample.mean(0)
     length = torch.linalg.vector_norm(sample - centre, dim=1).mean().clamp_min(1e-30)
@@ -74,7 +83,7 @@ def _isolation(rows: Tensor, classes: Tensor | None, generator: torch.Generator)
         # Otherwise a small class would count as isolated just for being small.
         shares /= add_rows(shares.new_zeros(len(rows) + 1), classes + 1, shares)[classes + 1]
     references = rows[_draw(shares, _REFERENCES, generator)]
-    reach = nearest(rows, references, min(len(references), _NEIGHBOURS))[0][:, -1].double().sqrt()
+    reach = nearest(rows, references, min(len(references), _NEIGHBOURS))[0].sqrt_().mean(1).double()
     logs = (reach / reach.median()).nan_to_num_(1).clamp_(*_ISOLATION_RANGE).log_()
     return (logs - logs.clamp(-_ORDINARY_ISOLATION, _ORDINARY_ISOLATION)).exp_()
 
