@@ -18,7 +18,8 @@ def nearest_members(rows: np.ndarray, centres: np.ndarray, labels: np.ndarray) -
 def superkmeans(rows: np.ndarray, k: int) -> Iterator[np.ndarray]:
     from superkmeans import SuperKMeans
 
-    clusters = SuperKMeans(k, rows.shape[1])
+    # By default it trains on 30% of a small set, and refuses more centres than that.
+    clusters = SuperKMeans(k, rows.shape[1], sampling_fraction=1.0 if 4 * k > len(rows) else None)
     centres = clusters.train(rows)
     yield nearest_members(rows, centres, clusters.assign_training_points(rows, centres))
 

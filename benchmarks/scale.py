@@ -42,20 +42,14 @@ def fits(folder: Path, counts: list[int]) -> Iterator[list[str]]:
             show(cost.seconds),
             show(cost.seconds / count),
             cost.memory,
-            show(draw / 1000),
+            f"{draw / draws[0]:.2f}",
         ]
 
 
 def corrections(folder: Path, counts: list[int]) -> Iterator[list[str]]:
     for count in counts:
-        path = folder / f"{count}.npy"
-        cost, true = isolated(prepare_correction, path), prepare_correction(path)()
-        yield [
-            f"{count:,}",
-            show(cost.seconds),
-            cost.memory,
-            show(race(partial(true.sample, 1000), rounds=3)[0] / 1000),
-        ]
+        cost = isolated(prepare_correction, folder / f"{count}.npy")
+        yield [f"{count:,}", show(cost.seconds), cost.memory]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -69,12 +63,12 @@ def main(arguments: list[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         print_table(
             "Fitting a memory-mapped N × 64 array, k=64, M=256",
-            ["N", "Fit", "Per item", "Peak private memory", "A draw"],
+            ["N", "Fit", "Per item", "Peak private memory", "A draw, relative to the first"],
             fits(Path(folder), counts),
         )
         print_table(
             "Correcting those fits",
-            ["N", "Set-up", "Peak private memory", "A draw"],
+            ["N", "Set-up", "Peak private memory"],
             corrections(Path(folder), counts[1:3] or counts),
         )
 
