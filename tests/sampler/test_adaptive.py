@@ -104,6 +104,14 @@ def test_features_that_grow_through_an_epoch_hide_no_group():
     assert lift[:1000:50].mean() > 2 * lift[1:1000:50].mean()
 
 
+def test_outliers_that_stay_wrong_come_little_more_than_other_wrong_items():
+    features = points(2000, 8)
+    features[:200:10] *= 20
+    losses = (torch.arange(2000) % 10 == 0) * 9.0
+    chances = taught(features, losses).inclusion_probs()
+    assert 1 < chances[:200:10].mean() / chances[200::10].mean() < 2
+
+
 def test_every_batch_spans_the_features():
     batches = torch.tensor(list(taught(clusters(8, 100), batch_size=32))) // 100
     counts = torch.nn.functional.one_hot(batches).sum(1)

@@ -19,8 +19,11 @@ _REFERENCES = 512
 _NEIGHBOURS = 20
 _ISOLATION_RANGE = (0.4, 2.5)
 # In logs. Ordinary items differ this much, and to weight them for it cost accuracy.
-_ORDINARY_ISOLATION = 0.2
-_ISOLATION_POWER = 3.5
+_ORDINARY_ISOLATION = 0.35
+_ISOLATION_POWER = 6
+# A weight stops at the larger of these, or hopeless outliers would fill the batches.
+_MOST_WEIGHT = 1.5
+_MOST_MEANS = 4
 # Beyond these multiples of the mean, a row's length tells more than its direction.
 _ORDINARY_LENGTHS = (0.2, 1.2)
 _CELLS = 256
@@ -31,7 +34,9 @@ def focus(seen: Seen, classes: Tensor | None, places: int, seed: int) -> Plan:
     """The plan for batches of `places` items. Items of class -1 have no label."""
     rows, generator = spread(seen), seeded_generator(seed)
     classes = None if classes is None else classes.to(rows.device)
-    weights = _errors(seen, rows.device) * _isolation(rows, classes, generator) ** _ISOLATION_POWER
+    errors = _errors(seen, rows.device)
+    weights = errors * _isolation(rows, classes, generator) ** _ISOLATION_POWER
+    weights = weights.minimum((_MOST_MEANS * errors.mean()).clamp_min(_MOST_WEIGHT))
     sample = rows[_draw(weights, _ITEMS_PER_CELL * _CELLS, generator)]
     seeds, labels = kmeans_plus_plus(sample, min(_CELLS, len(sample)), generator)
     cells = nearest(rows, _in_a_row(lloyd(sample, sample[seeds], labels, 2)[0]))[1]
