@@ -21,7 +21,8 @@ _ISOLATION_RANGE = (0.4, 2.5)
 # In logs. Ordinary items differ this much, and to weight them for it cost accuracy.
 _ORDINARY_ISOLATION = 0.35
 _ISOLATION_POWER = 6
-# A weight stops at the larger of these, or hopeless outliers would fill the batches.
+# Hopeless outliers would fill the batches. So a weight stops at the first of these, or at the
+# second times the mean error if that is more, as it is when no losses were given.
 _MOST_WEIGHT = 1.5
 _MOST_MEANS = 4
 # Beyond these multiples of the mean, a row's length tells more than its direction.
