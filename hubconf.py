@@ -87,6 +87,16 @@ def diverse_top_k(k: int, **options: _Any) -> _package.DiverseTopK:
     return _package.DiverseTopK(k, **options)
 
 
+def diverse_pool(k: int, **options: _Any) -> _package.DiversePool:
+    """A layer that pools each set into k parts with their sizes, as `torch_coredpp.DiversePool`."""
+    return _package.DiversePool(k, **options)
+
+
+def shards(source: _Any, **options: _Any) -> _package.Shards:
+    """A folder of .npy or Parquet files as one set of rows, as `torch_coredpp.Shards`."""
+    return _package.Shards(source, **options)
+
+
 def embed_images(dataset: _Any, backbone: str = "resnet18", **options: _Any) -> _Any:
     """Features of images from a torchvision backbone, as `torch_coredpp.vision.embed_images`."""
     return _embed_images(dataset, backbone, **options)

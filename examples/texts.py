@@ -30,14 +30,20 @@ def labelled(options: argparse.Namespace, name: str, train: bool = True) -> tupl
     if options.quick:
         images, labels = (data[int(train) :: 4] for data in datasets.digits())
         return torch.nn.functional.normalize(images.flatten(1)), labels
+    texts, labels = posts(options, name, train)
+    label = f"{SETS[name]}-{'train' if train else 'test'}-{len(texts)}-minilm"
+    return datasets.cached(label, lambda: _embed(texts)), labels
+
+
+def posts(options: argparse.Namespace, name: str, train: bool) -> tuple[Sequence[str], Tensor]:
+    """The texts themselves, in that order, and their labels."""
     folder = options.texts or _installed_folder()
     files = {part: read(folder / f"{SETS[name]}-{part}.tab") for part in ("train", "test")}
     topics = sorted({topic for pairs in files.values() for topic, _ in pairs})
     part = "train" if train else "test"
     order = torch.randperm(len(files[part]), generator=torch.Generator().manual_seed(0))
     names, texts = zip(*(files[part][place] for place in order), strict=True)
-    rows = datasets.cached(f"{SETS[name]}-{part}-{len(texts)}-minilm", lambda: _embed(texts))
-    return rows, torch.tensor([topics.index(topic) for topic in names])
+    return texts, torch.tensor([topics.index(topic) for topic in names])
 
 
 def passages(options: argparse.Namespace) -> Tensor:

@@ -215,7 +215,6 @@ def test_it_compiles_whole_and_exports(kernel):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: DiverseTopK(21)(SETS), "more than the 20 items in a set"),
         (lambda: DiverseTopK(2, repulsion=-1), "at least 0"),
         (lambda: DiverseTopK(2, kernel="gauss"), "Unknown kernel"),
         (lambda: DiverseTopK(2)(SETS, LOGITS[..., None]), "scores has shape"),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from benchmarks.genes import genes, read_edges
+from benchmarks.draws.genes import genes, read_edges
 from examples import texts
 
 from .processes import ROOT
@@ -24,9 +24,9 @@ PROGRAMS = [
 FIGURES = {
     "examples.curate": 1,
     "examples.methods": 2,
-    "benchmarks.tokens": 1,
-    "benchmarks.training": 1,
-    "benchmarks.reranking": 1,
+    "benchmarks.layers.tokens": 1,
+    "benchmarks.training.accuracy": 1,
+    "benchmarks.selection.reranking": 1,
     "examples.quickstart": 1,
     "benchmarks.paper.__main__": 4,
 }

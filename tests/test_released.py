@@ -1,6 +1,10 @@
 """What earlier releases saved still loads, and what they documented can still be called."""
 
+import gzip
+import importlib
+import io
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -12,9 +16,10 @@ import torch_coredpp
 from torch_coredpp import CoreDPP, evaluation, kernels, vision
 from torch_coredpp.evaluation import baselines
 
+from .fixtures import objects
 from .fixtures.make import KERNELS, QUALITY, ROWS, data_for
 from .oracles import distinct, rng
-from .processes import ROOT
+from .processes import ROOT, python
 
 FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("v*"))
 VERSIONS = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -232,3 +237,53 @@ def test_the_released_import_paths_resolve():
     assert isinstance(CoreDPP(1).settings, Settings)
     for found in (KDPP, diversity_loss, CoreDPP, Draw, CoreDPPBatchSampler, select):
         assert getattr(torch_coredpp, found.__name__) is found
+
+
+OBJECTS = pickle.loads(gzip.decompress((FOLDERS[2] / "objects.pickle.gz").read_bytes()))
+PUBLIC = ("", ".module", ".layer", ".kernels", ".evaluation", ".evaluation.baselines")
+
+
+def names_in(pickled):
+    """The package's classes and functions that loading asks for."""
+    found = set()
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add((module, name))
+            return super().find_class(module, name)
+
+    Watcher(io.BytesIO(pickled)).load()
+    return {(module, name) for module, name in found if module.startswith("torch_coredpp")}
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_every_released_pickle_loads_and_can_be_pickled_again(name):
+    pickled, expected = OBJECTS[name]
+    torch.testing.assert_close(objects.answers(pickle.loads(pickled)), expected)
+    again = pickle.loads(pickle.dumps(pickle.loads(pickled)))
+    torch.testing.assert_close(objects.answers(again), expected)
+
+
+def test_new_pickles_name_public_classes_alone(tmp_path):
+    np.save(tmp_path / "rows.npy", ROWS)
+    many = objects.MANY_ROWS.float().repeat(1, 4).cumsum(1).sin()
+    things = objects.distributions() | objects.samplers() | objects.others()
+    things["in float32"] = objects.used(objects.fitted(many).corrected(many, tolerance=0.1))
+    things["on files"] = torch_coredpp.CoreDPPBatchSampler(
+        objects.fitted(), refine=1, embeddings=tmp_path
+    )
+    # It is the private object itself.
+    del things["ground"]
+    for thing in things.values():
+        for module, name in names_in(pickled := pickle.dumps(thing)):
+            assert module.removeprefix("torch_coredpp") in PUBLIC
+            assert name in importlib.import_module(module).__all__
+        torch.testing.assert_close(objects.answers(pickle.loads(pickled)), objects.answers(thing))
+
+
+def test_an_old_path_resolves_in_a_process_that_has_imported_nothing(tmp_path):
+    (tmp_path / "old").write_bytes(OBJECTS["KMeansDPP"][0])
+    assert (
+        python("-c", f"import pickle; print(pickle.load(open({str(tmp_path / 'old')!r}, 'rb')).k)")
+        == "3\n"
+    )

@@ -1,14 +1,16 @@
 """Diverse minibatches and subsets for PyTorch, from k-determinantal point processes."""
 
-from . import kernels
+from . import _compat, kernels  # noqa: F401
 from .correction.corrected import CorrectedDPP, OutOfReachError
 from .embedding import embed
-from .items.tables import DominantColumnWarning
+from .items.convert import DominantColumnWarning
+from .items.shards import Shards
 from .kdpp import DPP, KDPP, LowRankWarning, diversity_loss
-from .layer import DiverseTopK
+from .layer import DiversePool, DiverseTopK, Pooled
 from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import Duplicates, deduplicate, nearest_picks, rerank, select
+from .support.pickling import publish
 from .support.ranks import PeerError
 
 __all__ = [
@@ -18,6 +20,7 @@ __all__ = [
     "CoreDPP",
     "CoreDPPBatchSampler",
     "CorrectedDPP",
+    "DiversePool",
     "DiverseTopK",
     "DominantColumnWarning",
     "Draw",
@@ -25,6 +28,8 @@ __all__ = [
     "LowRankWarning",
     "OutOfReachError",
     "PeerError",
+    "Pooled",
+    "Shards",
     "WithIndices",
     "deduplicate",
     "diverse_loader",
@@ -35,5 +40,9 @@ __all__ = [
     "rerank",
     "select",
 ]
+
+publish(__name__, CorrectedDPP, DominantColumnWarning, OutOfReachError, PeerError, Shards)
+publish(__name__, AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, Duplicates)
+publish(__name__, DPP, KDPP, LowRankWarning)
 
 __version__ = "0.1.0"

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from .items.containers import as_tensor
+from .items.convert import as_tensor
 from .support.arguments import as_count
 from .support.precision import as_device
 

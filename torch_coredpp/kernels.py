@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .support.arguments import as_choice
 from .support.bandwidth import bandwidth_of
-from .support.geometry import centred, gaussian, squared_distances, unit_rows
+from .support.numerics import centred, gaussian, squared_distances, unit_rows
 from .support.precision import (
     as_device,
     destination,

@@ -1,48 +1,123 @@
-"""A differentiable layer that picks k diverse items from every set in a batch."""
+"""Differentiable layers that keep k diverse items of every set in a batch.
+
+Both pick by the greedy log determinant of `selection/logdet`, with Gumbel noise in training. For a
+set of n items that costs O(n k (d + k)), and memory of order n k. Nothing waits for the device.
+"""
 
 import contextlib
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .greedy.determinant import Determinant
-from .greedy.loop import greedy
-from .greedy.sets import SetKernel
+from .items.sets import SetKernel, batch_shape, rows_at
 from .kernels import RBF, KernelLike, as_kernel, kind_of
 from .module import Draw
-from .support.arguments import as_count, check_generator, check_k
-from .support.geometry import running_sum
+from .selection.greedy import greedy, rows_in
+from .selection.logdet import Residuals
+from .support.arguments import as_choice, as_count, check_generator
+from .support.numerics import running_sum
 from .support.precision import AUTOCAST_DEVICES, moved
 from .support.randomness import uniform
+from .support.transforms import in_transform
 
-__all__ = ["DiverseTopK"]
+__all__ = ["DiversePool", "DiverseTopK", "Pooled"]
 
 # Added to L(y, y), as a share of it, for each 64 picks. It outweighs rounding, so copies are safe.
 _RIDGES = {torch.float32: 1e-4, torch.float64: 1e-9}
 _LEAST_DIAGONAL = 1e-12
-_RULED_OUT = -1e30
+# Stands for infinity among the logits, where that would make NaN. Scores stay within a tenth of it.
+_ENDLESS = 1e30
 
 
-class DiverseTopK(nn.Module):
-    """Picks k items from each set, one after another.
+class Pooled(NamedTuple):
+    """What `DiversePool` returns. A set of fewer than k items ends with empty slots.
 
-    Each is drawn in proportion to exp(score) × residual^repulsion, where the residual is what the
-    earlier picks leave unexplained of L(y, y). In `eval()` it takes the largest. This is a
-    sequential draw, not the k-DPP.
-
-    Args:
-        k: How many to pick.
-        kernel: As for `CoreDPP`. "rbf" is 1/e at each set's mean squared distance.
-        repulsion: At least 0, which is Gumbel top-k.
-
-    Example:
-        >>> tokens = torch.randn(2, 50, 8)
-        >>> DiverseTopK(4)(tokens, scores=tokens[..., 0]).embeddings.shape
-        torch.Size([2, 4, 8])
+    Attributes:
+        embeddings: (..., k, d) each part's mean by size, or its core's own row. Zeros if empty.
+        sizes: (..., k) how many items each part stands for, in float32 at least. 0 if empty.
+        indices: (..., k) the cores, ascending.
+        partition: (..., n) each item's part, and -1 for padding.
+        log_prob: (...,) that of the cores in the order picked, as from `DiverseTopK`.
     """
+
+    embeddings: Tensor
+    sizes: Tensor
+    indices: Tensor
+    partition: Tensor
+    log_prob: Tensor
+
+    def unpool(self, values: Tensor) -> Tensor:
+        """Give each item its part's value: (..., k, e) to (..., n, e), with zeros for padding."""
+        if values.shape[:-1] != self.sizes.shape:
+            raise ValueError(
+                f"values have shape {tuple(values.shape)}, and sizes {tuple(self.sizes.shape)}. "
+                "Pass a row for each part; for one number each, pass values[..., None]."
+            )
+        parts = self.partition.unsqueeze(-1)
+        index = parts.clamp_min(0).expand(*self.partition.shape, values.shape[-1])
+        return values.gather(-2, index).masked_fill(parts < 0, 0)
+
+
+class _Sets(NamedTuple):
+    """B sets, padded to n ≥ k items. The caller's have `count` items, and `batch` dimensions.
+
+    Attributes:
+        rows: (B, n, d) with zeros for padding.
+        logits: (B, n) finite, in float32 at least.
+        valid: (B, n) which items are no padding.
+        pinned: (B, n) which have a score of +inf.
+        sizes: (B, n) in the precision of the logits, with zeros for padding.
+    """
+
+    rows: Tensor
+    logits: Tensor
+    valid: Tensor
+    pinned: Tensor
+    sizes: Tensor
+    batch: tuple[int, ...]
+    count: int
+
+
+class _Choice(NamedTuple):
+    """k picks from each set, in the order picked.
+
+    Attributes:
+        picks: (B, k).
+        log_probs: (B, k, n) of every item at every step.
+        is_valid: (B, k) false for picks of padding.
+    """
+
+    picks: Tensor
+    log_probs: Tensor
+    is_valid: Tensor
+    kernel: SetKernel
+
+    def log_prob(self) -> Tensor:
+        """(B,) that of the valid picks in their order."""
+        own = self.log_probs.gather(2, self.picks.unsqueeze(2)).squeeze(2)
+        return (own * self.is_valid).sum(1)
+
+    def straight_through(self) -> Tensor:
+        """(B, k, n) zeros that carry the gradient of each step's softmax."""
+        probs = self.log_probs.exp() * self.is_valid.unsqueeze(2)
+        return probs - probs.detach()
+
+    def picked_rows(self, rows: Tensor, straight_through: Tensor) -> Tensor:
+        """(B, k, d) with the gradient of the rows themselves, and the straight-through term's."""
+        picked = rows_at(rows, self.picks)
+        # Inside `vmap` and `jvp`, `requires_grad` is false even where a gradient is wanted.
+        if torch.is_grad_enabled() or in_transform():
+            picked = picked + (straight_through @ rows.detach().to(straight_through.dtype)).to(
+                rows.dtype
+            )
+        return picked
+
+
+class _Picker(nn.Module):
+    """What the two layers share: reading a batch of sets, and picking from each."""
 
     k: int
     repulsion: float
@@ -57,6 +132,117 @@ class DiverseTopK(nn.Module):
         # A name needs no module, and so leaves nothing to save.
         self.kernel = kernel if isinstance(kernel, str) else function
 
+    def extra_repr(self) -> str:
+        """The arguments."""
+        kernel = "" if isinstance(self.kernel, nn.Module) else f", kernel={self.kernel!r}"
+        return f"k={self.k}{kernel}, repulsion={self.repulsion}"
+
+    def _read(self, items: Any, scores: Any, mask: Any, sizes: Any) -> _Sets:
+        """Check shapes alone, since a check of values would wait for the device."""
+        if not isinstance(items, Tensor) or not items.is_floating_point():
+            raise TypeError(
+                "items must be a tensor of floats. Embed them, or convert with .float()."
+            )
+        for name, values in (("scores", scores), ("mask", mask), ("sizes", sizes)):
+            if values is not None and not isinstance(values, Tensor):
+                raise TypeError(f"{name} must be a tensor. Convert it with torch.as_tensor.")
+        is_matrix = kind_of(self.kernel) == "precomputed"
+        batch = batch_shape(items, is_matrix, "items", scores=scores, mask=mask, sizes=sizes)
+        (count, width), dtype = items.shape[-2:], torch.promote_types(items.dtype, torch.float32)
+        rows = items.expand(*batch, count, width).reshape(math.prod(batch), count, width)
+        extra = max(0, self.k - count)
+
+        def flat(values: Tensor | None, default: float) -> Tensor:
+            values = (
+                rows.new_full((count,), default, dtype=dtype)
+                if values is None
+                else values.to(dtype)
+            )
+            return nn.functional.pad(
+                values.expand(*batch, count).reshape(rows.shape[:2]), (0, extra)
+            )
+
+        logits, weights = flat(scores, 0), flat(sizes, 1)
+        # Half of finfo.min, since transformers add it to scores that are not 0.
+        is_float = scores is not None and scores.is_floating_point()
+        lowest = max(torch.finfo(scores.dtype).min / 2, -_ENDLESS) if is_float else -_ENDLESS
+        valid = ~(logits <= lowest) & (flat(mask, 1) != 0) & (weights > 0)
+        pinned = valid & (logits == math.inf)
+        if extra:
+            rows = nn.functional.pad(rows, (0, extra * is_matrix, 0, extra))
+        if extra or scores is not None or mask is not None or sizes is not None:
+            usable = valid.unsqueeze(2) & valid.unsqueeze(1) if is_matrix else valid.unsqueeze(2)
+            rows = torch.where(usable, rows, 0)
+        # Pinned items come first, in their own order.
+        precedence = 2 - torch.arange(count + extra, dtype=dtype, device=rows.device) / (
+            count + extra
+        )
+        logits = torch.where(
+            pinned, _ENDLESS * precedence, logits.clamp(-_ENDLESS / 10, _ENDLESS / 10)
+        )
+        return _Sets(
+            rows,
+            logits.masked_fill(~valid, -_ENDLESS),
+            valid,
+            pinned,
+            torch.where(valid, weights, 0),
+            batch,
+            count,
+        )
+
+    def _pick(self, sets: _Sets, generator: torch.Generator | None) -> _Choice:
+        check_generator(generator)
+        k, logits = self.k, sets.logits.unsqueeze(1)
+        kernel = self._set_kernel(sets.rows.to(logits.dtype), sets.valid)
+        ridge = (
+            _RIDGES[logits.dtype] * math.ceil(k / 64) * kernel.diagonal.clamp_min(_LEAST_DIAGONAL)
+        )
+        residuals = kernel.diagonal + ridge + torch.zeros_like(logits)
+        with torch.no_grad():
+            noise, whole = None, kernel.whole(k)
+            if self.training:
+                noise = uniform((k, *logits.shape), generator, logits.device, logits.dtype)
+                noise = -(-noise.log()).clamp_min(1e-30).log()
+            rows_of = kernel.rows if whole is None else rows_in(whole)
+            objective = Residuals(rows_of, residuals, logits, ridge / 2, k, self.repulsion, noise)
+            picks = greedy(objective, k).positions
+        explained = _explained_before_each_step(kernel, picks.unsqueeze(1), residuals)
+        logs = logits + self.repulsion * torch.maximum(residuals - explained, ridge / 2).log()
+        steps = torch.arange(k, device=logits.device)
+        turns = torch.full_like(sets.logits, k, dtype=torch.long).scatter(
+            1, picks, steps.expand_as(picks)
+        )
+        is_taken = turns.unsqueeze(1) < steps.unsqueeze(1)
+        log_probs = logs.masked_fill(is_taken, -2 * _ENDLESS).log_softmax(2)
+        return _Choice(picks, log_probs, sets.valid.gather(1, picks), kernel)
+
+    def _set_kernel(self, rows: Tensor, valid: Tensor) -> SetKernel:
+        kernel = self.kernel
+        if type(kernel) is not RBF:
+            return SetKernel(rows, valid, kind_of(kernel))
+        base, factor = (moved(part, rows.device, rows.dtype) for part in kernel.base_and_factor())
+        return SetKernel(rows, valid, "rbf", base, factor)
+
+
+class DiverseTopK(_Picker):
+    """Picks k items from each set, one after another, and drops the rest.
+
+    Each is drawn in proportion to exp(score) × residual^repulsion, where the residual is what the
+    earlier picks leave unexplained of L(y, y). In `eval()` it takes the largest. This is a
+    sequential draw, not the k-DPP.
+
+    Args:
+        k: How many to pick.
+        kernel: As for `CoreDPP`. "rbf" is 1/e at each set's mean squared distance, with any rows of
+            huge norm left out.
+        repulsion: At least 0, which is Gumbel top-k.
+
+    Example:
+        >>> tokens = torch.randn(2, 50, 8)
+        >>> DiverseTopK(4)(tokens, scores=tokens[..., 0]).embeddings.shape
+        torch.Size([2, 4, 8])
+    """
+
     def forward(
         self,
         items: Tensor,
@@ -67,13 +253,15 @@ class DiverseTopK(nn.Module):
     ) -> Draw:
         """Pick from each set. No value is checked, since that would wait for the device.
 
-        A set with fewer than k real items ends with indices of padding. Their `embeddings` are
-        zeros, and they count in neither `mask` nor `log_prob`.
+        A set with fewer than k valid items ends with empty slots. Their `embeddings` are zeros, and
+        they count in neither `mask` nor `log_prob`. Their indices are those of padding, or n - 1
+        where there is none left.
 
         Args:
             items: (..., n, d), or (..., n, n) with `kernel="precomputed"`.
-            scores: (..., n) logits. One of -inf is padding.
-            mask: (..., n), true or 1 for real items. The others may hold anything, NaN too.
+            scores: (..., n) logits. -inf or `finfo.min` marks padding. +inf pins an item, and of
+                more than k such, the first k.
+            mask: (..., n), true or 1 for valid items. The others may hold anything, NaN too.
             generator: The source of randomness in training.
 
         Returns:
@@ -81,114 +269,121 @@ class DiverseTopK(nn.Module):
             gradients in every row, the scores and the kernel. `embeddings` (..., k, d) and the 0-1
             `mask` (..., n) pass on the gradient of each step's softmax, as well as their own.
         """
-        self._check(items, scores, mask, generator)
-        (*batch, count, width), dtype = items.shape, torch.promote_types(items.dtype, torch.float32)
-        rows, real = items.reshape(math.prod(batch), count, width), None
-        logits = torch.zeros_like(rows[:, :, 0], dtype=dtype)
-        if scores is not None:
-            logits = logits + scores.expand(*batch, count).reshape(logits.shape).to(dtype)
-            real = logits != -math.inf
-        if mask is not None:
-            flags = mask.expand(*batch, count).reshape(logits.shape) != 0
-            real = flags if real is None else real & flags
-        if real is not None:
-            usable = real.unsqueeze(2)
-            usable = usable & usable.mT if kind_of(self.kernel) == "precomputed" else usable
-            rows, logits = torch.where(usable, rows, 0), logits.masked_fill(~real, _RULED_OUT)
+        sets = self._read(items, scores, mask, None)
         with _without_autocast(items.device.type):
-            precise = rows.to(dtype)
-            picks, logs = self._pick(precise, logits.unsqueeze(1), real, generator)
-            counted = (
-                torch.ones_like(picks, dtype=dtype)
-                if real is None
-                else real.gather(1, picks).to(dtype)
+            choice = self._pick(sets, generator)
+            straight_through = choice.straight_through()
+            picked = choice.picked_rows(sets.rows, straight_through)[..., : items.shape[-1]]
+            flags = straight_through.sum(1).scatter_add(
+                1, choice.picks, choice.is_valid.to(sets.logits.dtype)
             )
-            chances = logs.exp() * counted.unsqueeze(2)
-            nudges = chances - chances.detach()
-            drawn = rows.gather(1, picks.unsqueeze(2).expand(-1, -1, width))
-            if nudges.requires_grad:
-                drawn = drawn + (nudges @ precise.detach()).to(drawn.dtype)
-            held = nudges.sum(1).scatter_add(1, picks, counted)
-            log_prob = (logs.gather(2, picks.unsqueeze(2)).squeeze(2) * counted).sum(1)
         return Draw(
-            picks.view(*batch, self.k),
-            drawn.view(*batch, self.k, width),
-            log_prob.view(batch),
-            held.to(items.dtype).view(*batch, count),
+            choice.picks.clamp_max(max(sets.count - 1, 0)).view(*sets.batch, self.k),
+            picked.view(*sets.batch, self.k, items.shape[-1]),
+            choice.log_prob().view(sets.batch),
+            flags[:, : sets.count].to(items.dtype).view(*sets.batch, sets.count),
+        )
+
+
+class DiversePool(_Picker):
+    """Shortens each set to k parts, and says how many items each stands for.
+
+    It picks k cores as `DiverseTopK` does, and every item joins its nearest core under the kernel.
+    That is the paper's coreset. Add log(sizes) to the logits of later attention, and the pooling of
+    exact copies changes nothing.
+
+    Args:
+        k: How many parts to make.
+        kernel: As for `DiverseTopK`.
+        repulsion: As for `DiverseTopK`.
+        reduce: "mean" gives each part's mean by size, and "core" its core's own row.
+
+    Example:
+        >>> tokens = torch.tensor([[0.0], [0.2], [0.1], [9.0]])
+        >>> out = DiversePool(2).eval()(tokens)
+        >>> out.embeddings.flatten(), out.sizes, out.partition
+        (tensor([0.1000, 9.0000]), tensor([3., 1.]), tensor([0, 0, 0, 1]))
+    """
+
+    reduce: str
+
+    def __init__(
+        self, k: int, *, kernel: KernelLike = "rbf", repulsion: float = 3.0, reduce: str = "mean"
+    ) -> None:
+        super().__init__(k, kernel=kernel, repulsion=repulsion)
+        self.reduce = as_choice(reduce, "reduce", ("mean", "core"))
+
+    def forward(
+        self,
+        items: Tensor,
+        scores: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        sizes: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Pooled:
+        """Pool each set. Cores pass a gradient to the scores; with means, only `log_prob` does.
+
+        Args:
+            items: As for `DiverseTopK`.
+            scores: As for `DiverseTopK`. A pinned item is a part of its own, unless all k are.
+            mask: As for `DiverseTopK`.
+            sizes: (..., n) how many items each stands for already, as from an earlier layer. One of
+                size 0 is padding.
+            generator: The source of randomness in training.
+        """
+        sets = self._read(items, scores, mask, sizes)
+        with _without_autocast(items.device.type):
+            choice = self._pick(sets, generator)
+            # The cores in the items' own order, and then the empty slots.
+            order = (choice.picks + ~choice.is_valid * sets.rows.shape[1]).argsort(1)
+            cores = choice.picks.gather(1, order)
+            partition = _join_nearest(sets, choice.kernel, cores)
+            parts = torch.arange(self.k, device=items.device).unsqueeze(1)
+            members = (partition.unsqueeze(1) == parts) * sets.sizes.unsqueeze(1)
+            totals = members.sum(2, keepdim=True)
+            if self.reduce == "mean":
+                shares = members / totals.masked_fill(totals == 0, 1)
+                pooled = (shares @ sets.rows.to(shares.dtype)).to(items.dtype)
+            else:
+                pooled = rows_at(choice.picked_rows(sets.rows, choice.straight_through()), order)
+        return Pooled(
+            pooled[..., : items.shape[-1]].view(*sets.batch, self.k, items.shape[-1]),
+            totals.view(*sets.batch, self.k),
+            cores.clamp_max(max(sets.count - 1, 0)).view(*sets.batch, self.k),
+            partition[:, : sets.count].view(*sets.batch, sets.count),
+            choice.log_prob().view(sets.batch),
         )
 
     def extra_repr(self) -> str:
         """The arguments."""
-        kernel = "" if isinstance(self.kernel, nn.Module) else f", kernel={self.kernel!r}"
-        return f"k={self.k}{kernel}, repulsion={self.repulsion}"
+        return f"{super().extra_repr()}, reduce={self.reduce!r}"
 
-    def _pick(
-        self, rows: Tensor, logits: Tensor, real: Tensor | None, generator: torch.Generator | None
-    ) -> tuple[Tensor, Tensor]:
-        """The (B, k) picks, and (B, k, n) log chances of every item at every step."""
-        k, kernel = self.k, self._bound(rows, real)
-        ridge = _RIDGES[rows.dtype] * math.ceil(k / 64) * kernel.diagonal.clamp_min(_LEAST_DIAGONAL)
-        residuals = kernel.diagonal + ridge + torch.zeros_like(logits)
-        with torch.no_grad():
-            noise = None
-            if self.training:
-                noise = uniform((k, *logits.shape), generator, rows.device, rows.dtype)
-                noise = -(-noise.log()).clamp_min(1e-30).log()
-            objective = Determinant(
-                kernel.rows_for(k), residuals, logits, ridge / 2, k, self.repulsion, noise
-            )
-            picks = greedy(objective, k)[0]
-        # One factor of the picks' kernel gives the residuals of all steps, with their gradients.
-        places = picks.unsqueeze(1)
-        block = kernel.rows(places)
-        gram = block.gather(2, places.expand(-1, k, -1))
-        gram = (gram + gram.mT) / 2 + ridge.gather(2, places).squeeze(1).diag_embed()
-        # A kernel too ill-conditioned to factor still must not put NaN into the model.
-        failed = torch.linalg.cholesky_ex(gram.detach())[1].view(-1, 1, 1) != 0
-        gram = torch.where(failed, residuals.gather(2, places).squeeze(1).diag_embed(), gram)
-        solved = torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(gram)[0], block, upper=False
-        )
-        explained = running_sum(nn.functional.pad(solved[:, :-1].square(), (0, 0, 1, 0)), 1)
-        logs = logits + self.repulsion * torch.maximum(residuals - explained, ridge / 2).log()
-        steps = torch.arange(k, device=rows.device)
-        turns = torch.full_like(logits, k, dtype=torch.long).scatter(
-            2, places, steps.expand_as(places)
-        )
-        return picks, logs.masked_fill(turns < steps.unsqueeze(1), 2 * _RULED_OUT).log_softmax(2)
 
-    def _bound(self, rows: Tensor, real: Tensor | None) -> SetKernel:
-        kernel = self.kernel
-        if type(kernel) is not RBF:
-            return SetKernel(rows, real, kind_of(kernel))
-        base, factor = (moved(part, rows.device, rows.dtype) for part in kernel.base_and_factor())
-        return SetKernel(rows, real, "rbf", base, factor)
+def _explained_before_each_step(kernel: SetKernel, picks: Tensor, residuals: Tensor) -> Tensor:
+    """(B, k, n) with gradients, from one Cholesky factor of the kernel among (B, 1, k) `picks`."""
+    block = kernel.rows(picks)
+    gram = block.gather(2, picks.expand(-1, picks.shape[2], -1))
+    own = residuals.gather(2, picks).squeeze(1).diag_embed()
+    # The diagonal is known exactly, where the block has it rounded.
+    between = gram.tril(-1)
+    gram = between + between.mT + own
+    # A kernel too ill-conditioned to factor still must not put NaN into the model.
+    failed = torch.linalg.cholesky_ex(gram.detach())[1].view(-1, 1, 1) != 0
+    factor = torch.linalg.cholesky_ex(torch.where(failed, own, gram))[0]
+    solved = torch.linalg.solve_triangular(factor, block, upper=False)
+    return running_sum(nn.functional.pad(solved[:, :-1].square(), (0, 0, 1, 0)), 1)
 
-    def _check(self, items: Any, scores: Any, mask: Any, generator: Any) -> None:
-        check_generator(generator)
-        if not isinstance(items, Tensor) or not items.is_floating_point():
-            raise TypeError(
-                "items must be a tensor of floats. Embed them, or convert with .float()."
-            )
-        if items.ndim < 2 or items.shape[-1] == 0:
-            raise ValueError(
-                f"items must have shape (..., n, d), got {tuple(items.shape)}. Pass a row for each."
-            )
-        if kind_of(self.kernel) == "precomputed" and items.shape[-1] != items.shape[-2]:
-            raise ValueError(f"A kernel matrix must be square, got shape {tuple(items.shape)}.")
-        check_k(self.k, items.shape[-2], "items in a set")
-        for name, values in (("scores", scores), ("mask", mask)):
-            if values is None:
-                continue
-            if not isinstance(values, Tensor):
-                raise TypeError(f"{name} must be a tensor. Convert it with torch.as_tensor.")
-            sizes = zip(values.shape[::-1], items.shape[-2::-1], strict=False)
-            fits = 0 < values.ndim < items.ndim and values.shape[-1] == items.shape[-2]
-            if not fits or any(own != 1 and own != wanted for own, wanted in sizes):
-                raise ValueError(
-                    f"{name} has shape {tuple(values.shape)}, but items have {tuple(items.shape)}. "
-                    f"Pass one value for each item, of shape {tuple(items.shape[:-1])}."
-                )
+
+@torch.no_grad()
+def _join_nearest(sets: _Sets, kernel: SetKernel, cores: Tensor) -> Tensor:
+    """(B, n) each item's position among the (B, k) `cores`, or -1 for padding."""
+    is_pinned = sets.pinned.gather(1, cores)
+    is_closed = ~sets.valid.gather(1, cores) | (is_pinned & ~is_pinned.all(1, keepdim=True))
+    distances = kernel.distances(cores.unsqueeze(1)).masked_fill(is_closed.unsqueeze(2), math.inf)
+    # A core is in its own part, even if an earlier core is its copy.
+    own = torch.arange(cores.shape[1], device=cores.device).expand_as(cores)
+    return distances.min(1).indices.scatter(1, cores, own).masked_fill(~sets.valid, -1)
 
 
 def _without_autocast(device_type: str) -> Any:

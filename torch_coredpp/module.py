@@ -1,4 +1,4 @@
-"""CoreDPP: the public methods. The algorithms are in `fitting`, `coreset` and `kdpp`."""
+"""CoreDPP: the public methods. The algorithms are in `coreset` and `kdpp`."""
 
 import copy
 import dataclasses
@@ -8,22 +8,20 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from .coreset.refine import refine_subsets
+from .coreset.blocks import build_in_blocks
+from .coreset.buffers import CoresetBuffers
+from .coreset.build import build, read_for_fit
+from .coreset.draws import Coreset, assemble, core_gram, refine_subsets
 from .coreset.settings import make_settings
-from .coreset.two_stage import Coreset, assemble, core_gram
 from .correction.corrected import CorrectedDPP
-from .fitting.blocks import build_in_blocks
-from .fitting.build import build
-from .fitting.shards import admit
-from .items.bound import RadialKernel
-from .items.containers import as_rows, check_given_embeddings
+from .items.checks import as_quality, check_enough_quality, check_finite
+from .items.convert import as_rows, check_given_embeddings
+from .items.fitted_kernel import FittedRBF
 from .items.indices import as_indices, as_subsets
 from .items.items import Items, as_items
 from .items.rows import Rows
-from .items.values import as_quality, check_enough_quality, check_finite
 from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, as_kernel
-from .saving.stored import StoredCoreset
 from .support.arguments import as_count, as_shape, check_generator
 from .support.memory import require_memory
 from .support.precision import as_device, full_precision, moved, precise_device, without_gradients
@@ -50,7 +48,7 @@ class Draw(NamedTuple):
     mask: Tensor
 
 
-class CoreDPP(StoredCoreset):
+class CoreDPP(CoresetBuffers):
     """An approximate k-DPP whose draws cost the same for any number of items.
 
     N items are split into M parts with one core each. A draw takes k parts from the k-DPP of the
@@ -177,17 +175,16 @@ class CoreDPP(StoredCoreset):
             embeddings: The N embeddings, for `refine`. Only 2k rows are read in a sweep.
             generator: The source of randomness, on any device.
         """
-        coreset, shape = self.coreset, as_shape(sample_shape)
-        sweeps = as_count(refine, "refine", 0)
+        shape, sweeps = as_shape(sample_shape), as_count(refine, "refine", 0)
         check_generator(generator)
-        items = self._items(embeddings, coreset) if sweeps else None
+        items = self.ground(embeddings) if sweeps else None
         require_memory(
             200 * self.k**2 * bool(sweeps),
             self.device,
             "Refining a draw",
             "Lower k, or leave refine out.",
         )
-        subsets = coreset.draw(math.prod(shape), generator)
+        coreset, subsets = self._draw(math.prod(shape), generator)
         if items is not None:
             with torch.no_grad():
                 subsets = refine_subsets(subsets, coreset, items, sweeps, generator)
@@ -206,7 +203,7 @@ class CoreDPP(StoredCoreset):
 
     @full_precision
     def inclusion_probs(self, embeddings: Any = None, quality: Any = None) -> Tensor:
-        """(N,) float64 chance that an unrefined draw holds each item. Arguments as `log_prob`."""
+        """(N,) float64 probability that an unrefined draw holds each item. See `log_prob`."""
         everyone = torch.arange(self.num_items, device=self.device)
         return self._recompute(embeddings, quality).inclusion_probs(everyone)
 
@@ -321,8 +318,8 @@ class CoreDPP(StoredCoreset):
                 )
             kernel = self._own_kernel()
             unsettled = type(kernel) is RBF and kernel.wants_bandwidth()
-            items = admit(
-                embeddings, quality, RBF() if unsettled else kernel, settings, ranks, self.device
+            items = read_for_fit(
+                embeddings, quality, RBF() if unsettled else kernel, settings, ranks
             )
             blocks = settings.blocks_for(ranks.total)
             partition, cores, gram, items = (
@@ -332,9 +329,9 @@ class CoreDPP(StoredCoreset):
             )
             coreset = assemble(partition, cores, gram, items.quality, self.k, items.tolerance)
             self._warn_once(coreset)
-        bound = items.bound
-        if isinstance(bound, RadialKernel) and bound.bandwidth != cast(RBF, kernel).bandwidth:
-            cast(RBF, kernel).set_bandwidth(bound.bandwidth)
+        fitted = items.fitted
+        if isinstance(fitted, FittedRBF) and fitted.bandwidth != cast(RBF, kernel).bandwidth:
+            cast(RBF, kernel).set_bandwidth(fitted.bandwidth)
         self.kernel = kernel
         self._install(coreset, items.source.dim, self.device, self.settings)
         return self

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from examples import datasets
 
-from .. import genes
+from ..draws import genes
 from . import errors, picture, times
 
 

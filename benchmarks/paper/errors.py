@@ -12,7 +12,7 @@ from torch_coredpp import KDPP, CoreDPP
 from torch_coredpp.evaluation import paper_bounds, total_variation
 from torch_coredpp.evaluation.baselines import KMeansDPP, NystromDPP, Uniform
 
-from ..accuracy import Truth, generator
+from ..draws.accuracy import Truth, generator
 from .charts import Point, grid, panel, with_legend
 
 VARIANTS = {

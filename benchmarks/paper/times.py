@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_coredpp import CoreDPP
 from torch_coredpp.evaluation.baselines import MCDPP, NystromDPP
 
-from ..timing import seconds
+from ..measuring.timing import seconds
 from .charts import Point, grid, panel, with_legend
 
 K, SIZE = 5, 40

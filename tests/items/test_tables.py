@@ -5,9 +5,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import torch
 from sklearn import datasets
 
-from torch_coredpp import CoreDPP, DominantColumnWarning, select
+from torch_coredpp import CoreDPP, DominantColumnWarning, deduplicate, select
 
 from ..oracles import points
 
@@ -56,3 +57,17 @@ def test_text_and_vectors_are_refused_by_name(table, extra, message):
 def test_an_empty_cell_is_refused_with_its_row(table):
     with pytest.raises(ValueError, match="row 57"):
         select(table(FEATURES | {"count": [1] * 57 + [None] + [2] * 242}), 4)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_second_table_is_aligned_by_name_or_refused(library):
+    names = list("abcdef")
+    table = library.DataFrame(dict(zip(names, points(6, 200).numpy(), strict=True)))
+    few, options = table[:20], {"method": "representative"}
+    assert deduplicate(table, 0.9999, against=few[names[::-1]]).keep.tolist() == [*range(20, 200)]
+    expected = select(table, 5, target=few, **options)
+    assert torch.equal(select(table, 5, target=few[names[::-1]], **options), expected)
+    assert torch.equal(select(table, 5, target=pd.DataFrame(few.to_numpy()), **options), expected)
+    renamed = pd.DataFrame(few.to_numpy(), columns=list("abcdeg"))
+    with pytest.raises(ValueError, match="Give both the same names"):
+        deduplicate(table, against=renamed)

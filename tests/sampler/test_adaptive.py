@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from torch_coredpp import AdaptiveBatchSampler
 from ..oracles import FALSE_ALARM, clusters, distinct, points
 from ..probes import LargestAllocation, synchronisations
 
+# `taught` takes a batch that it never observes.
+pytestmark = pytest.mark.filterwarnings("ignore:The loader has taken 1 batches")
 ROWS = points(400, 40, dtype=torch.float32)
 LOSSES = points(1, 400, seed=1, dtype=torch.float32)[0].exp()
 
@@ -267,6 +270,7 @@ def test_it_resumes_exactly(workers, epochs, steps):
             ),
             "damaged",
         ),
+        (lambda sampler: sampler.state_dict(position=26), "beyond an epoch of 25"),
         (lambda _: AdaptiveBatchSampler(3, 4), "batch_size=4 is more"),
         (lambda _: AdaptiveBatchSampler(9, 4, labels=[0, 1]), "one class for each"),
         (lambda _: AdaptiveBatchSampler(400, 4, labels=LOSSES), "must be classes"),
@@ -287,3 +291,74 @@ def test_bad_input_is_explained_and_loses_nothing(call, message):
     with pytest.raises(ValueError, match=message):
         call(sampler)
     torch.testing.assert_close(sampler.state_dict(), before, rtol=0, atol=0)
+
+
+def test_wrong_labels_use_up_their_allowance_and_a_rare_group_stays_ahead():
+    features, is_wrong = 0.1 * points(2000, 8), torch.arange(2000) % 100 == 50
+    features[:40] += 1
+    losses = torch.where(is_wrong, 3.0, 0.01 * torch.rand(2000))
+    sampler, draws = AdaptiveBatchSampler(2000, 16), torch.zeros(2000)
+    sampler.observe(torch.arange(2000), features, losses)
+    for _ in range(10):
+        draws += torch.tensor(list(sampler)).flatten().bincount(minlength=2000)
+    lift = sampler.inclusion_probs() * (2000 / 16)
+    assert 11 < draws[is_wrong].mean() < 15
+    assert lift[is_wrong].mean() < 1.1
+    assert lift[:40].mean() > 2
+
+
+def test_even_classes_are_drawn_by_their_errors_as_without_labels():
+    labels = torch.arange(400) % 4
+    losses = 0.1 + 0.5 * (labels == 0)
+    shares = [
+        labels.bincount(taught(ROWS, losses, labels=some).inclusion_probs()) / 16
+        for some in (labels, None)
+    ]
+    torch.testing.assert_close(*shares, rtol=0.05, atol=0)
+    assert shares[0][0] > 0.4
+
+
+WAYS_TO_OBSERVE = {
+    "two views at once": lambda step, batch: [batch + batch],
+    "two views in turn": lambda step, batch: [batch, batch],
+    "micro-batches": lambda step, batch: [batch[:1], batch[1:7], batch[7:]],
+    "part of each batch": lambda step, batch: [batch[:5]],
+    "some batches": lambda step, batch: [batch] * (step % 3 == 1),
+    "a second pass over all": lambda step, batch: [batch, *[range(400)] * (step == 3)],
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_OBSERVE)
+@pytest.mark.parametrize("ahead", [0, 4])
+@pytest.mark.parametrize("stop", [8, 9, 25, 33, 50])
+def test_it_resumes_exactly_however_observe_is_called(way, ahead, stop):
+    def run(sampler, first, last):
+        seen = []
+        while first + len(seen) < last:
+            batches, waiting = iter(sampler), []
+            while first + len(seen) < last:
+                waiting += itertools.islice(batches, ahead + 1 - len(waiting))
+                if not waiting:
+                    break
+                for items in WAYS_TO_OBSERVE[way](first + len(seen), waiting[0]):
+                    sampler.observe(items, ROWS[items], LOSSES[items] * LOSSES[items[0]])
+                seen.append(waiting.pop(0))
+        return seen
+
+    unbroken, stopped, resumed = (AdaptiveBatchSampler(400, 16) for _ in range(3))
+    seen, position = run(stopped, 0, stop), None
+    if way == "some batches" and ahead and stop != 50:
+        with pytest.warns(UserWarning, match=r"cannot tell.*state_dict\(position="):
+            stopped.state_dict()
+        position = (stop - 1) % 25 + 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        resumed.load_state_dict(stopped.state_dict(position=position))
+    assert seen + run(resumed, stop, 75) == run(unbroken, 0, 75)
+
+
+def test_several_batches_may_be_observed_in_one_call():
+    sampler = AdaptiveBatchSampler(400, 16)
+    items = torch.tensor(list(itertools.islice(sampler, 7))[:3]).flatten()
+    sampler.observe(items, ROWS[items])
+    assert sampler.state_dict()["position"] == 3

@@ -49,3 +49,14 @@ def test_more_ranks_than_items_is_explained():
     dpp = CoreDPP(2).fit(points(3, 2))
     with pytest.raises(ValueError, match="Use fewer ranks"):
         len(CoreDPPBatchSampler(dpp, mode="cover", world_size=4))
+
+
+def test_ranks_whose_fits_differ_still_cover_every_item():
+    rows = points(500, 6)
+    samplers = [
+        CoreDPPBatchSampler(CoreDPP(8, seed=rank).fit(rows), mode="cover", rank=rank, world_size=3)
+        for rank in range(3)
+    ]
+    assert sorted(item for sampler in samplers for batch in sampler for item in batch) == [
+        *range(500)
+    ]

@@ -1,23 +1,30 @@
 import pytest
 
-from torch_coredpp.cells import neighbours
-from torch_coredpp.selection import levels
-from torch_coredpp.selection.farthest import FarthestFirst
-from torch_coredpp.selection.greedy import Greedy
-from torch_coredpp.selection.representative import Representative
-from torch_coredpp.selection.sample import Sample
+from .paths import switched
+
+# A few thousand items are then treated as millions would be.
+SMALL_CLUSTERS = {
+    "facility_location_pairs": 1000**2,
+    "k_center_work": 4e6,
+    "logdet_work": 1e6,
+    "sample_items": 1000,
+    "whole_items": 1000,
+    "sample_picks": 0,
+    "shortlist_items": 1000,
+    "cluster_sizes": (384, 384),
+    "search_work": 0,
+    "search_rows": 512,
+    "duplicate_pairs": 1000**2,
+}
 
 
 @pytest.fixture
-def small_cells(monkeypatch):
-    """Call it, and a few thousand items are from then on treated as millions would be."""
+def switch():
+    """Call it with new values for the table of switches, which hold until the test ends."""
+    with switched() as change:
+        yield change
 
-    def shrink():
-        for method in (Sample, Greedy, Representative, FarthestFirst):
-            monkeypatch.setattr(method, "is_cheap", lambda _, problem, k: len(problem) <= 1000)
-        monkeypatch.setattr(levels, "ALWAYS_CHEAP", 1000)
-        monkeypatch.setattr(levels, "_LARGEST_CELLS", (384, 384))
-        monkeypatch.setattr(neighbours, "_LARGEST_CELL", 64)
-        monkeypatch.setattr(neighbours, "_EXHAUSTIVE_WORK", 0)
 
-    return shrink
+@pytest.fixture
+def small_clusters(switch):
+    return lambda: switch(**SMALL_CLUSTERS)

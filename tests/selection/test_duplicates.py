@@ -5,15 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics.pairwise import cosine_similarity
 
+from benchmarks.measuring.operations import Operations
 from torch_coredpp import deduplicate, nearest_picks
-from torch_coredpp.cells import neighbours
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import matches
+from torch_coredpp.selection import duplicates, matching
 
 from ..oracles import gaps, naive_sources, points, rbf
 from ..probes import LargestAllocation
 
 
+@pytest.mark.filterwarnings("ignore:.*rows of zeros")
 @given(
     st.integers(0, 999),
     st.floats(0.5, 0.999),
@@ -61,8 +62,8 @@ def test_against_drops_only_what_copies_the_other_set():
 
 
 def test_too_many_pairs_to_list_change_no_result(monkeypatch):
-    monkeypatch.setattr(matches, "_FEWEST_PAIRS", 100)
-    monkeypatch.setattr(matches, "_PAIRS_PER_ITEM", 1)
+    monkeypatch.setattr(duplicates, "_FEWEST_PAIRS", 100)
+    monkeypatch.setattr(duplicates, "_PAIRS_PER_ITEM", 1)
     rows = points(400, 3)
     expected = naive_sources(cosine_similarity(rows), 0.9)
     source = deduplicate(rows, 0.9).source
@@ -81,19 +82,20 @@ def test_a_mass_of_copies_takes_little_memory(noise):
 
 
 @pytest.mark.parametrize("leaks", [False, True])
-@pytest.mark.parametrize("probes", [1, 8])
-def test_by_cells_every_match_is_true_and_the_recall_is_honest(
-    monkeypatch, small_cells, leaks, probes
-):
-    small_cells()
-    monkeypatch.setattr(neighbours, "_PROBES", probes)
+@pytest.mark.parametrize("recall", [0.5, 0.99])
+def test_by_clusters_every_match_is_true_and_the_recall_is_honest(small_clusters, leaks, recall):
+    small_clusters()
     originals = points(5000, 24, dtype=torch.float32)
     copies = originals[:2500] + 0.25 * points(2500, 24, seed=1, dtype=torch.float32)
     rows = torch.cat([originals, copies])
     if leaks:
-        found, rows, sources = deduplicate(originals, 0.9, against=copies), originals, copies
+        found, rows, sources = (
+            deduplicate(originals, 0.9, against=copies, recall=recall),
+            originals,
+            copies,
+        )
     else:
-        found, sources = deduplicate(rows, 0.9), rows
+        found, sources = deduplicate(rows, 0.9, recall=recall), rows
         assert (found.source[found.source[found.source >= 0]] == -1).all()
     dropped = found.source >= 0
     assert (
@@ -102,13 +104,15 @@ def test_by_cells_every_match_is_true_and_the_recall_is_honest(
     left = cosine_similarity(rows[~dropped], copies if leaks else None) >= 0.9
     truth = dropped.sum() / (dropped.sum() + (left if leaks else np.tril(left, -1)).any(1).sum())
     assert abs(found.recall.value - truth) < 3 * found.recall.standard_error < 0.06
-    assert truth > 0.98 if probes == 8 else truth < 0.9
+    assert truth > 0.98 if recall == 0.99 else 0.5 < truth < 0.9
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"threshold": 0}, "above 0 and at most 1"),
+        ({"recall": 0}, "recall must be above 0"),
+        ({"device": "nowhere"}, "is not available"),
         ({"threshold": 95}, "above 0 and at most 1"),
         ({"threshold": float("nan")}, "above 0 and at most 1"),
         ({"against": points(4, 2)}, "against has rows of width 2"),
@@ -130,8 +134,8 @@ def test_nearest_picks_are_the_nearest(kernel):
     )
 
 
-def test_by_cells_they_nearly_always_are(small_cells):
-    small_cells()
+def test_by_clusters_they_nearly_always_are(small_clusters):
+    small_clusters()
     rows = points(6000, 6)
     rows[1] = rows[0]
     found = nearest_picks(rows, range(2000))
@@ -141,3 +145,89 @@ def test_by_cells_they_nearly_always_are(small_cells):
     ).float().mean() > 0.98
     with pytest.raises(ValueError, match="one or more indices"):
         nearest_picks(rows, [])
+
+
+def planted(kind, count=4000, dim=96):
+    """Rows, the last fifth of which are near copies of others, at a cosine of about 0.93."""
+    rows = points(count, dim, dtype=torch.float32)
+    if kind != "noise":
+        rows = rows * torch.arange(1, dim + 1) ** -0.7 + (kind == "anisotropic") * 0.1
+    copied, noise = rows[: count // 5], points(count // 5, dim, seed=1, dtype=torch.float32)
+    rows[-len(copied) :] = copied + 0.38 * copied.norm(dim=1, keepdim=True) * noise / dim**0.5
+    return rows[rows[:, 0].argsort()] if kind == "sorted" else rows
+
+
+def search_for(kind, name):
+    """The data, the kernel and the matrix of its values."""
+    rows = planted(kind)
+    units = torch.nn.functional.normalize(rows)
+    matrix = (units @ units.T).double().numpy()
+    return {
+        "cosine": (rows, "cosine", matrix),
+        "linear": (units, "linear", matrix),
+        "rbf": (units + 50, RBF(1.0), np.exp(matrix - 1)),
+        "callable": (units, lambda a, b: a @ b.T, matrix),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        ("noise", "cosine"),
+        ("anisotropic", "cosine"),
+        *(("sorted", name) for name in ("cosine", "linear", "rbf", "callable")),
+    ],
+)
+@pytest.mark.parametrize("leaks", [False, True])
+def test_the_recall_asked_for_is_reached_within_the_stated_error(switch, kind, name, leaks):
+    switch(duplicate_pairs=500**2, search_rows=64)
+    rows, kernel, matrix = search_for(kind, name)
+    own, others = (slice(0, None, 2), slice(1, None, 2)) if leaks else (slice(None), slice(None))
+    options = {"kernel": kernel, "against": rows[others] if leaks else None}
+    found, matches = (
+        deduplicate(rows[own], 0.9, recall=0.97, **options),
+        matrix[own, others] >= 0.9 + 1e-5,
+    )
+    is_kept = found.source.numpy() < 0
+    np.testing.assert_allclose(
+        found.similarity[~is_kept], matrix[own, others][~is_kept, found.source[~is_kept]], 1e-4
+    )
+    assert found.similarity[~is_kept].min() >= 0.9
+    missed = (matches if leaks else np.tril(matches, -1) & is_kept).any(1) & is_kept
+    truth = (~is_kept).sum() / ((~is_kept).sum() + missed.sum())
+    assert found.recall.value >= 0.97
+    assert abs(truth - found.recall.value) <= 3 * found.recall.standard_error
+    whole = deduplicate(rows[own], 0.9, recall=1.0, **options)
+    is_kept = whole.source.numpy() < 0
+    assert not ((matches if leaks else np.tril(matches, -1) & is_kept).any(1) & is_kept).any()
+    assert whole.recall == (1, 0)
+
+
+def test_a_search_that_falls_short_is_widened(monkeypatch, switch):
+    switch(duplicate_pairs=500**2, search_rows=64)
+    monkeypatch.setattr(matching.Matcher, "_calibrate", lambda *_: (0.0, 1.0))
+    assert torch.equal(
+        deduplicate(planted("noise"), 0.9).keep, deduplicate(planted("noise"), 0.9, recall=1).keep
+    )
+
+
+def test_exact_leaks_are_found_however_narrow_the_search(switch):
+    switch(duplicate_pairs=0, search_rows=0)
+    train = points(3000, 64, dtype=torch.float32)
+    found = deduplicate(train[1000:2000].double(), against=train, recall=0.01)
+    assert found.source.tolist() == [*range(1000, 2000)]
+    # Copies within the first set are no leaks.
+    assert len(deduplicate(train[:9].repeat(2, 1), against=train[9:]).keep) == 18
+
+
+def test_rows_of_zeros_are_counted_in_a_warning():
+    with pytest.warns(UserWarning, match="1,500 of the embeddings are rows of zeros.*any"):
+        assert len(deduplicate(torch.cat([points(50, 64), torch.zeros(1500, 64)])).keep) == 1550
+
+
+def test_long_sorted_runs_take_few_products_and_little_memory():
+    frames = points(12, 32).repeat_interleave(1500, 0) + 0.02 * points(18_000, 32, seed=1)
+    with LargestAllocation() as largest, Operations() as counted:
+        assert deduplicate(frames).keep.tolist() == [*range(0, 18_000, 1500)]
+    assert largest.bytes < 4e7
+    assert counted.arithmetic.total() < 0.2 * 18_000**2 * 32

@@ -1,5 +1,6 @@
 import contextlib
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,11 +11,22 @@ from scipy import stats
 from sklearn.datasets import load_digits
 from sklearn.metrics.pairwise import cosine_similarity
 
-from torch_coredpp import KDPP, LowRankWarning, select
+from torch_coredpp import KDPP, LowRankWarning, diverse_loader, nearest_picks, select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import cholesky, greedy
+from torch_coredpp.selection import logdet
 
-from ..oracles import FALSE_ALARM, clusters, fits, minor, naive_greedy, normalised, points, rbf, rng
+from ..oracles import (
+    FALSE_ALARM,
+    clusters,
+    fits,
+    kdpp_law,
+    minor,
+    naive_greedy,
+    normalised,
+    points,
+    rbf,
+    rng,
+)
 
 METHODS = pytest.mark.parametrize("method", ["sample", "greedy", "representative", "farthest"])
 
@@ -32,9 +44,9 @@ def test_greedy_equals_a_naive_greedy(seed, k, held, precomputed):
 
 
 @pytest.mark.parametrize("float64_work", [0, 1e9])
-def test_lazy_blocks_change_no_pick(monkeypatch, float64_work):
-    monkeypatch.setattr(cholesky, "_POOL_SIZE", 24)
-    monkeypatch.setattr(greedy, "_FLOAT64_WORK", float64_work)
+def test_lazy_blocks_change_no_pick(monkeypatch, switch, float64_work):
+    monkeypatch.setattr(logdet._LazyResiduals, "largest_pool", 24)
+    switch(float64_work=float64_work)
     rows = points(500, 40, dtype=torch.float32)
     expected = naive_greedy((rows.double() @ rows.double().T).numpy(), 30, [7])
     assert select(rows, 30, method="greedy", kernel="linear", given=[7]).tolist() == expected
@@ -167,3 +179,64 @@ def test_progress_shows_on_request_and_changes_no_pick(method, capsys):
     assert capsys.readouterr() == ("", "")
     assert torch.equal(select(rows, 7, method=method, seed=0, progress=True), quiet)
     assert "Selecting: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", ["greedy", "representative", "farthest"])
+@pytest.mark.parametrize("dim", [2, 30])
+def test_a_prefix_is_the_smaller_selection(method, dim):
+    rows = points(2000, dim)
+    assert torch.equal(select(rows, 400, method=method)[:10], select(rows, 10, method=method))
+
+
+def test_a_free_bandwidth_is_halved_until_greedy_picks_spread_evenly():
+    rows = torch.rand(3000, 2, generator=rng())
+    # A grid of 400 has a spacing of 0.05, and uniform picks come within 0.002.
+    assert torch.pdist(rows[select(rows, 400, method="greedy")]).min() > 0.012
+
+
+@pytest.mark.parametrize("method", ["sample", "greedy"])
+@pytest.mark.parametrize("options", [{}, {"labels": torch.arange(3000) % 50}])
+def test_low_rank_is_reported_on_every_path(small_clusters, method, options):
+    small_clusters()
+    with pytest.warns(LowRankWarning, match="rank 8"):
+        select(points(3000, 8), 600, method=method, kernel="cosine", seed=0, **options)
+
+
+def test_a_sample_takes_each_of_some_copies_in_proportion_to_its_weight():
+    rows, quality = points(4, 2)[[0, 0, 1, 2, 2, 3]], np.array([1, 2, 1, 0.5, 1, 1])
+    options = {"kernel": RBF(1.0), "quality": quality}
+    draws = torch.stack([select(rows, 2, seed=seed, **options) for seed in range(500)])
+    assert fits(draws, kdpp_law(rbf(rows, 1.0), 2, quality))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["a", "b", np.nan],
+        [0, 1, np.inf],
+        np.ma.masked_equal([0, 1, 2], 2),
+        np.array(["2020", "2021", "NaT"], "M8[Y]"),
+    ],
+)
+def test_a_missing_label_is_refused(labels):
+    with pytest.raises(ValueError, match="missing"):
+        select(points(3, 2), 2, labels=labels)
+
+
+def test_an_exact_request_that_memory_cannot_hold_is_refused_before_any_value_is_read():
+    rows = torch.full((1, 4), torch.nan).expand(2_000_000, 4)
+    for method, k in (("sample", 5), ("greedy", 0.9)):
+        with pytest.raises(MemoryError, match="Leave out exact=True"):
+            select(rows, k, method=method, exact=True)
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "meta", "nowhere"])
+def test_a_missing_device_is_refused_at_once(device):
+    rows = torch.full((9, 2), torch.nan)
+    for call in (
+        partial(select, rows, 2),
+        partial(nearest_picks, rows, [0]),
+        partial(diverse_loader, rows, rows, 2),
+    ):
+        with pytest.raises(ValueError, match="is not available"):
+            call(device=device)

@@ -6,7 +6,6 @@ import torch
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import representative
 
 from ..oracles import clusters, gaps, points, rbf
 
@@ -27,17 +26,34 @@ def test_it_equals_a_plain_greedy():
 
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize("k", [10, 900, 4000])
-def test_picks_stay_near_the_target_even_once_it_is_covered(monkeypatch, small_cells, large, k):
+def test_picks_stay_near_the_target_even_once_it_is_covered(small_clusters, large, k):
     rows = clusters(4, 1000, spread=0.3)
     target = rows[1000:1600] + 0.05 * points(600, 4)
     exact = choose(rows, 10, target=target)
     if large:
-        small_cells()
-        monkeypatch.setattr(representative, "_KERNEL_BYTES", 1 << 22)
+        small_clusters()
     found = choose(rows, k, target=target)
     assert len(found.unique()) == k
     assert (found[:900] // 1000 == 1).all()
     assert gaps(target, rows[found[:10]]).mean() < 1.1 * gaps(target, rows[exact]).mean()
+
+
+@pytest.mark.parametrize("pairs", [1 << 28, 10**6, 0], ids=["whole", "best offers", "clusters"])
+def test_quality_and_given_items_count_on_every_path(switch, small_clusters, pairs):
+    rows, target = clusters(2, 2000, spread=0.5), clusters(2, 2000, spread=0.5)[::7] + 0.05
+    quality = torch.full((4000,), 0.3).index_fill_(0, torch.arange(0, 4000, 40), 1)
+    small_clusters()
+    switch(facility_location_pairs=pairs)
+    assert (choose(rows, 20, target=target, quality=quality) % 40 == 0).all()
+    assert 5 <= (choose(rows, 20, target=target) < 2000).sum() <= 15
+    assert (choose(rows, 20, target=target, given=range(0, 2000, 5)) >= 2000).sum() >= 18
+
+
+@pytest.mark.parametrize("pairs", [1 << 28, 0])
+def test_a_target_beyond_the_kernels_reach_gets_the_nearest_items(switch, pairs):
+    switch(facility_location_pairs=pairs)
+    rows, target = points(2000, 8), points(5, 8, seed=1) + 40
+    assert choose(rows, 5, target=target)[0] == gaps(rows, target).argmin()
 
 
 def test_it_combines_with_labels():

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 from sklearn.datasets import load_breast_cancer, load_digits
 
-from torch_coredpp import CoreDPP, select
+from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.evaluation import report
 from torch_coredpp.kernels import RBF
 
-from ..oracles import clusters, kinds, points, redundant
+from ..oracles import clusters, gaps, kinds, points, redundant
 
 SHARES = pytest.mark.parametrize("share", [0.5, 0.7, 0.85, 0.95, 0.99])
 
@@ -72,3 +72,38 @@ def test_the_report_notices_a_bandwidth_from_inside_the_copies(share):
     for kernel, advice in [(inside, "Widen it from"), (RBF(8.0), "No sign")]:
         dpp = CoreDPP(16, kernel=kernel, seed=0).fit(rows)
         assert advice in report(dpp, rows, draws=20).advice["bandwidth"]
+
+
+def spoilt(rows, kind):
+    rows, few = rows.clone(), slice(len(rows) // 50)
+    if kind == "filled rows":
+        rows[few] = -9999
+    elif kind == "filled values":
+        rows[few] = torch.where(rows[few] > 1, -9999, rows[few])
+    elif kind == "huge norms":
+        rows[few] *= 1e4
+    else:
+        rows += 1e6
+        rows[few, 0] += 3e4
+    return rows
+
+
+@pytest.mark.parametrize("kind", ["filled rows", "filled values", "huge norms", "a second site"])
+def test_a_few_far_rows_spoil_neither_bandwidth_nor_precision(kind):
+    clean = clusters(40, 100, dim=16)[torch.randperm(4000)]
+    rows = spoilt(clean, kind)
+    dpp = CoreDPP(16, seed=0).fit(rows)
+    assert dpp.kernel.bandwidth == pytest.approx(chosen(clean), rel=0.1)
+    for method in ("representative", "farthest"):
+        # Each far row may take a pick, and every group should get one of the rest.
+        picks = select(rows, 125, method=method)
+        assert gaps(rows, rows[picks])[80:].max() < 2
+
+
+@pytest.mark.parametrize("value", [-9999, 1e9])
+def test_nor_do_they_spoil_reranking(value):
+    rows, scores = clusters(10, 10, dim=16).float(), points(1, 100, seed=3)[0]
+    rows[:3], scores[:3] = value, scores.max()
+    found = rerank(rows, scores, 11, diversity=0.9, kernel="rbf")
+    assert (found < 3).sum() == 1
+    assert len((found[found >= 3] // 10).unique()) == 10

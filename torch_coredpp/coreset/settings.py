@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ..items.indices import as_partition
 from ..support.arguments import as_choice, as_count, as_seed
-
-__all__ = ["CORE_RULES", "Settings", "default_num_cores", "make_settings"]
+from ..support.pickling import pickled_as
 
 CORE_RULES = ("medoid", "volume", "match")
 _LARGEST_DENSE_K = 256
 _BLOCK_CORES = 256
 
 
+@pickled_as("settings")
 @dataclass(frozen=True)
 class Settings:
     """The checked arguments of `CoreDPP`, which documents them."""

@@ -7,22 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..coreset.two_stage import Coreset
-from ..items.binding import BoundItems, bind
+from ..coreset.draws import Coreset
 from ..items.indices import as_subsets
-from ..items.items import Items
+from ..items.items import Items, fit_kernel
 from ..kdpp.probabilities import log_minors
-from ..kdpp.rescaling import rescale
-from ..kdpp.spectrum import decompose, warn_low_rank
+from ..kdpp.spectrum import decompose, rescale, warn_low_rank
 from ..support.arguments import as_shape, check_generator
-from ..support.estimates import Estimate
 from ..support.memory import require_memory
+from ..support.pickling import PlainPickle, pickled_as
 from ..support.precision import full_precision
-from .rejection import Rejection
-from .threshold import LEAST_TOLERANCE
-
-__all__ = ["AFFORDABLE_ITEMS", "CorrectedDPP", "OutOfReachError"]
-
+from ..support.randomness import Estimate
+from .rejection import LEAST_TOLERANCE, Rejection
 
 _EXACT_ITEMS = 1024
 # Up to here a full decomposition takes seconds, so it serves where rejection does not.
@@ -35,7 +30,7 @@ class OutOfReachError(ValueError):
     """`corrected` cannot come within its tolerance of the true k-DPP."""
 
 
-class CorrectedDPP:
+class CorrectedDPP(PlainPickle):
     """The true k-DPP of a module's items, to within a measured total variation.
 
     It keeps the kernel and the qualities as they were, and reads k rows of the embeddings for each
@@ -69,7 +64,7 @@ class CorrectedDPP:
         remedy = "Lower k or num_cores, or use sample(refine=4, embeddings=embeddings)."
         require_memory(5 * len(items) * size + 48 * size**2, self.device, "The correction", remedy)
         quality = coreset.quality if len(coreset.quality) else torch.ones_like(coreset.partition)
-        items = bind(items, self.k, quality)
+        items = fit_kernel(items, self.k, quality)
         assert items.quality is not None
         assert items.weights is not None
         self._log_scale: Tensor = 2 * self.k * items.quality.max().log()
@@ -137,10 +132,11 @@ class CorrectedDPP:
         return f"CorrectedDPP({sizes}, total_variation={self.total_variation})"
 
 
+@pickled_as("exact law")
 class _Exact:
     """The k-DPP of the `eligible` items, from their whole kernel."""
 
-    def __init__(self, items: BoundItems, eligible: Tensor, k: int) -> None:
+    def __init__(self, items: Items, eligible: Tensor, k: int) -> None:
         assert items.weights is not None
         gram = items.full_gram("Fit with fewer cores.", eligible)
         self._eligible, self._weights = eligible, items.weights
@@ -153,8 +149,8 @@ class _Exact:
         return self._eligible[self._spectrum.sampler.draw(count, generator)[0]]
 
     def log_determinants(self, subsets: Tensor) -> Tensor:
-        places = torch.searchsorted(self._eligible, subsets.contiguous()).clamp_max(
+        positions = torch.searchsorted(self._eligible, subsets.contiguous()).clamp_max(
             len(self._eligible) - 1
         )
-        logs = log_minors(self._spectrum.kernel, places)
+        logs = log_minors(self._spectrum.kernel, positions)
         return logs.masked_fill((self._weights[subsets] == 0).any(1), -math.inf)

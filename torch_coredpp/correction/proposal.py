@@ -1,30 +1,38 @@
-"""The k-DPP of L̂ = BBᵀ + diag(r), where B are Nyström features and r is what they leave out.
+"""The proposal: the k-DPP of L̂ = BBᵀ + diag(r), for Nyström features B and their residuals r.
 
 det L̂[Y] sums, over each S within Y, det (BBᵀ)[S] times the r of the other items. So a draw takes
 the size j of S, then S from the j-DPP of BBᵀ, then k - j items independently by r. Those with a
-repeated item are to be thrown away.
+repeated item are to be thrown away. Set-up costs O(N M²), and a draw does not depend on N.
+
+S is drawn as by Barthelmé, Tremblay and Amblard, "A Faster Sampler for Discrete Determinantal Point
+Processes", 2023: an item is proposed by its squared entry in one of the chosen eigenvectors, and
+accepted with the share of its length that the items so far leave unexplained.
 """
+
+import math
 
 import torch
 from torch import Tensor, nn
 
-from ..items.binding import BoundItems
-from ..kdpp.draws import choose_eigenvectors, group_by_size
+from ..items.items import Items
 from ..kdpp.polynomials import log_polynomial_table
+from ..kdpp.projection import accept_in_turn, new_directions, plan_stages
+from ..kdpp.sampling import choose_eigenvectors, group_by_size, until_valid
 from ..kdpp.spectrum import checked_eigenpairs
-from ..kdpp.tall import RUN, TallBasis
-from ..support.geometry import running_chances
 from ..support.memory import block_slices
+from ..support.numerics import cumulative_probs, running_sum
+from ..support.pickling import pickled_as
 from ..support.precision import TINY
 from ..support.randomness import uniform
 
-__all__ = ["Proposal"]
-
-
 # Relative to the largest of their kind: the least eigenvalue to keep, and the least residual.
 _CUTOFFS = {torch.float32: (1e-6, 1e-6), torch.float64: (1e-12, 1e-13)}
+# Running sums are kept for runs of this many items, to save memory.
+RUN = 8
+_MARGIN = 2.5
 
 
+@pickled_as("proposal")
 class Proposal:
     """Tables of 5 bytes for each item and landmark.
 
@@ -43,29 +51,29 @@ class Proposal:
     """
 
     def __init__(
-        self, items: BoundItems, landmarks: Tensor, k: int, dtype: torch.dtype, ridge: float
+        self, items: Items, landmarks: Tensor, k: int, dtype: torch.dtype, ridge: float
     ) -> None:
         self._k, self._dtype = k, dtype
         features, self.residuals, dual = _features(items, landmarks, dtype, ridge)
         values, rotation = torch.linalg.eigh(dual)
         kept = values > 1e-13 * values[-1]
-        # Columns that are not kept stay in the table, with no chance of being chosen.
+        # Columns that are not kept stay in the table, with no probability of being chosen.
         self._values, self.rank = values * kept, int(kept.sum())
         rotation *= values.clamp_min(TINY).rsqrt() * kept
         for block in block_slices(len(features), len(values), items.device):
             features[block] = features[block].double() @ rotation
         self._basis = TallBasis(features)
         self._table = log_polynomial_table(self._values, k)
-        self._edges = running_chances(self.residuals)
+        self._edges = cumulative_probs(self.residuals)
         total = self._edges[-1].clamp_min(TINY)
         self.spans_everything = bool(total <= 1e-10 * self._values.sum() + TINY)
         others = torch.arange(k, -1, -1, dtype=torch.float64, device=items.device)
         logs = self._table[:, -1] + others * total.log() - (others + 1).lgamma()
         self.log_normalizer = logs.logsumexp(0)
-        chances = (logs - self.log_normalizer).exp()
-        self._size_edges = running_chances(chances)
+        probs = (logs - self.log_normalizer).exp()
+        self._size_edges = cumulative_probs(probs)
         self.clashes = float(
-            chances @ (others * (others - 1) / 2) * (self.residuals / total).square().sum()
+            probs @ (others * (others - 1) / 2) * (self.residuals / total).square().sum()
         )
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -87,11 +95,11 @@ class Proposal:
 
 
 def _features(
-    items: BoundItems, landmarks: Tensor, dtype: torch.dtype, ridge: float
+    items: Items, landmarks: Tensor, dtype: torch.dtype, ridge: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """B in float32 with rows of padding, r, and BᵀB."""
     assert items.weights is not None
-    bound, device = items.bound, items.device
+    fitted, device = items.fitted, items.device
     least_value, least_residual = _CUTOFFS[dtype]
     values, vectors, noise = checked_eigenpairs(
         items.checked_gram(items.read(landmarks)), items.tolerance
@@ -101,9 +109,9 @@ def _features(
     count, rank, anchors = len(items), whitening.shape[1], items.points(landmarks)
     features = torch.zeros(count + -count % RUN, rank, dtype=torch.float32, device=device)
     residuals, dual = torch.empty_like(items.weights), values.new_zeros(rank, rank)
-    for block in block_slices(count, (bound.width + len(landmarks)) // 2, device):
+    for block in block_slices(count, (fitted.width + len(landmarks)) // 2, device):
         points, weights = items.points(block), items.weights[block]
-        rows, own = bound.block(points, anchors) @ whitening, bound.diagonal(points).double()
+        rows, own = fitted.block(points, anchors) @ whitening, fitted.diagonal(points).double()
         left = own - torch.linalg.vector_norm(rows, dim=1).square()
         residuals[block] = (torch.maximum(left, least_residual * own) + ridge * own) * weights
         features[block] = rows.mul_(weights.sqrt().to(dtype).unsqueeze(1))
@@ -114,3 +122,84 @@ def _features(
 
 def _search(edges: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     return torch.searchsorted(edges, uniform(shape, generator, edges.device) * edges[-1])
+
+
+@pickled_as("tall basis")
+class TallBasis:
+    """(N, R) orthonormal float32 columns, where N is a multiple of `RUN`."""
+
+    def __init__(self, vectors: Tensor) -> None:
+        self.vectors, (count, rank) = vectors, vectors.shape
+        sums = torch.empty(rank, count // RUN, dtype=torch.float64, device=vectors.device)
+        runs = vectors.view(-1, RUN, rank)
+        for block in block_slices(len(runs), RUN * rank, vectors.device):
+            sums[:, block] = runs[block].square().sum(1).T
+        # One rising table serves all columns: column c takes the range from c to c + 1.
+        for block in block_slices(rank, sums.shape[1], vectors.device):
+            running = cumulative_probs(sums[block])
+            sums[block] = running / running[:, -1:]
+        self._edges = sums.add_(torch.arange(rank, device=vectors.device).unsqueeze(1)).view(-1)
+
+    def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
+        """(B, j) items, from the projections on the (B, j) `chosen` columns."""
+        width = 16 * (chosen.shape[1] + 8) * math.ceil(chosen.shape[1] / 8)
+        return until_valid(lambda some: self._attempt(some, generator), chosen, width)
+
+    def _attempt(self, chosen: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        count, size = chosen.shape
+        directions = self.vectors.new_empty(count, size, size)
+        valid = torch.ones(count, dtype=torch.bool, device=chosen.device)
+        items, done = [], 0
+        for wanted, pool_size in plan_stages(size):
+            pool, features, full = self._pool(chosen, directions[:, :done], pool_size, generator)
+            noise = uniform((count, pool_size), generator, chosen.device, torch.float32)
+            gram = features @ features.mT
+            # A position that holds no real proposal gets no slack, so it is never accepted.
+            positions, factor, filled = accept_in_turn(gram, noise * full, wanted)
+            valid &= filled
+            items.append(pool.gather(1, positions))
+            if done + wanted < size:
+                directions[:, done : done + wanted] = new_directions(factor, features.mT, positions)
+            done += wanted
+        return torch.cat(items, 1), valid
+
+    def _pool(
+        self, chosen: Tensor, spent: Tensor, wanted: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`wanted` items drawn by their residuals, those residuals, and flags for the real ones."""
+        (count, size), done = chosen.shape, spent.shape[1]
+        lost = done / size
+        tries = math.ceil((wanted + _MARGIN * lost * math.sqrt(wanted) / 2) / (1 - lost))
+        noise = uniform((4, count, tries), generator, chosen.device)
+        pool = self._propose(chosen.gather(1, (noise[0] * size).ceil_().long() - 1), *noise[1:3])
+        features = self.vectors.new_empty(count, tries, size)
+        for block in block_slices(count, 2 * tries * self.vectors.shape[1], chosen.device):
+            rows = nn.functional.embedding(pool[block], self.vectors)
+            torch.gather(rows, 2, chosen[block, None].expand(-1, tries, -1), out=features[block])
+        lengths = torch.linalg.vector_norm(features, dim=2)
+        if not done:
+            return pool, features, lengths > 0
+        explained = features @ spent.mT
+        survives = torch.linalg.vector_norm(explained, dim=2) < lengths * noise[3].sqrt() * (
+            1 - 1e-6
+        )
+        positions = survives.byte().argsort(dim=1, descending=True, stable=True)[:, :wanted]
+        features, explained = (
+            values.gather(1, positions.unsqueeze(2).expand(-1, -1, values.shape[2]))
+            for values in (features, explained)
+        )
+        return (
+            pool.gather(1, positions),
+            features.baddbmm_(explained, spent, alpha=-1),
+            survives.gather(1, positions),
+        )
+
+    def _propose(self, columns: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
+        """For each of `columns`, an item in proportion to its squared entry there."""
+        count, rank = self.vectors.shape
+        starts = torch.searchsorted(self._edges, coarse.clamp_min(1e-9).add_(columns)) * RUN % count
+        steps = torch.arange(0, RUN * rank, rank, device=columns.device)
+        running = running_sum(
+            self.vectors.take((starts * rank + columns).unsqueeze(-1) + steps).square_()
+        )
+        return starts + (running < running[..., -1:] * fine.float().unsqueeze(-1)).sum(-1)

@@ -1,25 +1,36 @@
-"""Draws from the true k-DPP of many items, by rejection from a proposal on landmarks."""
+"""Draws from the true k-DPP of many items, by rejection sampling with a capped ratio.
+
+A proposal Y has the ratio w = det L[Y] / det L̂[Y], which costs O(k² (d + M + k)), and is accepted
+with probability min(1, w / c). That leaves a total variation of E[(w / E w - c / E min(w, c))₊].
+A pilot sets c, and fresh proposals estimate what it leaves.
+"""
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..coreset.two_stage import Coreset
-from ..items.binding import BoundItems
-from ..items.quick import quick_gram
+from ..coreset.draws import Coreset
+from ..items.items import Items, QuickGram
 from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.spectrum import warn_low_rank
 from ..support.memory import block_slices, require_memory
-from ..support.randomness import uniform
+from ..support.numerics import running_sum
+from ..support.pickling import pickled_as
+from ..support.randomness import Estimate, mean_of, uniform
 from ..support.transforms import small_steps
 from .proposal import Proposal
-from .threshold import Threshold, calibrate
 
-__all__ = ["Rejection"]
-
-
+LEAST_TOLERANCE = 1e-4
+# The pilot aims below the tolerance, since its own estimate is noisy.
+_AIM = 0.6
+_FIRST_LOOK = 128
+# A sample must be long enough to hold a few ratios beyond the cap.
+_TAIL_DRAWS = 3
+_FEWEST_DRAWS = 600
+_MOST_ROUNDS = 8
 _DOUBLINGS = 2
 _MOST_LANDMARKS = 2048
 # Beyond this many repeats in a draw, hardly any is free of them.
@@ -29,6 +40,70 @@ _MOST_ITEMS_AT_ONCE = 1 << 21
 _MOST_EMPTY_ROUNDS = 200
 
 
+@pickled_as("threshold")
+class Threshold(NamedTuple):
+    """log c, the share of proposals that it accepts, its total variation, and log E w."""
+
+    log_cap: float
+    acceptance: float
+    total_variation: Estimate
+    log_mean: Estimate
+
+
+def calibrate(
+    log_ratios: Callable[[int], Tensor], tolerance: float, patience: int
+) -> Threshold | None:
+    """The cap for `tolerance`, or None if a draw would take more than `patience` proposals.
+
+    `log_ratios(n)` makes n proposals, and returns their log w.
+    """
+    pilot = log_ratios(_FIRST_LOOK)
+    for _ in range(_MOST_ROUNDS):
+        if not pilot.isfinite().any():
+            return None
+        shift = pilot.max()
+        ratios = (pilot - shift).exp()
+        cap = _least_cap(ratios, _AIM * tolerance)
+        acceptance = float(ratios.clamp_max(cap).mean() / cap)
+        if acceptance * patience < 1:
+            return None
+        needed = max(_FEWEST_DRAWS, math.ceil(_TAIL_DRAWS / (acceptance * tolerance)))
+        if len(pilot) < 0.8 * needed:
+            pilot = torch.cat([pilot, log_ratios(min(needed, 8 * len(pilot)) - len(pilot))])
+            continue
+        fresh = log_ratios(needed)
+        distance, pilot = _distance((fresh - shift).exp(), cap), torch.cat([pilot, fresh])
+        if distance.value <= tolerance:
+            mean, error = mean_of((pilot - shift).exp())
+            log_mean = Estimate(math.log(mean) + float(shift), error / mean)
+            return Threshold(math.log(cap) + float(shift), acceptance, distance, log_mean)
+    return None
+
+
+def _least_cap(ratios: Tensor, distance: float) -> float:
+    """The least of `ratios` which, as their cap, leaves at most `distance`."""
+    caps = ratios[ratios > 0].sort().values
+    below = running_sum(caps)
+    above = torch.arange(len(caps) - 1, -1, -1, device=caps.device)
+    # Only ratios beyond these levels are drawn too seldom.
+    levels = caps * below[-1] / (below + above * caps)
+    within = torch.searchsorted(caps, levels, right=True).clamp_min(1)
+    excess = (below[-1] - below[within - 1] - (len(caps) - within) * levels) / below[-1]
+    return float(caps[(excess <= distance + 1e-12).byte().argmax()])
+
+
+def _distance(ratios: Tensor, cap: float) -> Estimate:
+    """The total variation, with a standard error by the delta method."""
+    capped = ratios.clamp_max(cap)
+    wanted, drawn, level = ratios / ratios.mean(), capped / capped.mean(), cap / capped.mean()
+    short = wanted > level
+    excess = (wanted - level) * short
+    influence = excess - (wanted * short).mean() * wanted + (level * short).mean() * drawn
+    # Seeing no excess at all shows only that it is rarer than one in so many.
+    return Estimate(float(excess.mean()), max(mean_of(influence).standard_error, 1 / len(ratios)))
+
+
+@pickled_as("rejection")
 class Rejection:
     """The k-DPP of checked `items` under their weights.
 
@@ -42,7 +117,7 @@ class Rejection:
 
     def __init__(
         self,
-        items: BoundItems,
+        items: Items,
         coreset: Coreset,
         tolerance: float,
         patience: int,
@@ -50,8 +125,8 @@ class Rejection:
     ) -> None:
         items = items if coreset.suits_float32 else items.in_float64()
         self._items, self._k, self._ridge = items, coreset.k, 0.0
-        dtype, self.landmarks = items.bound.dtype, coreset.cores
-        self._gram = quick_gram(items, coreset.cores) if dtype == torch.float32 else items.gram
+        dtype, self.landmarks = items.fitted.dtype, coreset.cores
+        self._gram = QuickGram.around(items, coreset.cores) if dtype == torch.float32 else None
         for doubling in range(_DOUBLINGS + 1):
             self._set_up(dtype)
             self.threshold = None
@@ -62,10 +137,17 @@ class Rejection:
             size = len(self.landmarks)
             if self.threshold or doubling == _DOUBLINGS or 2 * size > _MOST_LANDMARKS:
                 break
-            clocks = uniform((len(items),), generator, items.device).log_().neg_()
-            more = (clocks / self._proposal.residuals).topk(min(size, len(items)), largest=False)
+            exponentials = uniform((len(items),), generator, items.device).log_().neg_()
+            more = (exponentials / self._proposal.residuals).topk(
+                min(size, len(items)), largest=False
+            )
             self.landmarks = torch.cat([self.landmarks, more.indices]).unique()
             del self._proposal
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A released pickle holds the method `items.gram` here, which None now stands for.
+        is_quick = isinstance(state["_gram"], QuickGram)
+        vars(self).update(state, _gram=state["_gram"] if is_quick else None)
 
     @property
     def log_normalizer(self) -> Tensor:
@@ -103,7 +185,7 @@ class Rejection:
             proposed = log_determinants_of(
                 self._proposal.gram(some), torch.zeros_like(some[:, 0], dtype=torch.bool)
             )
-            return (self._log_minors(some, self._gram) - proposed).nan_to_num(
+            return (self._log_minors(some, self._gram or self._items.gram) - proposed).nan_to_num(
                 -math.inf, -math.inf, -math.inf
             )
 

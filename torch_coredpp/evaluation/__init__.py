@@ -1,6 +1,7 @@
 """How far a sampler is from the true k-DPP: diagnostics, the paper's bounds, rivals and plots."""
 
-from ..support.estimates import Estimate
+from ..support.pickling import publish
+from ..support.randomness import Estimate
 from .bounds import Bounds, paper_bounds
 from .plots import plot_cores, plot_images, plot_part
 from .report import Report, report
@@ -19,3 +20,5 @@ __all__ = [
     "report",
     "total_variation",
 ]
+
+publish(__name__, Bounds, Estimate, Report)

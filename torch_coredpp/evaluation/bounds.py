@@ -7,17 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..coreset.two_stage import assemble
-from ..kdpp.distribution import KDPP
+from ..coreset.draws import assemble
+from ..kdpp.distributions import KDPP
 from ..kdpp.probabilities import log_block_minors, repeats
 from ..module import CoreDPP
-from ..support.estimates import Estimate
 from ..support.memory import block_slices
 from ..support.precision import full_precision
+from ..support.randomness import Estimate
 from .subsets import all_subsets
 from .variation import exact_kdpp, expectation, weighted_subsets
-
-__all__ = ["Bounds", "paper_bounds"]
 
 _VANISHED = 1e-12
 
@@ -32,7 +30,7 @@ class Bounds:
         k: The size of a draw.
         exhaustive: Whether every subset was visited. If not, `distortion` is too low and
             `distances` are too high, so the bounds are optimistic and not guarantees.
-        nonsingularity: δ, the chance that a true draw has two items in one part.
+        nonsingularity: δ, the probability that a true draw has two items in one part.
         distortion: ε. 1 + ε is the largest det L[S ∪ {u}] / det L[S ∪ {v}] for u, v in one part.
         normalizer_ratio: Z_C / Z.
         diameters: (M,) ρ, the largest distance within each part, in the kernel's feature space.
@@ -104,10 +102,10 @@ def paper_bounds(
         )
         dense = assemble(dpp.partition, dpp.cores, gram, quality, dpp.k, 1)
         whole = KDPP(dense.core_kernel, dpp.k)
-        parts, chances = weighted_subsets(whole, draws, seed)
+        parts, probs = weighted_subsets(whole, draws, seed)
         logs = log_block_minors(dpp.coreset.core_kernel, parts) - dpp.coreset.log_normalizer
         shortfalls = (1 - (logs - whole.log_prob(parts)).exp()).nan_to_num(0).clamp_min(0)
-        block_error = expectation(shortfalls, chances).value
+        block_error = expectation(shortfalls, probs).value
     return Bounds(
         k=dpp.k,
         exhaustive=exhaustive,

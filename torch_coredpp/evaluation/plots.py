@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..items.containers import as_rows, as_tensor
+from ..items.convert import as_rows, as_tensor
 from ..items.rows import Rows
 from ..module import CoreDPP
 from ..support.arguments import as_count
@@ -14,8 +14,6 @@ from ..support.bandwidth import fixed_sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["plot_cores", "plot_images", "plot_part"]
 
 _CPU = torch.device("cpu")
 _BACKground_POINTS = 5000

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..coreset.determinants import log_subset_determinants
-from ..coreset.refine import refine_subsets
+from ..coreset.draws import refine_subsets
 from ..correction.corrected import OutOfReachError
 from ..items.items import Items
 from ..kdpp.probabilities import repeats
@@ -18,13 +17,10 @@ from ..kernels import RBF
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed
 from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample, narrowed
-from ..support.estimates import Estimate, mean_of
 from ..support.precision import full_precision
-from ..support.randomness import new_generator
-from .subsets import uniform_subsets
+from ..support.randomness import Estimate, mean_of, new_generator
+from .subsets import log_subset_determinants, uniform_subsets
 from .variation import distance_from, true_kdpp
-
-__all__ = ["Report", "report"]
 
 _REFERENCE_SWEEPS = 6
 # Keeps the log determinant of a batch with repeated rows finite.

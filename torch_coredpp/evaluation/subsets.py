@@ -1,4 +1,4 @@
-"""Subsets to measure on: all of them, or uniform ones."""
+"""Subsets to measure on, all of them or uniform ones, and their log determinants."""
 
 import itertools
 import math
@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..items.items import Items
+from ..kdpp.probabilities import log_determinants_of, repeats
+from ..support.memory import block_slices
 from ..support.randomness import uniform
-
-__all__ = ["all_subsets", "is_enumerable", "uniform_subsets"]
 
 _MOST_ENTRIES = 4_000_000
 
@@ -32,7 +33,19 @@ def uniform_subsets(
     """(draws, k) uniform subsets of `count` items, by Floyd's method, which is free of `count`."""
     tops = torch.arange(count - k, count, device=device)
     subsets = (uniform((draws, k), generator, device) * (tops + 1)).ceil_().long() - 1
-    for place in range(1, k):
-        taken = (subsets[:, :place] == subsets[:, place, None]).any(1)
-        subsets[:, place] = torch.where(taken, tops[place], subsets[:, place])
+    for position in range(1, k):
+        taken = (subsets[:, :position] == subsets[:, position, None]).any(1)
+        subsets[:, position] = torch.where(taken, tops[position], subsets[:, position])
     return subsets
+
+
+def log_subset_determinants(items: Items, subsets: Tensor, ridge: float = 0) -> Tensor:
+    """(...,) log det (L[Y, Y] + ridge I), with the kernel computed on the (..., k) subsets only."""
+    k = subsets.shape[-1]
+    flat = subsets.reshape(-1, k)
+    logs = torch.empty(len(flat), dtype=torch.float64, device=items.device)
+    for block in block_slices(len(flat), k * (k + items.rows.dim), items.device):
+        minors = items.gram(flat[block])
+        minors.diagonal(dim1=1, dim2=2).add_(ridge)
+        logs[block] = log_determinants_of(minors, repeats(flat[block]))
+    return logs.view(subsets.shape[:-1])

@@ -6,30 +6,15 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..coreset.determinants import log_subset_determinants
 from ..correction.corrected import AFFORDABLE_ITEMS, CorrectedDPP, OutOfReachError
 from ..items.indices import as_subsets
-from ..kdpp.distribution import KDPP
-from ..kdpp.rescaling import rescale
+from ..kdpp.distributions import KDPP
+from ..kdpp.spectrum import rescale
 from ..module import CoreDPP
 from ..support.arguments import as_count
-from ..support.estimates import Estimate, mean_of
 from ..support.precision import full_precision, moved
-from ..support.randomness import new_generator, seeded_generator
-from .subsets import all_subsets, is_enumerable
-
-__all__ = [
-    "DEFAULT_DRAWS",
-    "HasLogProb",
-    "distance_from",
-    "exact_kdpp",
-    "expectation",
-    "log_determinants",
-    "total_variation",
-    "true_kdpp",
-    "weighted_subsets",
-]
-
+from ..support.randomness import Estimate, mean_of, new_generator, seeded_generator
+from .subsets import all_subsets, is_enumerable, log_subset_determinants
 
 DEFAULT_DRAWS = 10_000
 

@@ -1,20 +1,18 @@
-"""Checks of indices, subsets and masks."""
+"""Reading indices, subsets, masks and class labels."""
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .containers import as_tensor
+from ..support.numerics import where_true
+from ..support.ranks import Ranks
+from .convert import as_tensor
 
-__all__ = [
-    "as_given",
-    "as_indices",
-    "as_integers",
-    "as_masks",
-    "as_partition",
-    "as_subsets",
-]
+# torch's `ignore_index`.
+_IGNORED = -100
+_IGNORED_NAMES = (_IGNORED, "-100", "-100.0")
 
 
 def as_indices(indices: Any, count: int, device: torch.device, name: str = "indices") -> Tensor:
@@ -40,21 +38,34 @@ def as_subsets(subsets: Any, k: int, count: int, device: torch.device) -> Tensor
     return values
 
 
-def as_given(given: Any, count: int, device: torch.device) -> Tensor:
-    """Distinct, sorted indices from indices or from a mask, which may be of zeros and ones."""
+def as_given(given: Any, ranks: Ranks) -> Tensor:
+    """Distinct, sorted indices, from indices or a mask of booleans or of zeros and ones.
+
+    They are those of all ranks. A mask of a shard's length is that shard's.
+    """
     if given is None or isinstance(given, set | frozenset):
         given = sorted(given or ())
-    values = as_tensor(given, "given")
-    if values.shape in ((count,), (count, 1)) and ((values == 0) | (values == 1)).all():
-        values = values.reshape(count).bool()
-    if values.dtype == torch.bool:
-        if values.shape != (count,):
-            raise ValueError(
-                f"given is a mask of shape {tuple(values.shape)}, but there are {count} items. "
-                f"Pass a mask of shape ({count},), or indices."
-            )
-        values = values.nonzero()
-    return as_indices(values, count, device, "given").unique()
+    values, total = as_tensor(given, "given"), ranks.total
+    is_own_mask = _could_be_mask(values, ranks.counts[ranks.rank])
+    # On a shard of one or two rows, integers could as well be indices, so the others decide.
+    all_are_masks = all(ranks.all_gather_object(is_own_mask))
+    if is_own_mask and (all_are_masks or values.dtype == torch.bool or len(values) > 2):
+        values = where_true(values.reshape(-1)) + ranks.own.start
+    elif _could_be_mask(values, total):
+        values = where_true(values.reshape(-1))
+    elif values.dtype == torch.bool:
+        raise ValueError(
+            f"given is a mask of shape {tuple(values.shape)}, but there are {total} items. "
+            f"Pass a mask of shape ({total},), or indices."
+        )
+    indices = as_indices(values, total, ranks.device, "given").reshape(-1)
+    if ranks.sharded:
+        indices = torch.cat(ranks.all_gather_object(indices.cpu())).to(ranks.device)
+    return indices.unique()
+
+
+def _could_be_mask(values: Tensor, count: int) -> bool:
+    return values.shape in ((count,), (count, 1)) and bool(((values == 0) | (values == 1)).all())
 
 
 def as_partition(labels: Any) -> Tensor:
@@ -86,3 +97,61 @@ def as_masks(masks: Any, count: int, device: torch.device) -> Tensor:
             f"{tuple(values.shape)}. For indices, set those places of a mask to True."
         )
     return values.bool()
+
+
+def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Tensor, list[Any]]:
+    """(N,) classes numbered from 0, or -1 where the label is -100, and their sorted labels.
+
+    With `ranks`, `labels` are those of this rank's `count` items, and the classes those of all.
+    """
+    try:
+        if isinstance(labels, Tensor):
+            labels = labels.detach().cpu()
+            labels = (labels.double() if labels.is_floating_point() else labels).numpy()
+        values = np.asarray(labels)
+        if values.dtype.kind in "SU" and not isinstance(labels, np.ndarray):
+            # Among strings, NumPy would make a string of NaN too.
+            values = np.asarray(labels, dtype=object)
+        ragged = values.dtype == object and any(np.ndim(label) for label in values.flat)
+    except ValueError:
+        ragged = True
+    if ragged:
+        raise ValueError(
+            "labels hold lists, but an item can have only one class. Pass one for each, such as "
+            "its rarest tag."
+        )
+    if values.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"labels have shape {values.shape}, but there are {count} items. "
+            f"Pass one class for each, of shape ({count},)."
+        )
+    values = values.reshape(-1)
+    if values.dtype == object:
+        usable = all(map(_is_class, values))
+        values = np.array(values.tolist()) if usable else np.full(count, np.nan)
+    is_odd = values.dtype.kind in "fc" and not np.all(
+        np.isfinite(values) & (values == values.round())
+    )
+    if is_odd or np.ma.is_masked(labels) or (values.dtype.kind in "mM" and np.isnat(values).any()):
+        raise ValueError(
+            "labels must be classes, but some are fractions or missing. Give -100 to an item that "
+            "has no class, or leave labels out."
+        )
+    names, classes = np.unique(values, return_inverse=True)
+    if ranks is not None and ranks.sharded:
+        own, names = (
+            names,
+            np.unique(np.concatenate([n for n in ranks.all_gather_object(names) if len(n)])),
+        )
+        classes = np.searchsorted(names, own.astype(names.dtype))[classes]
+        classes = ranks.join(torch.from_numpy(classes)).numpy()
+    # Among strings, NumPy has made a string of -100 too.
+    counted = np.array([name not in _IGNORED_NAMES for name in names.tolist()], bool)
+    numbers = np.where(counted, counted.cumsum() - 1, -1)
+    return torch.from_numpy(numbers[classes]).long(), names[counted].tolist()
+
+
+def _is_class(label: Any) -> bool:
+    """pandas turns the -100 among other labels into a float."""
+    is_ignored = isinstance(label, float) and label == _IGNORED
+    return is_ignored or isinstance(label, str | bytes | int | np.integer | np.bool_)

@@ -1,32 +1,76 @@
-"""Embeddings with their kernel: the one object that the layers above work on."""
+"""Embeddings with their kernel: the one object that fits and selections work on.
+
+`as_items` pairs them and reads nothing. `fit_kernel` checks every value in one pass, and settles
+the bandwidth and the precision from a sample.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..kernels import RBF, Cosine, Kernel, Linear, Precomputed
-from ..support.geometry import gaussian_gram
+from ..support import bandwidth as bandwidths
+from ..support.arguments import check_k
 from ..support.memory import require_memory
+from ..support.numerics import gaussian, gaussian_gram, squared_distances, unit_rows
+from ..support.pickling import pickled_as
+from ..support.precision import TINY, moved
 from ..support.ranks import Ranks
-from .adapters import MatrixLookup, UserKernel
-from .matrices import check_square, check_symmetric, rounding_tolerance
-from .rows import Rows
-from .values import check_finite
+from .checks import (
+    check_enough_quality,
+    check_finite,
+    check_magnitude,
+    check_precomputed,
+    check_spectrum,
+    check_square,
+    check_symmetric,
+    column_ranges,
+    rounding_tolerance,
+)
+from .convert import warn_of_dominant_column
+from .fitted_kernel import (
+    FittedCustom,
+    FittedDot,
+    FittedKernel,
+    FittedRBF,
+    MatrixLookup,
+    UserKernel,
+)
+from .rows import ChosenRows, Rows
 
-__all__ = ["Items", "as_items"]
+# Beyond these limits float32 overflows or underflows. A spacing is a squared nearest distance.
+_LARGEST_VALUE = 1e8
+_SMALLEST_SPACING = 1e-12
+# float32 errs by 1e-7 of a squared length. That must be small for the usual row, and tolerable for
+# the longest, which a sample may miss.
+_SPACING_TO_LENGTH = 1e-4
+_SPACING_TO_REACH = 1e-5
+# No one row is extreme in all columns of wide data.
+_REACH_COLUMNS = 64
+# A centre within this many spreads of the origin costs under one digit, and saves a copy.
+_HARMLESS_OFFSET = 8
+# The Nyström features that stand for a custom kernel in k-means.
+_MAX_COORDINATES = 256
+# In bandwidths. Farther out, float32 cannot give the distance between two neighbours.
+_FLOAT32_REACH = 14
 
 
+@pickled_as("items")
 @dataclass(frozen=True)
 class Items:
-    """This rank's items, and the exact kernel between any of them. `bind` checks their values.
+    """This rank's items, and the kernel between any of them. Another setting is another value.
 
     Attributes:
         source: The input as the user gave it.
         rows: What the kernel takes for each item. For a precomputed matrix, its index.
         kernel: Maps float64 rows to float64 values, with any leading dimensions.
         tolerance: The relative error to forgive in the kernel's values.
+        fitted_kernel: The kernel in a form that is quick to scan with, once `fit_kernel` has run.
+        quality: (N,) for the items of all ranks, or None for all ones.
+        weights: The squared qualities, the largest being 1.
     """
 
     source: Rows
@@ -35,6 +79,19 @@ class Items:
     device: torch.device
     ranks: Ranks
     tolerance: float
+    fitted_kernel: FittedKernel | None = None
+    quality: Tensor | None = None
+    weights: Tensor | None = None
+
+    @property
+    def fitted(self) -> FittedKernel:
+        """The fitted kernel."""
+        assert self.fitted_kernel is not None, "fit_kernel has not run"
+        return self.fitted_kernel
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Released pickles have the fitted kernel under another name.
+        vars(self).update({"fitted_kernel": state.pop("bound", None)} | state)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -69,10 +126,69 @@ class Items:
         """The rows of `items`, whichever rank holds them."""
         if not self.ranks.sharded:
             return self.rows.read(items, self.device)
-        places, local = self.ranks.localise(items.to(self.device))
-        rows = torch.zeros(len(items), self.rows.dim, dtype=torch.float64, device=self.device)
-        rows[places] = self.read(local)
-        return self.ranks.reduce(rows)
+        positions, local = self.ranks.localise(items.to(self.device).flatten())
+        rows = torch.zeros(items.numel(), self.rows.dim, dtype=torch.float64, device=self.device)
+        rows[positions] = self.read(local)
+        return self.ranks.reduce(rows).view(*items.shape, self.rows.dim)
+
+    def points(self, index: Tensor | slice) -> Tensor:
+        """The items at `index`, as points of the fitted kernel."""
+        return self.fitted.points(self.rows.read(index, self.device))
+
+    def within(self, index: Tensor) -> "Items":
+        """The items at the ascending `index`, each on its own rank still, at this bandwidth."""
+        local = self.ranks.localise(index)[1]
+        quality, weights = (
+            None if part is None else part[index] for part in (self.quality, self.weights)
+        )
+        return replace(
+            self.at_fixed_bandwidth(),
+            rows=ChosenRows(self.rows, local),
+            ranks=Ranks(self.ranks.group, self.device).lay_out(len(local)),
+            quality=quality,
+            weights=weights,
+        )
+
+    def subset(self, index: Tensor, weights: Tensor | None = None) -> "Items":
+        """The items at `index` under these `weights`, on this rank alone. Every rank gets them."""
+        rows: Rows = Rows(self.fetch(index)) if self.ranks.sharded else ChosenRows(self.rows, index)
+        source = ChosenRows(self.source, index) if self.source is not self.rows else rows
+        ranks = Ranks(None, self.device).lay_out(len(index))
+        weights = None if weights is None else weights / weights.max()
+        quality = None if weights is None else weights.sqrt()
+        return replace(
+            self, source=source, rows=rows, ranks=ranks, quality=quality, weights=weights
+        )
+
+    def in_float64(self) -> "Items":
+        """The same items, scanned in float64."""
+        return replace(self, fitted_kernel=replace(self.fitted, dtype=torch.float64))
+
+    def narrowed(self, rows: Tensor, k: int) -> "Items":
+        """The same items, with any free bandwidth so narrow that k of `rows` can differ."""
+        fitted = self.fitted
+        if not isinstance(fitted, FittedRBF) or fitted.widest is None:
+            return self
+        return self.at_bandwidth(
+            self.ranks.first(bandwidths.narrowed(fitted.widest, rows.double(), k))
+        )
+
+    def at_bandwidth(self, bandwidth: float) -> "Items":
+        """The same items, under an RBF kernel of another bandwidth."""
+        assert isinstance(self.fitted, FittedRBF)
+        fitted = replace(self.fitted, bandwidth=bandwidth)
+        return replace(self, kernel=RBF(bandwidth, device=self.device), fitted_kernel=fitted)
+
+    def at_fixed_bandwidth(self) -> "Items":
+        """The same items, under a bandwidth that is narrowed no further."""
+        if not isinstance(self.fitted, FittedRBF):
+            return self
+        return replace(self, fitted_kernel=replace(self.fitted, widest=None))
+
+    @property
+    def has_free_bandwidth(self) -> bool:
+        """Whether the kernel is an RBF whose bandwidth is ours to narrow."""
+        return isinstance(self.fitted, FittedRBF) and self.fitted.widest is not None
 
 
 def as_items(
@@ -91,3 +207,139 @@ def as_items(
         dtype = kernel.dtype
     ranks = ranks or Ranks(None, device).lay_out(len(source))
     return Items(source, rows, kernel, device, ranks, rounding_tolerance(dtype))
+
+
+def fit_kernel(items: Items, k: int, quality: Tensor | None = None, widening: float = 1) -> Items:
+    """Check every value, and that k items can be chosen. All ranks must call it together.
+
+    `quality` is that of all ranks. An RBF kernel that has no bandwidth gets the data's own, times
+    `widening`.
+    """
+    ranks, kernel, weights = items.ranks, items.kernel, None
+    check_k(k, ranks.total)
+    if quality is not None:
+        quality = quality.detach().clone().double()
+        check_enough_quality(quality, k)
+        weights = (quality / quality.max()).square().clamp_min_(TINY) * (quality.square() > 0)
+    precomputed = isinstance(kernel, MatrixLookup)
+    name = "the kernel matrix" if precomputed else "embeddings"
+    shards = torch.stack(ranks.all_gather_object(column_ranges(items.source, name)))
+    ranges = torch.stack([shards[:, 0].amin(0), shards[:, 1].amax(0)])
+    check_magnitude(float(ranges.abs().max()), name)
+    if precomputed:
+        check_precomputed(items.source)
+    else:
+        warn_of_dominant_column(items.source)
+    sample = items.fetch(bandwidths.fixed_sample(ranks.total)).double()
+    fitted: FittedKernel
+    if isinstance(kernel, RBF):
+        fitted = _fit_rbf(items, sample, ranges, kernel.bandwidth, widening)
+        kernel = RBF(fitted.bandwidth, device=items.device)
+    elif isinstance(kernel, Cosine | Linear):
+        fitted = _fit_dot(items, sample, ranges, isinstance(kernel, Cosine))
+    else:
+        fitted = _fit_custom(items, sample)
+    return replace(items, kernel=kernel, fitted_kernel=fitted, quality=quality, weights=weights)
+
+
+def _fit_rbf(
+    items: Items, sample: Tensor, ranges: Tensor, asked: float | None, widening: float
+) -> FittedRBF:
+    # A median is one of the input's values, so the shift rounds alike in every precision.
+    middle, distances = bandwidths.central_row(sample), bandwidths.distinct_distances(sample)
+    spread = (sample - middle).square().sum(1).median()
+    shifted = bool(middle.square().sum() > _HARMLESS_OFFSET * spread)
+    origin = shifted * middle
+    dtype = _precision(sample - origin, distances, ranges, _reach(ranges - origin.cpu()))
+    widest = None
+    if asked is None:
+        probes = bandwidths.fixed_sample(items.ranks.total, bandwidths.PROBE_SIZE)
+        positions, local = items.ranks.localise(probes)
+        radii = middle.new_zeros(len(probes))
+        radii[positions] = bandwidths.radii_from(middle, items.read, local)
+        radii = items.ranks.reduce(radii)
+        widest = widening * bandwidths.natural_bandwidth(distances, radii, middle)
+    dtype, shifted, width, widest = items.ranks.first(
+        (dtype, shifted, asked or widest or 1.0, widest)
+    )
+    return FittedRBF(dtype, len(middle), middle.unsqueeze(0), shifted, width, widest)
+
+
+def _fit_dot(items: Items, sample: Tensor, ranges: Tensor, unit: bool) -> FittedDot:
+    points, reach = (unit_rows(sample), 1.0) if unit else (sample, _reach(ranges))
+    dtype = _precision(points, bandwidths.distinct_distances(points), ranges, reach)
+    return FittedDot(items.ranks.first(dtype), sample.shape[1], points.mean(0, keepdim=True), unit)
+
+
+def _fit_custom(items: Items, sample: Tensor) -> FittedCustom:
+    gram = items.checked_gram(sample)
+    values, vectors = torch.linalg.eigh(gram)
+    check_spectrum(values, items.tolerance)
+    noise = torch.maximum(1e-9 * values[-1], -4 * values[0]).clamp_min(TINY)
+    scales = values.clamp_min(noise).rsqrt() * (values > noise)
+    projection = items.ranks.broadcast((vectors * scales)[:, -_MAX_COORDINATES:])
+    medoid = sample[(gram.diagonal() - 2 * gram.mean(1)).argmin().view(1)]
+    return FittedCustom(torch.float64, sum(sample.shape), medoid, items.kernel, sample, projection)
+
+
+def _reach(ranges: Tensor) -> float:
+    """About the squared length of the longest row, from its columns' `ranges`."""
+    squares = ranges.square().amax(0)
+    return float(squares.topk(min(len(squares), _REACH_COLUMNS)).values.sum())
+
+
+def _precision(points: Tensor, distances: Tensor, ranges: Tensor, reach: float) -> torch.dtype:
+    """float32 if it can tell neighbours apart, among the sample's `points` and out to `reach`."""
+    if len(distances) < 2 or not 1 / _LARGEST_VALUE < ranges.abs().max() <= _LARGEST_VALUE:
+        return torch.float64
+    spacing = float(distances.topk(2, largest=False).values[:, 1].median())
+    length = float(points.square().sum(1).quantile(0.95))
+    needed = max(_SMALLEST_SPACING, _SPACING_TO_LENGTH * length, _SPACING_TO_REACH * reach)
+    return torch.float32 if spacing > needed else torch.float64
+
+
+@pickled_as("quick gram")
+@dataclass(frozen=True)
+class QuickGram:
+    """Like `items.gram`, but with its products in float32 where that loses nothing.
+
+    Consumer GPUs run float64 at 1/32 of the rate or less, and these products are most of a refined
+    or corrected draw. `benchmarks.fast_paths` gives what it pays.
+
+    Attributes:
+        centre: Under RBF, the row that others are measured from, or None to work in float64.
+    """
+
+    items: Items
+    centre: Tensor | None
+
+    @classmethod
+    def around(cls, items: Items, anchors: Tensor) -> "QuickGram":
+        """For subsets that lie among the items at `anchors`."""
+        if not isinstance(items.kernel, RBF):
+            return cls(items, None)
+        rows, bandwidth = items.rows.read(anchors, items.device), _bandwidth(items)
+        reach = torch.linalg.vector_norm(rows - rows[0], dim=1).max() / bandwidth
+        is_safe = (reach < _FLOAT32_REACH) & (bandwidth > 1e-12) & (bandwidth < 1e12)
+        return cls(items, rows[0].clone() if is_safe else None)
+
+    def __call__(self, index: Tensor) -> Tensor:
+        """The (..., n, n) float64 kernel among the items at `index` (..., n)."""
+        items = self.items
+        if self.centre is not None:
+            points = (items.rows.read(index, items.device) - self.centre).float()
+            return gaussian(squared_distances(points, points).double(), _bandwidth(items))
+        if not isinstance(items.kernel, Cosine | Linear):
+            return items.gram(index)
+        rows = items.read(index)
+        units = unit_rows(rows).float()
+        gram = (units @ units.mT).double()
+        if isinstance(items.kernel, Cosine):
+            return gram
+        lengths = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+        return gram * lengths * lengths.mT
+
+
+def _bandwidth(items: Items) -> Tensor:
+    assert isinstance(items.kernel, RBF)
+    return moved(items.kernel.length(), items.device, torch.float64)

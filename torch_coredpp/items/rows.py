@@ -1,4 +1,4 @@
-"""A view of the user's embeddings that reads a few rows at a time and never copies them all."""
+"""Views of the user's embeddings, dense, sparse or on disk, that read a few rows at a time."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.memory import block_slices, free_memory, require_memory
+from ..support.pickling import pickled_as
 from ..support.precision import moved, precise_device
+from .shards import Shards
 
-__all__ = ["ChosenRows", "JoinedRows", "Rows"]
-
-
+# Rows move to the device once if they leave it this many times as much memory for the work.
+_ROOM_FOR_WORK = 2
+# An array on disk is slow to jump about in, so one of this size is loaded.
+_LOADED_BYTES = 1 << 29
 _SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+# Every block, and the few thousand rows that seed a fit, must be held dense.
+WIDEST = 1 << 17
 
 
+@pickled_as("rows")
 class Rows:
     """N rows of `dim` numbers, held as a tensor or an array of shape (N, ...).
 
@@ -23,9 +30,11 @@ class Rows:
         data: The user's container, untouched.
         dtype: float32 if that holds every value exactly, otherwise float64.
         columns: The names of the columns, if the rows came from a table.
+        files: The files, if they came from some.
     """
 
     columns: Sequence[Any] = ()
+    files: Shards | None = None
 
     def __init__(self, data: Any) -> None:
         self.data = data
@@ -51,12 +60,37 @@ class Rows:
         """The same rows in a container that can be indexed in any way."""
         return self
 
+    def held_on(self, device: torch.device) -> "Rows":
+        """A copy on `device` if that saves reading them again and again, and they fit."""
+        size = len(self) * self.dim * self.dtype.itemsize
+        if device.type == "cpu":
+            pays = type(self) is LazyRows and size <= _LOADED_BYTES
+        else:
+            pays = self.device != device and size * (1 + _ROOM_FOR_WORK) <= free_memory(device)
+        if not pays:
+            return self
+        values = torch.empty(len(self), self.dim, dtype=self.dtype, device=device)
+        for block in block_slices(len(self), self.dim, device):
+            values[block] = self.read(block, device)
+        held = Rows(values)
+        held.columns, held.files = self.columns, self.files
+        return held
+
+    def describe(self, row: int) -> str:
+        """A row as the user knows it, for a message."""
+        if self.files is None or row >= len(self.files):
+            return f"row {row}"
+        ((path, own),) = self.files.locate([row]).items()
+        return f"row {int(own)} of {path}"
+
     def _cut(self, index: slice) -> Any:
         return self.data[index]
 
     def _take(self, index: Tensor) -> Any:
         if not isinstance(self.data, Tensor):
-            return self.data[index.numpy()]
+            # `take` is the quicker, but would first copy all of an array in another order.
+            is_contiguous = self.data.flags.c_contiguous
+            return self.data.take(index.numpy(), 0) if is_contiguous else self.data[index.numpy()]
         if self.data.is_floating_point():
             return self.data.index_select(0, index)
         # torch cannot index the wider unsigned types, but it can index their bits.
@@ -68,9 +102,13 @@ class Rows:
         if isinstance(block, Tensor):
             return moved(block, device, self.dtype).reshape(shape).contiguous()
         native = np.float32 if self.dtype == torch.float32 else np.float64
-        return torch.from_numpy(np.array(block, dtype=native, order="C")).view(shape).to(device)
+        # torch takes neither a read-only array nor negative strides, even in a single row.
+        is_own = block.flags.owndata and block.flags.writeable
+        values = (np.asarray if is_own else np.array)(block, dtype=native, order="C")
+        return torch.from_numpy(values).view(shape).to(device)
 
 
+@pickled_as("chosen rows")
 class ChosenRows(Rows):
     """Some of another's rows, at `index`, without a copy."""
 
@@ -81,6 +119,10 @@ class ChosenRows(Rows):
 
     def __len__(self) -> int:
         return len(self._index)
+
+    def describe(self, row: int) -> str:
+        """The row as it is numbered in the whole."""
+        return self._whole.describe(int(self._index[row]))
 
     def _cut(self, index: slice) -> Any:
         return self._whole._take(self._index[index])
@@ -94,7 +136,8 @@ class JoinedRows(Rows):
 
     def __init__(self, first: Rows, second: Rows) -> None:
         super().__init__(first.data)
-        self._first, self._second, self.columns = first, second, first.columns
+        self._first, self._second = first, second
+        self.columns, self.files = first.columns, first.files
         self.dtype = torch.promote_types(first.dtype, second.dtype)
         self.device = precise_device(first.device)
 
@@ -107,6 +150,115 @@ class JoinedRows(Rows):
     def _take(self, index: Tensor) -> Any:
         rows = index.new_empty(len(index), self.dim, dtype=self.dtype)
         for part, start in ((self._first, 0), (self._second, len(self._first))):
-            places = ((index >= start) & (index < start + len(part))).nonzero().squeeze(1)
-            rows[places] = part.read(index[places] - start, self.device).to(self.dtype)
+            positions = ((index >= start) & (index < start + len(part))).nonzero().squeeze(1)
+            rows[positions] = part.read(index[positions] - start, self.device).to(self.dtype)
         return rows
+
+
+def is_lazy(values: Any) -> bool:
+    """Whether `values` is a numeric array of rows that is not simply in memory."""
+    dtype = getattr(values, "dtype", None)
+    return (
+        isinstance(dtype, np.dtype)
+        and dtype.kind in "biuf"
+        and len(getattr(values, "shape", None) or ()) >= 2
+        and hasattr(values, "__getitem__")
+        and not hasattr(type(values), "__array_interface__")
+        and not hasattr(values, "__dlpack__")
+    )
+
+
+@pickled_as("rows on disk")
+class LazyRows(Rows):
+    """Asks its container only for slices, or for distinct rows in rising order."""
+
+    def in_memory(self) -> Rows:
+        """All of the array, loaded."""
+        return Rows(_dense(self.data[:]))
+
+    def _cut(self, index: slice) -> Any:
+        return _dense(self.data[index])
+
+    def _take(self, index: Tensor) -> Any:
+        wanted, positions = np.unique(index.numpy(), return_inverse=True)
+        if len(wanted) == 0:
+            return self._cut(slice(0))
+        try:
+            found = _dense(self.data[wanted])
+        except (TypeError, IndexError, NotImplementedError):
+            runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
+            found = np.concatenate(
+                [self._cut(slice(int(run[0]), int(run[-1]) + 1)) for run in runs]
+            )
+        return found[positions]
+
+
+@pickled_as("rows in files")
+class FileRows(LazyRows):
+    """The rows of `Shards`, which can be read in any order."""
+
+    def __init__(self, data: Shards) -> None:
+        super().__init__(data)
+        self.files = data
+
+    def _take(self, index: Tensor) -> Any:
+        return self.data[index]
+
+
+def _dense(block: Any) -> np.ndarray[Any, Any]:
+    """A store of sparse rows, such as a backed AnnData's, gives sparse blocks."""
+    return np.asarray(block.toarray() if hasattr(block, "toarray") else block)
+
+
+def is_sparse(values: Any) -> bool:
+    """Whether `values` is one of SciPy's or torch's sparse matrices."""
+    return (
+        values.layout != torch.strided if isinstance(values, Tensor) else hasattr(values, "tocsr")
+    )
+
+
+@pickled_as("sparse rows")
+class SparseRows(Rows):
+    """Holds the stored values row by row, with the column of each."""
+
+    def __init__(self, data: Any) -> None:
+        super().__init__(data)
+        if self.dim > WIDEST:
+            raise ValueError(
+                f"The sparse matrix has {self.dim:,} columns, and the limit is {WIDEST:,}, since "
+                "blocks of it are made dense. Drop rare columns, or reduce it with TruncatedSVD."
+            )
+        if isinstance(data, Tensor):
+            entries = data.to_sparse_coo().coalesce()
+            if entries.dense_dim():
+                entries = entries.to_dense().to_sparse_coo()
+            rows, *others = entries.indices()
+            self._columns = torch.zeros_like(rows)
+            for positions, size in zip(others, data.shape[1:], strict=True):
+                self._columns = self._columns * size + positions
+            bounds = torch.arange(len(self) + 1, device=self.device)
+            self._starts, self._values = torch.searchsorted(rows, bounds), entries.values()
+        else:
+            entries = data.reshape(len(self), self.dim).tocsr()
+            self._starts = torch.from_numpy(entries.indptr.astype(np.int64))
+            self._columns = torch.from_numpy(entries.indices.astype(np.int64))
+            self._values = Rows(entries.data).read(slice(None), self.device).squeeze(1)
+
+    def in_memory(self) -> Rows:
+        """The matrix, dense."""
+        needed = len(self) * self.dim * self.dtype.itemsize
+        require_memory(needed, self.device, "Making the sparse matrix dense", "Pass fewer items.")
+        return Rows(self.read(slice(None), self.device).view(self.data.shape))
+
+    def _cut(self, index: slice) -> Tensor:
+        return self._take(torch.arange(*index.indices(len(self)), device=self.device))
+
+    def _take(self, index: Tensor) -> Tensor:
+        starts = self._starts[index]
+        counts = self._starts[index + 1] - starts
+        rows = torch.repeat_interleave(counts)
+        positions = torch.arange(len(rows), device=self.device)
+        positions += (starts + counts - counts.cumsum(0))[rows]
+        dense = torch.zeros(len(index), self.dim, dtype=self.dtype, device=self.device)
+        values = self._values[positions].to(self.dtype)
+        return dense.index_put_((rows, self._columns[positions]), values, accumulate=True)

@@ -1,7 +1,6 @@
 """Exact DPPs on a matrix: spectra, draws, gradients and the exchange chain."""
 
-from .any_size import DPP
-from .distribution import KDPP
+from .distributions import DPP, KDPP
 from .loss import diversity_loss
 from .spectrum import LowRankWarning
 

@@ -1,17 +1,24 @@
-"""The exchange chain: Metropolis-Hastings swaps that converge to the exact k-DPP."""
+"""The exchange chain: Metropolis-Hastings swaps that converge to the exact k-DPP.
+
+It is the chain of Kang, 2013, with independent proposals. A sweep of k swaps costs O(k³).
+"""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..support.precision import upload
 from ..support.randomness import uniform
 
-__all__ = ["JITTER", "sweep"]
-
+# Keeps a subset of copies invertible in float64.
 JITTER = 1e-10
+# Rows of the tableau that are brought up to date by one product.
 _PANEL_ROWS = 64
+# Its inverse square root must stay finite when squared.
 _LEAST_DIAGONAL = 1e-150
+# A step of so few chains costs less on the host than its twenty launches.
+_MOST_CHAINS_ON_HOST = 4
 
 
 def sweep(
@@ -22,13 +29,13 @@ def sweep(
     jitter: float,
     generator: torch.Generator | None,
 ) -> tuple[Tensor, Tensor]:
-    """Offer each of the k places one replacement, in turn.
+    """Offer each of the k positions one replacement, in turn.
 
     Args:
         subsets: (B, k) the present state of B chains.
         proposals: (B, k) items drawn independently of it.
         gram_of: Maps (B, n) items to their (B, n, n) float64 kernel.
-        log_weight_of: Maps items to log(quality² / chance of being proposed).
+        log_weight_of: Maps items to log(quality² / probability of being proposed).
         jitter: Added to the kernel after scaling its diagonal to 1.
         generator: The source of randomness.
 
@@ -46,7 +53,11 @@ def sweep(
     log_weights = log_weight_of(items) + diagonal.log()
     needed = uniform((count, k), generator, gram.device)
     needed *= (log_weights[:, :k] - log_weights[:, k:]).exp()
-    return _swap_in_turn(subsets, proposals, _tableau(gram), needed), finite
+    tableau = _tableau(gram)
+    if count > _MOST_CHAINS_ON_HOST:
+        return _swap_in_turn(subsets, proposals, tableau, needed), finite
+    on_host = (values.cpu() for values in (subsets, proposals, tableau, needed))
+    return upload(_swap_in_turn(*on_host), subsets.device), finite
 
 
 def _tableau(gram: Tensor) -> Tensor:
@@ -75,8 +86,8 @@ def _swap_in_turn(subsets: Tensor, proposals: Tensor, tableau: Tensor, needed: T
     subsets = subsets.clone()
     scaled = torch.empty_like(tableau)
     signs = tableau.new_tensor([[1.0, -1.0], [-1.0, 1.0]])
-    for place in range(subsets.shape[1]):
-        start, stop = 2 * place, 2 * place + 2
+    for position in range(subsets.shape[1]):
+        start, stop = 2 * position, 2 * position + 2
         first = start - start % _PANEL_ROWS
         if start == first > 0:
             panel = slice(first, first + _PANEL_ROWS)
@@ -87,9 +98,9 @@ def _swap_in_turn(subsets: Tensor, proposals: Tensor, tableau: Tensor, needed: T
         pivot = rows[:, :, :2]
         adjugate = pivot.flip(1, 2) * signs
         determinant = (pivot[:, 0] * adjugate[:, 0]).sum(1)
-        offered = proposals[:, place]
-        accepted = (determinant.abs() > needed[:, place]) & (subsets != offered[:, None]).all(1)
-        subsets[:, place] = torch.where(accepted, offered, subsets[:, place])
+        offered = proposals[:, position]
+        accepted = (determinant.abs() > needed[:, position]) & (subsets != offered[:, None]).all(1)
+        subsets[:, position] = torch.where(accepted, offered, subsets[:, position])
         inverse = adjugate * torch.where(accepted, 1 / determinant, 0.0)[:, None, None]
         scaled[:, start:stop, start:] = inverse @ rows
     return subsets

@@ -6,16 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..items.containers import as_rows, as_tensor
+from ..items.checks import check_finite, check_square
+from ..items.convert import as_rows, as_tensor
 from ..items.items import as_items
-from ..items.matrices import check_square
 from ..items.rows import Rows
-from ..items.values import check_finite
 from ..kernels import KernelLike, Precomputed, as_kernel
 from ..support.arguments import as_choice
 from ..support.precision import full_precision, precise_device
-
-__all__ = ["diversity_loss"]
 
 
 @full_precision

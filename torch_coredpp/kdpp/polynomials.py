@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.pickling import pickled_as
 from ..support.precision import TINY
-
-__all__ = ["LeaveOut", "log_polynomial_table", "saddle_point"]
 
 _FEW_NODES_FROM = 256
 
@@ -45,6 +44,7 @@ def saddle_point(eigenvalues: Tensor, size: float, rounds: int = 4) -> Tensor:
     return low.exp()
 
 
+@pickled_as("polynomials")
 class LeaveOut(NamedTuple):
     """The polynomials with one or two eigenvalues left out, each divided by e_k(λ).
 
@@ -83,10 +83,10 @@ class LeaveOut(NamedTuple):
         shrink = (1 + scaled).reciprocal().unsqueeze(-2)
         factors = nodes.unsqueeze(1) * (scaled.unsqueeze(-2) * shrink) + shrink
         weights = factors.prod(-1) * circle[1]
-        chance = weights.real.sum(-1, keepdim=True)
-        weights, inverses = weights / chance, radius.unsqueeze(-1) * shrink / factors
+        probability = weights.real.sum(-1, keepdim=True)
+        weights, inverses = weights / probability, radius.unsqueeze(-1) * shrink / factors
         one = ((weights * nodes).unsqueeze(-2) @ inverses).real.squeeze(-2).clamp_min(0)
-        log_total = scaled.log1p().sum(-1) + (chance.log() - k * radius.log()).squeeze(-1)
+        log_total = scaled.log1p().sum(-1) + (probability.log() - k * radius.log()).squeeze(-1)
         return cls(one, log_total, radius, nodes, weights, inverses)
 
     def two(self, drop: int, blocks: int | None = None) -> Tensor:

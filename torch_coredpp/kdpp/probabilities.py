@@ -6,20 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..support.gradients import with_gradient
 from ..support.memory import block_slices
-from .blocks import blockwise
+from ..support.transforms import with_gradient
 from .polynomials import LeaveOut
+from .sampling import blockwise
 from .spectrum import Spectrum
-
-__all__ = [
-    "inclusion_probs",
-    "log_block_minors",
-    "log_determinants_of",
-    "log_minors",
-    "log_normalizer",
-    "repeats",
-]
 
 
 def log_normalizer(spectrum: Spectrum) -> Tensor:
@@ -28,7 +19,7 @@ def log_normalizer(spectrum: Spectrum) -> Tensor:
 
 
 def inclusion_probs(spectrum: Spectrum) -> Tensor:
-    """(..., M) chance that a draw holds each item.
+    """(..., M) probability that a draw holds each item.
 
     It is the diagonal of U diag(f) Uᵀ, where f_i = λ_i e_{k-1}(λ₋ᵢ) / e_k(λ).
     """
@@ -76,8 +67,10 @@ def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
     for some in block_slices(len(flat), blocks * side, kernel.device):
         flags = flat.new_zeros(len(flat[some]), blocks * side, dtype=torch.uint8)
         flags = blockwise(flags.scatter_(1, flat[some], 1), blocks)
-        held, places = flags.topk(int(flags.sum(2).max()))
-        logs.append(log_minors(kernel, places, groups.expand(len(flags), -1), held.bool()).sum(1))
+        held, positions = flags.topk(int(flags.sum(2).max()))
+        logs.append(
+            log_minors(kernel, positions, groups.expand(len(flags), -1), held.bool()).sum(1)
+        )
     return torch.cat(logs).view(subsets.shape[:-1]).masked_fill(repeats(subsets), -math.inf)
 
 

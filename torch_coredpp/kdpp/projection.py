@@ -12,14 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.geometry import running_sum
 from ..support.memory import block_slices
+from ..support.numerics import running_sum
 from ..support.randomness import uniform
 
-__all__ = ["accept_in_turn", "chain_rule", "new_directions", "plan_stages", "pooled_rejection"]
-
-
-_DRY_POOL_CHANCE = 0.04
+_DRY_POOL_PROBABILITY = 0.04
 _LAST_STAGE_ITEMS = 8
 _MAX_STAGE_ITEMS = 64
 
@@ -91,24 +88,24 @@ def pooled_rejection(
             if done:
                 found.baddbmm_(spent.mT, torch.bmm(spent, found), alpha=-1)
             torch.bmm(found.mT, found, out=gram[group])
-        places, factor, filled = accept_in_turn(gram, accepting, wanted)
+        positions, factor, filled = accept_in_turn(gram, accepting, wanted)
         valid &= filled
-        items.append(pool.gather(1, places))
+        items.append(pool.gather(1, positions))
         updated, done = done, done + wanted
         if done < k:
-            directions[:, updated:done] = new_directions(factor, features, places)
+            directions[:, updated:done] = new_directions(factor, features, positions)
     subsets = torch.cat(items, 1)
     # Rounding can leave a repeated proposal a sliver of residual.
     distinct = residuals.zero_().scatter_(1, subsets, 1.0).sum(1) == k
     return subsets, valid & distinct
 
 
-def new_directions(factor: Tensor, features: Tensor, places: Tensor) -> Tensor:
-    """(B, n, k) orthonormal rows that span the accepted `places` among (B, k, pool) `features`."""
-    places = places.unsqueeze(1)
+def new_directions(factor: Tensor, features: Tensor, positions: Tensor) -> Tensor:
+    """(B, n, k) orthonormal rows that span the `positions` among (B, k, pool) `features`."""
+    positions = positions.unsqueeze(1)
     return torch.linalg.solve_triangular(
-        factor.gather(2, places.expand(-1, factor.shape[1], -1)),
-        features.gather(2, places.expand(-1, features.shape[1], -1)),
+        factor.gather(2, positions.expand(-1, factor.shape[1], -1)),
+        features.gather(2, positions.expand(-1, features.shape[1], -1)),
         upper=True,
         left=False,
     ).mT
@@ -122,25 +119,25 @@ def _search(weights: Tensor, noise: Tensor) -> Tensor:
 
 
 def accept_in_turn(gram: Tensor, noise: Tensor, wanted: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The first `wanted` accepted places, their Cholesky rows, and whether there were enough."""
+    """The first `wanted` accepted positions, their Cholesky rows, and whether there were enough."""
     count, pool_size = noise.shape
-    # Residuals only fall, so the next acceptance is the first place with slack left.
+    # Residuals only fall, so the next acceptance is the first position with slack left.
     slack = (gram.diagonal(dim1=1, dim2=2) * noise).unsqueeze(1)
     gram_rows = gram.view(-1, 1, pool_size)
     first_rows = torch.arange(0, count * pool_size, pool_size, device=gram.device)
     factor = gram.new_empty(count, wanted, pool_size)
-    places = []
+    positions = []
     zero = gram.new_zeros(())
     for step, slot in enumerate(factor.split(1, dim=1)):
-        filled, place = (slack > zero).max(2, keepdim=True)
-        places.append(place)
-        row = gram_rows.index_select(0, place.view(-1) + first_rows)
+        filled, position = (slack > zero).max(2, keepdim=True)
+        positions.append(position)
+        row = gram_rows.index_select(0, position.view(-1) + first_rows)
         if step:
             earlier = factor.narrow(1, 0, step)
-            row.baddbmm_(earlier.gather(2, place.expand(-1, step, -1)).mT, earlier, alpha=-1)
-        torch.mul(row, row.gather(2, place).rsqrt_(), out=slot)
+            row.baddbmm_(earlier.gather(2, position.expand(-1, step, -1)).mT, earlier, alpha=-1)
+        torch.mul(row, row.gather(2, position).rsqrt_(), out=slot)
         slack.addcmul_(slot, slot, value=-1)
-    return torch.cat(places, 2).squeeze(1), factor, filled.view(-1)
+    return torch.cat(positions, 2).squeeze(1), factor, filled.view(-1)
 
 
 @functools.lru_cache(maxsize=64)
@@ -152,17 +149,17 @@ def plan_stages(k: int) -> list[tuple[int, int]]:
         wanted = left if left <= _LAST_STAGE_ITEMS else min(left // 2, _MAX_STAGE_ITEMS)
         steps.append((left, wanted))
         left -= wanted
-    chance = _DRY_POOL_CHANCE / len(steps)
-    return [(wanted, _pool_size(left, wanted, chance)) for left, wanted in steps]
+    probability = _DRY_POOL_PROBABILITY / len(steps)
+    return [(wanted, _pool_size(left, wanted, probability)) for left, wanted in steps]
 
 
-def _pool_size(left: int, wanted: int, dry_chance: float) -> int:
-    """The fewest proposals that yield `wanted` of `left` items, but for `dry_chance`."""
+def _pool_size(left: int, wanted: int, dry_probability: float) -> int:
+    """The fewest proposals that yield `wanted` of `left` items, but for `dry_probability`."""
     accept = 1 - np.arange(wanted) / left
     short_by_count = np.zeros(wanted)
     short_by_count[0] = 1
     proposals = 0
-    while math.fsum(short_by_count) > dry_chance:
+    while math.fsum(short_by_count) > dry_probability:
         moved = short_by_count * accept
         short_by_count -= moved
         short_by_count[1:] += moved[:-1]

@@ -1,8 +1,8 @@
 """One draw, whose cost is all in the overhead of its operations.
 
-Both samplers take the (R, M) float32 eigenvectors as `rows`, and keep each with its (R,) `chances`
-until k are kept. They return the k items, and a flag that is False if they must start again.
-Whether that happens does not depend on the items, so it adds no bias.
+Both samplers take the (R, M) float32 eigenvectors as `rows`, and keep each with its (R,)
+`probabilities` until k are kept. They return the k items, and a flag that is False if they must
+start again. Whether that happens does not depend on the items, so it adds no bias.
 """
 
 import functools
@@ -13,11 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..support.geometry import running_sum
+from ..support.numerics import running_sum
 from ..support.randomness import uniform
-
-__all__ = ["Array", "by_blocks", "by_items"]
-
 
 # The blocks proposed in a step, as a multiple of the number that one acceptance takes.
 _SPARE = 5
@@ -29,15 +26,15 @@ Array = np.ndarray[Any, Any]
 
 
 def by_items(
-    rows: Array, chances: Array, k: int, generator: torch.Generator | None
+    rows: Array, probs: Array, k: int, generator: torch.Generator | None
 ) -> tuple[list[int], bool]:
     """The chain rule on NumPy views of CPU tensors, where a small step costs a fifth as much."""
     tries = 4 + 2 * math.isqrt(k)
     while True:
         noise = torch.rand(
-            tries * len(chances) + k, generator=generator, dtype=torch.float32, device="cpu"
+            tries * len(probs) + k, generator=generator, dtype=torch.float32, device="cpu"
         ).numpy()
-        taken = noise[k:].reshape(tries, -1) < chances
+        taken = noise[k:].reshape(tries, -1) < probs
         if k in (sizes := taken.sum(1).tolist()):
             break
     vectors = rows[taken[sizes.index(k)]]
@@ -67,13 +64,13 @@ def by_items(
 
 
 def by_blocks(
-    rows: Tensor, chances: Tensor, k: int, generator: torch.Generator | None
+    rows: Tensor, probs: Tensor, k: int, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """In few operations: each step takes the first of many blocks that its determinant accepts."""
     plan, tries = _plan_blocks(k), math.ceil(12 * math.sqrt(k))
-    sizes = [tries * len(chances), *(count * (size + 1) for size, count in plan)]
+    sizes = [tries * len(probs), *(count * (size + 1) for size, count in plan)]
     choosing, *noises = uniform((sum(sizes),), generator, rows.device, torch.float32).split(sizes)
-    taken = choosing.view(tries, -1) <= chances
+    taken = choosing.view(tries, -1) <= probs
     found, first = (taken.sum(1) == k).max(0, keepdim=True)
     chosen = taken.index_select(0, first).byte().topk(k, sorted=False).indices
     # Each item's coordinates in what is left of the projection.

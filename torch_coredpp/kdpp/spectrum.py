@@ -1,4 +1,7 @@
-"""From a kernel matrix to the spectrum that draws use, with a ridge where the rank is short."""
+"""From a kernel matrix to the spectrum that draws use, with a ridge where the rank is short.
+
+It costs one eigendecomposition, O(M³), and a second if a ridge is needed.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,21 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..items.matrices import check_spectrum
-from ..support.notices import warn
-from .blocks import BlockEigenbasis
-from .draws import Eigenbasis
+from ..items.checks import check_spectrum
+from ..support.pickling import pickled_as
+from ..support.precision import warn
 from .polynomials import LeaveOut
-
-__all__ = [
-    "LowRankWarning",
-    "Spectrum",
-    "checked_eigenpairs",
-    "decompose",
-    "noise_level",
-    "warn_low_rank",
-]
-
+from .sampling import BlockEigenbasis, Eigenbasis
 
 _LEAST_RIDGE = 1e-9
 _WIDEST_RIDGE_RATIO = 1e3
@@ -31,6 +24,7 @@ class LowRankWarning(UserWarning):
     """The kernel's rank is below k, so a small ridge was added to make k distinct items."""
 
 
+@pickled_as("spectrum")
 @dataclass(frozen=True)
 class Spectrum:
     """A k-DPP in float64, with any leading dimensions.
@@ -40,7 +34,7 @@ class Spectrum:
             ridge. Its gradient is the input's.
         values: (..., M) ascending eigenvalues of `kernel`.
         vectors: (..., M, M) eigenvectors, one in each column.
-        drawable: (..., M) whether each item has any chance.
+        drawable: (..., M) whether each item has any probability.
         leave_out: The polynomials of `values`, which for the blocks of one kernel are flattened.
         rank: The lowest numerical rank among the inputs, before any ridge.
     """
@@ -139,3 +133,9 @@ def _ridge_shares(weights: Tensor, k: int) -> Tensor:
     kth = weights.topk(k).values[..., -1:]
     shares = (weights / kth).clamp(0, _WIDEST_RIDGE_RATIO)
     return torch.where(kth > 0, shares, 1.0)
+
+
+def rescale(gram: Tensor, masses: Tensor) -> Tensor:
+    """The core kernel √n_c L(c, c') √n_c'. A part of no mass gets no gradient, rather than NaN."""
+    roots = masses.masked_fill(masses == 0, 1).sqrt() * (masses > 0)
+    return gram * (roots.unsqueeze(-1) * roots.unsqueeze(-2))

@@ -1,45 +1,51 @@
 """A batch sampler that learns from the training steps what the model has yet to learn."""
 
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..items.labels import as_classes
+from ..items.indices import as_classes
 from ..module import CoreDPP
 from ..support.arguments import as_count, check_k
-from ..support.notices import unheard, warn
-from ..support.precision import full_precision, without_gradients
+from ..support.precision import (
+    full_precision,
+    precise_device,
+    warn,
+    warnings_suppressed,
+    without_gradients,
+)
 from ..support.randomness import seeded_generator
-from .dealing import RUN, Plan
+from ..support.ranks import Ranks
 from .epochs import Epoch, EpochSampler
-from .focus import focus, spread
-from .observations import UNSEEN, Observations
-from .saved import FORMAT_VERSION, SCALARS, plan_behind, read
+from .observations import UNSEEN, WIDTH, Observations, Seen, losses_behind
+from .plan import STRATUM, Plan, make_plan, normalised_features, widths_for
+from .progress import Progress
 
-__all__ = ["AdaptiveBatchSampler"]
-
-
+# With fewer of an epoch's items seen, the weights would mostly be guesses.
 _ENOUGH_SEEN = 0.5
+FORMAT_VERSION = 3
+SCALARS = ("format_version", "batch_size", "seed", "epoch", "position", "built_for", "feature_dim")
 
 
 class AdaptiveBatchSampler(EpochSampler):
     """Batches that lean towards the model's errors, and are spread over its own features.
 
     It shuffles until `observe` has seen half of the items, or with `labels` any. From then on it
-    deals each epoch from what was last seen of each item. A batch holds distinct items, the ranks
-    get different ones, and no item's chance falls below a tenth of its chance under shuffling.
+    plans each epoch from what was last seen of each item. A batch holds distinct items, the ranks
+    get different ones, and no item's probability falls below a tenth of that under shuffling.
+    Errors can put an item only a few epochs ahead, so a long run drifts back to shuffling.
 
     Args:
         num_items: N, the length of the dataset.
         batch_size: Items in a batch, on each rank.
-        labels: (N,) classes, as integers or strings. Each is then drawn equally often, as far as
-            once a batch for each item allows. Items labelled -100 form no class.
+        labels: (N,) classes, as integers or strings. Uneven classes are then drawn equally often,
+            as far as once a batch for each item allows. Items labelled -100 form no class.
         num_batches: Batches for each rank in an epoch. By default N // batch_size // world_size,
             at least 1.
         seed: The same on all ranks.
@@ -60,6 +66,7 @@ class AdaptiveBatchSampler(EpochSampler):
     # These defaults also serve samplers that were pickled without them.
     num_batches: int | None = None
     _plan: Plan | None = None
+    _last_progress: Progress | None = None
 
     def __init__(
         self,
@@ -82,7 +89,8 @@ class AdaptiveBatchSampler(EpochSampler):
         self._group = group
         self._seen = Observations(self.num_items, self.seed)
         self._built_for = -1
-        self._progress: _Progress | None = None
+        self._leads = torch.zeros(self.num_items, dtype=torch.float32, device="cpu")
+        self._progress: Progress | None = None
 
     @full_precision
     @without_gradients()
@@ -95,57 +103,68 @@ class AdaptiveBatchSampler(EpochSampler):
             indices: (B,) the items, as `WithIndices` gives them.
             features: (B, ...) what the model made of them, such as the input of its last layer.
             losses: (B, ...) their losses, of any sign and scale. Several for an item are averaged.
+                Under gradient accumulation, pass them undivided.
         """
         group = self._sharing_group()
-        count = self._seen.add(indices, features, losses, group)
-        if self._progress is not None and count <= self.batch_size:
-            # Ranks that share without sharding take turns in one epoch, as under Accelerate.
-            turns = 1 if group is None else max(1, dist.get_world_size(group) // self.world_size)
-            self._progress.observed += count * turns
+        observed = self._seen.add(indices, features, losses, group)
+        # A pass over all the items says nothing of how far the epoch has come.
+        if self._progress is not None and (
+            len(observed) != self.num_items or self.batch_size == self.num_items
+        ):
+            self._progress.note(observed)
+            if group is not None:
+                self._progress.turns = max(1, dist.get_world_size(group) // self.world_size)
 
     def inclusion_probs(self) -> Tensor:
-        """(N,) float64 chance that a batch of the present epoch holds each item, on the CPU."""
+        """(N,) float64 probability that a batch of this epoch holds each item, on the CPU."""
         if self._plan is None:
             even = self.batch_size / self.num_items
             return torch.full((self.num_items,), even, dtype=torch.float64, device="cpu")
-        return self._plan.chances.double() / (RUN * self._ranks_dealt_together)
+        return self._plan.widths.double() / (STRATUM * self._ranks_planned_together)
 
     @cached_property
     def dpp(self) -> CoreDPP | None:
-        """A module on the features seen, with this epoch's chances as squared qualities.
+        """A module on the features seen, with this epoch's probabilities as squared qualities.
 
         It is None while the sampler shuffles. Batches do not need it, so it is fitted on first use.
         """
         if self._plan is None:
             return None
-        rows = spread(self._seen.read())
+        rows = normalised_features(self._seen.read())
         dpp = CoreDPP(self.batch_size, seed=self.seed, device=rows.device)
         # Features may well collapse early in training, and the ridge then does the right thing.
-        with unheard():
+        with warnings_suppressed():
             return dpp.fit(rows, quality=self.inclusion_probs().sqrt())
 
-    def state_dict(self) -> dict[str, Tensor]:
-        """All that it has seen, and the batch after the last one observed. Any rank's will do."""
-        epoch, position = self._upcoming()
-        if self._progress is not None and self._progress.position(self.batch_size) < len(self):
-            epoch, position = self._progress.epoch, self._progress.position(self.batch_size)
+    def state_dict(self, *, position: int | None = None) -> dict[str, Tensor]:
+        """All that it has seen, and where training stands. Any rank's will do.
+
+        Args:
+            position: How many of this epoch's batches have been trained on. By default that is
+                worked out from the observed items, with a warning where they cannot tell.
+        """
+        # A loader takes a snapshot as it sends out each batch, before earlier ones are observed.
+        live, self._loader_asked = self._loader_asked, False
+        epoch, position = self._resumes_at(position, warns=not live)
         values = [FORMAT_VERSION, self.batch_size, self.seed, epoch, position]
         values += [self._built_for, self._seen.dim]
         state = {
             name: torch.tensor(value, device="cpu")
             for name, value in zip(SCALARS, values, strict=True)
         }
-        # A loader takes a snapshot as it sends out each batch, before earlier ones are observed.
-        live, self._loader_asked = self._loader_asked, False
         tables = (self._seen.follow() if live else self._seen.read())._asdict()
-        tables |= {} if self._plan is None else vars(self._plan)
+        tables["leads"] = self._leads
+        if self._plan is not None:
+            tables |= {"chances": self._plan.widths, "cells": self._plan.clusters}
         return state | {name: table if live else table.clone() for name, table in tables.items()}
 
     @without_gradients()
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from a saved state. One that does not suit is refused, and nothing changes."""
-        seen, plan, dpp = read(state, self.num_items, self.batch_size, self._places)
+        seen, plan, dpp = _read_state(state, self.num_items, self.batch_size, self._slots)
         self.seed = int(state["seed"])
+        leads = state.get("leads", torch.zeros_like(self._leads))
+        self._leads = leads.to("cpu", torch.float32, copy=True)
         self._follow(plan, int(state["built_for"]))
         if dpp is not None:
             self.dpp = dpp
@@ -155,7 +174,7 @@ class AdaptiveBatchSampler(EpochSampler):
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Make the next pass yield `epoch`. To resume within it, `start` skips some batches."""
         super().set_epoch(epoch, start)
-        self._progress = None
+        self._last_progress, self._progress = self._progress or self._last_progress, None
 
     def __len__(self) -> int:
         return self.num_batches or max(1, self.num_items // self.batch_size // self.world_size)
@@ -163,44 +182,80 @@ class AdaptiveBatchSampler(EpochSampler):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_plan" not in state and state.get("dpp") is not None:
-            self._plan = plan_behind(state["dpp"], self._places)
+            self._plan = _plan_behind(state["dpp"], self._slots)
+        if "_leads" not in state:
+            self._leads = torch.zeros(self.num_items, dtype=torch.float32, device="cpu")
+            if (old := vars(self._progress or self)).get("observed") is not None:
+                # Earlier releases counted the observed rows, and kept no batches to match them to.
+                steps = math.ceil(old["observed"] / self.batch_size)
+                done = min(old["start"] + steps, old["drawn"]) if steps else old["drawn"]
+                self._progress = Progress(old["epoch"], self._leads[:0], done, done, done)
+
+    def _resumes_at(self, position: int | None, warns: bool) -> tuple[int, int]:
+        """The epoch and the batch that come next."""
+        progress = self._progress
+        if position is not None and as_count(position, "position", 0) > len(self):
+            raise ValueError(
+                f"position={position} is beyond an epoch of {len(self)} batches. Count the batches "
+                "since this epoch began."
+            )
+        if progress is None:
+            return self._upcoming()
+        if position is None:
+            position, is_certain = progress.position()
+            if warns and not is_certain:
+                warnings.warn(
+                    f"The loader has taken {progress.drawn} batches of this epoch, and observe has "
+                    f"seen up to {progress.reached}, so the sampler cannot tell how many were "
+                    f"trained on. It will resume after {position}. To be exact, call "
+                    "state_dict(position=batches_done_in_this_epoch).",
+                    stacklevel=3,
+                )
+        return (progress.epoch, position) if position < len(self) else self._upcoming()
 
     @property
-    def _ranks_dealt_together(self) -> int:
+    def _ranks_planned_together(self) -> int:
         """All of them, unless there are too few items to give each rank different ones."""
         return self.world_size if self.batch_size * self.world_size <= self.num_items else 1
 
     @property
-    def _places(self) -> int:
-        return self.batch_size * self._ranks_dealt_together
+    def _slots(self) -> int:
+        return self.batch_size * self._ranks_planned_together
+
+    @property
+    def _planned_steps(self) -> int:
+        return len(self) * self.world_size // self._ranks_planned_together
 
     def _open(self, epoch: int, start: int) -> Epoch:
         if epoch != self._built_for:
             self._rebuild(epoch)
-        size, world, generator = (
-            self.batch_size,
-            self.world_size,
-            seeded_generator(self.seed, epoch, "shuffle"),
-        )
-        steps = torch.arange(len(self), device="cpu")
-        if self._plan is None:
-            order = torch.randperm(self.num_items, generator=generator, device="cpu")
-            firsts = (steps * world + self.rank).unsqueeze(1) * size
-            batches = order[(firsts + torch.arange(size, device="cpu")) % len(order)]
-        else:
-            dealt = self._plan.deal(len(self) * world // self._ranks_dealt_together, generator)
-            if self._ranks_dealt_together < world:
-                dealt = dealt.reshape(len(self), world, size).mT
-            # Each rank takes every few places of a step, and they draw lots for which.
-            lots = torch.randint(world, (len(self),), generator=generator, device="cpu")
-            batches = dealt.reshape(len(self), size, world)[steps, :, (lots + self.rank) % world]
-        progress = self._progress = _Progress(epoch % (1 << 32), start, start)
+        batches = self._batches(seeded_generator(self.seed, epoch, "shuffle"))
+        progress = Progress(epoch % (1 << 32), batches, start, start, start)
+        # The loop's habits carry over from the last epoch.
+        if (last := self._progress or self._last_progress) is not None:
+            last.position()
+            progress.skips, progress.draws_ahead = last.skips, last.draws_ahead
+        self._progress, self._last_progress = progress, None
 
         def batch_at(position: int) -> list[int]:
             progress.drawn = position + 1
             return batches[position].tolist()
 
         return batch_at
+
+    def _batches(self, generator: torch.Generator) -> Tensor:
+        """(len(self), batch_size) this rank's epoch."""
+        size, world, steps = self.batch_size, self.world_size, torch.arange(len(self), device="cpu")
+        if self._plan is None:
+            order = torch.randperm(self.num_items, generator=generator, device="cpu")
+            firsts = (steps * world + self.rank).unsqueeze(1) * size
+            return order[(firsts + torch.arange(size, device="cpu")) % len(order)]
+        items = self._plan.sample_steps(self._planned_steps, generator)
+        if self._ranks_planned_together < world:
+            items = items.reshape(len(self), world, size).mT
+        # Each rank takes every few slots of a step, and they draw lots for which.
+        lots = torch.randint(world, (len(self),), generator=generator, device="cpu")
+        return items.reshape(len(self), size, world)[steps, :, (lots + self.rank) % world]
 
     @full_precision
     @without_gradients()
@@ -209,7 +264,11 @@ class AdaptiveBatchSampler(EpochSampler):
         reach = min(self.num_items, len(self) * self.batch_size * self.world_size)
         if (seen.errors != UNSEEN).sum() >= (_ENOUGH_SEEN * reach if self._classes is None else 1):
             seed = seeded_generator(self.seed, epoch, "fit").initial_seed()
-            plan = focus(seen, self._classes, self._places, seed)
+            sizes = self._slots, self._planned_steps
+            plan, leads = make_plan(seen, self._classes, self._leads, *sizes, seed)
+            # Ranks may round differently, so the first one's plan serves all.
+            ranks = self._seen.hosts or Ranks(None, torch.device("cpu"))
+            plan, self._leads = ranks.first((plan, leads))
         elif epoch == 2 and self._seen.dim == 0:
             warn(
                 UserWarning(
@@ -236,15 +295,54 @@ class AdaptiveBatchSampler(EpochSampler):
         return dist.group.WORLD
 
 
-@dataclass
-class _Progress:
-    """How far an epoch has come. Workers draw ahead, so observed rows tell best."""
+def _read_state(
+    state: Mapping[str, Tensor], num_items: int, batch_size: int, slots: int
+) -> tuple[Seen, Plan | None, CoreDPP | None]:
+    """What was seen, the plan for batches of `positions` over all ranks, and version 1's module."""
+    version = int(state.get("format_version", 0))
+    if version > FORMAT_VERSION:
+        _refuse("its format is newer than this code", "Upgrade torch_coredpp.")
+    names = [*SCALARS, *Seen._fields[: 2 if version < 2 else 3]]
+    names += ["leads"] if version > 2 else []
+    names += ["chances", "cells"] if {"chances", "cells"} & state.keys() else []
+    if missing := [name for name in names if not isinstance(state.get(name), Tensor)]:
+        _refuse(f"it is damaged, with {missing} missing")
+    features, errors = state["features"], state["errors"]
+    saved, own = (errors.numel(), int(state["batch_size"])), (num_items, batch_size)
+    if saved != own:
+        _refuse(
+            f"it has (num_items, batch_size) = {saved}, and this sampler has {own}",
+            "Build the sampler as it was when saved.",
+        )
+    seen = Seen(features, errors, losses_behind(errors) if version < 2 else state["losses"])
+    if not (
+        features.shape == (num_items, WIDTH)
+        and all(state[name].shape == (num_items,) for name in names[len(SCALARS) + 1 :])
+        and all(values.isfinite().all() for values in (*seen, state.get("leads", errors)))
+        and (errors.abs() <= -UNSEEN).all()
+        and min(state["epoch"], state["position"]) >= 0
+    ):
+        _refuse("it is damaged, since some of its values are impossible")
+    if module := {key[4:]: value for key, value in state.items() if key.startswith("dpp.")}:
+        dpp = CoreDPP(batch_size).to(precise_device(features.device))
+        dpp.load_state_dict(module)
+        return seen, _plan_behind(dpp, slots), dpp
+    if "chances" not in state:
+        return seen, None, None
+    widths, clusters = (state[name].to("cpu", copy=True).long() for name in ("chances", "cells"))
+    if widths.min() <= 0 or widths.max() > STRATUM or widths.sum() % STRATUM:
+        _refuse("it is damaged, since its chances do not add up")
+    if widths.sum() != slots * STRATUM:
+        # It was saved under another number of ranks.
+        widths = widths_for(widths.double(), None, slots)
+    return seen, Plan(widths, clusters), None
 
-    epoch: int
-    start: int
-    drawn: int
-    observed: int = 0
 
-    def position(self, batch_size: int) -> int:
-        steps = math.ceil(self.observed / batch_size)
-        return min(self.start + steps, self.drawn) if steps else self.drawn
+def _plan_behind(dpp: CoreDPP, slots: int) -> Plan:
+    """The plan of version 1, which drew nine batches in ten from `dpp` and shuffled the rest."""
+    probs = 0.9 * dpp.inclusion_probs().cpu() + 0.1 * dpp.k / dpp.num_items
+    return Plan(widths_for(probs, None, slots), dpp.partition.to("cpu", copy=True))
+
+
+def _refuse(reason: str, remedy: str = "Load an intact copy.") -> NoReturn:
+    raise ValueError(f"Cannot load this sampler state: {reason}. {remedy}")

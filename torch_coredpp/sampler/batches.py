@@ -1,16 +1,21 @@
-"""A batch sampler that feeds a DataLoader from a CoreDPP."""
+"""A batch sampler that feeds a DataLoader from a CoreDPP: independent draws, or stratified."""
 
 from typing import Any
 
-from ..items.containers import as_rows, check_given_embeddings
+import torch
+from torch import Tensor
+
+from ..coreset.draws import Coreset
+from ..items.convert import as_rows, check_given_embeddings
 from ..items.rows import Rows
 from ..module import CoreDPP
 from ..support.arguments import as_choice, as_count
-from .cover import Cover
+from ..support.randomness import seeded_generator
 from .epochs import Epoch, EpochSampler
-from .independent import Independent
 
-__all__ = ["CoreDPPBatchSampler"]
+# Independent draws are made a block at a time, since each call costs a GPU a thousand launches.
+_ITEMS_PER_BLOCK = 1 << 15
+_FEWEST_BATCHES_PER_BLOCK = 16
 
 
 class CoreDPPBatchSampler(EpochSampler):
@@ -86,12 +91,78 @@ class CoreDPPBatchSampler(EpochSampler):
         return self.dpp.k
 
     def __len__(self) -> int:
-        return self._mode().length(self.world_size)
+        coreset = self.dpp.coreset
+        count = len(coreset.partition)
+        if self.mode == "dpp":
+            return self.num_batches or max(1, count // coreset.k // self.world_size)
+        count = int(coreset.quality.count_nonzero()) or count
+        return sum(_batches_per_rank(count, coreset.k, self.world_size))
 
     def _open(self, epoch: int, start: int) -> Epoch:
-        return self._mode().open(self.seed, epoch, self.rank, self.world_size)
+        if self.mode == "dpp":
+            return self._independent_draws(epoch)
+        generator = seeded_generator(self.seed, epoch)
+        batches = _stratified(self.dpp.coreset, self.rank, self.world_size, generator)
+        return lambda position: batches[position].tolist()
 
-    def _mode(self) -> Cover | Independent:
-        if self.mode == "cover":
-            return Cover(self.dpp)
-        return Independent(self.dpp, self.num_batches, self.refine, lambda: self._rows)
+    def _independent_draws(self, epoch: int) -> Epoch:
+        """One rank's epoch. It sees a new coreset at the next batch."""
+        dpp, length, seed = self.dpp, len(self), self.seed
+        # A module in blocks pays its overhead once for each size that a block's share takes.
+        items = _ITEMS_PER_BLOCK * (1 if dpp.blocks == 1 else 4)
+        size = max(_FEWEST_BATCHES_PER_BLOCK, 0 if self.refine else items // dpp.k)
+        block: list[list[int]] = []
+        block_start, source = -1, dpp.coreset
+
+        def batch_at(position: int) -> list[int]:
+            nonlocal block, block_start, source
+            start = position - position % size
+            if start != block_start or not dpp._still_holds(source):
+                block = dpp.sample(
+                    min(size, length - start),
+                    refine=self.refine,
+                    embeddings=self._rows,
+                    generator=seeded_generator(seed, epoch, self.rank, start),
+                ).tolist()
+                block_start, source = start, dpp.coreset
+            return block[position - start]
+
+        return batch_at
+
+
+def _batches_per_rank(count: int, k: int, world_size: int) -> tuple[int, int]:
+    """How many batches of k each rank gets, and how many shorter ones after them."""
+    full, left = divmod(count, k * world_size)
+    if left == 0 or left >= world_size:
+        return full, int(left > 0)
+    if full == 0 or k == 1:
+        raise ValueError(
+            f"{count} items in batches of at most {k} cannot give {world_size} ranks equally many "
+            "batches. Use fewer ranks or a larger k."
+        )
+    # Too few are left to give each rank one, so the last full step is shared out with them.
+    return full - 1, 2
+
+
+def _stratified(
+    coreset: Coreset, rank: int, world_size: int, generator: torch.Generator
+) -> list[Tensor]:
+    """One rank's batches, with each part spread evenly. All ranks pass the same generator state."""
+
+    def shuffled(count: int) -> Tensor:
+        return torch.randperm(count, generator=generator, device="cpu")
+
+    items = shuffled(len(coreset.partition))
+    if len(coreset.quality):
+        items = items[coreset.quality.cpu()[items] > 0]
+    full, short = _batches_per_rank(len(items), coreset.k, world_size)
+    # A rank's share depends on the seed alone, so ranks whose fits differ still miss no item.
+    items = items[rank::world_size]
+    items = items[shuffled(len(coreset.cores))[coreset.partition.cpu()[items]].argsort(stable=True)]
+    # Evenly spaced positions in a list sorted by part take each part in proportion.
+    left = len(items) - full * coreset.k
+    offset = torch.randint(len(items), (), generator=generator, device="cpu")
+    positions = (torch.arange(left, device="cpu") * len(items) + offset) // max(left, 1)
+    in_tail = torch.zeros_like(items, dtype=torch.bool).index_fill_(0, positions, True)
+    batches = items[~in_tail].view(coreset.k, full).T[shuffled(full)]
+    return [*batches, *(items[in_tail][step::short] for step in range(short))]

@@ -9,9 +9,7 @@ from typing import Any, NoReturn
 from torch.utils.data import Sampler
 
 from ..support.arguments import as_count, as_seed
-
-__all__ = ["Epoch", "EpochSampler"]
-
+from ..support.pickling import PlainPickle, pickled_as
 
 # Maps a position in one epoch to its batch.
 Epoch = Callable[[int], list[int]]
@@ -19,7 +17,7 @@ Epoch = Callable[[int], list[int]]
 _FORMER_NAMES = {"_held": "_epoch_pinned", "_asked": "_requested_epoch"}
 
 
-class EpochSampler(Sampler[list[int]], abc.ABC):
+class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
     """Each pass is a new epoch. One from `set_epoch` stays until its last batch is taken."""
 
     # Defaults on the class also serve samplers that were pickled without them.
@@ -40,7 +38,9 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
         self._epoch_pinned = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({_FORMER_NAMES.get(name, name): value for name, value in state.items()})
+        super().__setstate__(
+            {_FORMER_NAMES.get(name, name): value for name, value in state.items()}
+        )
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Make the next pass yield `epoch`. To resume within it, `start` skips some batches."""
@@ -94,6 +94,7 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
             self.epoch, self._epoch_pinned = epoch + 1, False
 
 
+@pickled_as("epoch counter")
 class _Counter:
     """A framework's count of epochs. Otherwise it stands for the sampler itself.
 
@@ -160,7 +161,7 @@ class _Pass(Iterator[list[int]]):
         return {"epoch": self._epoch, "position": self._position}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        """Go on from a saved place."""
+        """Go on from a saved position."""
         self._epoch, self._position, self._batch_at = state["epoch"], state["position"], None
         self._sampler._begin(self._epoch)
         if self._position >= self._length:

@@ -8,17 +8,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
-from ..items.containers import as_rows
+from ..items.convert import as_rows
 from ..items.indices import as_integers
 from ..items.rows import ChosenRows, Rows
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed, check_k
-from ..support.notices import warn
-from ..support.precision import full_precision, precise_device
+from ..support.precision import available_device, full_precision, precise_device, warn
+from ..support.ranks import Ranks, default_group
 from .batches import CoreDPPBatchSampler
-
-__all__ = ["WithIndices", "diverse_loader"]
-
 
 _CONFLICTS = {
     "shuffle": "every epoch is random already",
@@ -57,7 +54,14 @@ class WithIndices(Dataset[tuple[int, Any]]):
         collate_fn: Callable[[list[Any]], Any],
     ) -> Callable[[list[Any]], tuple[Tensor, Any]]:
         """For a loader's `collate_fn`: gives `(indices, collate_fn(items))`."""
-        return functools.partial(_collate_apart, collate_fn)
+        return functools.partial(WithIndices._collate_apart, collate_fn)
+
+    @classmethod
+    def _collate_apart(
+        cls, collate_fn: Callable[[list[Any]], Any], pairs: list[Any]
+    ) -> tuple[Tensor, Any]:
+        indices, items = zip(*pairs, strict=True)
+        return default_collate(list(indices)), collate_fn(list(items))
 
     def _gives_items(self, items: Any, indices: list[int]) -> bool:
         if not isinstance(items, list) or len(items) != len(indices):
@@ -65,10 +69,6 @@ class WithIndices(Dataset[tuple[int, Any]]):
         if self._item_type is None:
             self._item_type = type(self.dataset[indices[0]])
         return isinstance(items[0], self._item_type)
-
-
-def _collate_apart(collate_fn: Callable[[list[Any]], Any], pairs: list[Any]) -> tuple[Tensor, Any]:
-    return default_collate([index for index, _ in pairs]), collate_fn([item for _, item in pairs])
 
 
 @full_precision
@@ -81,6 +81,7 @@ def diverse_loader(
     seed: int = 0,
     rank: int = 0,
     world_size: int = 1,
+    device: torch.device | str | int | None = None,
     **loader_options: Any,
 ) -> DataLoader[Any]:
     """A plain `DataLoader` of diverse batches. Its `batch_sampler.dpp` is the fitted module.
@@ -92,7 +93,9 @@ def diverse_loader(
         mode: "dpp" favours rare regions, and repeats items. "cover" yields each once an epoch.
         seed: Makes the fit and the batches repeatable. The same on all ranks.
         rank: This process, from 0. Leave it out for a loader that Accelerate prepares.
-        world_size: The number of processes.
+        world_size: The number of processes. If they are the default process group, every one must
+            make this call, and the first one's fit serves all.
+        device: Where to fit and draw. By default, where the embeddings are.
         **loader_options: For the `DataLoader`, such as `num_workers` or `collate_fn`.
 
     Example:
@@ -105,12 +108,30 @@ def diverse_loader(
     _check_indexed(dataset)
     rows = _rows_for(dataset, as_rows(embeddings))
     check_k(as_count(batch_size, "batch_size"), len(rows), name="batch_size")
-    dpp = CoreDPP(batch_size, seed=as_seed(seed)).to(precise_device(rows.device))
+    device = precise_device(rows.device if device is None else available_device(device))
+    dpp = CoreDPP(batch_size, seed=as_seed(seed)).to(device)
     sampler = CoreDPPBatchSampler(dpp, mode=mode, seed=seed, rank=rank, world_size=world_size)
     # A mistyped option should fail before the fit, not after it.
     loader = DataLoader(dataset, batch_sampler=sampler, **loader_options)
-    dpp.fit(rows)
+    _fit_once(dpp, rows, rank, world_size)
     return loader
+
+
+def _fit_once(dpp: CoreDPP, rows: Rows, rank: int, world_size: int) -> None:
+    """Fit on the first rank for all, if they can be reached, since two may round differently."""
+    group = default_group(world_size)
+    is_own_rank = group is not None and torch.distributed.get_rank(group) == rank
+    ranks = Ranks(group if is_own_rank else None, dpp.device)
+    with ranks.together():
+        forms = ranks.all_gather_object((len(rows), rows.dim, dpp.settings))
+        follows = ranks.rank > 0 and forms[ranks.rank] == forms[0]
+        if not follows:
+            dpp.fit(rows.held_on(dpp.device))
+        if ranks.sharded:
+            state = {} if ranks.rank else dpp.state_dict()
+            state = ranks.first({name: value.cpu() for name, value in state.items()})
+            if follows:
+                dpp.load_state_dict(state)
 
 
 def _check_indexed(dataset: Any) -> None:

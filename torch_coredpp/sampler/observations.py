@@ -6,19 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..items.containers import as_tensor
+from ..items.convert import as_tensor
 from ..items.indices import as_integers
+from ..support.pickling import pickled_as
+from ..support.precision import upload, without_gradients
 from ..support.ranks import Ranks, host_group
 
-__all__ = ["NO_LOSS", "UNSEEN", "WIDTH", "Observations", "Seen", "losses_behind"]
-
-
+# Features are projected to so many numbers, which tell groups apart in 128 bytes an item.
 WIDTH = 32
 # In place of an error, which lies from 0 to 1.
 NO_LOSS = -1.0
 UNSEEN = -2.0
+# Steps are queued until they hold so many rows, since writing one costs a dozen launches.
+_QUEUED_ROWS = 4096
 
 
 class Seen(NamedTuple):
@@ -34,15 +37,17 @@ def losses_behind(errors: Tensor) -> Tensor:
     return -(-errors.clamp(0, 1 - 1e-7)).log1p()
 
 
+@pickled_as("observations")
 class Observations:
     """A row of `Seen` for each of `count` items.
 
     Attributes:
         dim: The width of the model's features, or 0 before any were seen.
+        hosts: The ranks that it has shared rows with, if any.
     """
 
     _followed = False
-    _hosts: Ranks | None = None
+    hosts: Ranks | None = None
 
     def __init__(self, count: int, seed: int) -> None:
         self._count, self._seed, self.dim = count, seed, 0
@@ -51,37 +56,32 @@ class Observations:
         self._table[:, WIDTH] = UNSEEN
         self._projection: Tensor | None = None
         self._stray = torch.zeros((), dtype=torch.bool, device="cpu")
-        self._pending: Callable[[], Tensor] | None = None
+        self._queue: list[Callable[[], Tensor]] = []
+        self._queued_rows = 0
 
-    def add(self, indices: Any, features: Any, losses: Any, group: Any) -> int:
-        """Take in a batch, and return its size. Other ranks' rows arrive by the next call."""
-        indices, rows, scores = self._checked(indices, features, losses)
-        device = rows.device
-        self._settle()
+    def add(self, indices: Any, features: Any, losses: Any, group: Any) -> Tensor:
+        """Queue a batch for the table, and return a copy of its indices."""
+        indices, rows, values = self._checked(indices, features, losses)
+        device, self.dim = rows.device, rows.shape[1]
         if self._table.device != device:
+            self._flush()
             self._table = self._table.to(device)
-        self.dim, inside = rows.shape[1], (indices >= 0) & (indices < self._count)
-        self._stray = self._stray.to(device) | ~inside.all()
-        rows = torch.cat([self._project(rows), scores], 1)
-        indices = indices.masked_fill(~(inside & rows.isfinite().all(1)), self._count)
-        # The bits of each index ride in a last column, so that one exchange carries everything.
-        packed = torch.cat([rows, indices.int().view(torch.float32).unsqueeze(1)], 1)
-        if group is None:
-            self._write(packed)
-            return len(rows)
-        # The hosts agree on a size among themselves, so that none waits for its device.
-        self._hosts = self._hosts or Ranks(host_group(group), torch.device("cpu"))
-        size = int(self._hosts.reduce(torch.tensor(len(rows), device="cpu"), "MAX"))
-        padded = packed.new_zeros(size, packed.shape[1])
-        padded.view(torch.int32)[:, -1].fill_(self._count)
-        padded[: len(rows)] = packed
-        self._pending = Ranks(group, device).start_gathering(padded)
-        if self._followed:
-            self._settle()
-        return len(rows)
+        # A queued row is its features, its loss, and the bits of its index and of whether it has a
+        # loss. So one exchange carries everything.
+        indices = indices.clamp(-1, self._count)
+        tags = torch.stack([indices, torch.full_like(indices, losses is not None)], 1).int()
+        packed = torch.cat(
+            [self._project(rows), values, upload(tags, device).view(torch.float32)], 1
+        )
+        self._queue.append((lambda: packed) if group is None else self._share(packed, group))
+        self._queued_rows += len(packed) * (1 if group is None else dist.get_world_size(group))
+        if self._followed or self._queued_rows >= _QUEUED_ROWS:
+            self._flush()
+        return indices
 
     def read(self) -> Seen:
         """Views of the table."""
+        self._flush()
         if self._stray:
             self._stray = ~self._stray
             raise ValueError(self._out_of_range() + " Those rows were skipped.")
@@ -94,7 +94,7 @@ class Observations:
 
     def restore(self, seen: Seen, dim: int, seed: int) -> None:
         """Go back to what `read` gave, on its kind of device unless the table is on one already."""
-        self._settle()
+        self._flush()
         if self._table.is_cpu:
             # With no index, since a loaded state lies on the GPU of the rank that saved it.
             self._table = self._table.to(seen.features.device.type)
@@ -102,28 +102,47 @@ class Observations:
         self.dim, self._seed, self._projection = dim, seed, None
 
     def __getstate__(self) -> dict[str, Any]:
-        self._settle()
-        return vars(self) | {"_hosts": None}
+        self._flush()
+        return vars(self) | {"hosts": None, "_queue": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _queue=[], _queued_rows=0)
         if self._table.shape[1] == WIDTH + 1:
             self._table = torch.column_stack([self._table, losses_behind(self._table[:, -1])])
 
     def _views(self) -> Seen:
-        self._settle()
+        self._flush()
         return Seen(self._table[:-1, :WIDTH], self._table[:-1, WIDTH], self._table[:-1, -1])
 
-    def _settle(self) -> None:
-        if self._pending is not None:
-            pending, self._pending = self._pending, None
-            self._write(pending())
+    def _share(self, packed: Tensor, group: Any) -> Callable[[], Tensor]:
+        """Start to exchange the rows. Ranks agree on a size by their hosts, which need not wait."""
+        self.hosts = self.hosts or Ranks(host_group(group), packed.device)
+        size = self.hosts.largest(len(packed))
+        # Padding is not finite, and so is skipped.
+        padded = packed.new_zeros(size, packed.shape[1])
+        padded[:, 0].fill_(math.nan)
+        padded[: len(packed)] = packed
+        return Ranks(group, packed.device).start_gathering(padded)
 
-    def _write(self, packed: Tensor) -> None:
-        indices, order = packed.view(torch.int32)[:, -1].long().sort(stable=True)
-        # The last sight of an item wins, where a device would let any of them.
-        indices[:-1].masked_fill_(indices.diff() == 0, self._count)
-        self._table[indices] = packed[order, :-1]
+    def _flush(self) -> None:
+        if not self._queue:
+            return
+        with without_gradients():
+            packed = torch.cat([finish() for finish in self._queue])
+            self._queue, self._queued_rows = [], 0
+            features, losses, tags = packed.split([WIDTH, 1, 2], 1)
+            indices, has_loss = tags.contiguous().view(torch.int32).long().unbind(1)
+            errors = torch.where(
+                has_loss.unsqueeze(1) > 0, -(-losses.clamp_min(0)).expm1(), NO_LOSS
+            )
+            rows = torch.cat([features, errors, losses], 1)
+            is_inside = (indices >= 0) & (indices < self._count)
+            self._stray = upload(self._stray, rows.device) | ~is_inside.all()
+            indices = indices.masked_fill(~(is_inside & rows.isfinite().all(1)), self._count)
+            indices, order = indices.sort(stable=True)
+            # The last sight of an item wins, where a device would let any of them.
+            indices[:-1].masked_fill_(indices.diff() == 0, self._count)
+            self._table[indices] = rows[order]
 
     def _project(self, rows: Tensor) -> Tensor:
         if self.dim <= WIDTH:
@@ -154,20 +173,17 @@ class Observations:
                 torch.zeros(1, device="cpu").expand(self._count).index_select(0, indices)
             except (IndexError, RuntimeError):
                 raise ValueError(self._out_of_range()) from None
-        # Only CUDA keeps a temporary alive until its copy has been made.
-        lazily = rows.device.type == "cuda"
-        errors, values = rows.new_full(indices.shape, NO_LOSS), rows.new_zeros(indices.shape)
-        if losses is not None:
-            values = as_tensor(losses, "losses").detach().float()
-            if values.shape[:1] != indices.shape or 0 in values.shape[1:]:
-                raise ValueError(
-                    f"losses have shape {tuple(values.shape)} for {len(indices)} items. Pass one "
-                    "for each, as from reduction='none'. Reshape those of tokens to (B, -1), and "
-                    "they are averaged."
-                )
-            values = values.unsqueeze(-1).flatten(1).mean(1).to(rows.device, non_blocking=lazily)
-            errors = -(-values.clamp_min(0)).expm1()
-        return indices.to(rows.device, non_blocking=lazily), rows, torch.stack([errors, values], 1)
+        if losses is None:
+            return indices, rows, rows.new_zeros(len(rows), 1)
+        values = as_tensor(losses, "losses").detach().float()
+        if values.shape[:1] != indices.shape or 0 in values.shape[1:]:
+            raise ValueError(
+                f"losses have shape {tuple(values.shape)} for {len(indices)} items. Pass one "
+                "for each, as from reduction='none'. Reshape those of tokens to (B, -1), and "
+                "they are averaged."
+            )
+        values = values.flatten(1).mean(1) if values.ndim > 1 else values
+        return indices, rows, upload(values, rows.device).unsqueeze(1)
 
     def _out_of_range(self) -> str:
         return (

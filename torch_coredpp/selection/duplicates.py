@@ -1,26 +1,34 @@
-"""Drop near copies, within a set or of another."""
+"""Drop near copies, within a set or of another.
+
+Within a set this is a sweep in order of quality: an item is dropped if it matches an earlier one
+that was kept. Exact copies are found first, by hashing, and `matching` finds the other pairs.
+"""
 
 import math
 import numbers
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..cells.copies import originals
+from ..clusters.copies import originals
+from ..clusters.jobs import scan
+from ..items.data_set import DataSet, home_of, working_ranks
+from ..items.fitted_kernel import FittedDot
+from ..items.items import Items
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_seed
-from ..support.estimates import Estimate
-from ..support.precision import full_precision, precise_device
-from ..support.randomness import seeded_generator
-from ..support.ranks import Ranks
-from .intake import Intake, home_of
-from .matches import Matcher
+from ..support.numerics import where_true
+from ..support.precision import full_precision, moved, precise_device, upload, warn
+from ..support.randomness import Estimate
+from .matching import SAMPLE_SIZE, Matcher, Pairs, keep_best
 
-__all__ = ["Duplicates", "deduplicate"]
-
-_RECALL_SAMPLE = 2048
+# Pairs are listed up to so many for each item, so that memory follows the items. The second number
+# is all the pairs of 256 items, at which the halving of a dense group stops.
+_PAIRS_PER_ITEM = 4
+_FEWEST_PAIRS = 1 << 15
 
 
 class Duplicates(NamedTuple):
@@ -51,12 +59,14 @@ def deduplicate(
     seed: int | None = None,
     progress: bool = False,
     group: Any = None,
+    recall: float = 0.99,
+    device: torch.device | str | int | None = None,
 ) -> Duplicates:
     """Drop each item whose similarity to a kept one is at least `threshold`.
 
     Items are taken by falling quality, and then by row. Every pair is compared while that is cheap.
-    Beyond that an item meets those of its 8 nearest cells, so a few copies may be kept, and
-    `recall` says how few. No item is dropped without a true match.
+    Beyond that the search is as wide as `recall` needs, and the result's own `recall` says what it
+    reached. Exact copies are always found, and no item is dropped without a true match.
 
     Args:
         embeddings: As for `select`.
@@ -64,94 +74,169 @@ def deduplicate(
         kernel: As for `CoreDPP`. It should give 1 for a row and itself.
         quality: (N,) non-negative values. Of two copies, the one with more is kept.
         against: Rows of another set, such as test data. Only items that copy one are then dropped.
-        seed: Varies the cells, and the sample behind `recall`. None is 0.
+        seed: Varies the clusters, and the sample behind `recall`. None is 0.
         progress: Whether to show a progress bar.
         group: A `torch.distributed` process group. Each rank then passes its own shard, also of
             `against`, and all get the same result, numbered in rank order.
+        recall: The share of the copies to find. With 1, every pair is compared.
+        device: As for `select`.
 
     Example:
         >>> deduplicate([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]]).source
         tensor([-1, -1,  0])
     """
     home = home_of(embeddings)
-    ranks = Ranks(group, precise_device(home))
+    ranks = working_ranks(group, device, home)
     with ranks.together():
-        if not isinstance(threshold, numbers.Real) or not 0 < float(threshold) <= 1:
-            raise ValueError(
-                f"threshold must be above 0 and at most 1, got {threshold!r}. Try 0.95."
-            )
-        if quality is not None and against is not None:
-            raise ValueError(
-                "quality does not combine with against, whose rows are never dropped. Leave it out."
-            )
+        _check_options(threshold, recall, quality, against)
         seed = ranks.first(0 if seed is None else as_seed(seed))
-        function = as_kernel(kernel)
-        intake = Intake(
-            ranks, embeddings, quality, against, "against", function, threshold=threshold
+        options = {"threshold": threshold, "recall": recall}
+        data = DataSet(
+            ranks,
+            embeddings,
+            as_kernel(kernel),
+            quality,
+            options=options,
+            other=against,
+            other_name="against",
         )
-        items, own, others = intake.bind()
-        with tqdm(
-            desc="Deduplicating",
-            unit="pair",
-            unit_scale=True,
-            disable=not progress or ranks.rank > 0,
-        ) as bar:
-            matcher = Matcher(items, float(threshold), seed, bar.update)
-            if against is None:
-                order = (
-                    own
-                    if intake.quality is None
-                    else intake.quality.argsort(descending=True, stable=True)
-                )
-                places, values = _within(matcher, order)
-                source = torch.empty_like(own).index_put_(
-                    (order,), torch.where(places < 0, -1, order[places])
-                )
-                similarity = torch.empty_like(values).index_put_((order,), values)
-                kept = order[places < 0]
-            else:
-                source, similarity = matcher.best(own, others)
-                kept = own[source < 0]
-            recall = _recall(
-                matcher, kept, None if against is None else others, len(own) - len(kept)
-            )
-    keep = (source < 0).nonzero().squeeze(1)
-    similarity = similarity if home == ranks.device else similarity.float()
-    return Duplicates(keep.to(home), source.to(home), similarity.to(home), recall)
-
-
-def _within(matcher: Matcher, order: Tensor) -> tuple[Tensor, Tensor]:
-    """For the items in `order`, the place of each one's source or -1, and their similarity."""
-    everyone = torch.arange(len(order), device=order.device)
-    firsts = originals(matcher.items, order, torch.zeros_like(order))
-    copies = (firsts != everyone).nonzero().squeeze(1)
-    own = matcher.with_itself(order[copies])
-    # A row of zeros is no match even for itself.
-    copies, own = copies[own > 0], own[own > 0]
-    rest = (
-        torch.ones_like(order, dtype=torch.bool).index_fill_(0, copies, False).nonzero().squeeze(1)
+        items, own, others = data.prepare()
+        # From here on an item is a position in `index`, where an original precedes its copies.
+        order = torch.arange(len(own), device=own.device)
+        if data.quality is not None:
+            order = data.quality.argsort(descending=True, stable=True)
+        index = torch.cat([others, own[order]])
+        is_hidden = not progress or ranks.rank > 0
+        with tqdm(desc="Deduplicating", unit="pair", unit_scale=True, disable=is_hidden) as bar:
+            matcher = Matcher(items, index, float(threshold), float(recall), seed, bar.update)
+            sources, scores, reached = _find_sources(items, index, len(others), matcher, recall)
+    is_dropped = sources >= 0
+    if against is None:
+        sources = torch.where(is_dropped, order[sources], -1)
+    similarity = matcher.values(scores).masked_fill_(~is_dropped, 0)
+    back, dtype = order.argsort(), torch.float64 if precise_device(home) == home else torch.float32
+    keep = where_true(~is_dropped[back])
+    return Duplicates(
+        keep.to(home), sources[back].to(home), moved(similarity[back], home, dtype), reached
     )
-    places, values = matcher.sweep(order[rest])
-    source = torch.empty_like(order).index_put_((rest,), torch.where(places < 0, -1, rest[places]))
-    similarity = values.new_zeros(len(order)).index_put_((rest,), values)
-    # An exact copy goes with its original, or to whatever that copies.
-    firsts = firsts[copies]
-    similarity[copies] = torch.where(source[firsts] < 0, own, similarity[firsts])
-    source[copies] = torch.where(source[firsts] < 0, firsts, source[firsts])
-    return source, similarity
 
 
-def _recall(matcher: Matcher, kept: Tensor, others: Tensor | None, found: int) -> Estimate:
-    """From a sample of the `kept` items, each compared with all earlier ones or all `others`."""
+def _check_options(threshold: Any, recall: Any, quality: Any, against: Any) -> None:
+    for name, value, usual in (("threshold", threshold, 0.95), ("recall", recall, 0.99)):
+        if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+            raise ValueError(f"{name} must be above 0 and at most 1, got {value!r}. Try {usual}.")
+    if quality is not None and against is not None:
+        raise ValueError(
+            "quality does not combine with against, whose rows are never dropped. Leave it out."
+        )
+
+
+def _find_sources(
+    items: Items, index: Tensor, others: int, matcher: Matcher, recall: float
+) -> tuple[Tensor, Tensor, Estimate]:
+    """Each item after the first `others` gets a source or -1, and a score. Then the recall."""
+    everyone = torch.arange(len(index), device=index.device)
+    firsts = originals(items, index, torch.zeros_like(index))
+    copies = where_true(firsts != everyone)
+    own_scores = matcher.own_scores(copies)
+    # A row too short to match itself is searched like any other.
+    copies, own_scores = copies[own_scores > -math.inf], own_scores[own_scores > -math.inf]
+    searched = where_true(_can_match(items, index, others).index_fill_(0, copies, False))
+    base, queries = searched[searched < others], searched[searched >= others]
+    while True:
+        sources, scores = torch.full_like(index, -1), torch.zeros_like(index, dtype=torch.float64)
+        found, scores[queries] = matcher.best(queries, base) if others else _sweep(matcher, queries)
+        sources[queries] = _lookup(base if others else queries, found)
+        # An exact copy goes to whatever its original copies. If that is nothing, it goes to the
+        # original, unless only the other set's rows may be sources.
+        first = firsts[copies]
+        is_source = (sources[first] < 0) & (first < (others or len(index)))
+        scores[copies] = torch.where(is_source, own_scores, scores[first])
+        sources[copies] = torch.where(is_source, first, sources[first])
+        kept, dropped = queries[found < 0], int((sources[others:] >= 0).sum())
+        reached = _estimate_recall(matcher, kept, base if others else kept, dropped)
+        if reached.value >= recall:
+            return sources[others:], scores[others:], reached
+        matcher.widen()
+
+
+def _can_match(items: Items, index: Tensor, others: int) -> Tensor:
+    """False for rows of zeros under the cosine and linear kernels. Those get a warning."""
+    if not isinstance(items.fitted, FittedDot):
+        return torch.ones_like(index, dtype=torch.bool)
+
+    def is_nonzero(local: Tensor) -> Tensor:
+        return items.rows.read(local, items.device).abs().amax(1) > 0
+
+    flags = scan(items, index, is_nonzero, torch.uint8).bool()
+    if count := int((~flags[others:]).sum()):
+        warn(
+            UserWarning(
+                f"{count:,} of the embeddings are rows of zeros, which often stand for empty or "
+                "failed items. They match nothing under this kernel, so all are kept. To drop "
+                "them, filter by embeddings.any(1) first."
+            )
+        )
+    return flags
+
+
+def _sweep(matcher: Matcher, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Like `matcher.best`, with the earlier kept ones among `positions` as each one's base."""
+    sources = torch.full_like(positions, -1)
+    scores = torch.full_like(positions, -math.inf, dtype=torch.float64)
+    if len(positions) < 2:
+        return sources, scores
+    pairs = matcher.all_pairs(positions, _FEWEST_PAIRS + _PAIRS_PER_ITEM * len(positions))
+    if pairs is not None:
+        keep_best(sources, scores, pairs.where(_kept(pairs, len(positions))[pairs.base]))
+        return sources, scores
+    # Matches are too many to list, so what the first half keeps thins out the second.
+    half = len(positions) // 2
+    sources[:half], scores[:half] = _sweep(matcher, positions[:half])
+    kept = where_true(sources[:half] < 0)
+    found, scores[half:] = matcher.best(positions[half:], positions[kept])
+    sources[half:] = _lookup(kept, found)
+    left = half + where_true(found < 0)
+    found, scores[left] = _sweep(matcher, positions[left])
+    sources[left] = _lookup(left, found)
+    return sources, scores
+
+
+def _kept(pairs: Pairs, count: int) -> Tensor:
+    """Which items are kept, if each is dropped for an earlier match that is itself kept.
+
+    An item with no earlier match is kept, and its matches are dropped. Each of the other answers
+    waits for the one before, so the few pairs left go to the host once, and are swept there.
+    """
+    has_earlier = pairs.base.new_zeros(count, dtype=torch.bool).index_fill_(0, pairs.queries, True)
+    is_kept = torch.ones_like(has_earlier).index_fill_(
+        0, pairs.queries[~has_earlier[pairs.base]], False
+    )
+    chained = pairs.where(is_kept[pairs.base] & is_kept[pairs.queries])
+    earlier, order = chained.base.sort(stable=True)
+    earlier, later = torch.stack([earlier, chained.queries[order]]).cpu().numpy()
+    sources, starts = np.unique(earlier, return_index=True)
+    dropped: set[int] = set()
+    for source, copies in zip(sources.tolist(), np.split(later, starts[1:]), strict=False):
+        if source not in dropped:
+            dropped.update(copies.tolist())
+    indices = torch.tensor(sorted(dropped), dtype=torch.long, device="cpu")
+    return is_kept.index_fill_(0, upload(indices, is_kept.device), False)
+
+
+def _lookup(table: Tensor, positions: Tensor) -> Tensor:
+    """`table[positions]`, in which -1 stays -1."""
+    return torch.cat([table, table.new_full((1,), -1)])[positions]
+
+
+def _estimate_recall(matcher: Matcher, kept: Tensor, base: Tensor, dropped: int) -> Estimate:
+    """From a fresh sample of the `kept` items, each compared with all of the `base` before it."""
     if matcher.was_exhaustive or len(kept) == 0:
         return Estimate(1.0, 0.0)
-    generator = seeded_generator(matcher.seed, "recall")
-    sample = torch.randperm(len(kept), generator=generator, device="cpu")[:_RECALL_SAMPLE].to(
-        kept.device
-    )
-    misses = int(matcher.has_match(kept, sample, others).sum())
+    sample = kept[matcher.sample(len(kept), SAMPLE_SIZE, "recall")]
+    misses = int((matcher.best(sample, base, exhaustive=True, earlier=True)[0] >= 0).sum())
     size, scale = len(sample), len(kept) / len(sample)
     # One miss more in the error, so that a sample with none does not claim certainty.
     error = scale * math.sqrt((misses + 1) * (1 - misses / size) * (1 - 1 / scale))
-    total = max(found + scale * misses, 1)
-    return Estimate(1 - scale * misses / total, min(1.0, error * max(found, 1) / total**2))
+    total = max(dropped + scale * misses, 1)
+    return Estimate(1 - scale * misses / total, min(1.0, error * max(dropped, 1) / total**2))

@@ -2,64 +2,110 @@
 
 import abc
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..cells.neighbours import nearest_items
-from ..greedy.loop import Objective
-from ..items.binding import BoundItems
-from ..items.bound import BoundKernel
+from ..clusters.jobs import scan
+from ..items.fitted_kernel import FittedKernel
+from ..items.items import Items
+from ..support.switches import SWITCHES
+from .greedy import Objective, Picks
 
-__all__ = ["ALWAYS_CHEAP", "CellBatch", "Method", "SelectionProblem"]
 
-# Every method solves a problem of this many items whole.
-ALWAYS_CHEAP = 4096
+class Sizes(NamedTuple):
+    """All that a path is chosen by. `targets` is the number of rows to cover."""
+
+    candidates: int
+    targets: int
+    given: int
+    width: int
+    sharded: bool
 
 
 @dataclass(frozen=True)
-class SelectionProblem:
+class Problem:
     """Choose among `candidates`. All indices are into `items`, and the same on every rank.
 
     Attributes:
-        candidates: (n,) ascending.
+        candidates: (n,) no two of which are exact copies.
         weights: (n,) positive float64: the squared quality of each, or the mass that it stands for.
-        given: Items that are held already, ascending.
+        given: Items that are held already.
+        exact: Whether the user forbade approximation.
+        targets: Rows to cover in place of the candidates, whose weights then scale their offers.
+        masses: The weights of those rows.
+        served: For each row to cover, how well the given items serve it, in the method's own terms.
+        served_exactly: Whether every given item was looked at for that.
     """
 
-    items: BoundItems
+    items: Items
     candidates: Tensor
     weights: Tensor
     given: Tensor
     seed: int
-    progress: bool
+    exact: bool = False
+    progress: bool = False
+    targets: Tensor | None = None
+    masses: Tensor | None = None
+    served: Tensor | None = None
+    served_exactly: bool = True
 
     def __len__(self) -> int:
         return len(self.candidates)
 
-    def among(self, places: Tensor, weights: Tensor | None = None) -> "SelectionProblem":
-        """The problem on the candidates at `places`, with these `weights` for them or their own."""
-        places, order = places.sort()
-        weights = self.weights[places] if weights is None else weights[order]
-        return replace(self, candidates=self.candidates[places], weights=weights)
+    @property
+    def to_cover(self) -> tuple[Tensor, Tensor]:
+        """The rows to cover, and their weights."""
+        if self.targets is None or self.masses is None:
+            return self.candidates, self.weights
+        return self.targets, self.masses
 
-    def gaps(self) -> Tensor:
-        """(n,) squared distances to the nearest given item, or infinity."""
-        return nearest_items(self.items, self.candidates, self.given)[0].squeeze(1)
+    @property
+    def sizes(self) -> Sizes:
+        """Its sizes."""
+        counts = len(self), len(self.to_cover[0]), len(self.given)
+        return Sizes(*counts, self.items.fitted.width, self.items.ranks.sharded)
 
-    def gathered(self) -> "SelectionProblem":
-        """The same problem on rows that every rank holds. Of many given, it keeps the nearest."""
-        given = self.given
-        if not self.items.ranks.sharded:
-            return self
-        if len(given) > ALWAYS_CHEAP:
-            given = given[nearest_items(self.items, self.candidates, given)[1].unique()]
-        index = torch.cat([self.candidates, given])
-        places = torch.arange(len(index), device=index.device)
-        candidates, given = places.split([len(self), len(given)])
-        return replace(self, items=self.items.subset(index), candidates=candidates, given=given)
+    def among(self, positions: Tensor, masses: Tensor | None = None) -> "Problem":
+        """The problem at `positions`, which may stand for other `masses`.
+
+        Any targets must be paired with the candidates, one for one.
+        """
+        tables = {
+            name: table[positions]
+            for name in ("candidates", "weights", "targets", "masses", "served")
+            if (table := getattr(self, name)) is not None
+        }
+        if masses is not None:
+            tables["weights" if self.targets is None else "masses"] = masses
+        return replace(self, **tables)
+
+    def gathered(self) -> "Problem":
+        """The same problem, on rows that every rank holds."""
+        sets = [self.candidates, self.given, *([] if self.targets is None else [self.targets])]
+        index = torch.cat(sets)
+        everyone = torch.arange(len(index), device=index.device)
+        candidates, given, *targets = everyone.split(list(map(len, sets)))
+        local = replace(self, items=self.items.subset(index), candidates=candidates, given=given)
+        return replace(local, targets=targets[0]) if targets else local
+
+    def in_float64_if_small(self, work: float) -> "Problem":
+        """The same problem, in float64 if so much `work` takes no time either way."""
+        return (
+            replace(self, items=self.items.in_float64()) if work <= SWITCHES.float64_work else self
+        )
+
+    def remoteness(self) -> Tensor:
+        """(n,) squared distances from the middle of the data, by which ties are settled."""
+        items = self.items
+        return scan(
+            items,
+            self.candidates,
+            lambda local: items.fitted.remoteness(items.points(local)),
+            torch.float64,
+        )
 
     def bar(self, total: int, unit: str) -> Any:
         """A progress bar, which shows only on request."""
@@ -67,60 +113,93 @@ class SelectionProblem:
 
 
 @dataclass(frozen=True)
-class CellBatch:
-    """B cells, padded to n members. A value for each member has shape (B, 1, n).
+class ClusterBatch:
+    """B clusters, padded to n members. A value for each member has shape (B, 1, n).
 
     Attributes:
         points: (B, n, d).
-        distances: (B, n, n) squared. A method may overwrite them, if it keeps their order.
-        weights: In float64, and 0 for all but candidates.
-        held: Which members are given. Only a method that `conditions` meets any.
-        gaps: For the other methods, squared distances to the nearest given item, or infinity.
+        target_points: (B, n, d) each member's target, or None if the members cover one another.
+        weights: float64, and 0 for all but candidates. `masses` are those of the rows to cover.
+        is_given: Only a method that `uses_determinant` meets given items here.
+        served: As in `Problem`, for the other methods.
+        are_classes: Whether each cluster is a whole problem, and not a piece of one.
+        exact: Whether the greedy within each must be exact.
     """
 
-    bound: BoundKernel
+    fitted: FittedKernel
     points: Tensor
-    distances: Tensor
+    target_points: Tensor | None
     weights: Tensor
-    held: Tensor
-    gaps: Tensor
+    masses: Tensor
+    is_given: Tensor
+    served: Tensor | None
+    are_classes: bool
+    exact: bool
     generator: torch.Generator
 
 
 class Method(abc.ABC):
-    """A way to select, on a whole problem and within cells.
+    """A way to select: on a whole problem, and within clusters.
 
     Attributes:
-        conditions: Whether its gains are logs of a determinant, in which given items take places.
+        uses_determinant: Whether given items join the clusters, where gains are logs.
         adds_weights: Whether an item that stands for others takes on their weights.
         ordered: Whether its best picks come first.
         widening: Its default RBF bandwidth, over that of `CoreDPP`.
-        late_share: The share of its picks that wait for a second pass, over the items that the
-            first served worst.
+        bytes_per_pair: What a batch of clusters takes at its peak, in float32.
     """
 
-    conditions = False
+    uses_determinant = False
     adds_weights = False
     ordered = True
     widening = 1
-    late_share = 0.0
+    bytes_per_pair = 12
+
+    def choose(self, problem: Problem, k: int) -> Picks:
+        """k picks: the exact ones if those are affordable or demanded."""
+        if problem.exact or self.is_affordable(problem.sizes, k):
+            return self.solve_anywhere(problem, k)
+        return self.approximate(problem, k)
+
+    def solve_anywhere(self, problem: Problem, k: int) -> Picks:
+        """`solve`, after gathering a small problem from the ranks."""
+        sizes = problem.sizes
+        if not sizes.sharded or not self.must_gather(sizes):
+            return self.solve(problem, k)
+        return Picks(*problem.items.ranks.first_tensors(self.solve(problem.gathered(), k)))
+
+    def must_gather(self, sizes: Sizes) -> bool:
+        """Whether `solve` should have all rows at hand."""
+        return max(sizes.candidates, sizes.targets, sizes.given) <= SWITCHES.gathered_rows
+
+    def with_given(self, problem: Problem) -> Problem:
+        """The problem with `served` filled in, if the method uses that."""
+        return problem
+
+    def to_rank(self) -> "Method":
+        """The method whose `solve` gives gains like those within clusters."""
+        return self
+
+    def bytes_to_be_exact(self, sizes: Sizes, k: int) -> int:
+        """`bytes_to_solve`, where the user demands the exact answer."""
+        return self.bytes_to_solve(sizes, k)
 
     @abc.abstractmethod
-    def is_cheap(self, problem: SelectionProblem, k: int) -> bool:
-        """Whether to solve the problem whole."""
+    def is_affordable(self, sizes: Sizes, k: int) -> bool:
+        """Whether to solve a problem whole."""
 
     @abc.abstractmethod
-    def solve(self, problem: SelectionProblem, k: int) -> Tensor:
-        """The places of k candidates, whose rows this rank holds."""
+    def bytes_to_solve(self, sizes: Sizes, k: int) -> int:
+        """What that takes, beside a block of rows and the tables for each item."""
 
     @abc.abstractmethod
-    def objective(self, cells: CellBatch) -> Objective:
-        """The objective within each cell."""
+    def solve(self, problem: Problem, k: int) -> Picks:
+        """k picks, from the whole problem."""
 
-    def worth(self, bound: BoundKernel, distances: Tensor) -> Tensor:
-        """The most that an item of weight 1 gains by a pick, at these from an earlier one."""
-        return bound.deficit(distances) * (1 + self.conditions)
+    @abc.abstractmethod
+    def approximate(self, problem: Problem, k: int) -> Picks:
+        """k picks, from some of the pairs."""
 
-    def refine(self, summary: SelectionProblem, picks: Tensor, unit: float) -> Tensor:
-        """A last word on `picks` from a `summary` of many items, whose mean weight was `unit`."""
-        return picks
+    @abc.abstractmethod
+    def objective(self, batch: ClusterBatch) -> Objective:
+        """The objective within each cluster."""

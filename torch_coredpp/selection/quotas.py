@@ -8,16 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..clusters.tree import Clusters
 from ..support.arguments import as_count
-from ..support.shares import apportion, water_fill
-from .in_cells import CellRuns
-from .problem import Method, SelectionProblem
-
-__all__ = ["choose_by_class", "quotas_for"]
-
-# Beyond this many classes, the small ones are solved together, as cells.
-_FEW_CLASSES = 32
-_SMALL_CLASS = 2048
+from ..support.numerics import apportion, water_fill, where_true
+from ..support.precision import upload
+from ..support.switches import SWITCHES
+from .in_clusters import ClusterRuns
+from .problem import Method, Problem
 
 
 def quotas_for(k: int | Mapping[Any, Any], classes: Tensor, names: list[Any]) -> list[int]:
@@ -50,59 +47,87 @@ def quotas_for(k: int | Mapping[Any, Any], classes: Tensor, names: list[Any]) ->
 
 
 def choose_by_class(
-    problem: SelectionProblem,
+    problem: Problem,
     method: Method | None,
-    choose: Callable[[SelectionProblem, int], Tensor],
+    choose: Callable[[Problem, int], Tensor],
     classes: Tensor,
     quotas: list[int],
-    equal: bool,
 ) -> Tensor:
-    """The places of each class's picks, interleaved so that a prefix keeps the shares.
+    """The positions of all classes' picks, each class's best first.
 
     Args:
         problem: Its given items repel those of their own class.
-        method: What `choose` does, if that can be run in cells.
+        method: What `choose` does, if that can be run in a batch.
         choose: Solves one class's problem.
-        classes: The class of every item, or -1.
-        quotas: The count for each class.
-        equal: Whether the quotas stand for equal shares.
+        classes: The class of each candidate, and then of each given item.
+        quotas: The count for each class. One with fewer candidates gives them all.
     """
-    members, held = (
-        _by_class(classes[index], len(quotas)) for index in (problem.candidates, problem.given)
-    )
+    members = Clusters.from_labels(classes[: len(problem)], len(quotas))
+    given = Clusters.from_labels(classes[len(problem) :], len(quotas))
+    counts = {n: min(quota, members.sizes[n]) for n, quota in enumerate(quotas)}
+    counts = {number: count for number, count in counts.items() if count}
 
-    def within(number: int) -> SelectionProblem:
-        given, seed = problem.given[held[number]], problem.seed + number
-        return replace(problem.among(members[number]), given=given, seed=seed, progress=False)
+    def own_problem(number: int) -> Problem:
+        own = problem.among(members.members_of(number))
+        own_given, seed = problem.given[given.members_of(number)], problem.seed + number
+        return replace(own, given=own_given, seed=seed, progress=False)
 
-    wanted = [number for number, quota in enumerate(quotas) if quota]
-    small = [n for n in wanted if len(members[n]) + len(held[n]) <= _SMALL_CLASS]
-    picks = {}
-    with problem.bar(sum(len(members[number]) for number in wanted), "item") as bar:
-        if method is not None and len(small) > _FEW_CLASSES:
-            cells, gaps = [members[n] for n in small], None
-            if method.conditions:
-                cells = [torch.cat([members[n], held[n] + len(problem)]) for n in small]
-            else:
-                gaps = torch.full_like(problem.weights, math.inf, dtype=problem.items.bound.dtype)
-                for number in (n for n in small if len(held[n])):
-                    gaps[members[number]] = within(number).gaps()
-            depth = sum(quotas[n] + len(held[n]) for n in small) / sum(map(len, cells))
-            runs, counts = CellRuns(problem, method, cells, depth, gaps), [quotas[n] for n in small]
-            runs.run(dict(enumerate(counts)), math.inf, counts, bar)
-            picks = {n: runs.turns[members[n]].argsort()[: quotas[n]] for n in small}
-        for number in (n for n in wanted if n not in picks):
-            picks[number] = choose(within(number), quotas[number])
-            bar.update(len(members[number]))
-    turns = [
-        (step + 0.5) / (1 if equal else quotas[n]) for n in wanted for step in range(quotas[n])
-    ]
-    order = torch.tensor(turns, dtype=torch.float64, device="cpu").argsort(stable=True)
-    return torch.cat([members[n][picks[n]] for n in wanted])[order.to(problem.items.device)]
+    picks = [problem.candidates[:0]]
+    small = [n for n in counts if members.sizes[n] + given.sizes[n] <= SWITCHES.small_class]
+    with problem.bar(sum(members.sizes[number] for number in counts), "item") as bar:
+        if method is not None and len(small) > SWITCHES.few_classes:
+            deepest = max(small, key=lambda number: counts[number] + given.sizes[number])
+            if _suits_a_batch(own_problem(deepest), method, counts[deepest]):
+                batched = method.with_given(replace(problem, given=problem.given[:0]))
+                for number in (n for n in small if given.sizes[n] and batched.served is not None):
+                    served = method.with_given(own_problem(number)).served
+                    batched.served[members.members_of(number)] = served  # type: ignore[index, assignment]
+                together = {number: counts.pop(number) for number in small}
+                batched = replace(batched, given=problem.given)
+                picks.append(_side_by_side(batched, method, classes, together, bar))
+        for number, count in counts.items():
+            picks.append(members.members_of(number)[choose(own_problem(number), count)])
+            bar.update(members.sizes[number])
+    return torch.cat(picks)
 
 
-def _by_class(classes: Tensor, count: int) -> tuple[Tensor, ...]:
-    """The places of each class's members. Those of class -1 are left out."""
-    return classes.argsort(stable=True).split((classes + 1).bincount(minlength=count + 1).tolist())[
-        1:
-    ]
+def interleave(classes: Tensor, quotas: list[int], equal: bool) -> Tensor:
+    """The positions of each class's first so many, in an order whose every prefix keeps the shares.
+
+    Classes take turns if the quotas stand for `equal` shares, and else come in proportion to them.
+    """
+    ordered, order = classes.sort(stable=True)
+    turns = torch.arange(len(order), device=order.device) - torch.searchsorted(ordered, ordered)
+    limits = upload(torch.tensor(quotas, device="cpu"), order.device)[ordered]
+    kept = where_true(turns < limits)
+    times = (turns[kept].double() + 0.5) / (1 if equal else limits[kept])
+    return order[kept[times.argsort(stable=True)]]
+
+
+def _suits_a_batch(deepest: Problem, method: Method, count: int) -> bool:
+    """Whether a batch would answer as the classes would one by one, judged by the `deepest`."""
+    if not method.ordered and deepest.exact:
+        return False
+    if not method.uses_determinant:
+        return True
+    items, index = deepest.items, torch.cat([deepest.candidates, deepest.given])
+    narrowed = items.narrowed(items.fetch(index), count + len(deepest.given))
+    return getattr(narrowed.fitted, "bandwidth", 0) == getattr(items.fitted, "bandwidth", 0)
+
+
+def _side_by_side(
+    problem: Problem, method: Method, classes: Tensor, counts: dict[int, int], bar: Any
+) -> Tensor:
+    """The picks of the classes in `counts`, each class's best first."""
+    labels = classes if method.uses_determinant else classes[: len(problem)]
+    clusters = Clusters.from_labels(labels, int(classes.max()) + 1)
+    # Classes of like quotas need about as many steps, so they share a batch.
+    clusters = clusters._replace(spreads=[counts.get(n, 0) for n in range(len(clusters.sizes))])
+    work = sum(count * clusters.sizes[number] ** 2 for number, count in counts.items())
+    problem = problem.in_float64_if_small(work + len(problem) * problem.sizes.width)
+    exact = problem.exact or work <= SWITCHES.class_work
+    runs = ClusterRuns(problem, method, clusters, are_classes=True, exact=exact)
+    runs.run(counts, math.inf, bar)
+    limits = upload(torch.tensor(clusters.spreads, device="cpu"), classes.device)
+    picked = where_true(runs.turns < limits[classes[: len(problem)]])
+    return picked[runs.turns[picked].argsort(stable=True)]

@@ -1,4 +1,7 @@
-"""Re-rank scored candidates for diversity, for any batch of queries at once."""
+"""Re-rank scored candidates for diversity, for any batch of queries at once.
+
+This is greedy MAP inference for a DPP (Chen, Zhang and Zhou, 2018), at O(n k (d + k)) a query.
+"""
 
 import math
 import numbers
@@ -8,19 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..greedy.determinant import Determinant
-from ..greedy.loop import RowsOf, greedy
-from ..greedy.sets import SetKernel
-from ..items.adapters import UserKernel
-from ..items.candidates import Candidates, as_candidates, tiers_of
-from ..items.matrices import as_kernel_matrix, check_symmetric
+from ..items.checks import as_kernel_matrix, check_symmetric
+from ..items.fitted_kernel import UserKernel
+from ..items.sets import FLOAT32_LENGTHS, TIER_GAP, Candidates, SetKernel, as_candidates, tiers_of
 from ..kernels import RBF, Kernel, KernelLike, Precomputed, as_kernel, kind_of
 from ..support.arguments import as_count
 from ..support.precision import TINY, full_precision, moved
-from .one_query import rerank_on_host
-
-__all__ = ["rerank"]
-
+from ..support.transforms import host_array
+from .greedy import RowsOf, greedy, rows_in
+from .logdet import Residuals
 
 # Residuals stop at this share of L(y, y), so beyond the kernel's rank the scores decide.
 _FLOOR = 1e-5
@@ -29,6 +28,9 @@ _WIDEST_ODDS = 1e9
 _RULED_OUT = -1e30
 # More than the logs of any two residuals differ by.
 _LOG_RANGE = 1000
+_FLOATS = (np.float32, np.float64, torch.float32, torch.float64)
+# Squares of scores within this range of sizes are ordinary numbers.
+_SPANS = (1e-100, 1e100)
 
 
 @full_precision
@@ -59,7 +61,8 @@ def rerank(
         diversity: From 0, the plain top k, to 1, where the scores only break ties.
         mask: (..., n), true or 1 for real candidates. The others come last, and their embeddings
             and scores may hold anything.
-        kernel: As for `CoreDPP`. "rbf" is 1/e at each query's mean squared distance.
+        kernel: As for `CoreDPP`. "rbf" is 1/e at each query's mean squared distance,
+            with any rows of huge norm left out.
 
     Example:
         >>> rerank([[1.0, 0.0], [1.0, 0.01], [0.0, 1.0]], [0.9, 0.8, 0.7], 2)
@@ -68,10 +71,9 @@ def rerank(
     k, function = as_count(k, "k"), as_kernel(kernel)
     if not isinstance(diversity, numbers.Real) or not 0 <= diversity <= 1:
         raise ValueError(f"diversity must be a number from 0 to 1, got {diversity!r}. Try 0.5.")
-    weight = (
-        min(max((1 - diversity) / diversity, 1 / _WIDEST_ODDS), _WIDEST_ODDS) if diversity else 0
-    )
-    if weight and mask is None and kind_of(function) == "cosine":
+    odds = (1 - diversity) / diversity if diversity else math.inf
+    weight = min(max(odds, 1 / _WIDEST_ODDS), _WIDEST_ODDS)
+    if diversity and mask is None and kind_of(function) == "cosine":
         quick = rerank_on_host(embeddings, scores, k, weight, _FLOOR)
         if quick is not None:
             return torch.from_numpy(np.array(quick, np.int64))
@@ -80,40 +82,42 @@ def rerank(
     if found.scores.numel() == 0:
         return found.rows.new_empty((*found.batch_shape, k), dtype=torch.long)
     if diversity == 0:
-        ranked = found.scores.masked_fill(~found.real, -math.inf)
+        ranked = found.scores.masked_fill(~found.valid, -math.inf)
         picks = ranked.argsort(dim=1, descending=True, stable=True)[:, :k]
     else:
         standardise = _standardised if found.usual else _standardised_by_tiers
-        relevance = standardise(found.scores, found.real) * weight
+        relevance = standardise(found.scores, found.valid) * weight
         within = _kernel_within(found, function, mask is not None)
-        picks = _greedy(relevance, found.real, within.diagonal, within.rows_for(k), k)
+        whole = within.whole(k)
+        rows_of = within.rows if whole is None else rows_in(whole)
+        picks = _greedy(relevance, found.valid, within.diagonal, rows_of, k)
     return picks.to(found.rows.device).reshape(*found.batch_shape, k)
 
 
-def _standardised(scores: Tensor, real: Tensor) -> Tensor:
-    scores = scores * real
+def _standardised(scores: Tensor, valid: Tensor) -> Tensor:
+    scores = scores * valid
     # Scaling first keeps the squares finite, and equal scores exactly equal to their mean.
     scores = scores / scores.abs().amax(1, keepdim=True).clamp_min_(TINY)
-    count = real.sum(1, keepdim=True).clamp_min_(1)
-    scores = (scores - scores.sum(1, keepdim=True) / count) * real
+    count = valid.sum(1, keepdim=True).clamp_min_(1)
+    scores = (scores - scores.sum(1, keepdim=True) / count) * valid
     return scores / (scores.square().sum(1, keepdim=True) / count).sqrt_().clamp_min_(TINY)
 
 
-def _standardised_by_tiers(scores: Tensor, real: Tensor) -> Tensor:
+def _standardised_by_tiers(scores: Tensor, valid: Tensor) -> Tensor:
     """Each tier by itself and the lower one beneath, so that one cannot flatten the other."""
-    upper, gap = tiers_of(scores, real)
+    upper, gap = tiers_of(scores, valid)
     if not gap.any():
-        return _standardised(scores, real)
-    upper = torch.where(gap > 0, upper, real)
-    high, low = (_standardised_by_tiers(scores, tier) for tier in (upper, real & ~upper))
+        return _standardised(scores, valid)
+    upper = torch.where(gap > 0, upper, valid)
+    high, low = (_standardised_by_tiers(scores, tier) for tier in (upper, valid & ~upper))
     low += high.amin(1, keepdim=True) - low.amax(1, keepdim=True) - gap
-    return torch.where(upper, high, low) * real
+    return torch.where(upper, high, low) * valid
 
 
-def _greedy(relevance: Tensor, real: Tensor, diagonal: Tensor, rows_of: RowsOf, k: int) -> Tensor:
+def _greedy(relevance: Tensor, valid: Tensor, diagonal: Tensor, rows_of: RowsOf, k: int) -> Tensor:
     """The greedy determinant, in which a copy of a pick comes after all that are not."""
     penalty = (relevance.amax(1) - relevance.amin(1)).add_(_LOG_RANGE).view(-1, 1, 1)
-    scores = relevance.masked_fill_(~real, _RULED_OUT).unsqueeze(1)
+    scores = relevance.masked_fill_(~valid, _RULED_OUT).unsqueeze(1)
     if scores.device != diagonal.device:
         scores, penalty = (
             moved(part, diagonal.device, diagonal.dtype) for part in (scores, penalty)
@@ -126,7 +130,7 @@ def _greedy(relevance: Tensor, real: Tensor, diagonal: Tensor, rows_of: RowsOf, 
         return rows
 
     floor = (_FLOOR * diagonal).clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
-    objective = Determinant(rows_noting_copies, diagonal, scores, floor, k)
+    objective = Residuals(rows_noting_copies, diagonal, scores, floor, k)
     return greedy(objective, k)[0]
 
 
@@ -134,14 +138,63 @@ def _kernel_within(found: Candidates, kernel: Kernel, masked: bool) -> SetKernel
     rows, kind = found.rows, kind_of(kernel)
     if kind in ("rbf", "cosine", "linear"):
         bandwidth = kernel.bandwidth if isinstance(kernel, RBF) else None
-        return SetKernel(rows, found.real.to(rows.device) if masked else None, kind, bandwidth or 0)
+        return SetKernel(
+            rows, found.valid.to(rows.device) if masked else None, kind, bandwidth or 0
+        )
     # The user's own values are checked whole.
     if kind != "precomputed":
-        real, precise = (
-            found.real.unsqueeze(1) & found.real.unsqueeze(2),
-            rows.to(found.real.device).double(),
+        valid, precise = (
+            found.valid.unsqueeze(1) & found.valid.unsqueeze(2),
+            rows.to(found.valid.device).double(),
         )
-        rows = UserKernel(kernel)(precise, precise).masked_fill(~real, 0)
+        rows = UserKernel(kernel)(precise, precise).masked_fill(~valid, 0)
     gram = as_kernel_matrix(rows)
     check_symmetric(gram, gram.mT, 2e-2)
     return SetKernel(gram, None, "precomputed")
+
+
+def rerank_on_host(
+    embeddings: Any, scores: Any, k: int, weight: float, floor: float
+) -> list[int] | None:
+    """The picks under the cosine kernel, or None for a query that needs checks or care.
+
+    It repeats the batched code in NumPy, because torch's overhead is most of one small query. See
+    `benchmarks.fast_paths`. A query needs care if it has unusual values, or its picks come
+    near the `floor` of the residuals.
+    """
+    rows, values = _view(embeddings), _view(scores)
+    if rows is None or values is None or rows.ndim != 2 or values.shape != rows.shape[:1]:
+        return None
+    if rows.size == 0:
+        return None
+    squares, values = np.einsum("ij,ij->i", rows, rows), values.astype(np.float64)
+    low, high = float(values.min()), float(values.max())
+    if not (
+        FLOAT32_LENGTHS[0] ** 2 < squares.min() <= squares.max() < FLOAT32_LENGTHS[1] ** 2
+        and _SPANS[0] < high - low < _SPANS[1]
+        and not 0 < TIER_GAP * np.minimum(high - values, values - low).max() < high - low
+    ):
+        return None
+    values -= values.sum() / len(values)
+    values *= weight * (len(values) / values.dot(values)) ** 0.5
+    # With lengths taken out of the scores, plain products serve as the cosine kernel.
+    values -= np.log(squares)
+    residuals, floors, picks = squares, floor * squares, []
+    factor = np.empty((min(k, len(rows)), len(rows)), rows.dtype)
+    for step in range(len(factor)):
+        picks.append(pick := int((values + np.log(residuals)).argmax()))
+        if (pivot := residuals.item(pick)) < 10 * floors.item(pick):
+            return None
+        if step + 1 < len(factor):
+            values[pick] = -np.inf
+            row = rows.dot(rows[pick]) - factor[:step, pick].dot(factor[:step])
+            row = np.multiply(row, pivot**-0.5, out=factor[step])
+            residuals = np.maximum(residuals - row * row, floors)
+    return picks
+
+
+def _view(values: Any) -> np.ndarray[Any, Any] | None:
+    if type(values) is np.ndarray:
+        return values if values.dtype in _FLOATS[:2] else None
+    plain = type(values) is Tensor and values.is_cpu and values.layout == torch.strided
+    return host_array(values) if plain and values.dtype in _FLOATS[2:] else None

@@ -1,5 +1,10 @@
-"""Choose a diverse subset in one call."""
+"""Choose a diverse subset in one call.
 
+The input is prepared here, once, before any path is chosen: masks, classes, the bandwidth, the
+precision and exact copies. `Method.choose` then solves the `Problem` whole or in clusters.
+"""
+
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -7,36 +12,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..cells.neighbours import nearest_items
-from ..items.containers import as_tensor
-from ..items.indices import as_given, as_indices
-from ..items.labels import as_classes
-from ..items.values import check_enough_quality, warn_of_zero_rows
+from ..clusters.copies import originals
+from ..clusters.neighbours import nearest_items
+from ..items.checks import check_enough_quality, warn_of_zero_rows
+from ..items.data_set import DataSet, home_of, working_ranks
+from ..items.indices import as_classes, as_given, as_indices
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
-from ..support.precision import TINY, full_precision, precise_device
-from ..support.randomness import new_generator
-from ..support.ranks import Ranks
-from .farthest import FarthestFirst
-from .greedy import Greedy
-from .intake import Intake, home_of
-from .levels import choose
-from .problem import Method, SelectionProblem
-from .quotas import choose_by_class, quotas_for
-from .representative import Representative
+from ..support.numerics import add_rows, where_true
+from ..support.precision import TINY, full_precision, upload
+from ..support.randomness import new_generator, seeded_generator, uniform
+from ..support.switches import SWITCHES
+from .facility_location import FacilityLocation
+from .in_clusters import batch_pairs
+from .k_center import KCenter
+from .logdet import LogDeterminant, warn_of_low_rank
+from .problem import Method, Problem, Sizes
+from .quotas import choose_by_class, interleave, quotas_for
 from .sample import Sample
 from .target import cover_target
 
-__all__ = ["nearest_picks", "select"]
-
 _METHODS: dict[str, Method] = {
     "sample": Sample(),
-    "greedy": Greedy(),
-    "representative": Representative(),
-    "farthest": FarthestFirst(),
+    "greedy": LogDeterminant(),
+    "representative": FacilityLocation(),
+    "farthest": KCenter(),
 }
-_BYTES_PER_ITEM = 120
+# The tables for each item, and what a block's temporaries take for each of its elements.
+_BYTES_PER_ITEM = 160
+_BYTES_PER_ELEMENT = 16
 
 
 @full_precision
@@ -54,14 +59,17 @@ def select(
     labels: Any = None,
     target: Any = None,
     group: Any = None,
+    exact: bool = False,
+    device: torch.device | str | int | None = None,
 ) -> Tensor:
     """The indices of k diverse items: int64 of shape (k,), on the embeddings' device.
 
-    Any k up to N works. Small problems are solved exactly, and large ones within cells of similar
-    items. Under every method but "sample", the best picks come first.
+    Any k up to N works. Small problems are solved exactly, and large ones within clusters of
+    similar items. Under every method but "sample", the best picks come first.
 
     Args:
-        embeddings: (N, ...), flattened to (N, d), or the (N, N) matrix with `kernel="precomputed"`.
+        embeddings: (N, ...), flattened to (N, d), or a path or `Shards`. Or the (N, N) matrix with
+            `kernel="precomputed"`.
         k: A count, a share of N strictly between 0 and 1, or with `labels` a count for each label.
         method: "sample" draws at random from the k-DPP. The others add one item at a time: "greedy"
             the one that raises the determinant most, "representative" the one that raises the
@@ -71,92 +79,160 @@ def select(
         quality: (N,) non-negative weights. An item of zero quality is never chosen.
         given: Indices or a mask of items already held. They repel, and are not returned.
         seed: Makes "sample" repeatable; with None it follows the global generator. For the other
-            methods it varies the cells of a large selection, and None is 0.
+            methods it varies the clusters of a large selection, and None is 0.
         progress: Whether to show progress bars.
         labels: (N,) classes. Each gets an equal share of k, as far as its size allows. Items
             labelled -100 are never chosen.
         target: Rows of another set, for "representative" to cover in place of the embeddings.
         group: A `torch.distributed` process group. Each rank then passes its own shard of all but
             the indices in `given`, and all get the same picks, numbered in rank order.
+        exact: Whether to take the exact path however long it needs. If memory cannot hold that,
+            it raises `MemoryError` at once.
+        device: Where to work. By default, where the embeddings are. Rows elsewhere are moved
+            once if they fit, and else sent in blocks.
 
     Example:
         >>> select([[0.0], [0.1], [5.0], [9.0]], 2, method="greedy", given=[0])
         tensor([3, 2])
     """
     home = home_of(embeddings)
-    ranks = Ranks(group, precise_device(home))
+    ranks = working_ranks(group, device, home)
     with ranks.together():
         solver = _METHODS[as_choice(method, "method", list(_METHODS))]
         _check_options(k, method, labels, target)
         seed = None if seed is None else as_seed(seed)
         seed = ranks.first((seed or 0) if solver.ordered else new_generator(seed).initial_seed())
-        options = {"k": k, "method": method, "labels": labels is not None}
-        intake = Intake(ranks, embeddings, quality, target, "target", as_kernel(kernel), **options)
-        total, held = ranks.total, _given(given, ranks)
-        if _is_share(k):
-            k = max(1, round(float(k) * total))  # type: ignore[arg-type]
-        count = 1 if isinstance(k, Mapping) else as_count(k, "k")
-        check_k(count, total - len(held), "items that are not given" if len(held) else "items")
-        remedy = "Select from each part of the rows in turn, and then from all their picks."
-        require_memory(
-            _BYTES_PER_ITEM * total, ranks.device, f"Selecting among {total:,} items", remedy
+        options = {"k": k, "method": method, "labels": labels is not None, "exact": exact}
+        data = DataSet(
+            ranks,
+            embeddings,
+            as_kernel(kernel),
+            quality,
+            options=options,
+            other=target,
+            other_name="target",
         )
-        candidates, weights = _candidates(intake.quality, held, count, ranks)
+        held = as_given(given, ranks)
+        total = _total_picks(k, ranks.total, len(held))
+        weights = _weights(data, held, total)
+        classes, quotas = None, [total]
         if labels is not None:
-            classes, names = as_classes(labels, ranks.own.stop - ranks.own.start, ranks)
-            classes = classes.to(ranks.device)
-            known = classes[candidates]
-            quotas = quotas_for(k if isinstance(k, Mapping) else count, known[known >= 0], names)
-        items, own, targets = intake.bind(solver.widening)
-        index = candidates if target is None else own[candidates]
-        problem = SelectionProblem(
-            items, index, weights, own[held], seed, progress and ranks.rank == 0
+            classes, names = as_classes(labels, len(data.rows), ranks)
+            classes = upload(classes, ranks.device)
+            weights, held = weights * (classes >= 0), held[classes[held] >= 0]
+            quotas = quotas_for(k if isinstance(k, Mapping) else total, classes[weights > 0], names)
+        _require_room(data, solver, classes, len(held), max(quotas), exact)
+
+        items, own, targets = data.prepare(solver.widening)
+        eligible = where_true(weights > 0)
+        shows = progress and ranks.rank == 0
+        problem = Problem(
+            items, own[eligible], weights[eligible], own[held], seed, bool(exact), shows
         )
-
-        def solve(some: SelectionProblem, k: int) -> Tensor:
-            return choose(some, solver, k) if target is None else cover_target(some, k, targets)
-
-        if labels is None:
-            del own
-            picks = candidates[solve(problem, count)]
-        else:
-            classes = own.new_full((items.ranks.total,), -1).index_put_((own,), classes)
-            batched, equal = solver if target is None else None, not isinstance(k, Mapping)
-            picks = candidates[choose_by_class(problem, batched, solve, classes, quotas, equal)]
+        classes = None if classes is None else classes[torch.cat([eligible, held])]
+        del own, weights
+        picks = eligible[_choose(problem, solver, classes, quotas, targets, isinstance(k, Mapping))]
         warn_of_zero_rows(items.source, ranks.localise(picks)[1], ranks.own.start)
     return picks.to(home)
 
 
 @full_precision
 @torch.no_grad()
-def nearest_picks(embeddings: Any, picks: Any, *, kernel: KernelLike = "rbf") -> Tensor:
-    """(N,) each item's nearest pick, as a place in `picks`. A pick is its own nearest.
+def nearest_picks(
+    embeddings: Any,
+    picks: Any,
+    *,
+    kernel: KernelLike = "rbf",
+    device: torch.device | str | int | None = None,
+) -> Tensor:
+    """(N,) each item's nearest pick, as a position in `picks`. A pick is its own nearest.
 
     It is exact for up to 4,096 picks, and for more while N × picks × (d + 32) is within 2³⁷. Beyond
-    that an item meets the picks of its 8 nearest cells, so a few get one that is not quite nearest.
+    that an item meets the picks of its 8 nearest clusters, so a few get one that is not quite
+    nearest.
 
     Args:
         embeddings: As for `select`.
         picks: (k,) indices.
         kernel: As for `CoreDPP`. Nearness is distance in its feature space.
+        device: As for `select`.
 
     Example:
         >>> nearest_picks([[0.0], [0.1], [5.0], [9.0]], [3, 0]).bincount()
         tensor([2, 2])
     """
     home = home_of(embeddings)
-    ranks = Ranks(None, precise_device(home))
-    intake = Intake(ranks, embeddings, None, None, "picks", as_kernel(kernel))
+    ranks = working_ranks(None, device, home)
+    data = DataSet(ranks, embeddings, as_kernel(kernel))
     picks = as_indices(picks, ranks.total, ranks.device, "picks")
     if picks.ndim != 1 or len(picks) == 0:
         raise ValueError(
             f"picks have shape {tuple(picks.shape)}. Pass one or more indices, as from select."
         )
-    items, everyone, _ = intake.bind()
-    places = nearest_items(items, everyone, picks)[1].squeeze(1)
-    return places.scatter_reduce_(
-        0, picks, everyone.new_ones(len(picks)).cumsum(0) - 1, "amin", include_self=False
-    ).to(home)
+    items, everyone, _ = data.prepare()
+    nearest = nearest_items(items, everyone, picks)[1]
+    own = torch.arange(len(picks), device=ranks.device)
+    return nearest.scatter_reduce_(0, picks, own, "amin", include_self=False).to(home)
+
+
+def _choose(
+    problem: Problem,
+    method: Method,
+    classes: Tensor | None,
+    quotas: list[int],
+    targets: Tensor,
+    by_mapping: bool,
+) -> Tensor:
+    """The picks' positions. `classes` are those of the candidates, and then of the given items."""
+
+    def choose(own: Problem, count: int) -> Tensor:
+        if len(targets):
+            return cover_target(own, count, targets)
+        return method.choose(method.with_given(own), count).positions
+
+    count, adds_weights = len(problem), method.adds_weights and len(targets) == 0
+    distinct, masses, copies = _separate_copies(problem, method, classes)
+    merged = problem.among(distinct, masses if adds_weights else None)
+    if classes is None:
+        wanted = min(quotas[0], len(distinct))
+        picks = distinct[choose(merged, wanted)] if wanted else distinct
+        picks, given = torch.cat([picks, copies[: quotas[0] - wanted]]), problem.given
+        judged = picks
+    else:
+        own_classes = torch.cat([classes[distinct], classes[count:]])
+        batched = None if len(targets) else method
+        picks = distinct[choose_by_class(merged, batched, choose, own_classes, quotas)]
+        picks = torch.cat([picks, copies])
+        picks = picks[interleave(classes[picks], quotas, not by_mapping)]
+        # The class with most picks is the likeliest to exceed the kernel's rank.
+        largest = quotas.index(max(quotas))
+        judged, given = picks[classes[picks] == largest], problem.given[classes[count:] == largest]
+    if method.uses_determinant:
+        taken = int(torch.isin(judged, copies).sum()) if len(copies) else 0
+        warn_of_low_rank(problem.items, problem.candidates[judged], given, taken)
+    return picks
+
+
+def _separate_copies(
+    problem: Problem, method: Method, classes: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The positions of the originals, the weights that they stand for, and the others, best first.
+
+    This is the one rule for exact copies: they count as one item, and a copy of a pick or of a
+    given item is chosen only when nothing else is left.
+    """
+    count, priority = len(problem), problem.weights
+    if not method.ordered:
+        # A k-DPP takes at most one of the copies, each in proportion to its weight.
+        noise = uniform((count,), seeded_generator(problem.seed, "copies"), priority.device)
+        priority = priority / noise.log_().neg_().clamp_min_(TINY**0.5)
+    priority = torch.cat([priority, priority.new_full(problem.given.shape, math.inf)])
+    index = torch.cat([problem.candidates, problem.given])
+    sources = originals(problem.items, index, priority, classes)[:count]
+    is_original = sources == torch.arange(count, device=index.device)
+    distinct, copies = where_true(is_original), where_true(~is_original)
+    masses = add_rows(torch.zeros_like(priority), sources, problem.weights)[distinct]
+    return distinct, masses, copies[priority[copies].argsort(descending=True, stable=True)]
 
 
 def _is_share(k: Any) -> bool:
@@ -178,24 +254,48 @@ def _check_options(k: Any, method: str, labels: Any, target: Any) -> None:
         )
 
 
-def _given(given: Any, ranks: Ranks) -> Tensor:
-    """Those of all ranks. A boolean mask of a shard's length is that shard's."""
-    if not ranks.sharded:
-        return as_given(given, ranks.total, ranks.device)
-    flags = as_tensor(given, "given") if hasattr(given, "__getitem__") else None
-    if flags is not None and flags.dtype == torch.bool and len(flags) < ranks.total:
-        held = as_given(flags, ranks.counts[ranks.rank], ranks.device) + ranks.own.start
-    else:
-        held = as_given(given, ranks.total, ranks.device)
-    return torch.cat(ranks.all_gather_object(held.cpu())).unique().to(ranks.device)
+def _total_picks(k: Any, count: int, held: int) -> int:
+    """k as a count. A mapping is checked class by class, and here stands for 1."""
+    if _is_share(k):
+        k = max(1, round(float(k) * count))
+    total = 1 if isinstance(k, Mapping) else as_count(k, "k")
+    check_k(total, count - held, "items that are not given" if held else "items")
+    return total
 
 
-def _candidates(
-    quality: Tensor | None, held: Tensor, k: int, ranks: Ranks
-) -> tuple[Tensor, Tensor]:
-    """The items that can be chosen, and their squared qualities, the largest being 1."""
-    ones = torch.ones(ranks.total, dtype=torch.float64, device=ranks.device)
-    quality = (ones if quality is None else quality).index_fill(0, held, 0)
+def _weights(data: DataSet, held: Tensor, k: int) -> Tensor:
+    """(N,) squared qualities, the largest being 1, and 0 for items that cannot be chosen."""
+    ones = torch.ones(data.ranks.total, dtype=torch.float64, device=data.ranks.device)
+    quality = (ones if data.quality is None else data.quality).index_fill(0, held, 0)
     check_enough_quality(quality, k)
-    candidates = quality.square().nonzero().squeeze(1)
-    return candidates, (quality[candidates] / quality.max()).square_().clamp_min_(TINY)
+    return (quality / quality.max()).square_().clamp_min_(TINY) * (quality.square() > 0)
+
+
+def _require_room(
+    data: DataSet, method: Method, classes: Tensor | None, held: int, k: int, exact: bool
+) -> None:
+    """Refuse, before any value is read, a selection whose peak the device could never hold."""
+    ranks, width = data.ranks, data.rows.dim
+    count = ranks.total if classes is None else int(classes[classes >= 0].bincount().max())
+    sizes = Sizes(
+        count - min(held, count - 1),
+        data.other_count or count,
+        min(held, count),
+        width,
+        ranks.sharded,
+    )
+    if exact:
+        work = method.bytes_to_be_exact(sizes, k)
+    elif method.is_affordable(sizes, k):
+        work = method.bytes_to_solve(sizes, k)
+    else:
+        pairs = min(batch_pairs(ranks.block_elements), count * SWITCHES.cluster_sizes[1])
+        work = method.bytes_per_pair * pairs
+    blocks = _BYTES_PER_ELEMENT * min(ranks.block_elements, ranks.total * (width + min(k, 256)))
+    remedy = "Select from each part of the rows in turn, and then from all their picks."
+    require_memory(
+        _BYTES_PER_ITEM * ranks.total + max(work, blocks),
+        ranks.device,
+        f"Selecting {'exactly ' if exact else ''}among {ranks.total:,} items",
+        "Leave out exact=True, or lower k or N." if exact else remedy,
+    )

@@ -1,4 +1,8 @@
-"""Cover the rows of another set: exactly while the kernel fits, and else by their neighbours."""
+"""Facility location for the rows of another set.
+
+Where the kernel between them and the candidates is too large, only each target's best candidates
+stay in the running. Once no pick can raise the coverage, the targets take their next best in turn.
+"""
 
 import math
 from dataclasses import replace
@@ -6,60 +10,67 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..cells.neighbours import nearest_items
+from ..clusters.neighbours import search
 from ..support.bandwidth import fixed_sample
-from .levels import choose, then_the_rest
-from .problem import SelectionProblem
-from .representative import Representative, cover_whole, fits_whole
+from ..support.numerics import smallest, where_true
+from ..support.precision import upload
+from ..support.switches import SWITCHES
+from .facility_location import FacilityLocation, strongest
+from .problem import Problem
 
-__all__ = ["cover_target"]
+# An item that serves many targets need not be the very best for any, so several are kept for each.
+_MOST_OFFERS_EACH = 64
+# Targets share their best candidates, so the next best are listed this many times as deep.
+_DEEPER = 4
+_MOST_OFFERS_HELD = 1 << 24
 
-_FEWEST_NEIGHBOURS = 4
-_MOST_NEIGHBOURS_HELD = 1 << 24
-_MOST_GATHERED = 1 << 14
 
-
-def cover_target(problem: SelectionProblem, k: int, targets: Tensor) -> Tensor:
-    """The places of k candidates. Once every target has its best, they take their next in turn."""
-    count, ranks = len(problem), problem.items.ranks
-    if fits_whole(problem, len(targets)) and not (
-        ranks.sharded and count + len(targets) > _MOST_GATHERED
-    ):
-        # Targets travel as candidates, and then leave the problem.
-        index = torch.cat([problem.candidates, targets])
-        local = replace(problem, candidates=index).gathered()
-        offered, wanted = local.candidates.split([count, len(targets)])
-        found = cover_whole(replace(local, candidates=offered), min(k, len(targets)), wanted)
-        picks, gains = map(ranks.broadcast, found)
-        picks = picks[gains > 0]
+def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
+    """The positions of k candidates."""
+    method, masses = FacilityLocation(), torch.ones_like(targets, dtype=torch.float64)
+    whole = method.with_given(replace(problem, targets=targets, masses=masses))
+    if problem.exact or method.is_affordable(whole.sizes, k):
+        running = torch.arange(len(problem), device=targets.device)
+    elif depth := min(SWITCHES.facility_location_pairs // len(targets) ** 2, _MOST_OFFERS_EACH):
+        running = _best_offers(problem, targets, depth)[1].unique()
     else:
-        # Each target's best candidate stands in for it, unless a given item is nearer.
-        distances, places = _neighbours(problem, targets, _FEWEST_NEIGHBOURS)
-        gaps = replace(problem, candidates=targets).gaps()
-        picks, masses = places[distances[:, 0] < gaps, 0].unique(return_counts=True)
-        if len(picks):
-            stand_ins = problem.among(picks, masses.double())
-            picks = picks[choose(stand_ins, Representative(), min(k, len(picks)))]
-    depth = max(_FEWEST_NEIGHBOURS, math.ceil(2 * k / len(targets)))
+        # One candidate for each target, so that the two can be clustered as pairs.
+        running = _best_offers(problem, targets, 1)[1].squeeze(1)
+    shortlisted = replace(
+        whole, candidates=problem.candidates[running], weights=problem.weights[running]
+    )
+    positions, gains = method.choose(shortlisted, min(k, len(running)))
+    return _then_next_best(problem, _first_of_each(running[positions[gains > 0]]), k, targets)
+
+
+def _then_next_best(problem: Problem, picks: Tensor, k: int, targets: Tensor) -> Tensor:
+    depth = max(_DEEPER, math.ceil(2 * k / len(targets)))
     while len(picks) < k:
-        free = torch.ones_like(problem.candidates, dtype=torch.bool).index_fill_(0, picks, False)
-        free = free.nonzero().squeeze(1)
-        some = fixed_sample(len(targets), max(1, _MOST_NEIGHBOURS_HELD // depth)).to(free.device)
-        distances, places = _neighbours(problem.among(free), targets[some], depth)
-        distances, order = distances.T.sort(stable=True)
-        offers = free[places.T.gather(1, order)[distances.isfinite()]]
-        turns = torch.arange(len(offers), device=offers.device)
-        firsts = turns.new_full((count,), len(offers)).scatter_reduce_(0, offers, turns, "amin")
-        picks, depth = then_the_rest(picks, offers[firsts[offers] == turns], k), 4 * depth
+        is_free = torch.ones_like(problem.candidates, dtype=torch.bool).index_fill_(0, picks, False)
+        free = where_true(is_free)
+        some = upload(fixed_sample(len(targets), max(1, _MOST_OFFERS_HELD // depth)), free.device)
+        costs, positions = _best_offers(problem.among(free), targets[some], depth)
+        # Row r holds every target's r-th best, and the better offers go first within it.
+        costs, order = costs.T.sort(stable=True)
+        offers = free[positions.T.gather(1, order)[costs.isfinite()]]
+        picks, depth = torch.cat([picks, _first_of_each(offers)])[:k], _DEEPER * depth
     return picks
 
 
-def _neighbours(problem: SelectionProblem, targets: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-    """Each target's `depth` nearest candidates, in order of squared distance over weight."""
-    distances, places = nearest_items(
-        problem.items, targets, problem.candidates, min(depth, len(problem))
-    )
-    distances, order = (distances / (problem.weights[places] / problem.weights.max())).sort(
-        stable=True
-    )
-    return distances, places.gather(1, order)
+def _best_offers(problem: Problem, targets: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+    """(T, depth) the costs and the positions of each target's best candidates."""
+    fitted, weights = problem.items.fitted, problem.weights
+
+    def cheapest(points: Tensor, others: Tensor, base: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        return smallest(fitted.costs(points, others, weights[base].to(points.dtype)), count)
+
+    always = strongest(problem, problem.candidates, weights)
+    sets, count = (problem.items, targets, problem.candidates), min(depth, len(problem))
+    return search(*sets, cheapest, count, exhaustive=problem.exact, always=always)
+
+
+def _first_of_each(values: Tensor) -> Tensor:
+    """`values` in their own order, without repeats."""
+    ordered, order = values.sort(stable=True)
+    is_first = ordered.diff(prepend=ordered[:1] - 1) != 0
+    return values[order[is_first].sort().values]

@@ -6,8 +6,6 @@ from typing import Any
 
 import torch
 
-__all__ = ["as_choice", "as_count", "as_seed", "as_shape", "check_generator", "check_k"]
-
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """`value` as an int of at least `minimum`."""

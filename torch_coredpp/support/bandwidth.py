@@ -1,7 +1,8 @@
 """The default RBF bandwidth.
 
 It follows the median distance. Where most items are near copies, that falls inside their cluster,
-so the distance to the other items takes its place. It is then narrowed until k items can differ.
+so the distance to the other items takes its place, unless those are few and look like junk. It is
+then narrowed until k items can differ. The cost does not depend on N.
 """
 
 import math
@@ -10,24 +11,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .geometry import centred, gaussian, squared_distances
 from .memory import block_slices
+from .numerics import centred, gaussian, squared_distances
 from .precision import precise_device
 from .randomness import seeded_generator
 
-__all__ = [
-    "PROBE_SIZE",
-    "SAMPLE_SIZE",
-    "bandwidth_of",
-    "central_row",
-    "distinct_distances",
-    "fixed_sample",
-    "narrowed",
-    "natural_bandwidth",
-    "radii_from",
-]
-
-
+# Rows whose distances are all taken, and rows whose distance from the centre is.
 SAMPLE_SIZE = 512
 PROBE_SIZE = 8192
 # Distant items are outliers below these numbers, and the spread of the data from there up.
@@ -36,9 +25,18 @@ _LEAST_DISTANT_SHARE = 0.007
 # Beyond near copies lies a gap, where a long tail would go on thinning out.
 _GAP_WIDTH = 2
 _SHARE_BEYOND_GAP = 0.75
+# Below this share, distant items are junk if they lie at a few radii, as fill values and a second
+# site do, or are this many times as long as the usual row. Radii within half a per cent are one.
+_MOST_JUNK = 0.12
+_FEWEST_RADII = 4
+_RADIUS_RESOLUTION = 0.005
+_JUNK_LENGTH = 100
+# Fewer rows than this cannot outvote an outlier.
 _FEWEST_DISTINCT = 32
+# Relative to the largest eigenvalue. A smaller one is lost in float32.
 _SIGNIFICANT_EIGENVALUE = 1e-6
-_MAX_HALVINGS = 20
+# A factor of a million, as between distinct items and their near copies.
+MOST_HALVINGS = 20
 
 
 def fixed_sample(count: int, size: int = SAMPLE_SIZE) -> Tensor:
@@ -80,12 +78,13 @@ def bandwidth_of(rows: Tensor) -> float:
         return rows[index.to(rows.device)].to(precise_device(rows.device)).double()
 
     sample = read(fixed_sample(len(rows)))
-    radii = radii_from(central_row(sample), read, fixed_sample(len(rows), PROBE_SIZE))
-    return natural_bandwidth(distinct_distances(sample), radii)
+    centre = central_row(sample)
+    radii = radii_from(centre, read, fixed_sample(len(rows), PROBE_SIZE))
+    return natural_bandwidth(distinct_distances(sample), radii, centre)
 
 
-def natural_bandwidth(distances: Tensor, radii: Tensor) -> float:
-    """The bandwidth from a sample's `distinct_distances`, and many items' `radii_from` it."""
+def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> float:
+    """The bandwidth from a sample's `distinct_distances`, and the `radii_from` its `centre`."""
     median, radii = _median_bandwidth(distances), radii.cpu().sort().values
     if len(distances) < _FEWEST_DISTINCT and radii[len(radii) // 2] == 0 < radii[-1]:
         # Exact copies have left the sample too few rows to outvote an outlier.
@@ -97,7 +96,18 @@ def natural_bandwidth(distances: Tensor, radii: Tensor) -> float:
     )
     enough = max(_FEWEST_DISTANT, _LEAST_DISTANT_SHARE * len(radii))
     gaps = (beyond >= enough) & (beyond >= _SHARE_BEYOND_GAP * distant)
-    return _spread_bandwidth(radii[-int(beyond[gaps][0]) :]) if gaps.any() else median
+    if not gaps.any():
+        return median
+    count = int(beyond[gaps][0])
+    usual_length = float(torch.linalg.vector_norm(centre)) + median
+    if count < _MOST_JUNK * len(radii) and _looks_like_junk(radii[-count:], usual_length):
+        return median
+    return _spread_bandwidth(radii[-count:])
+
+
+def _looks_like_junk(radii: Tensor, usual_length: float) -> bool:
+    distinct = (radii.log() / _RADIUS_RESOLUTION).round().unique()
+    return len(distinct) < _FEWEST_RADII or bool(radii.median() > _JUNK_LENGTH * usual_length)
 
 
 def _spread_bandwidth(radii: Tensor) -> float:
@@ -121,7 +131,7 @@ def narrowed(bandwidth: float, rows: Tensor, k: int) -> float:
     distances = distinct_distances(rows)
     bandwidth = bandwidth or _median_bandwidth(distances) or 1.0
     needed = min(k, len(distances))
-    for _ in range(_MAX_HALVINGS):
+    for _ in range(MOST_HALVINGS):
         kernel = gaussian(distances, bandwidth)
         # If a k × k block clears the bar, so does the whole, and Cholesky is the cheaper proof.
         block = kernel[:needed, :needed].clone()

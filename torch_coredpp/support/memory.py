@@ -8,23 +8,46 @@ from pathlib import Path
 
 import torch
 
-__all__ = ["block_slices", "require_memory"]
-
-
-# A CPU wants blocks that stay in cache; an accelerator wants few, large launches.
+# A CPU wants blocks that stay in cache. An accelerator wants few, large launches, but a block's
+# temporaries can take 64 bytes an element.
 _CPU_BLOCK_ELEMENTS = 1 << 20
-_ACCELERATOR_BLOCK_ELEMENTS = 1 << 24
+_MOST_BLOCK_ELEMENTS = 1 << 24
+_BYTES_PER_BLOCK_ELEMENT = 64
+_ASSUMED_FREE = 1 << 32
 _ALWAYS_FITS = 1 << 28
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_WHERE_UNKNOWN = 1 << 38
 
 
+def block_elements(device: torch.device) -> int:
+    """How many elements to work on at once. It is the same on any GPU with 1 GiB free."""
+    if device.type == "cpu":
+        return _CPU_BLOCK_ELEMENTS
+    affordable = max(free_memory(device) // _BYTES_PER_BLOCK_ELEMENT, _CPU_BLOCK_ELEMENTS)
+    return min(1 << affordable.bit_length() - 1, _MOST_BLOCK_ELEMENTS)
+
+
 def block_slices(count: int, width: int, device: torch.device) -> Iterator[slice]:
     """Cut `count` rows, each of `width` working elements, into blocks that suit `device`."""
-    budget = _CPU_BLOCK_ELEMENTS if device.type == "cpu" else _ACCELERATOR_BLOCK_ELEMENTS
-    step = max(1, budget // max(1, width))
+    is_small = count * width <= _CPU_BLOCK_ELEMENTS
+    step = max(1, count if is_small else block_elements(device) // width)
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
+
+
+def free_memory(device: torch.device) -> int:
+    """The bytes that an accelerator can still give, with those in torch's cache."""
+    backend = getattr(torch, device.type, None)
+    if device.type not in ("cuda", "xpu") or not hasattr(backend, "mem_get_info"):
+        return _ASSUMED_FREE
+    assert backend is not None
+    cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+    return int(backend.mem_get_info(device)[0] + cached)
+
+
+def fits_in_memory(needed: int, device: torch.device) -> bool:
+    """Whether a table that only saves time would leave half of the memory for the rest."""
+    return 2 * needed <= (_total_memory(device) if device.type == "cpu" else free_memory(device))
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:

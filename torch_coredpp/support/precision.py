@@ -1,29 +1,18 @@
-"""Keep the work in the precision that it needs, whatever the model around it does."""
+"""What every public call sets up: full precision, and warnings that point at the caller's line.
+
+Autocast and TF32 keep 8 to 11 bits, too few to tell near copies apart or to factor a kernel.
+"""
 
 import contextlib
 import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
-
-from .notices import HELD
-
-__all__ = [
-    "AUTOCAST_DEVICES",
-    "TINY",
-    "WITHOUT_FLOAT64",
-    "as_device",
-    "destination",
-    "full_precision",
-    "moved",
-    "precise_device",
-    "without_gradients",
-]
-
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,6 +25,8 @@ AUTOCAST_DEVICES = tuple(
         ("cpu", "cuda", "mps", "xpu", "hpu", "xla", "privateuseone"),
     )
 )
+# The outermost public call holds them, and issues them as it returns.
+HELD: ContextVar[list[Warning] | None] = ContextVar("held warnings", default=None)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -82,6 +73,28 @@ def _autocast_off(device_types: list[str]) -> Iterator[None]:
 def as_device(device: torch.device | str | int | None) -> torch.device:
     """Where a torch layer would be built, given this argument and any enclosing context."""
     return torch.empty(0, device=device).device
+
+
+def available_device(device: Any) -> torch.device:
+    """`device`, if a tensor can be made there."""
+    try:
+        found = as_device(device)
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0]
+    else:
+        if found.type != "meta":
+            return found
+        reason = "it holds no values"
+    raise ValueError(
+        f"device={device!r} is not available: {reason:.200}. Pass one that this machine has, or "
+        "leave device out to work where the embeddings are."
+    )
+
+
+def upload(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on `device`. From the host this does not wait, but on MPS, where that is unsafe."""
+    may_not_wait = values.is_cpu and device.type not in WITHOUT_FLOAT64
+    return values.to(device, non_blocking=may_not_wait)
 
 
 @contextlib.contextmanager
@@ -160,3 +173,21 @@ class _TrueProducts:
 
 
 _TRUE_PRODUCTS = _TrueProducts()
+
+
+def warn(warning: Warning) -> None:
+    """Issue `warning`, or leave it to the public call that is running."""
+    if (held := HELD.get()) is None:
+        warnings.warn(warning, stacklevel=2)
+    else:
+        held.append(warning)
+
+
+@contextlib.contextmanager
+def warnings_suppressed() -> Iterator[None]:
+    """Drop the warnings of work that the user did not ask for."""
+    token = HELD.set([])
+    try:
+        yield
+    finally:
+        HELD.reset(token)

@@ -1,13 +1,13 @@
-"""Private generators, and noise from a generator on any device."""
+"""Private generators, noise from a generator on any device, and Monte Carlo estimates."""
 
 import hashlib
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .precision import precise_device
-
-__all__ = ["new_generator", "seeded_generator", "uniform"]
+from .precision import precise_device, upload
 
 
 def seeded_generator(*keys: int | str) -> torch.Generator:
@@ -34,5 +34,23 @@ def uniform(
         seed = int(torch.randint(1 << 31, (), generator=generator, device=source))
         seed += int(torch.randint(1 << 31, (), generator=generator, device=source)) << 31
         return uniform(shape, seeded_generator(seed), device)
-    noise = torch.rand(shape, generator=generator, device=source, dtype=dtype)
-    return torch.rsub(noise, 1) if source == device else torch.rsub(noise, 1).to(device)
+    # A compiled `rand` refuses changing sizes if it gets this keyword, even as None.
+    options: dict[str, Any] = {} if generator is None else {"generator": generator}
+    noise = torch.rand(shape, device=source, dtype=dtype, **options)
+    return upload(torch.rsub(noise, 1), device)
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error, which is 0 if nothing was sampled."""
+
+    value: float
+    standard_error: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.3f}" + (f" ± {self.standard_error:.3f}" if self[1] else "")
+
+
+def mean_of(values: Tensor) -> Estimate:
+    """The mean of independent `values`."""
+    values = values.double()
+    return Estimate(float(values.mean()), float(values.std()) / math.sqrt(len(values)))

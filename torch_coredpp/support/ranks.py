@@ -8,19 +8,22 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-__all__ = ["PeerError", "Ranks", "host_group"]
+from .memory import block_elements
+from .pickling import pickled_as
 
 
 class PeerError(RuntimeError):
     """Another rank failed during a sharded call."""
 
 
+@pickled_as("ranks")
 class Ranks:
     """Exchanges among the ranks of `group`. Items are numbered in rank order, shard by shard.
 
     Attributes:
         counts: The number of items on each rank, once `lay_out` has run.
         own: This rank's range of item numbers.
+        block_elements: The least of the ranks' block sizes, by which all must cut shared work.
     """
 
     def __init__(self, group: Any, device: torch.device) -> None:
@@ -28,9 +31,11 @@ class Ranks:
         self.sharded = group is not None
         self.rank = dist.get_rank(group) if self.sharded else 0
         self.size = dist.get_world_size(group) if self.sharded else 1
-        self._comm_device = (
-            _comm_device(dist.get_backend_config(group), device) if self.sharded else device
-        )
+        config = dist.get_backend_config(group) if self.sharded else "cpu:gloo"
+        self._comm_device = _comm_device(config, device)
+        # Backends never meet, so ranks on unlike devices exchange through the host if they can.
+        self._common_device = torch.device("cpu") if "cpu:" in config else self._comm_device
+        self.block_elements = block_elements(device)
         self.counts = [0]
         self.own = slice(0, 0)
 
@@ -41,7 +46,11 @@ class Ranks:
 
     def lay_out(self, count: int) -> "Ranks":
         """Number the items, given that this rank has `count`."""
-        self.counts = self.all_gather_object(count)
+        shards = self.all_gather_object((count, self._comm_device.type, self.block_elements))
+        counts, kinds, blocks = zip(*shards, strict=True)
+        self.counts, self.block_elements = list(counts), min(blocks)
+        if len(set(kinds)) > 1:
+            self._comm_device = self._common_device
         start = sum(self.counts[: self.rank])
         self.own = slice(start, start + count)
         return self
@@ -54,16 +63,22 @@ class Ranks:
         except PeerError:
             raise
         except Exception as error:
-            self._roll_call(f"{type(error).__name__}: {error}")
+            self._share_errors(f"{type(error).__name__}: {error}")
             raise
-        self._roll_call()
+        self._share_errors()
 
     def all_gather_object(self, value: Any) -> list[Any]:
         """Every rank's `value`, a small Python object."""
         if not self.sharded:
             return [value]
-        self._roll_call()
+        self._share_errors()
         return self._gather_objects(value)
+
+    def check_agreement(self, value: Any, what: str) -> None:
+        """Refuse ranks whose `value` differs."""
+        values = self.all_gather_object(value)
+        if any(other != values[0] for other in values):
+            raise ValueError(f"The ranks' {what} differ: {values}. Make them alike on every rank.")
 
     def first(self, value: Any) -> Any:
         """The first rank's `value`, a small Python object."""
@@ -73,14 +88,25 @@ class Ranks:
         """The elementwise "SUM", "MIN" or "MAX" over ranks."""
         if not self.sharded:
             return values
-        self._roll_call()
+        self._share_errors()
         sent = values.to(self._comm_device, copy=True).contiguous()
         dist.all_reduce(sent, getattr(dist.ReduceOp, operation), self.group)
         return sent.to(values.device)
 
+    def largest(self, count: int) -> int:
+        """The largest of the ranks' counts. It waits for no device if the hosts can talk."""
+        self._share_errors()
+        counts = torch.tensor(count, device=self._common_device)
+        dist.all_reduce(counts, dist.ReduceOp.MAX, self.group)
+        return int(counts)
+
     def broadcast(self, values: Tensor) -> Tensor:
         """The first rank's `values`, since ranks may round the same work differently."""
         return self.reduce(values if self.rank == 0 else torch.zeros_like(values))
+
+    def first_tensors(self, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """The first rank's `tensors`, whose shapes the others need not know."""
+        return next(iter(self.all_gather_results([tensors] if self.rank == 0 else [])[0]))
 
     def join(self, values: Tensor) -> Tensor:
         """One value for every item, from one for each of this rank's."""
@@ -116,7 +142,7 @@ class Ranks:
             for found in self.all_gather_object(sent)
         ]
 
-    def deal(self, wanted: list[Tensor], read: Callable[[Tensor], Tensor]) -> Tensor:
+    def exchange_rows(self, wanted: list[Tensor], read: Callable[[Tensor], Tensor]) -> Tensor:
         """The rows of the items `wanted[rank]`. Each rank sends the others what it can `read`."""
         if not self.sharded:
             return read(wanted[0])
@@ -128,23 +154,23 @@ class Ranks:
         owners = torch.searchsorted(ends, wanted[self.rank], right=True)
         received = sent.new_empty(len(owners), sent.shape[1])
         sizes = owners.bincount(minlength=self.size).tolist(), list(map(len, local))
-        self._roll_call()
+        self._share_errors()
         dist.all_to_all_single(received, sent, *sizes, group=self.group)
         del sent
         return received.to(self.device)[owners.argsort(stable=True).argsort()]
 
     def localise(self, items: Tensor) -> tuple[Tensor, Tensor]:
-        """The places in `items` that this rank holds, and their rows in its shard."""
+        """The positions in `items` that this rank holds, and their rows in its shard."""
         if not self.sharded:
             return torch.arange(len(items), device=items.device), items
-        places = ((items >= self.own.start) & (items < self.own.stop)).nonzero().squeeze(1)
-        return places, items[places] - self.own.start
+        positions = ((items >= self.own.start) & (items < self.own.stop)).nonzero().squeeze(1)
+        return positions, items[positions] - self.own.start
 
-    def _roll_call(self, failure: str | None = None) -> None:
-        """Runs before each exchange, so that it is what a failed rank's last call meets."""
+    def _share_errors(self, failure: str | None = None) -> None:
+        """An all-reduce of error flags. It precedes each exchange, so a failed rank meets it."""
         if not self.sharded:
             return
-        failed = torch.tensor(int(failure is not None), device=self._comm_device)
+        failed = torch.tensor(int(failure is not None), device=self._common_device)
         dist.all_reduce(failed, group=self.group)
         if failed:
             failures = self._gather_objects(failure)
@@ -165,11 +191,21 @@ class Ranks:
 
 
 def host_group(group: Any) -> Any:
-    """A group of the same ranks that exchanges CPU tensors. Its ranks must call this together."""
-    if "cpu:" in dist.get_backend_config(group):
+    """A group of the same ranks that exchanges CPU tensors. Its ranks must call this together.
+
+    A subgroup without such a backend stays as it is. torch names groups by a counter, so one that
+    only some ranks made would spoil the user's next `new_group`.
+    """
+    is_subgroup = dist.get_world_size(group) < dist.get_world_size()
+    if "cpu:" in dist.get_backend_config(group) or is_subgroup:
         return group
-    ranks = dist.get_process_group_ranks(group)
-    return dist.new_group(ranks, backend="gloo", use_local_synchronization=True)
+    return dist.new_group(backend="gloo")
+
+
+def default_group(world_size: int) -> Any:
+    """The default process group if it has `world_size` ranks, and more than one. Else None."""
+    is_running = world_size > 1 and dist.is_available() and dist.is_initialized()
+    return dist.group.WORLD if is_running and dist.get_world_size() == world_size else None
 
 
 def _comm_device(config: str, device: torch.device) -> torch.device:

@@ -1,0 +1,1 @@
+"""`CoreDPP`: its speed, its scale and its distance from the true k-DPP."""

@@ -1,0 +1,1 @@
+"""`DiversePool` and `DiverseTopK`."""

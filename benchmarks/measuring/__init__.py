@@ -1,0 +1,1 @@
+"""Time, memory, operations and peers: what every benchmark measures with."""

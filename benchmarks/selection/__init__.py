@@ -1,0 +1,1 @@
+"""`select`, `deduplicate` and `rerank`."""

@@ -1,0 +1,1 @@
+"""The batch samplers: what they gain, and what they cost."""

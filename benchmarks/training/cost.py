@@ -1,0 +1,114 @@
+"""What large batches cost: `CoreDPP` in blocks, `diverse_loader` and the adaptive sampler."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from examples import datasets
+from examples.tables import print_table
+from torch_coredpp import AdaptiveBatchSampler, CoreDPP, diverse_loader
+
+from ..measuring.isolation import isolated
+from ..measuring.timing import describe, product, race, show, timed
+
+Rows = Iterator[list[str]]
+SIZES = (64, 512, 4096, 8192)
+
+
+def load(options: argparse.Namespace) -> tuple[Tensor, Tensor]:
+    images, labels = datasets.fashion_mnist(options)
+    return datasets.principal_components(images.flatten(1), 128), labels
+
+
+def blocks_and_dense(rows: Tensor, k: int, blocks: int | None) -> Rows:
+    count = len(rows) // 5
+    copies = rows[torch.arange(4 * count) % 20] + 0.02 * torch.randn(4 * count, rows.shape[1])
+    for name, data in {
+        "Fashion-MNIST": rows,
+        "80% near copies": torch.cat([rows[:count], copies]),
+    }.items():
+        dense_time, dense = timed(partial(CoreDPP(k, blocks=1, seed=0).fit, data))
+        blocked = CoreDPP(k, blocks=blocks, seed=0)
+        (time,) = race(partial(blocked.fit, data), rounds=3)
+        draws = torch.rand(20, len(data)).topk(k).indices, dense.sample(20), blocked.sample(20)
+        uniform, full, ours = (
+            torch.stack(
+                [dense.kernel(*[data[some].double()] * 2).logdet() for some in subsets]
+            ).mean()
+            for subsets in draws
+        )
+        gap = f"{(ours - uniform) / (full - uniform):.2f}"
+        yield [name, gap, show(time), show(dense_time), f"{dense_time / time:.1f}×"]
+
+
+def loader_epoch(rows: Tensor, size: int, mode: str) -> list:
+    return list(diverse_loader(rows, rows, size, mode=mode).batch_sampler)
+
+
+def adaptive_epoch(rows: Tensor, labels: Tensor, size: int) -> Callable[[], None]:
+    """The sampler's own work in an epoch: dealing it, and observing every batch."""
+    sampler, losses = AdaptiveBatchSampler(len(rows), size, labels=labels), torch.rand(len(rows))
+    for some in torch.arange(len(rows)).split(1 << 14):
+        sampler.observe(some, rows[some], losses[some])
+
+    def epoch() -> None:
+        for batch in sampler:
+            some = torch.tensor(batch)
+            sampler.observe(some, rows.index_select(0, some), losses[some])
+
+    return epoch
+
+
+def prepare_epoch(options: argparse.Namespace, mode: str) -> Callable[[], object]:
+    rows, labels = load(options)
+    if mode == "adaptive":
+        return adaptive_epoch(rows, labels, SIZES[-1])
+    return partial(loader_epoch, rows, SIZES[-1], mode)
+
+
+def epochs(options: argparse.Namespace, rows: Tensor, labels: Tensor, sizes: tuple) -> Rows:
+    for mode in ("dpp", "cover", "adaptive"):
+        jobs = [
+            adaptive_epoch(rows, labels, size)
+            if mode == "adaptive"
+            else partial(loader_epoch, rows, size, mode)
+            for size in sizes
+        ]
+        memory = "" if options.quick else isolated(prepare_epoch, options, mode).memory
+        yield [mode, *map(show, race(*jobs, rounds=1 if options.quick else 3)), memory]
+
+
+def prepare_imagenet(count: int) -> Callable[[], object]:
+    labels = torch.arange(count) % 1000
+    rows = torch.randn(count, 32).add_(torch.randn(1000, 32)[labels])
+    return adaptive_epoch(rows, labels, 1024)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options = datasets.parser(__doc__).parse_args(arguments)
+    torch.manual_seed(0)
+    (rows, labels), quick = load(options), options.quick
+    print(describe(torch.device("cpu")))
+    print_table(
+        "Blocks against one dense core kernel",
+        ["Data", "Share of its gap", "Fit", "Its fit", "Ratio"],
+        blocks_and_dense(rows[:400], 8, 2) if quick else blocks_and_dense(rows[:40_000], 512, None),
+    )
+    sizes = SIZES[: 1 if quick else None]
+    header = ["Sampler", *(f"{size:,}" for size in sizes), "Memory at the largest"]
+    print_table(
+        "An epoch, with any fit, by batch size", header, epochs(options, rows, labels, sizes)
+    )
+    if not quick:
+        count = 1_281_167
+        cost, unit = isolated(prepare_imagenet, count), product(torch.randn(count, 32))
+        row = [f"{count:,}", show(cost.seconds), f"{cost.seconds / unit:.1f}", cost.memory]
+        header = ["Items", "Time", "In products", "Memory"]
+        print_table("An adaptive epoch, in 1,000 classes and batches of 1,024", header, [row])
+
+
+if __name__ == "__main__":
+    main()

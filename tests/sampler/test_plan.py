@@ -1,0 +1,23 @@
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_coredpp.sampler.plan import STRATUM, Plan, widths_for
+
+from ..oracles import distinct, points, rng
+
+
+@given(st.integers(0, 999), st.integers(1, 30), st.integers(1, 40), st.booleans())
+def test_any_weights_deal_distinct_items_within_one_of_their_due(seed, places, count, labelled):
+    weights, cells = (
+        (4 * points(1, 30, seed)[0]).exp(),
+        torch.randint(4, (30,), generator=rng(seed)),
+    )
+    chances = widths_for(weights, cells - 1 if labelled else None, places)
+    batches = Plan(chances, cells).sample_steps(count, rng(seed))
+    assert batches.shape == (count, places)
+    assert distinct(batches)
+    assert chances.min() / STRATUM >= 0.1 * places / 30
+    assert (
+        batches.flatten().bincount(minlength=30) - chances.double() * count / STRATUM
+    ).abs().max() < 1

@@ -1,0 +1,266 @@
+"""Every path of `select` on small inputs, scored by the manual's objectives in plain NumPy."""
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+
+from torch_coredpp import select
+from torch_coredpp.kernels import RBF
+from torch_coredpp.support.switches import SWITCHES
+
+COUNT, WIDTH, BANDWIDTH = 360, 24, 5.0
+METHODS = ("representative", "farthest", "greedy", "sample")
+KERNELS = ("rbf", "cosine", "linear", "callable", "precomputed")
+# As the manual states them, and the same for every kernel.
+MARGINS = {"representative": 0.05, "farthest": 0.1, "greedy": 0.25, "sample": 0.35}
+_NO_EXACT = {
+    "facility_location_pairs": 0,
+    "k_center_work": 0,
+    "logdet_work": 0,
+    "sample_items": 0,
+    "whole_items": 0,
+    "sample_picks": 0,
+    "cluster_sizes": (64, 64),
+    "shortlist_items": 128,
+}
+_NEARBY = {"search_work": 0, "search_rows": 8, "search_probes": 3}
+# Each path's switches, its arguments, and whether it promises the plain greedy's own picks.
+PATHS = {
+    "whole": ({}, {}, True),
+    "float32, never gathered": ({"float64_work": 0, "gathered_rows": 0}, {}, True),
+    "classes side by side": ({"few_classes": 0}, {}, True),
+    "exact=True": (_NO_EXACT | _NEARBY | {"few_classes": 0}, {"exact": True}, True),
+    "classes, with stale gains": ({"few_classes": 0, "class_work": 0}, {}, False),
+    "refined, or a target's best offers": (
+        {"sample_items": 0, "facility_location_pairs": 9000},
+        {},
+        False,
+    ),
+    "clusters": (_NO_EXACT, {}, False),
+    "clusters and nearby search": (_NO_EXACT | _NEARBY, {}, False),
+}
+
+
+@contextlib.contextmanager
+def switched(**values):
+    before = dict(vars(SWITCHES))
+
+    def change(**more):
+        assert more.keys() <= before.keys()
+        vars(SWITCHES).update(more)
+
+    try:
+        change(**values)
+        yield change
+    finally:
+        change(**before)
+
+
+def laplacian(a, b):
+    return (-torch.cdist(a, b, p=1) / 40).exp()
+
+
+@dataclass(frozen=True)
+class Request:
+    """Twelve groups of rows, with exact copies, rows of zeros and a few far rows among them."""
+
+    method: str
+    kernel: str
+    seed: int
+    has_quality: bool
+    has_given: bool
+    has_labels: bool
+    has_target: bool
+    k: int
+
+    @cached_property
+    def data(self):
+        random = np.random.default_rng(self.seed)
+        centres = random.normal(size=(12, WIDTH))
+        rows = centres[random.integers(12, size=COUNT)] + 0.5 * random.normal(size=(COUNT, WIDTH))
+        rows[300:330], rows[330:334] = rows[:30], 0
+        rows[334:337] += 6 * random.normal(size=(3, WIDTH))
+        order = random.permutation(COUNT)
+        quality = np.exp(0.5 * random.normal(size=COUNT)) * (np.arange(COUNT) % 9 > 0)
+        target = centres[random.integers(6, size=60)] + 0.5 * random.normal(size=(60, WIDTH))
+        covers = (
+            self.has_target and self.method == "representative" and self.kernel != "precomputed"
+        )
+        return {
+            "rows": rows[order].astype(np.float32),
+            "quality": quality if self.has_quality else None,
+            "given": np.arange(COUNT) % 30 == 0 if self.has_given else None,
+            "labels": order % 3 if self.has_labels else None,
+            "target": target.astype(np.float32) if covers else None,
+        }
+
+    def between(self, a, b):
+        a, b = a.astype(float), b.astype(float)
+        if self.kernel == "cosine":
+            a, b = (x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-300) for x in (a, b))
+        if self.kernel in ("cosine", "linear"):
+            return a @ b.T
+        if self.kernel == "callable":
+            return np.exp(-cdist(a, b, "cityblock") / 40)
+        return np.exp(-cdist(a, b, "sqeuclidean") / (2 * BANDWIDTH**2))
+
+    def run(self, path, shard=lambda values: values, group=None):
+        switches, arguments, _ = PATHS[path]
+        options = {name: shard(values) for name, values in self.data.items() if values is not None}
+        rows = options.pop("rows")
+        kernel = {"rbf": RBF(BANDWIDTH), "callable": laplacian}.get(self.kernel, self.kernel)
+        rows = self.between(rows, rows) if kernel == "precomputed" else rows
+        options |= {"method": self.method, "kernel": kernel, "seed": self.seed, "group": group}
+        with switched(**switches), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return select(rows, self.k, **options, **arguments).numpy()
+
+    def classes(self):
+        labels = self.data["labels"]
+        everyone = np.arange(COUNT)
+        return (
+            [_Class(self, everyone)]
+            if labels is None
+            else [_Class(self, everyone[labels == c]) for c in range(3)]
+        )
+
+    def shortfall(self, picks):
+        """How far `picks` fall short of brute force, as a share of its lead over careless picks.
+
+        The reference of "sample" is the mean of plain draws, so its shortfall is noisy.
+        """
+        classes, random = self.classes(), np.random.default_rng(0)
+        count, lead, short = self.k // len(classes), 0, 0
+        assert len(set(picks)) == self.k
+        for own in classes:
+            found = own.positions_of(picks)
+            assert len(found) == count, (
+                "a pick is a copy, given, of zero quality or of another class"
+            )
+            draws = random if self.method == "sample" else None
+            best = np.mean([own.score(own.greedy(count, draws)) for _ in range(8 if draws else 1)])
+            careless = [own.score(random.choice(own.size, count, replace=False)) for _ in range(20)]
+            lead += max(best - np.mean(careless), 0) + 3 * np.std(careless) * (draws is not None)
+            short += best - own.score(found)
+        return short / lead
+
+
+class _Class:
+    """The distinct candidates of one class, and the objective on them."""
+
+    def __init__(self, request, members):
+        data, self.method = request.data, request.method
+        rows = data["rows"]
+        weights = np.ones(COUNT) if data["quality"] is None else data["quality"] ** 2
+        is_given = np.zeros(COUNT, bool) if data["given"] is None else data["given"]
+        weights = weights / weights[~is_given].max()
+        given, self.copies = members[is_given[members]], {}
+        for item in members:
+            if weights[item] > 0 and not any((rows[item] == rows[given]).all(1)):
+                self.copies.setdefault(rows[item].tobytes(), []).append(item)
+        groups = list(self.copies.values())
+        self.size, own = len(groups), rows[[group[0] for group in groups]]
+        self.weights = np.array([weights[group].max() for group in groups])
+        masses = np.array([weights[group].sum() for group in groups])
+        if self.method == "representative":
+            targets = own if data["target"] is None else data["target"]
+            scales = 1 if data["target"] is None else self.weights[:, None]
+            self.masses = masses if data["target"] is None else np.ones(len(targets))
+            self.offers = scales * request.between(own, targets)
+            self.covered = request.between(rows[given], targets).max(0, initial=0)
+            return
+        self.weights = masses if self.method == "sample" else self.weights
+        self.given, everyone = (
+            list(range(self.size, self.size + len(given))),
+            np.vstack([own, rows[given]]),
+        )
+        self.gram = request.between(everyone, everyone)
+        diagonal = self.gram.diagonal()
+        self.distances = diagonal + diagonal[:, None] - 2 * self.gram
+        if request.kernel == "rbf":
+            self.distances = cdist(everyone, everyone, "sqeuclidean")
+        self.gram = self.gram + np.diag(1e-10 * diagonal + 1e-80)
+
+    def positions_of(self, picks):
+        return [
+            n for pick in picks for n, group in enumerate(self.copies.values()) if pick in group
+        ]
+
+    def gains(self, picks):
+        if self.method == "representative":
+            covered = np.vstack([self.covered, self.offers[picks]]).max(0)
+            return (self.offers - covered).clip(0) @ self.masses
+        held = [*self.given, *picks]
+        if self.method == "farthest":
+            return self.weights * self.distances[held, : self.size].min(0, initial=1e9)
+        cross = self.gram[held, : self.size]
+        explained = (cross * np.linalg.solve(self.gram[np.ix_(held, held)], cross)).sum(0)
+        return self.weights * (self.gram.diagonal()[: self.size] - explained).clip(0)
+
+    def greedy(self, count, random=None):
+        picks = []
+        for _ in range(count):
+            gains = self.gains(picks)
+            gains[picks] = 0 if random else -1
+            picks.append(
+                random.choice(self.size, p=gains / gains.sum()) if random else gains.argmax()
+            )
+        return picks
+
+    def score(self, picks):
+        picks = list(picks)
+        if self.method == "representative":
+            return np.vstack([self.covered, self.offers[picks]]).max(0) @ self.masses
+        if self.method == "farthest":
+            return -np.sqrt(self.gains(picks).max())
+        held = [*self.given, *picks]
+        cross = self.gram[np.ix_(self.given, picks)]
+        left = self.gram[np.ix_(picks, picks)] - cross.T @ np.linalg.solve(
+            self.gram[np.ix_(self.given, self.given)], cross
+        )
+        # A row of zeros would count as minus infinity, and drown all else.
+        return (
+            np.log(np.linalg.eigvalsh(left).clip(1e-3)).sum()
+            + np.log(self.weights[held[len(self.given) :]]).sum()
+        )
+
+    def is_greedy(self, picks):
+        """Whether each pick gains the most that any could. Ties may go either way."""
+        found = self.positions_of(picks)
+        for step, pick in enumerate(found):
+            if self.method == "farthest" and not (step or self.given):
+                continue
+            gains = self.gains(found[:step])
+            gains[found[:step]] = 0
+            if gains[pick] < (1 - 1e-4) * gains.max() - 1e-9:
+                return False
+        return True
+
+
+def requests(count, seed=0):
+    """A seeded spread over all the options, in which every method meets every kernel."""
+    random = np.random.default_rng(seed)
+    for number in range(count):
+        options = (bool(flag) for flag in random.integers(2, size=4))
+        method, kernel = METHODS[number % 4], KERNELS[number // 4 % 5]
+        yield Request(
+            method,
+            kernel,
+            number,
+            *options,
+            k=int(random.choice([3, 6, 9]))
+            if method in ("greedy", "sample") and kernel in ("cosine", "linear")
+            else int(random.choice([6, 18, 45])),
+        )
+
+
+def assert_sound(request, path, picks):
+    shortfall = request.shortfall(picks)
+    assert shortfall <= MARGINS[request.method], (request, shortfall)
+    if PATHS[path][2] and request.method != "sample":
+        assert all(own.is_greedy(picks) for own in request.classes()), request

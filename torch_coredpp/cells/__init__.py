@@ -1,1 +1,0 @@
-"""Large work as many small problems: k-means, and cells of similar items. It knows no k."""

@@ -1,0 +1,1 @@
+"""Large work as many small problems: clusters of similar items, and searches among them."""

@@ -1,0 +1,80 @@
+"""Exact copies among the items: rows are hashed, and equal hashes are checked. One pass, O(N d)."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from ..items.items import Items
+from ..support.numerics import where_true
+from ..support.precision import upload
+from ..support.randomness import seeded_generator
+from .jobs import rows_per_load, run_jobs, scan
+
+
+def originals(
+    items: Items, index: Tensor, priority: Tensor, classes: Tensor | None = None
+) -> Tensor:
+    """For each item at `index`, the position there of its original, which may be itself.
+
+    That is its copy of the highest `priority`, and then the first, among those of its own class.
+    """
+    found = torch.arange(len(index), device=index.device)
+    undecided = found.clone()
+    for attempt in itertools.count():
+        hashes = _hashes(items, index[undecided], attempt)
+        hashes = hashes if classes is None else hashes + classes[undecided]
+        leaders = undecided[_best_of_equals(hashes, priority[undecided])]
+        followers = where_true(leaders != undecided)
+        leaders, undecided = leaders[followers], undecided[followers]
+        # Equal rows of unequal classes have unequal hashes, so the rows alone need a check.
+        is_copy = _are_equal(items, index[undecided], index[leaders])
+        found[undecided] = torch.where(is_copy, leaders, undecided)
+        # Rows that only collided may still be copies of one another, under another hash.
+        undecided = undecided[~is_copy]
+        if len(undecided) == 0:
+            break
+    return found
+
+
+def _hashes(items: Items, index: Tensor, attempt: int) -> Tensor:
+    """A random linear function of each row's bits, modulo 2⁶⁴."""
+    source, device = items.source, items.device
+    # Shards of unlike precision must hash a value alike.
+    dtype = max(items.ranks.all_gather_object(source.dtype), key=lambda dtype: dtype.itemsize)
+    shape, generator = (source.dim * dtype.itemsize // 4,), seeded_generator("copies", attempt)
+    factors = upload(torch.randint(1 << 62, shape, generator=generator, device="cpu"), device)
+
+    def hash_rows(local: Tensor) -> Tensor:
+        # Adding 0 turns -0 into 0.
+        words = (source.read(local, device).to(dtype) + 0.0).view(torch.int32)
+        return words.long().mul_(factors).sum(1)
+
+    return scan(items, index, hash_rows, torch.long, 2 * source.dim)
+
+
+def _best_of_equals(keys: Tensor, priority: Tensor) -> Tensor:
+    """For each key, the position of its equal of the highest `priority`, and then the first."""
+    distinct, groups = keys.unique(return_inverse=True)
+    positions = torch.arange(len(keys), device=keys.device)
+    if len(distinct) == len(keys):
+        return positions
+    best = torch.empty_like(priority).scatter_reduce_(
+        0, groups, priority, "amax", include_self=False
+    )
+    positions.masked_fill_(priority < best[groups], len(keys))
+    firsts = torch.empty_like(distinct)
+    return firsts.scatter_reduce_(0, groups, positions, "amin", include_self=False)[groups]
+
+
+def _are_equal(items: Items, first: Tensor, second: Tensor) -> Tensor:
+    def compare(rows: Tensor, pairs: Tensor) -> tuple[Tensor]:
+        if items.source is not items.rows:
+            # Under a precomputed kernel, copies are equal rows of the matrix.
+            rows = items.source.read(pairs, items.device)
+        return ((rows[0] == rows[1]).all(1),)
+
+    size = max(1, min(rows_per_load(items), items.ranks.block_elements // items.source.dim) // 2)
+    blocks = torch.stack([first, second]).split(size, 1) if len(first) else ()
+    results = run_jobs(items, ((pairs, pairs) for pairs in blocks), compare)
+    return torch.cat([first[:0].bool(), *(equal for _, (equal,) in results)])

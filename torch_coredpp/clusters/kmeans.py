@@ -1,0 +1,91 @@
+"""k-means++ (Arthur and Vassilvitskii, 2007) and Lloyd's steps, on points that fit in memory.
+
+Seeding C centres among n points costs O(n C d), and so does each step.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..support.numerics import add_rows, nearest, squared_distances
+from ..support.precision import TINY, upload
+from ..support.randomness import uniform
+
+# More rounds follow the exact distribution more closely, and each costs a product with all points.
+_ROUNDS = 8
+_SMALLEST_POOL = 128
+
+
+def kmeans_plus_plus(
+    points: Tensor, count: int, generator: torch.Generator, kept: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Choose `count` distinct points, each in proportion to its squared distance from the rest.
+
+    This is Gumbel sampling: each point uses up an exponential variable at the rate of that squared
+    distance, and the first to finish is chosen. Only a pool of the leaders can finish soon, so a
+    round follows the pool alone and then updates all in one product.
+
+    Args:
+        points: (n, d).
+        count: How many to choose, at most n.
+        generator: The source of randomness.
+        kept: Indices to start from. By default, one at random.
+
+    Returns:
+        The (count,) indices, and for each point the position among them of the nearest.
+    """
+    if kept is None or len(kept) == 0:
+        kept = torch.randint(len(points), (1,), generator=generator, device="cpu")
+    chosen = upload(kept, points.device)
+    distances, labels = nearest(points, points[chosen])
+    while len(chosen) < count:
+        picks = min(math.ceil(count / _ROUNDS), count - len(chosen))
+        rates = distances.double().clamp_min(TINY**0.5)
+        exponentials = uniform((len(points),), generator, points.device).log_().neg_()
+        exponentials.index_fill_(0, chosen, math.inf)
+        pool_size = min(max(4 * picks, _SMALLEST_POOL), len(points) - len(chosen))
+        pool = (exponentials / rates).topk(pool_size, largest=False).indices
+        winners = pool[_sample_in_pool(points[pool], rates[pool], exponentials[pool], picks)]
+        new_distances, new_labels = nearest(points, points[winners])
+        labels = torch.where(new_distances < distances, new_labels + len(chosen), labels)
+        distances = torch.minimum(distances, new_distances)
+        chosen = torch.cat([chosen, winners])
+    return chosen, labels
+
+
+def _sample_in_pool(points: Tensor, rates: Tensor, exponentials: Tensor, count: int) -> Tensor:
+    distances = squared_distances(points, points).double().clamp_min_(TINY**0.5)
+    # One download, since a step on so small a matrix costs less than its launches.
+    held = torch.cat([torch.stack([rates, exponentials]), distances]).cpu()
+    rates, exponentials, distances = held[0], held[1], held[2:]
+    winners = []
+    for _ in range(count):
+        elapsed, winner = (exponentials / rates).min(0, keepdim=True)
+        winners.append(winner)
+        exponentials = torch.addcmul(exponentials, rates, elapsed, value=-1).index_fill_(
+            0, winner, math.inf
+        )
+        rates = torch.minimum(rates, distances.index_select(0, winner).squeeze(0))
+    return upload(torch.cat(winners), points.device)
+
+
+def lloyd(points: Tensor, centres: Tensor, labels: Tensor, steps: int) -> tuple[Tensor, ...]:
+    """Run at least one of Lloyd's steps. A centre that has no points stays where it is.
+
+    Points are (n, d), or (B, n, d) for B problems side by side.
+
+    Returns:
+        The centres, each point's squared distance from the nearest, and its label.
+    """
+    count, dim = centres.shape[-2:]
+    flat = points.flatten(0, -2)
+    ones, total = flat.new_ones(len(flat)), centres.numel() // dim
+    firsts = torch.arange(0, total, count, device=points.device).view(*labels.shape[:-1], 1)
+    for _ in range(steps):
+        slots = (labels + firsts).flatten()
+        sizes = add_rows(flat.new_zeros(total), slots, ones).view(*centres.shape[:-1], 1)
+        sums = add_rows(flat.new_zeros(total, dim), slots, flat).view(centres.shape)
+        centres = torch.where(sizes > 0, sums / sizes, centres)
+        distances, labels = nearest(points, centres)
+    return centres, distances, labels

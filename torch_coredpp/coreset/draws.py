@@ -1,0 +1,257 @@
+"""The distribution of a coreset: k parts from a small k-DPP, then one item from each.
+
+That is the paper's Algorithm 1, at O(M k²) a draw for any N. `refine_subsets` carries such draws
+towards the exact k-DPP by the exchange chain, at O(k² (d + k)) a sweep.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..items.checks import check_finite
+from ..items.items import Items, QuickGram
+from ..kdpp import probabilities
+from ..kdpp.exchange import JITTER, sweep
+from ..kdpp.sampling import BlockEigenbasis, Eigenbasis, blockwise, itemwise
+from ..kdpp.single import Array
+from ..kdpp.spectrum import decompose, rescale
+from ..support.memory import block_slices
+from ..support.numerics import add_rows, cumulative_probs
+from ..support.pickling import pickled_as
+from ..support.precision import TINY
+from ..support.randomness import uniform
+from ..support.transforms import host_array, plain_tensors
+
+# Below this share of its diagonal, a float32 residual has too few digits for a determinant.
+_FLOAT32_RESIDUAL = 0.02
+# Some proposals ignore the coreset's opinion, so that the chain can reach every item.
+_BLIND_SHARE = 0.05
+# Where every subset is singular, the jitter must outweigh rounding.
+_LOW_RANK_JITTER = 1e-6
+
+
+@pickled_as("coreset")
+@dataclass(frozen=True)
+class Coreset:
+    """Every table that draws and probabilities need. Their shapes depend on N, M and k alone.
+
+    Attributes:
+        partition: (N,) the part of each item.
+        cores: (M,) the item that stands for each part.
+        core_gram: (M, M) the plain kernel among the cores, or its (B, m, m) blocks.
+        quality: (N,), or empty for all ones.
+        core_kernel: The same, rescaled by the masses, with any ridge.
+        core_rank: Its numerical rank before the ridge.
+        masses: (M,) each part's sum of squared qualities.
+        members: (N,) the items, sorted by part.
+        starts: (M + 1,) where each part begins in `members`.
+        cumulative: (N + 1,) running sum of each member's share of its part, or empty.
+        eigenbasis: Draws k parts.
+        log_normalizer: log Z_C.
+        part_probs: (M,) the probability that a draw holds each part.
+    """
+
+    partition: Tensor
+    cores: Tensor
+    core_gram: Tensor
+    quality: Tensor
+    core_kernel: Tensor
+    core_rank: int
+    masses: Tensor
+    members: Tensor
+    starts: Tensor
+    cumulative: Tensor
+    eigenbasis: Eigenbasis | BlockEigenbasis
+    log_normalizer: Tensor
+    part_probs: Tensor
+
+    @property
+    def k(self) -> int:
+        """The size of a draw."""
+        return self.eigenbasis.k
+
+    @property
+    def blocks(self) -> int:
+        """B. Part c lies in block c % B, and the kernel between blocks is left out."""
+        return len(self.core_gram) if self.core_gram.ndim == 3 else 1
+
+    @cached_property
+    def suits_float32(self) -> bool:
+        """Whether a draw leaves enough of a typical item unexplained for float32 to measure."""
+        trace = self.core_kernel.diagonal(dim1=-2, dim2=-1).sum()
+        return bool(self.k / (self.eigenbasis.scale * trace) > _FLOAT32_RESIDUAL)
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, list[int]]:
+        return host_array(self.members), host_array(self.starts).tolist()
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, k) items, by the paper's Algorithm 1."""
+        basis, plain = self.eigenbasis, count == 1 and not self.quality.numel()
+        if plain and isinstance(basis, Eigenbasis) and basis.suits_host(generator):
+            members, starts = self._arrays
+            drawn = basis.draw_on_host(generator)
+            with plain_tensors():
+                noise = torch.rand(
+                    self.k, generator=generator, dtype=torch.float64, device="cpu"
+                ).tolist()
+            positions = [
+                starts[part] + int(share * (starts[part + 1] - starts[part]))
+                for part, share in zip(drawn, noise, strict=True)
+            ]
+            return torch.from_numpy(members.take([positions]))
+        parts = self.eigenbasis.draw(count, generator)[0]
+        return self.draw_members(parts, generator)
+
+    def draw_members(self, parts: Tensor, generator: torch.Generator | None) -> Tensor:
+        """One item from each of `parts`, in proportion to its squared quality."""
+        noise = uniform(tuple(parts.shape), generator, parts.device)
+        if not self.quality.numel():
+            offsets = noise.mul_(self.masses.take(parts)).ceil_().long()
+            return self.members.take(offsets.add_((self.starts - 1).take(parts)))
+        edges = self.cumulative[self.starts]
+        low, high = edges[:-1].take(parts), edges[1:].take(parts)
+        targets = torch.lerp(low, high, noise).clamp(low.nextafter(high), high)
+        return self.members.take(torch.searchsorted(self.cumulative[1:], targets))
+
+    def shares(self, items: Tensor) -> Tensor:
+        """The probability of each of `items`, once its part is drawn."""
+        masses = self.masses[self.partition[items]]
+        weights = self.quality[items].square() if len(self.quality) else 1
+        return weights / masses.masked_fill(masses == 0, 1)
+
+    def inclusion_probs(self, items: Tensor) -> Tensor:
+        """The probability that a draw holds each of `items`."""
+        return self.part_probs[self.partition[items]] * self.shares(items)
+
+    def log_prob(self, subsets: Tensor) -> Tensor:
+        """The log probability of each (..., k) subset, by the paper's Lemma 1."""
+        shares = self.shares(subsets)
+        minors = probabilities.log_minors if self.blocks == 1 else probabilities.log_block_minors
+        logs = minors(self.core_kernel, self.partition[subsets])
+        logs = logs + shares.masked_fill(shares == 0, 1).log().sum(-1) - self.log_normalizer
+        return logs.masked_fill((shares == 0).any(-1) | logs.isinf(), -torch.inf)
+
+
+def core_gram(items: Items, cores: Tensor, blocks: int) -> Tensor:
+    """The plain kernel among the `cores`, whole or in `blocks`."""
+    if blocks == 1:
+        return items.checked_gram(items.fetch(cores).double())
+    padded = torch.cat([cores, cores[len(cores) % blocks or blocks : blocks]]).view(-1, blocks).T
+    pieces = block_slices(blocks, padded.shape[1] * items.rows.dim, items.device)
+    rows = (items.fetch(padded[some].flatten()).double() for some in pieces)
+    return torch.cat(
+        [items.checked_gram(some.unflatten(0, (-1, padded.shape[1]))) for some in rows]
+    )
+
+
+def assemble(
+    partition: Tensor,
+    cores: Tensor,
+    gram: Tensor,
+    quality: Tensor | None,
+    k: int,
+    tolerance: float,
+    same_partition: Coreset | None = None,
+) -> Coreset:
+    """Derive the tables. Probabilities carry the gradients of `gram` and `quality`.
+
+    Args:
+        partition: (N,).
+        cores: (M,).
+        gram: (M, M) float64, or (B, m, m).
+        quality: (N,) float64, or None for all ones.
+        k: The size of a draw.
+        tolerance: The relative error to forgive in `gram`.
+        same_partition: A coreset whose sorted members can be used again.
+    """
+    if same_partition is None:
+        members = partition.argsort(stable=True)
+        sizes = torch.bincount(partition, minlength=len(cores))
+        starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+    else:
+        members, starts = same_partition.members, same_partition.starts
+    if quality is None:
+        masses = starts.diff().double()
+        quality, cumulative = masses.new_empty(0), masses.new_empty(0)
+    else:
+        masses = add_rows(gram.new_zeros(len(cores)), partition, quality.square())
+        _check_enough_parts(masses, k)
+        shares = (quality.square() / masses.clamp_min(TINY)[partition]).detach()[members]
+        cumulative = torch.cat([shares.new_zeros(1), cumulative_probs(shares)])
+    joint = gram.ndim == 3
+    weights = blockwise(masses, len(gram)) if joint else masses
+    spectrum = decompose(rescale(gram, weights), k, tolerance, weights, joint)
+    probs = probabilities.inclusion_probs(spectrum)
+    return Coreset(
+        partition=partition,
+        cores=cores,
+        core_gram=gram,
+        quality=quality,
+        core_kernel=spectrum.kernel,
+        core_rank=spectrum.rank,
+        masses=masses,
+        members=members,
+        starts=starts,
+        cumulative=cumulative,
+        eigenbasis=spectrum.sampler,
+        log_normalizer=probabilities.log_normalizer(spectrum),
+        part_probs=itemwise(probs, len(cores)) if joint else probs,
+    )
+
+
+def _check_enough_parts(masses: Tensor, k: int) -> None:
+    drawable = int(masses.count_nonzero())
+    if drawable < k:
+        raise ValueError(
+            f"The items of positive quality lie in only {drawable} parts, fewer than k={k}. "
+            "Call rebuild(embeddings, quality=quality) with init='kmeans++' to split them, or "
+            "add a small constant to quality."
+        )
+
+
+def proposal_probs(coreset: Coreset) -> Tensor:
+    """(M,) probability that a proposal comes from each part."""
+    blind = coreset.masses / coreset.masses.sum()
+    return torch.lerp(coreset.part_probs / coreset.k, blind, _BLIND_SHARE)
+
+
+def refine_subsets(
+    subsets: Tensor,
+    coreset: Coreset,
+    items: Items,
+    sweeps: int,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """Run `sweeps` sweeps of the exchange chain from each of the (B, k) `subsets`."""
+    part_probs = proposal_probs(coreset)
+    cumulative = cumulative_probs(part_probs)
+    # Within a part proposals follow quality², which cancels the item's own quality².
+    log_weights = (coreset.masses / part_probs).log()
+    jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
+    gram = QuickGram.around(items, coreset.cores) if coreset.suits_float32 else items.gram
+
+    def gram_of(chosen: Tensor) -> Tensor:
+        blocks = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
+        homes = chosen.to(items.rows.device)
+        return torch.cat([gram(homes[block]) for block in blocks])
+
+    def log_weight_of(chosen: Tensor) -> Tensor:
+        return log_weights[coreset.partition[chosen]]
+
+    refined = torch.empty_like(subsets)
+    sound = torch.ones((), dtype=torch.bool, device=subsets.device)
+    for block in block_slices(len(subsets), 2 * coreset.k**2, subsets.device):
+        state = subsets[block]
+        for _ in range(sweeps):
+            noise = uniform(tuple(state.shape), generator, state.device) * cumulative[-1]
+            proposals = coreset.draw_members(torch.searchsorted(cumulative, noise), generator)
+            state, finite = sweep(state, proposals, gram_of, log_weight_of, jitter, generator)
+            sound &= finite.all()
+        refined[block] = state
+    if not sound:
+        check_finite(items.source)
+        raise ValueError("The kernel gave NaN or infinity while refining. Check its parameters.")
+    return refined

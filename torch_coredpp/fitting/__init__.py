@@ -1,1 +1,0 @@
-"""How a coreset is built: seeding, assignment, local search, rebuilds and shards."""

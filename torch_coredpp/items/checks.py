@@ -1,0 +1,180 @@
+"""Checks of the values in embeddings, qualities and kernel matrices."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support.bandwidth import fixed_sample
+from ..support.memory import block_slices
+from ..support.precision import precise_device, warn
+from .convert import as_tensor
+from .rows import Rows
+
+# Squares of squares of these must stay finite in float64.
+_LARGEST_VALUE = 1e60
+# In fewer columns, the origin is an ordinary point.
+_FEWEST_DENSE_COLUMNS = 16
+# Zero rows are central or remote, so they come early.
+_MOST_PICKS_CHECKED = 1 << 14
+_NOT_A_KERNEL = (
+    "A kernel is symmetric and positive semidefinite, like x @ x.T. Distances are not kernels: "
+    "pass the embeddings with kernel='rbf' instead."
+)
+
+
+def check_finite(rows: Rows, name: str = "embeddings") -> float:
+    """Name the first row with NaN or infinity, or else return the largest magnitude."""
+    return float(column_ranges(rows, name).abs().max()) if len(rows) * rows.dim else 0.0
+
+
+def column_ranges(rows: Rows, name: str) -> Tensor:
+    """(2, d) each column's least and greatest value, on the CPU. NaN and infinity are refused."""
+    blocks = list(block_slices(len(rows), rows.dim, rows.device))
+    device = rows.device if rows.dtype == torch.float32 else precise_device(rows.device)
+    low = torch.full((rows.dim,), math.inf, dtype=rows.dtype, device=device)
+    high = -low
+    for block in blocks:
+        values = rows.read(block, device).detach()
+        low, high = low.minimum(values.amin(0)), high.maximum(values.amax(0))
+    ranges = torch.stack([low, high]).cpu().double()
+    for block in () if ranges.isfinite().all() else blocks:
+        if (bad := ~rows.read(block, device).isfinite().all(1)).any():
+            raise ValueError(
+                f"Found NaN or infinity in {name}, first in "
+                f"{rows.describe(block.start + _first(bad))}. Drop or repair such rows."
+            )
+    return ranges
+
+
+def check_magnitude(peak: float, name: str) -> None:
+    """Refuse values whose products would overflow."""
+    if peak > _LARGEST_VALUE:
+        raise ValueError(
+            f"Found a value of {peak:.3g} in {name}, too large to work with. "
+            f"Rescale them to below {_LARGEST_VALUE:g}."
+        )
+
+
+def as_quality(quality: Any, count: int, device: torch.device) -> Tensor:
+    """(N,) finite, non-negative float64 qualities, with their gradient."""
+    values = as_tensor(quality, "quality")
+    if values.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"quality has shape {tuple(values.shape)}, but there are {count} items. "
+            f"Pass one value for each, of shape ({count},)."
+        )
+    values = values.reshape(count).to(device).double()
+    check_magnitude(check_finite(Rows(values), "quality"), "quality")
+    if (values < 0).any():
+        item = _first(values < 0)
+        raise ValueError(
+            f"quality must not be negative, but item {item} has {values[item].item():.4g}. "
+            "Map scores to positive values, for example with exp or softplus."
+        )
+    return values
+
+
+def check_enough_quality(quality: Tensor, k: int) -> None:
+    """Refuse qualities that leave fewer than k items to draw."""
+    positive = int((quality.square() > 0).sum())
+    if positive < k:
+        raise ValueError(
+            f"Only {positive} of the items that can be chosen have positive quality, fewer than "
+            f"k={k}. Lower k, or add a small constant to quality."
+        )
+
+
+def warn_of_zero_rows(rows: Rows, picks: Tensor, first: int) -> None:
+    """Name a pick that is all zeros among dense embeddings, a sign of a failure.
+
+    The `rows` are a shard whose items are numbered from `first`.
+    """
+    if rows.dim < _FEWEST_DENSE_COLUMNS or len(picks) == 0:
+        return
+    some = picks[:_MOST_PICKS_CHECKED]
+    blocks = block_slices(len(some), rows.dim, picks.device)
+    empty = torch.cat([~rows.read(some[block], picks.device).any(1) for block in blocks])
+    if (
+        empty.any()
+        and (rows.read(fixed_sample(len(rows), 64), picks.device) != 0).float().mean() > 0.5
+    ):
+        warn(
+            UserWarning(
+                f"Item {first + int(some[empty][0])} was chosen, and its row is all zeros, which "
+                "often stands for a failed embedding. To rule such rows out, pass "
+                "quality=embeddings.any(1)."
+            )
+        )
+
+
+def _first(flags: Tensor) -> int:
+    return int(flags.nonzero()[0])
+
+
+def as_kernel_matrix(matrix: Any) -> Tensor:
+    """A (..., N, N) tensor of finite numbers."""
+    values = as_tensor(matrix, "the kernel matrix")
+    check_square(tuple(values.shape))
+    check_finite(Rows(values.flatten(0, -2)), "the kernel matrix")
+    return values
+
+
+def check_square(shape: tuple[int, ...]) -> None:
+    """Refuse a shape that cannot be that of kernel matrices."""
+    if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
+        raise ValueError(
+            f"A kernel matrix must be square and not empty, got shape {shape}. For embeddings, "
+            "use a kernel such as 'rbf' to compute it."
+        )
+
+
+def check_symmetric(block: Tensor, mirrored: Tensor, tolerance: float) -> None:
+    """Refuse a kernel whose `block` differs from the transposed block across the diagonal."""
+    gap = (block - mirrored).abs().amax((-1, -2))
+    if (gap > tolerance * block.abs().amax((-1, -2))).any():
+        raise ValueError(
+            f"The kernel is not symmetric: L[i, j] and L[j, i] differ by {gap.max().item():.3g}. "
+            + _NOT_A_KERNEL
+        )
+
+
+def check_spectrum(eigenvalues: Tensor, tolerance: float) -> None:
+    """Refuse ascending `eigenvalues` that are more negative than rounding explains."""
+    if (eigenvalues[..., 0] < -tolerance * eigenvalues[..., -1]).any():
+        raise ValueError(
+            "The kernel is not positive semidefinite: it has a negative eigenvalue, "
+            f"{eigenvalues.min().item():.3g}. {_NOT_A_KERNEL}"
+        )
+
+
+def check_precomputed(rows: Rows) -> None:
+    """Check all of an N × N matrix for symmetry, and that no 2 × 2 minor is negative."""
+    tolerance = max(rounding_tolerance(rows.data.dtype), 1e-3)
+    tiles = [slice(start, start + 1024) for start in range(0, len(rows), 1024)]
+
+    def read(a: slice, b: slice) -> Tensor:
+        return Rows(rows.data[a, b]).read(slice(None), precise_device(rows.device)).detach()
+
+    diagonal = torch.cat([read(tile, tile).diagonal().clone() for tile in tiles])
+    lengths = diagonal.clamp_min(0).sqrt()
+    slack = tolerance * diagonal.abs().max()
+    for position, a in enumerate(tiles):
+        for b in tiles[position:]:
+            block, mirrored = read(a, b), read(b, a).T
+            if ((block - mirrored).abs() > slack).any():
+                check_symmetric(block, mirrored, 0)
+            excess = block.abs() > lengths[a, None] * lengths[b] + slack
+            if excess.any():
+                i, j = excess.nonzero()[0].tolist()
+                raise ValueError(
+                    f"The kernel is not positive semidefinite: entry ({a.start + i}, "
+                    f"{b.start + j}) is too large for the diagonal. {_NOT_A_KERNEL}"
+                )
+
+
+def rounding_tolerance(dtype: Any) -> float:
+    """The relative error to forgive in a kernel held as `dtype`, and perhaps made in float32."""
+    is_float = dtype.is_floating_point if isinstance(dtype, torch.dtype) else dtype.kind == "f"
+    return 2e-2 if is_float and dtype.itemsize <= 2 else 1e-4

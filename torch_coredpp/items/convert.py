@@ -1,0 +1,218 @@
+"""From whatever holds the user's numbers, tables included, to rows or a tensor."""
+
+import contextlib
+import statistics
+from collections.abc import Iterable, Sized
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.bandwidth import PROBE_SIZE, fixed_sample
+from ..support.precision import warn
+from .rows import FileRows, LazyRows, Rows, SparseRows, is_lazy, is_sparse
+from .shards import Shards, names_files
+
+# Beyond this share of the variance, the other columns hardly change a distance.
+_DOMINANT_SHARE = 0.95
+
+
+def as_rows(embeddings: Any, allow_empty: bool = False, name: str = "embeddings") -> Rows:
+    """Wrap embeddings of shape (N, ...), however they are held. Their values are not read."""
+    rows = _wrap(Shards(embeddings) if names_files(embeddings) else embeddings, name)
+    shape = tuple(rows.data.shape)
+    if allow_empty and shape[:1] == (0,):
+        return rows
+    if 0 in shape:
+        raise ValueError(
+            f"{name} are empty, with shape {shape}. Pass at least k rows of one or more values."
+        )
+    if len(shape) < 2:
+        raise ValueError(
+            f"{name} must have shape (N, d), a row for each item, got shape {shape}. "
+            f"For one value per item, pass {name}.reshape(-1, 1)."
+        )
+    return rows
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """Real numbers as a tensor. A tensor keeps its device and its gradient."""
+    data = _wrap(values, name).in_memory().data
+    if isinstance(data, Tensor):
+        return data
+    native = np.float64 if data.dtype.itemsize > 8 else data.dtype.newbyteorder("=")
+    return torch.from_numpy(np.array(data, dtype=native, order="C"))
+
+
+def _wrap(values: Any, name: str) -> Rows:
+    if isinstance(values, Rows):
+        return values
+    if isinstance(values, Shards):
+        return FileRows(values)
+    kind = SparseRows if is_sparse(values) else LazyRows if is_lazy(values) else Rows
+    data = values if kind is not Rows or isinstance(values, Tensor) else _convert(values, name)
+    if data.is_complex() if isinstance(data, Tensor) else data.dtype.kind == "c":
+        raise TypeError(
+            f"Got complex numbers for {name}. Pass real ones, for example from torch.view_as_real."
+        )
+    if isinstance(data, Tensor):
+        if type(data) is not Tensor and type(data).__torch_dispatch__ is Tensor.__torch_dispatch__:
+            # A subclass's notes by row, such as MONAI's, would not survive our indexing.
+            data = data.as_subclass(Tensor)
+        return kind(data.dequantize() if data.is_quantized else data)
+    if data.dtype.kind not in "biuf":
+        raise TypeError(
+            f"Got {data.dtype} values for {name}. Encode them as numbers first, or parse any text."
+        )
+    rows = kind(data)
+    rows.columns = column_names(values)
+    return rows
+
+
+def _convert(values: Any, name: str) -> Any:
+    if holds_times(values):
+        return join_columns(values, name)
+    try:
+        data = _as_array(values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        if column_names(values):
+            return join_columns(values, name)
+        raise TypeError(
+            f"Could not read {name} as numbers: {_odd_row(values) or error}. Pass a tensor, array, "
+            "table or list of numbers, with no row missing and all of equal length."
+        ) from error
+    return (
+        join_columns(values, name) if column_names(values) and data.dtype.kind in "mMSU" else data
+    )
+
+
+def _as_array(values: Any) -> Any:
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        return torch.stack([torch.as_tensor(row) for row in values])
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    data = np.asarray(_at_once(values))
+    if data.dtype != object:
+        return data
+    if data.ndim == 0:
+        raise TypeError(f"it is a {type(values).__name__}")
+    if hasattr(values, "isna"):
+        data = np.where(np.asarray(values.isna()), np.nan, data)
+    return np.array(data.tolist(), dtype=np.float64)
+
+
+def _at_once(values: Any) -> Any:
+    """A sequence in a form that NumPy need not walk row by row."""
+    plain = isinstance(values, list | tuple | range | str) or hasattr(values, "__array__")
+    if plain or not (isinstance(values, Sized) and hasattr(values, "__getitem__") and len(values)):
+        return values
+    with contextlib.suppress(TypeError, KeyError):
+        if type(values[0]) is type(values):
+            raise ValueError(
+                f"each row is itself a {type(values).__name__}, so pass the array that it holds, "
+                "such as .X or .obsm['X_pca']"
+            )
+        whole = values[:]
+        return whole if isinstance(whole, np.ndarray | list | Tensor) else values
+    return values
+
+
+def _odd_row(values: Any) -> str | None:
+    """What is wrong with the first row that is missing, or not as long as most."""
+    if not isinstance(values, Sized) or not isinstance(values, Iterable):
+        return None
+    rows = values.to_pylist() if hasattr(values, "to_pylist") else values
+    first = next(iter(rows), None)
+    if isinstance(first, str):
+        return "it holds text. Parse vectors that were saved as strings, as json.loads does"
+    lengths = [
+        len(row) if isinstance(row, Sized) and getattr(row, "shape", None) != () else 0
+        for row in rows
+    ]
+    usual = statistics.mode([length for length in lengths if length] or [0])
+    for position, length in enumerate(lengths):
+        if length != usual:
+            fault = f"has {length} values where most have {usual}" if length else "is missing"
+            return f"row {position} {fault}"
+    return None
+
+
+def check_given_embeddings(embeddings: Any) -> None:
+    """Refuse to work on the true kernel without the embeddings."""
+    if embeddings is None:
+        raise ValueError(
+            "refine and the diagnostics need the embeddings, which the module does not keep. "
+            "Pass embeddings=... with the rows that were fitted."
+        )
+
+
+class DominantColumnWarning(UserWarning):
+    """One column of a table holds nearly all of its variance, so it alone sets the distances."""
+
+
+def column_names(values: Any) -> list[Any]:
+    """The names of a table's columns. Anything else has none."""
+    if not hasattr(values, "__array__"):
+        return []
+    return list(getattr(values, "column_names" if hasattr(values, "num_rows") else "columns", ()))
+
+
+def holds_times(table: Any) -> bool:
+    """Whether a polars table has times, which as an array would count in units of their own."""
+    dtypes = getattr(table, "dtypes", ()) if column_names(table) else ()
+    return any(hasattr(dtype, "is_temporal") and dtype.is_temporal() for dtype in dtypes)
+
+
+def join_columns(table: Any, name: str) -> np.ndarray[Any, Any]:
+    """The (N, d) numbers of a table whose columns differ in type. Times count in seconds."""
+    numbers = []
+    texts: list[Any] = []
+    vectors: list[Any] = []
+    for position, label in enumerate(column_names(table)):
+        column = table.iloc[:, position] if hasattr(table, "iloc") else table[label]
+        try:
+            numbers.append(_as_numbers(column))
+        except (TypeError, ValueError):
+            holds_vectors = any(np.ndim(cell) for cell in np.asarray(column))
+            (vectors if holds_vectors else texts).append(label)
+    if vectors:
+        raise TypeError(
+            f"Column {vectors[0]!r} of {name} holds vectors. If they are the embeddings, pass "
+            f"that column alone: table[{vectors[0]!r}]."
+        )
+    if texts:
+        raise TypeError(
+            f"Found text or other values that are not numbers in {name}, in columns {texts}. "
+            "Pass the numeric columns only, or embed the text first."
+        )
+    return np.stack(numbers, 1)
+
+
+def warn_of_dominant_column(rows: Rows) -> None:
+    """Name a table's column that holds nearly all of the variance."""
+    if len(rows.columns) != rows.dim or min(len(rows), rows.dim) < 2:
+        return
+    variances = rows.read(fixed_sample(len(rows), PROBE_SIZE), rows.device).double().var(0)
+    share, position = (variances / variances.sum()).max(0)
+    if share > _DOMINANT_SHARE and variances.count_nonzero() > 1:
+        warn(
+            DominantColumnWarning(
+                f"Column {rows.columns[int(position)]!r} holds {share:.1%} of the variance, so the "
+                "others hardly count. Drop it if it is an id, a time or a code, or standardise "
+                "the columns."
+            )
+        )
+
+
+def _as_numbers(column: Any) -> np.ndarray[Any, Any]:
+    # A pandas column with a time zone gives its times as objects, but not through `values`.
+    zoned = getattr(getattr(column, "dtype", None), "tz", None)
+    cells = np.asarray(column.values if zoned else column)
+    if cells.ndim > 1:
+        raise TypeError("it holds vectors")
+    if cells.dtype.kind in "mM":
+        return (cells - np.zeros((), cells.dtype)) / np.timedelta64(1, "s")
+    if hasattr(column, "isna"):
+        cells = np.where(np.asarray(column.isna()), np.nan, cells)
+    return cells.astype(np.float64)

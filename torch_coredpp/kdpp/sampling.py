@@ -1,0 +1,224 @@
+"""Exact k-DPP draws from a spectrum: choose k eigenvectors, then draw from their projection.
+
+This is the spectral sampler of Kulesza and Taskar, 2011, at O(M k²) a draw.
+
+A block-diagonal kernel is held as (B, m, m), and item i has position i // B in block i % B. Where B
+does not divide M, the last positions are padding.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..support.memory import block_slices, require_memory
+from ..support.pickling import pickled_as
+from ..support.randomness import uniform
+from ..support.transforms import host_array, plain_tensors, small_steps
+from .polynomials import log_polynomial_table
+from .projection import chain_rule, pooled_rejection
+from .single import Array, by_blocks, by_items
+
+# The chain rule spends a product with the whole basis on each item, so it suits small bases.
+_CHAIN_RULE_BASIS = 96 * 96
+_CHAIN_RULE_ITEMS = 12
+_MOST_ITEMS_ON_HOST = 512
+_MAX_ATTEMPTS = 40
+_NOT_ORTHONORMAL = "Could not draw distinct items: the eigenvectors are not orthonormal."
+
+
+@pickled_as("eigenbasis")
+class Eigenbasis:
+    """The eigenvectors of one or more kernels, ready to draw k items from.
+
+    Args:
+        basis: (..., R, M) orthonormal float32 eigenvectors, one in each row.
+        values: (..., R) their ascending eigenvalues.
+        k: The size of a draw.
+        scale: (..., 1) the t at which Σ tλ / (1 + tλ) is about k.
+    """
+
+    def __init__(self, basis: Tensor, values: Tensor, k: int, scale: Tensor) -> None:
+        self.k, self.scale = k, scale
+        self._values = values.reshape(-1, values.shape[-1])
+        self._rows = basis.reshape(-1, basis.shape[-1])
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(G, count, k) distinct indices below M, for each of the G kernels."""
+        groups, k = self._values.shape[0], self.k
+        if groups * count == 1:
+            return self._draw_one(generator).view(1, 1, k)
+        require_memory(
+            40 * groups * count * k,
+            self._rows.device,
+            f"Making {groups * count:,} draws of k={k} at once",
+            "Draw fewer at a time.",
+        )
+        with small_steps():
+            chosen = choose_eigenvectors(self._log_table, count, generator)
+            subsets = draw_projections(self._rows, chosen, generator)
+        return subsets.view(groups, count, k).clone()
+
+    def suits_host(self, generator: torch.Generator | None) -> bool:
+        """Whether `draw_on_host` can serve: everything is on the CPU already, and small."""
+        rows = self._rows
+        on_host = rows.is_cpu and (generator is None or generator.device.type == "cpu")
+        return on_host and rows.shape[1] <= _MOST_ITEMS_ON_HOST
+
+    def draw_on_host(self, generator: torch.Generator | None) -> list[int]:
+        """One draw from the only kernel."""
+        with plain_tensors():
+            return _first_valid(by_items, *self._arrays, self.k, generator)
+
+    def _draw_one(self, generator: torch.Generator | None) -> Tensor:
+        if self.suits_host(generator):
+            return torch.tensor(self.draw_on_host(generator), device="cpu")
+        return _first_valid(by_blocks, self._rows, self._keep_probs, self.k, generator)
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array]:
+        return host_array(self._rows), host_array(self._keep_probs)
+
+    @cached_property
+    def _log_table(self) -> Tensor:
+        return log_polynomial_table(self._values, self.k)
+
+    @cached_property
+    def _keep_probs(self) -> Tensor:
+        scaled = self.scale.view(1) * self._values[0]
+        return (scaled / (1 + scaled)).float()
+
+
+def _first_valid(attempt: Callable[..., tuple[Any, Any]], *arguments: Any) -> Any:
+    for _ in range(_MAX_ATTEMPTS):
+        subset, valid = attempt(*arguments)
+        if valid:
+            return subset
+    raise RuntimeError(_NOT_ORTHONORMAL)
+
+
+def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
+    """(B, k) items, from the projections on the (B, k) `chosen` among orthonormal `rows`."""
+    k, size = chosen.shape[1], rows.shape[1]
+    if k <= _CHAIN_RULE_ITEMS and rows.numel() <= _CHAIN_RULE_BASIS:
+        return until_valid(lambda some: chain_rule(rows, some, generator), chosen, 6 * size)
+    # Its many small steps want large blocks; it cuts them up itself where the cache matters.
+    width = max(32 * k, size // 2)
+    return until_valid(lambda some: pooled_rejection(rows, some, generator), chosen, width)
+
+
+def until_valid(
+    project: Callable[[Tensor], tuple[Tensor, Tensor]], chosen: Tensor, width: int
+) -> Tensor:
+    """Run a projection sampler on blocks of `chosen`, and again on the draws that it flags.
+
+    A pool runs dry with a probability that does not depend on the items, so a retry adds no bias.
+    """
+    subsets = torch.empty_like(chosen)
+    valid = torch.empty(len(chosen), dtype=torch.bool, device=chosen.device)
+    for block in block_slices(len(chosen), width, chosen.device):
+        subsets[block], valid[block] = project(chosen[block])
+    for _ in range(_MAX_ATTEMPTS):
+        failed = (~valid).nonzero().squeeze(1)
+        if len(failed) == 0:
+            return subsets
+        for block in block_slices(len(failed), width, chosen.device):
+            again = failed[block]
+            subsets[again], valid[again] = project(chosen[again])
+    raise RuntimeError(_NOT_ORTHONORMAL)
+
+
+def group_by_size(sizes: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Each size above 0 among (B,) `sizes`, and the positions that have it."""
+    counts = host_array(torch.bincount(sizes)).tolist()
+    for size, positions in enumerate(sizes.argsort(stable=True).split(counts) if counts else ()):
+        if size and len(positions):
+            yield size, positions
+
+
+def choose_eigenvectors(log_table: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    """(G * count, k) rows of the flattened basis, from the last eigenvector to the first."""
+    groups, k, rank = log_table.shape[0], log_table.shape[1] - 1, log_table.shape[2] - 1
+    device = log_table.device
+    log_noise = uniform((k, groups, count), generator, device).log_()
+    # Among the first n eigenvalues, the last of j chosen lies within m with probability e_j(m) /
+    # e_j(n).
+    rows = log_table[:, 1:].transpose(0, 1).flip(0)
+    limit = torch.full((groups, count), rank, device=device)
+    chosen = []
+    for row, searched, noise in zip(rows, rows[..., 1:].contiguous(), log_noise, strict=True):
+        limit = torch.searchsorted(searched, noise.add_(row.gather(1, limit)))
+        chosen.append(limit)
+    first_rows = torch.arange(groups, device=device).view(-1, 1, 1) * rank
+    return torch.stack(chosen, dim=-1).add_(first_rows).view(-1, k)
+
+
+def blockwise(values: Tensor, blocks: int) -> Tensor:
+    """(..., M) values as (..., B, m), padded with zeros."""
+    padded = nn.functional.pad(values, (0, -values.shape[-1] % blocks))
+    return padded.unflatten(-1, (-1, blocks)).mT
+
+
+def itemwise(values: Tensor, count: int) -> Tensor:
+    """(B, m) values as (M,)."""
+    return values.T.flatten()[:count]
+
+
+def whole_matrix(kernel: Tensor, count: int) -> Tensor:
+    """The (M, M) matrix of a `kernel` that may be held in blocks."""
+    if kernel.ndim == 2:
+        return kernel
+    remedy = "Read its blocks from state_dict()['core_kernel'] instead."
+    require_memory(16 * count**2, kernel.device, f"The matrix among {count:,} cores", remedy)
+    side = kernel.shape[0] * kernel.shape[1]
+    return kernel.permute(1, 2, 0).diag_embed(0, 1, 3).reshape(side, side)[:count, :count]
+
+
+class BlockEigenbasis:
+    """Chooses k eigenvectors among those of all blocks. Each block then draws its own projection.
+
+    Args:
+        basis: (B, m, m) orthonormal float32 eigenvectors, one in each row.
+        values: (B, m) their eigenvalues.
+        k: The size of a draw.
+        scale: (1,) the t at which Σ tλ / (1 + tλ) is about k.
+    """
+
+    def __init__(self, basis: Tensor, values: Tensor, k: int, scale: Tensor) -> None:
+        self.k, self.scale, self._blocks = k, scale, len(basis)
+        self._rows, scaled = basis.flatten(0, 1), scale * values.flatten()
+        self._keep_probs = (scaled / (1 + scaled)).float()
+        # How many sets of independent choices it takes to get one of size k.
+        self._tries = 1 + math.sqrt(2 * math.pi * float(self._keep_probs @ (1 - self._keep_probs)))
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(1, count, k) distinct items."""
+        k, side, device = self.k, self._rows.shape[1], self._rows.device
+        what = f"Making {count:,} draws of k={k} at once"
+        require_memory(40 * count * k, device, what, "Draw fewer at a time.")
+        with small_steps():
+            chosen = self._choose(count, generator)
+            # The eigenvectors of one draw and one block lie side by side.
+            owners = chosen // side + self._blocks * torch.arange(count, device=device).unsqueeze(1)
+            sizes = owners.flatten().bincount()
+            starts, chosen = sizes.cumsum(0) - sizes, chosen.flatten()
+            positions = torch.empty_like(chosen)
+            for size, groups in group_by_size(sizes):
+                slots = starts[groups].unsqueeze(1) + torch.arange(size, device=device)
+                positions[slots] = draw_projections(self._rows, chosen[slots], generator)
+        return (positions * self._blocks + chosen // side).view(1, count, k)
+
+    def _choose(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, k) ascending eigenvectors. Each is kept by its own probability, until k are."""
+        probs = self._keep_probs
+        found, left = [probs.new_empty(0, self.k, dtype=torch.long)], count
+        while left > 0:
+            tries = next(block_slices(math.ceil(2 * left * self._tries), len(probs), probs.device))
+            noise = uniform((tries.stop, len(probs)), generator, probs.device, probs.dtype)
+            kept = noise <= probs
+            found.append(kept[kept.sum(1) == self.k].nonzero()[:, 1].view(-1, self.k))
+            left -= len(found[-1])
+        return torch.cat(found)[:count]

@@ -1,1 +1,0 @@
-"""What a module holds in its buffers, and how it is saved and loaded."""

@@ -1,0 +1,213 @@
+"""k-center, which is `method="farthest"`: leave no item far from a pick.
+
+gain(y) = w_y × min over picks and given items j of distance²(y, j)
+
+The distance is that of the kernel's feature space, L(y, y) + L(j, j) - 2 L(y, j). Under RBF it is
+that between the rows, -2σ² log L(y, j). This is the farthest-first traversal of Gonzalez, 1985,
+whose radius is within twice the best. It costs O(n k d) at most.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..clusters.neighbours import is_exhaustive, nearest_items
+from ..support.memory import block_slices
+from ..support.numerics import where_true
+from ..support.switches import SWITCHES
+from .greedy import LazyObjective, Objective, Picks, lazy_greedy, rows_in, unopposed
+from .partitioned import two_round_greedy
+from .problem import ClusterBatch, Method, Problem, Sizes
+
+# Clusters pick on both sides of their borders, and one hole is enough to spoil a radius. So this
+# share of the picks waits for a second pass, over a quarter of the items or five for each pick.
+_LATE_SHARE = 0.3
+_WORST_SERVED_SHARE = 0.25
+_WORST_SERVED_PER_PICK = 5
+
+
+def gain(weights: Tensor, nearest_distances: Tensor) -> Tensor:
+    """Each candidate's weight times its squared distance from the nearest pick."""
+    return weights * nearest_distances
+
+
+class KCenter(Method):
+    """Adds, in turn, the item whose distance from the picks, times its quality, is largest."""
+
+    bytes_per_pair = 6
+
+    def with_given(self, problem: Problem) -> Problem:
+        """`served` is each candidate's squared distance from the nearest given item found."""
+        nothing = torch.full_like(problem.weights, math.inf)
+        return _with_more_given(
+            replace(problem, served=nothing, given=problem.given[:0]), problem.given
+        )
+
+    def is_affordable(self, sizes: Sizes, k: int) -> bool:
+        return sizes.candidates * k * (sizes.width + 32) <= SWITCHES.k_center_work
+
+    def bytes_to_solve(self, sizes: Sizes, k: int) -> int:
+        return 8 * k * sizes.width + 16 * min(k, _LazyDistances.largest_pool) ** 2
+
+    def solve(self, problem: Problem, k: int) -> Picks:
+        assert problem.served is not None
+        objective, ranks = _LazyDistances(problem), problem.items.ranks
+        with problem.bar(k, "pick") as bar:
+            if problem.served.isfinite().any():
+                return lazy_greedy(objective, k, ranks, bar.update)
+            # The remotest item starts, so that the order of the rows does not matter.
+            first = ranks.broadcast(gain(problem.weights, problem.remoteness()).argmax().view(1))
+            objective.add(first)
+            objective.bounds.index_fill_(0, first, -math.inf)
+            bar.update()
+            positions, gains = lazy_greedy(objective, k - 1, ranks, bar.update)
+        return Picks(
+            torch.cat([first, positions]), torch.cat([gains.new_full((1,), math.inf), gains])
+        )
+
+    def approximate(self, problem: Problem, k: int) -> Picks:
+        early = two_round_greedy(problem, self, k - int(_LATE_SHARE * k))
+        problem, early = _without_overlooked(problem, early)
+        late = k - len(early.positions)
+        if late == 0:
+            return early
+        problem = _with_more_given(problem, problem.candidates[early.positions])
+        assert problem.served is not None
+        needs = gain(problem.weights, problem.served).index_fill_(0, early.positions, -1)
+        count = max(int(_WORST_SERVED_SHARE * len(problem)), _WORST_SERVED_PER_PICK * late)
+        worst = needs.topk(min(count, len(problem) - len(early.positions)), sorted=False).indices
+        worst = problem.items.ranks.broadcast(worst.sort().values)
+        positions, gains = self.choose(problem.among(worst), late)
+        return Picks(
+            torch.cat([early.positions, worst[positions]]), torch.cat([early.gains, gains])
+        )
+
+    def objective(self, batch: ClusterBatch) -> Objective:
+        assert batch.served is not None
+        fitted, is_candidate = batch.fitted, (batch.weights > 0).to(batch.points.dtype)
+        points = fitted.centred(batch.points, batch.points)
+        distances = fitted.distances(points, points)
+        if batch.are_classes:
+            start = gain(batch.weights, fitted.remoteness(batch.points).unsqueeze(1))
+        else:
+            # A cluster starts from its middle, since its rim is shared with others.
+            spreads = is_candidate @ distances / is_candidate.sum(2, keepdim=True)
+            start = gain(batch.weights, 2 * spreads.amax(2, keepdim=True) - spreads)
+        return NearestDistances(distances, batch.weights, batch.served, start)
+
+
+class NearestDistances:
+    """k-center on a batch of small problems.
+
+    Args:
+        distances: (B, n, n) squared.
+        weights: (B, 1, n), and 0 for what is no candidate.
+        nearest: (B, 1, n) squared distances from the nearest given item, or infinity.
+        start: (B, 1, n) what decides the first pick where nothing is given.
+    """
+
+    def __init__(self, distances: Tensor, weights: Tensor, nearest: Tensor, start: Tensor) -> None:
+        self.rows_of, self._weights, self._nearest = rows_in(distances), weights, nearest
+        self._masked = weights == 0
+        self._gains = torch.where(nearest.isinf(), start, gain(weights, nearest))
+
+    def gains(self) -> Tensor:
+        return self._gains.masked_fill_(self._masked, -math.inf)
+
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        earned = gain(self._weights.gather(2, picks), self._nearest.gather(2, picks))
+        self._masked.scatter_(2, picks, True)
+        self._nearest = torch.minimum(self._nearest, self.rows_of(picks))
+        self._gains = gain(self._weights, self._nearest)
+        return earned
+
+
+class _LazyDistances(LazyObjective):
+    """Two candidates clash if either is nearer to the other than to any pick."""
+
+    largest_pool = 1024
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.served is not None
+        self._problem, self._items, self._nearest = problem, problem.items, problem.served.clone()
+        self.bounds = gain(problem.weights, self._nearest)
+        self._picks = self._points(problem.candidates[:0])
+        # How many of the picks each candidate has met, and whether it has met all given items.
+        self._met = torch.zeros_like(problem.candidates)
+        self._is_checked = torch.full_like(self._met, problem.served_exactly, dtype=torch.bool)
+
+    def gains(self, positions: Tensor) -> Tensor:
+        items, candidates = self._items, self._problem.candidates
+        own = positions[items.ranks.localise(candidates[positions])[0]]
+        # A block meets the picks that are new to any of its members, so like ones go together.
+        met, order = self._met[own].sort(stable=True)
+        own, total = own[order], len(self._picks)
+        blocks = list(block_slices(len(own), items.fitted.width + total // 8, items.device))
+        firsts = met[:: blocks[0].stop].tolist() if blocks else []
+        for block, first in zip(blocks, firsts, strict=True):
+            if first < total:
+                points = items.points(candidates[own[block]] - items.ranks.own.start)
+                distances = items.fitted.nearest(points, self._picks[first:])[0]
+                self._nearest[own[block]] = self._nearest[own[block]].minimum(distances)
+        self._met.index_fill_(0, positions, total)
+        nearest = items.ranks.reduce(self._nearest[positions], "MIN")
+        self._nearest[positions] = nearest
+        return gain(self._problem.weights[positions], nearest)
+
+    def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
+        if not self._problem.served_exactly and self._finds_overlooked(pool.positions):
+            return Picks(pool.positions[:0], pool.gains[:0])
+        points = self._points(self._problem.candidates[pool.positions])
+        nearest = self._nearest[pool.positions].to(points.dtype)
+        clashes = self._items.fitted.distances(points, points) < nearest.maximum(
+            nearest.unsqueeze(1)
+        )
+        return unopposed(pool, clashes.tril_(-1).any(1))
+
+    def add(self, picks: Tensor) -> None:
+        self._picks = torch.cat([self._picks, self._points(self._problem.candidates[picks])])
+
+    def _finds_overlooked(self, pool: Tensor) -> bool:
+        """Compare the `pool` with every given item. If any was missed, the round starts again."""
+        unchecked = pool[~self._is_checked[pool]]
+        self._is_checked.index_fill_(0, unchecked, True)
+        believed = self._nearest[unchecked]
+        true = _distances_to_given(self._problem, unchecked)
+        self._nearest[unchecked] = torch.where(true < 0.999 * believed, true, believed)
+        return bool((true < 0.999 * believed).any())
+
+    def _points(self, index: Tensor) -> Tensor:
+        return self._items.fitted.points(self._items.fetch(index))
+
+
+def _with_more_given(problem: Problem, more: Tensor) -> Problem:
+    """Given items stay in the problem only if the search may have overlooked them."""
+    assert problem.served is not None
+    if len(more) == 0:
+        return problem
+    exhaustive = problem.exact or is_exhaustive(problem.items, len(problem), len(more))
+    distances = nearest_items(problem.items, problem.candidates, more, exhaustive)[0]
+    problem = replace(problem, served=problem.served.minimum(distances))
+    if exhaustive:
+        return problem
+    return replace(problem, given=torch.cat([problem.given, more]), served_exactly=False)
+
+
+def _without_overlooked(problem: Problem, picks: Picks) -> tuple[Problem, Picks]:
+    """Check the picks against every given item, since this rule seeks out what a search missed."""
+    assert problem.served is not None
+    if problem.served_exactly:
+        return problem, picks
+    believed, weights = problem.served[picks.positions], problem.weights[picks.positions]
+    true = _distances_to_given(problem, picks.positions).minimum(believed)
+    is_overlooked = (true < 0.999 * believed) & (gain(weights, true) < picks.gains.min())
+    kept, served = where_true(~is_overlooked), problem.served.index_put((picks.positions,), true)
+    return replace(problem, served=served), Picks(picks.positions[kept], picks.gains[kept])
+
+
+def _distances_to_given(problem: Problem, positions: Tensor) -> Tensor:
+    return nearest_items(problem.items, problem.candidates[positions], problem.given, True)[
+        0
+    ].double()

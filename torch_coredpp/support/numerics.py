@@ -1,0 +1,194 @@
+"""Distances, sums and shares, computed alike on every device and in deterministic mode."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from .memory import block_slices
+from .precision import TINY
+from .transforms import in_transform, with_gradient
+
+# Long enough for vector instructions, and short enough to search.
+_MINIMUM_GROUP = 32
+# `water_fill` finds a factor within e^±50, to the last digits of float64.
+_LOG_RANGE = 100.0
+_BISECTIONS = 48
+
+
+def add_rows(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """Add `values[i]` to `totals[index[i]]` in place, in a repeatable order."""
+    if totals.device.type == "cpu":
+        return totals.index_add_(0, index, values)
+    return totals.index_put_((index,), values, accumulate=True)
+
+
+def unit_rows(rows: Tensor) -> Tensor:
+    """Rows of length 1. A row of zeros stays as it is."""
+    lengths = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    return rows / lengths.masked_fill(lengths == 0, 1)
+
+
+def centred(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Shift both by the row of `b` nearest its mean, which an outlier cannot drag away."""
+    if b.shape[-2] == 0:
+        return a, b
+    rows = b.detach()
+    spread = torch.linalg.vector_norm(rows - rows.mean(-2, keepdim=True), dim=-1, keepdim=True)
+    centre = rows.gather(-2, spread.argmin(-2, keepdim=True).expand_as(rows[..., :1, :]))
+    shifted = a - centre
+    return shifted, shifted if a is b else b - centre
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """(..., n, m) squared distances between rows. The caller centres them, or they cancel."""
+    products = a @ b.mT
+    if a is b:
+        a_norms = b_norms = products.diagonal(dim1=-2, dim2=-1).clone()
+    else:
+        a_norms, b_norms = (torch.linalg.vector_norm(rows, dim=-1).square() for rows in (a, b))
+    out = None if products.requires_grad or in_transform() else products
+    distances = torch.add(b_norms.unsqueeze(-2), products, alpha=-2, out=out)
+    return distances.add_(a_norms.unsqueeze(-1)).clamp_min_(0)
+
+
+def gaussian(distances: Tensor, bandwidth: float | Tensor, lowest: float | None = None) -> Tensor:
+    """The RBF kernel at squared `distances`. Its exponent stops at `lowest`."""
+    exponents = distances * (-0.5 / bandwidth**2)
+    return (exponents if lowest is None else exponents.clamp_min_(lowest)).exp_()
+
+
+def nearest(
+    points: Tensor,
+    centres: Tensor,
+    count: int | None = None,
+    measure: Callable[[Tensor], Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The squared distance from each of (..., n, d) `points` to its nearest centre, and which.
+
+    With a `count`, both have a last dimension for that many centres, the nearest first. `measure`
+    maps some of the points to their distances from all centres, where these are not Euclidean.
+    """
+    distances = points.new_empty(*points.shape[:-1], count or 1)
+    labels = torch.empty_like(distances, dtype=torch.long)
+    offsets = torch.linalg.vector_norm(centres, dim=-1).square().unsqueeze(-2)
+    product = torch.addmm if points.ndim == 2 else torch.baddbmm
+    for block in block_slices(points.shape[-2], offsets.numel(), points.device):
+        some = points[..., block, :]
+        values = measure(some) if measure else product(offsets, some, centres.mT, alpha=-2)
+        found = smallest(values, count or 1)
+        distances[..., block, :], labels[..., block, :] = found
+    if measure is None:
+        distances += torch.linalg.vector_norm(points, dim=-1, keepdim=True).square()
+    distances.clamp_min_(0)
+    return (distances, labels) if count else (distances.squeeze(-1), labels.squeeze(-1))
+
+
+def smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` least values along the last dimension, ascending, and their positions."""
+    if count == 1:
+        return _minima(values)
+    least, positions = values.topk(count, largest=False)
+    return least, positions
+
+
+def _minima(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's least value and its first position.
+
+    On a CPU `min` is not vectorised and `amin` is, so this pays severalfold: see
+    `benchmarks.fast_paths`.
+    """
+    width = values.shape[-1]
+    if width % _MINIMUM_GROUP or width < 4 * _MINIMUM_GROUP or not values.is_cpu:
+        least, positions = values.min(-1, keepdim=True)
+        return least, positions
+    groups = values.reshape(-1, width // _MINIMUM_GROUP, _MINIMUM_GROUP)
+    least, group = groups.amin(2).min(1)
+    inside = groups[torch.arange(len(groups), device=values.device), group].argmin(1)
+    positions = inside.add_(group, alpha=_MINIMUM_GROUP)
+    return least.view(*values.shape[:-1], 1), positions.view(*values.shape[:-1], 1)
+
+
+def kth_smallest(values: Tensor, k: int) -> Tensor:
+    """`kthvalue`, which CUDA refused in deterministic mode before October 2025."""
+    if 2 * k <= len(values):
+        return values.topk(k, largest=False, sorted=False).values.max()
+    return values.topk(len(values) + 1 - k, sorted=False).values.min()
+
+
+def where_true(flags: Tensor) -> Tensor:
+    """The positions of the true ones among (n,) `flags`. It waits for the device."""
+    return flags.nonzero().squeeze(1)
+
+
+def running_sum(values: Tensor, dim: int = -1) -> Tensor:
+    """`cumsum`, which torch 2.4 and 2.5 refuse for floats on CUDA in deterministic mode."""
+    if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    values = values.movedim(dim, -1)
+    for power in range(max(values.shape[-1] - 1, 0).bit_length()):
+        step = 1 << power
+        values = torch.cat([values[..., :step], values[..., step:] + values[..., :-step]], -1)
+    return values.movedim(-1, dim)
+
+
+def cumulative_probs(probs: Tensor) -> Tensor:
+    """A running sum that stays level across zeros, which a parallel sum may round otherwise."""
+    return (running_sum(probs) * (probs > 0)).cummax(-1).values
+
+
+def gaussian_gram(rows: Tensor) -> Tensor:
+    """exp(-|x - y|² / 2) among (n, d) `rows`, exactly symmetric, with a gradient in one step."""
+    points = centred(*[rows.detach()] * 2)[0]
+    distances = squared_distances(points, points)
+    gram = gaussian(distances + distances.T, 2**0.5)
+    return with_gradient(gram, rows, _gaussian_gradient, gram, points)
+
+
+def _gaussian_gradient(upstream: Tensor, gram: Tensor, points: Tensor) -> Tensor:
+    pulls = (upstream + upstream.T).mul_(gram)
+    return torch.addmm(pulls.sum(1, keepdim=True) * points, pulls, points, beta=-1)
+
+
+def water_fill(
+    weights: Tensor, totals: Tensor, low: Tensor, high: Tensor, groups: Tensor | None = None
+) -> Tensor:
+    """Positive float64 `weights` times a factor for each group, and clamped to `low` and `high`.
+
+    Each group sums to just under its entry in `totals`, or as near as the limits allow. The
+    factors are found by bisection.
+    """
+    sums = sums_by_group(groups, len(totals))
+
+    def filled(logs: Tensor) -> Tensor:
+        factors = logs.exp() if groups is None else logs.exp().index_select(0, groups)
+        return (factors * weights).clamp_(low, high)
+
+    logs = (totals / sums(weights).clamp_min(TINY**0.5)).log() - _LOG_RANGE / 2
+    for power in range(1, _BISECTIONS + 1):
+        higher = logs + _LOG_RANGE / 2**power
+        logs = torch.where(sums(filled(higher)) <= totals, higher, logs)
+    return filled(logs)
+
+
+def sums_by_group(groups: Tensor | None, count: int) -> Callable[[Tensor], Tensor]:
+    """A function that sums values by group. A GPU sorts, since it adds to one index in series."""
+    if groups is None:
+        return lambda values: values.sum(0, keepdim=True)
+    if groups.is_cpu:
+        return lambda values: add_rows(values.new_zeros(count), groups, values)
+    ordered, order = groups.sort(stable=True)
+    edges = torch.searchsorted(ordered, torch.arange(count + 1, device=groups.device))
+    return lambda values: nn.functional.pad(running_sum(values[order]), (1, 0))[edges].diff()
+
+
+def apportion(shares: Tensor, total: int, high: Tensor) -> Tensor:
+    """Integers of at most `high` that sum to `total`, from `shares` that nearly do."""
+    counts = shares.long()
+    short = total - counts.sum()
+    # One each for the largest remainders, and whatever is then left for the first with room.
+    order = (shares - counts).argsort(descending=True, stable=True)
+    for most in (torch.ones_like(short), short):
+        room = (high - counts)[order].clamp_max(most)
+        counts[order] += (total - counts.sum() - room.cumsum(0) + room).clamp_min(0).minimum(room)
+    return counts

@@ -1,0 +1,52 @@
+"""Every size at which `select`, `nearest_picks` or `deduplicate` changes its path.
+
+A path decides which pairs of items are looked at, and never what is meant. The tests shrink this
+table, so that every path runs on a few hundred rows against brute force. The manual repeats it.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Switches:
+    """*Work* counts multiplications. Each limit on work is a few seconds of two CPU cores."""
+
+    # Facility location is exact up to this many candidates × targets: 1 GiB in float32.
+    facility_location_pairs: int = 1 << 28
+    # k-center is exact up to this N × k × (d + 32). The 32 stands for the handling of a pair.
+    k_center_work: int = 1 << 38
+    # The greedy determinant is exact up to this N × t × (t + 2 d), where t = k + given.
+    logdet_work: float = 1.2e11
+    # "sample" decomposes the whole kernel of this many items, and of 4 k up to `whole_items`.
+    sample_items: int = 1024
+    whole_items: int = 4096
+    # On more items it refines a draw from a coreset, up to this k.
+    sample_picks: int = 512
+    # Below this work, an exact path runs in float64 whatever the data.
+    float64_work: float = 1e9
+    # Ranks gather a problem of this many rows, since one process is then the quicker.
+    gathered_rows: int = 1 << 14
+
+    # Large clusters lose less at their borders, and cost more. Their largest size keeps
+    # N × size near `cluster_pairs`, within these limits.
+    cluster_pairs: int = 1 << 26
+    cluster_sizes: tuple[int, int] = (384, 1024)
+    # The least number of picks that the second round chooses among, if there are enough items.
+    shortlist_items: int = 4096
+
+    # Beyond this many small classes, they are solved side by side as a padded batch.
+    few_classes: int = 32
+    small_class: int = 2048
+    # Up to this sum of picks × size², facility location is exact in those classes too.
+    class_work: int = 1 << 32
+
+    # A search compares every pair up to this pairs × (d + 32), or if one side has so few rows.
+    search_work: int = 1 << 37
+    search_rows: int = 4096
+    # Beyond that, `nearest_picks` and the like look in this many clusters for each item.
+    search_probes: int = 8
+    # `deduplicate` compares every pair up to this many.
+    duplicate_pairs: int = 1 << 28
+
+
+SWITCHES = Switches()
