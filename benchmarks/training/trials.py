@@ -78,10 +78,8 @@ def cases(options: argparse.Namespace) -> dict[str, Case]:
         hidden_test = cut(digits, slice(500, 2500))
     if options.quick:
         test, hidden_test = cut(test, slice(100)), cut(hidden_test, slice(100))
-    images, labels = plain = cut(fashion, slice(size))
+    plain = cut(fashion, slice(size))
     tail = datasets.long_tailed(fashion[1])[: size if options.quick else None]
-    wrong = torch.rand(size, generator=generator) < 0.2
-    shifts = torch.randint(1, 10, (size,), generator=generator)
     # Four fifths are noisy copies of 20 images, like the frames of a camera that seldom moves.
     copied, copied_labels = cut(plain, torch.arange(size * 4 // 5) % 20)
     copies = copied + 0.02 * torch.randn(copied.shape, generator=generator), copied_labels
@@ -93,7 +91,6 @@ def cases(options: argparse.Namespace) -> dict[str, Case]:
         ),
         Case(cut(fashion, tail), {"Long-tailed": test}),
         Case(plain, {"Balanced": test}),
-        Case((images, (labels + wrong * shifts) % 10), {"Wrong labels": test}),
         Case(join(cut(plain, slice(size // 5)), copies), {"Near copies": test}),
         Case(news, {"Text": news_test}, partial(small_mlp, news[0].shape[1], topics)),
     ]

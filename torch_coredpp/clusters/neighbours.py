@@ -5,6 +5,7 @@ home, and a query meets the items at home in the clusters that it visits. With C
 visits, a query costs O((C + v N / C) d).
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..support.numerics import nearest, smallest
+from ..support.numerics import nearest, smallest, squared_distances
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from ..support.switches import SWITCHES
@@ -43,6 +44,8 @@ class InvertedFile:
     """The centres of a flat k-means on the items at `index`, alike on every rank."""
 
     def __init__(self, items: Items, index: Tensor, count: int, seed: int) -> None:
+        # A multiple of 32 is several times as quick to find the least of.
+        count = count if count < 128 else count - count % 32
         self.items, self.count = items, min(count, len(index))
         order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
         sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
@@ -59,6 +62,11 @@ class InvertedFile:
         """(n, C) squared distances from the centres, each row's less a constant."""
         points = self._coordinates(rows) - self._origin
         return torch.addmm(self._squares, points, self._centres.T, alpha=-2)
+
+    @functools.cached_property
+    def spacings(self) -> Tensor:
+        """(C, C) distances between the centres, kept above 0 so that they can divide."""
+        return squared_distances(self._centres, self._centres).clamp_min_(1e-30).sqrt_()
 
     def map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> list[Tensor]:
         """Join what `function` makes of each block's `remoteness` and its start in `index`."""
@@ -77,9 +85,8 @@ class InvertedFile:
         visits = visits._replace(members=visitors[visits.members])
         for number in range(self.count):
             if visits.sizes[number] and homes.sizes[number]:
-                yield from all_tiles(
-                    self.items, visits.members_of(number), homes.members_of(number)
-                )
+                guests = visits.members_of(number).long()
+                yield from all_tiles(self.items, guests, homes.members_of(number))
 
     def _coordinates(self, rows: Tensor) -> Tensor:
         return self.items.fitted.coordinates(self.items.fitted.points(rows))

@@ -22,9 +22,10 @@ from .kmeans import lloyd
 
 # The numbers of children that a split may have. They are few, so that splits can share a batch.
 _WAYS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-# More points or steps gave no better selections in `benchmarks.selection.coverage`.
-_POINTS_PER_CENTRE = 48
-_LLOYD_STEPS = 4
+# Better borders pay for larger clusters, whose own work is the larger too. So k-means gets a point
+# for each centre, and a step, for so many items of the largest cluster.
+_ITEMS_PER_POINT = 8
+_ITEMS_PER_STEP = 96
 # A split aims at this share of the largest cluster, so that few of its children need another.
 _FILL = 0.65
 # On heavy tails k-means only peels off outliers, and leaves over this share in one child.
@@ -49,7 +50,9 @@ class Clusters(NamedTuple):
     def from_labels(cls, labels: Tensor, count: int) -> "Clusters":
         """One for each label from 0 to `count` - 1, which may be empty."""
         ordered, members = labels.sort(stable=True)
-        edges = torch.searchsorted(ordered, torch.arange(count + 1, device=labels.device)).cpu()
+        edges = torch.searchsorted(
+            ordered, torch.arange(count + 1, dtype=labels.dtype, device=labels.device)
+        ).cpu()
         return cls(members, edges[:-1].tolist(), edges.diff().tolist(), [0.0] * count)
 
     def members_of(self, number: int) -> Tensor:
@@ -65,7 +68,7 @@ def split_into_clusters(items: Items, index: Tensor, largest: int, seed: int) ->
     while max(clusters.sizes) > largest:
         children = torch.zeros_like(labels)
         for ways, parents in _by_ways(clusters.sizes, largest):
-            centres = _find_centres(items, index, clusters, parents, ways, generator)
+            centres = _find_centres(items, index, clusters, parents, ways, largest, generator)
             for positions, found in _assign(items, index, clusters, parents, centres):
                 distances[positions], children[positions] = found[0].double(), found[1]
         labels, count = _relabel(labels, children, clusters, largest)
@@ -91,12 +94,14 @@ def _find_centres(
     clusters: Clusters,
     parents: list[int],
     ways: int,
+    largest: int,
     generator: torch.Generator,
 ) -> Tensor:
     """(parents, ways, d) coordinates, by k-means on a sample of each parent."""
     ranges = [[clusters.starts[n], clusters.sizes[n]] for n in parents]
     starts, sizes = torch.tensor(ranges, device="cpu").split(1, dim=1)
-    shape = (len(parents), _POINTS_PER_CENTRE * ways)
+    shape = (len(parents), ways * max(largest // _ITEMS_PER_POINT, 16))
+    steps = max(largest // _ITEMS_PER_STEP, 4)
     drawn = starts + torch.randint(1 << 62, shape, generator=generator, device="cpu") % sizes
     samples = index[clusters.members[upload(drawn, items.device)]]
 
@@ -105,7 +110,7 @@ def _find_centres(
         # Measured from a member, even the tightest cluster keeps its digits.
         origin, points = points[:, :1], points - points[:, :1]
         seeds = points[:, :ways]
-        centres, _, labels = lloyd(points, seeds, nearest(points, seeds)[1], _LLOYD_STEPS)
+        centres, _, labels = lloyd(points, seeds, nearest(points, seeds)[1], steps)
         in_commonest = labels == labels.sort(1).values[:, shape[1] // 2, None]
         is_lopsided = in_commonest.sum(1) > _GIANT_SHARE * shape[1]
         # Random members split any data evenly, on average.

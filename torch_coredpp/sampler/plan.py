@@ -1,6 +1,7 @@
 """An adaptive epoch's plan: each item's probability from what was observed, and batches from those.
 
-A weight is an item's error times its isolation in feature space. It costs O(N) to work them out.
+A weight is an item's error, damped near 1, times its isolation in feature space. It costs O(N) to
+work them out.
 
 Batches are made by systematic sampling, so each item comes as often as expected, to within one. The
 items lie along a line, like ones side by side, each as wide as its probability of being in a step.
@@ -48,9 +49,11 @@ _ERROR_FLOOR = 0.15
 # How many epochs' worth of draws its errors may put an item ahead. Once a model has fitted the
 # rest, the same few items would fill the batches, wrong labels among them. They use this up
 # instead, and the sampler drifts back to shuffling.
-_ALLOWANCE = 4.0
-# An error near 1 is often a wrong label, so it is multiplied by this power of what it lacks of 1.
-_DOUBT = 0.5
+_ALLOWANCE = 3.0
+# Once the median loss is below the first of these, an error e near 1 is often a wrong label. It
+# then counts as e (1 - e), where the second e stops at the second.
+_CONFIDENT_LOSS = 1.0
+_MOST_ERROR = 0.95
 # A group of under 4% of the items finds some of its neighbours outside itself.
 _REFERENCES = 512
 _NEIGHBOURS = 20
@@ -131,9 +134,10 @@ def make_plan(
     weights = (errors * isolation).minimum((_MOST_LIFT * errors.mean()).clamp_min(_MOST_WEIGHT))
     # A rare group or class must stay ahead for good, so the allowance bounds only what errors add.
     lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots).double()
-    most = lasting * (1 + (_ALLOWANCE - leads).clamp_min(0) / epochs)
+    usual = widths_for(torch.ones_like(weights), classes, slots).double()
+    most = lasting + usual * (_ALLOWANCE - leads).clamp_min(0) / epochs
     widths = widths_for(weights, classes, slots, most.ceil().clamp_max(STRATUM))
-    leads = (leads + epochs * (widths / lasting - 1)).clamp_min(0)
+    leads = (leads + epochs * (widths - lasting) / usual).clamp_min(0)
     clusters = _clusters(rows, weights, generator)
     if classes is not None:
         clusters += _CLUSTERS * _COARSE_CLUSTERS * (classes + 1)
@@ -198,7 +202,8 @@ def _errors(seen: Seen, device: torch.device) -> Tensor:
         # A cross entropy has a median below 1/3 and a mean above 1/30, and so keeps a scale of 1.
         scale = (3 * known.median()).clamp_min(1).minimum(30 * known.mean()).clamp_min(1e-100)
         errors = -((least - losses).clamp_max_(0) / scale).expm1()
-        errors = errors * (1 - errors.clamp_max(0.95)) ** _DOUBT
+        is_confident = known.median() < _CONFIDENT_LOSS
+        errors = errors * (1 - is_confident * errors.clamp_max(_MOST_ERROR))
         mean = errors[has_loss].mean()
         mean = mean.masked_fill(mean < 1e-12, 1)
     return (

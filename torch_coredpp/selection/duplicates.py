@@ -27,7 +27,7 @@ from .matching import SAMPLE_SIZE, Matcher, Pairs, keep_best
 
 # Pairs are listed up to so many for each item, so that memory follows the items. The second number
 # is all the pairs of 256 items, at which the halving of a dense group stops.
-_PAIRS_PER_ITEM = 4
+_PAIRS_PER_ITEM = 6
 _FEWEST_PAIRS = 1 << 15
 
 

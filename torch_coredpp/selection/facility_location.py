@@ -23,7 +23,8 @@ from .greedy import LazyObjective, Objective, Picks, lazy_greedy, rows_in, unopp
 from .partitioned import two_round_greedy
 from .problem import ClusterBatch, Method, Problem, Sizes
 
-# Pick t changes the coverage of about 1 / t of the targets. Spare room lets the rest catch up.
+# Pick t changes the coverage of about 1 / t of the targets. Spare room lets the rest catch up;
+# with half as much they never do, and the coverage collapses.
 _SPARE_ROOM = 1.25
 
 
@@ -134,29 +135,26 @@ class Coverage:
     ) -> None:
         self._offers, self.rows_of, self._targets_rows = offers, rows_in(offers), rows_in(by_target)
         self._masses, self._covered, self._exact, self._step = masses, covered, exact, 0
-        self._penalties = torch.zeros_like(masked, dtype=offers.dtype).masked_fill_(
-            masked, -math.inf
-        )
-        # `_counted` is the coverage that `_gains` reflect.
-        self._gains, self._counted, self._scratch = (
-            self._penalties,
-            covered,
-            torch.empty_like(offers),
-        )
+        self._gains = torch.zeros_like(masked, dtype=offers.dtype).masked_fill_(masked, -math.inf)
+        # The coverage that the gains reflect.
+        self._counted = covered
 
     def gains(self) -> Tensor:
-        targets = self._offers.shape[2]
+        """They may all be off by one constant, which changes no pick."""
+        count, size, targets = self._offers.shape
         room = int(_SPARE_ROOM * targets / max(self._step, 1)) + 2
         if self._exact or room > targets * 2 // 3:
-            self._gains = gain(self._offers, self._covered, self._masses, self._scratch)
+            blocks = block_slices(count, size * targets, self._offers.device)
+            fresh = [gain(self._offers[b], self._covered[b], self._masses[b]) for b in blocks]
+            self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)
             self._counted = self._covered.clone()
         else:
-            changes = (self._covered - self._counted) * self._masses
+            changes = (self._covered - self._counted).mul_(self._masses)
             self._update(changes.topk(room, sorted=False).indices)
-        return self._gains + self._penalties
+        return self._gains
 
     def add(self, picks: Tensor, gains: Tensor) -> Tensor:
-        self._penalties.scatter_(2, picks, -math.inf)
+        self._gains.scatter_(2, picks, -math.inf)
         offers, before, self._step = self.rows_of(picks), self._covered, self._step + 1
         self._covered = torch.maximum(before, offers)
         return gain(offers, before, self._masses, offers)
@@ -166,8 +164,7 @@ class Coverage:
         old, new = self._counted.gather(2, changed), self._covered.gather(2, changed)
         # Two clamps are several times quicker than one with both bounds.
         lost = self._targets_rows(changed).clamp_min_(old.mT).clamp_max_(new.mT)
-        masses = self._masses.gather(2, changed)
-        self._gains.baddbmm_(masses, lost, alpha=-1).add_(masses @ old.mT)
+        self._gains.baddbmm_(self._masses.gather(2, changed), lost, alpha=-1)
         self._counted.scatter_(2, changed, new)
 
 

@@ -1,13 +1,14 @@
 """Find the pairs of items whose similarity reaches a threshold: a range search at a set recall.
 
 Pairs are screened in tiles, and those that pass are checked in full. A large search uses an
-inverted file. A row visits its own cluster, and any whose centre is within a margin of its nearest.
-A pair is found if either row visits the other's cluster. The margin is the least that finds the
-wanted share of a sample's true pairs. With √N clusters, the cost grows as N^1.5.
+inverted file. A row visits its own cluster, and any whose border with that is within a margin of
+it. A pair is found if either row visits the other's cluster. The margin is the least that finds the
+wanted share of a sample's true pairs. With about √N clusters, the cost grows as N^1.5.
 """
 
 import math
-from collections.abc import Callable, Iterator
+import statistics
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from ..clusters.neighbours import InvertedFile, Tile, all_tiles, compare
 from ..clusters.tree import Clusters
 from ..items.fitted_kernel import FittedRBF
 from ..items.items import Items
-from ..support.numerics import kth_smallest, smallest, where_true
+from ..support.numerics import smallest, where_true
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from ..support.switches import SWITCHES
@@ -28,13 +29,17 @@ from .screen import Screen, paired_scores, score_of, screened, values_of
 _ROUNDING = 1e-12
 # Rows that are compared with all others, for the calibration and again for the stated recall.
 SAMPLE_SIZE = 2048
-# The calibration aims at half of the misses that are allowed, and needs pairs enough to see a few.
-_AIM = 0.5
+# For fewer rows a whole calibration would cost much of what the search does.
+_FULL_SAMPLE_FROM = 1 << 19
+# The calibration aims at this share of the misses allowed, and needs pairs enough to see a few.
+_AIM = 0.6
 _PAIRS_PER_MISS = 2
 _MOST_INVENTED_PAIRS = 2048
 # Pairs are checked once so many have come together, and so many visits are listed at once.
 _PAIRS_AT_ONCE = 1 << 19
-_VISITS_AT_ONCE = 1 << 23
+_VISITS_AT_ONCE = 1 << 25
+# At this many clusters for each √N, assigning the rows and searching cost about alike.
+_CLUSTERS_PER_ROOT = 2.5
 # Rows that visit over this share of the clusters might as well meet everything.
 _MOST_VISITED = 0.25
 
@@ -153,7 +158,7 @@ class Matcher:
     def _estimated_pairs(self, positions: Tensor) -> float:
         """How many pairs would pass the screen, from a few rows."""
         count, index = len(positions), self._index[positions]
-        some = self.sample(count, min(count // 8 + 1, SAMPLE_SIZE // 8), "density")
+        some = self.sample(count, min(count // 8 + 1, SAMPLE_SIZE // 16), "density")
 
         def work(rows: Tensor, others: Tensor, _: Tile) -> tuple[Tensor]:
             return ((self._bounds(rows, others) >= self._least).count_nonzero(),)
@@ -204,7 +209,9 @@ class Matcher:
         items, device, is_self = self._screened, queries.device, queries is base
         own = torch.arange(len(queries), device=device)
         theirs = own if is_self else torch.arange(len(base), device=device)
-        is_small = len(queries) * len(base) <= SWITCHES.duplicate_pairs * (1 + is_self)
+        # An accelerator's larger tiles cost no more than the launches of many small ones.
+        limit = SWITCHES.duplicate_pairs * (items.ranks.block_elements >> 20)
+        is_small = len(queries) * len(base) <= limit * (1 + is_self)
         if (
             exhaustive
             or is_small
@@ -212,9 +219,8 @@ class Matcher:
             or min(len(own), len(theirs)) <= SWITCHES.search_rows
         ):
             return all_tiles(items, own, theirs)
-        # Assigning the rows and searching the clusters then cost about alike.
         count = math.ceil(
-            1.5 * math.sqrt(len(queries) * len(base) / (len(queries) + len(base)) * 2)
+            _CLUSTERS_PER_ROOT * math.sqrt(statistics.harmonic_mean([len(queries), len(base)]))
         )
         file = InvertedFile(items, self._index[base], count, self.seed)
         margin, visits = items.ranks.first(self._calibrate(file, queries, base))
@@ -227,7 +233,8 @@ class Matcher:
 
     def _calibrate(self, file: InvertedFile, queries: Tensor, base: Tensor) -> tuple[float, float]:
         """The margin, and how many clusters a row then visits."""
-        sample = queries[self.sample(len(queries), SAMPLE_SIZE, "calibration")]
+        size = SAMPLE_SIZE if len(queries) > _FULL_SAMPLE_FROM else SAMPLE_SIZE // 2
+        sample = queries[self.sample(len(queries), size, "calibration")]
         sources = self.best(sample, base, exhaustive=True)[0]
 
         def remoteness(positions: Tensor) -> Tensor:
@@ -246,10 +253,14 @@ class Matcher:
             steps = self._steps_to_threshold(sample[some], sample[others]).to(own.dtype)
             firsts = torch.cat([firsts, own[some]])
             seconds = torch.cat([seconds, own[some].lerp(own[others], steps.unsqueeze(1))])
-        needed = _margin_to_visit(firsts, seconds).minimum(_margin_to_visit(seconds, firsts))
-        rank = len(needed) - max(0, math.floor(self._misses * (len(needed) + 1)) - 1)
-        margin = self._stretch * float(kth_smallest(needed, rank))
-        return margin, float((own <= own.amin(1, keepdim=True) + margin).sum()) / len(own)
+        from_firsts, first_homes = _distances_to_borders(file, firsts)
+        from_seconds, second_homes = _distances_to_borders(file, seconds)
+        needed = from_firsts.gather(1, second_homes).minimum(from_seconds.gather(1, first_homes))
+        # In an exponential tail, the mean of the worst e × r values is about the r-th worst, and is
+        # much the steadier estimate of it.
+        worst = min(max(1, int(math.e * self._misses * len(needed))), len(needed))
+        margin = self._stretch * float(needed.flatten().topk(worst).values.mean())
+        return margin, float((_distances_to_borders(file, own)[0] <= margin).sum()) / len(own)
 
     def _steps_to_threshold(self, starts: Tensor, ends: Tensor) -> Tensor:
         """The share of the way from each start to its end, at which it stops matching itself."""
@@ -277,9 +288,13 @@ def keep_best(sources: Tensor, scores: Tensor, pairs: Pairs) -> None:
     sources.scatter_reduce_(0, better.queries, better.base, "amin", include_self=False)
 
 
-def _margin_to_visit(visitors: Tensor, hosts: Tensor) -> Tensor:
-    """The margin at which each visitor reaches its host's home, from their (n, C) remoteness."""
-    return visitors.gather(1, smallest(hosts, 1)[1]).squeeze(1) - visitors.amin(1)
+def _distances_to_borders(file: InvertedFile, remoteness: Tensor) -> tuple[Tensor, Tensor]:
+    """(n, C) twice each row's distance from the plane between its home and each other centre.
+
+    Then the (n, 1) homes. Plain distances to the centres needed 40% more pairs for the same recall.
+    """
+    least, homes = smallest(remoteness, 1)
+    return (remoteness - least).div_(file.spacings.index_select(0, homes.squeeze(1))), homes
 
 
 def _nearby_tiles(
@@ -287,22 +302,39 @@ def _nearby_tiles(
 ) -> Iterator[Tile]:
     """Each side visits the other's homes. With no `base`, the queries visit one another's."""
 
-    def tiles(visitors: Tensor, hosts: Tensor, at_home_too: bool) -> Iterator[Tile]:
-        def within_margin(values: Tensor, start: int) -> tuple[Tensor, ...]:
-            least, home = smallest(values, 1)
-            is_visited = values <= least + margin
-            rows, clusters = is_visited.scatter_(1, home, at_home_too).nonzero().unbind(1)
-            return rows + start, clusters, home.squeeze(1)
+    def visits_of(index: Tensor, at_home_too: bool) -> Iterator[list[Tensor]]:
+        """Some visitors, the cluster that each visits, and the homes of that run of rows."""
 
-        step, homes = max(1, int(_VISITS_AT_ONCE / visits)), None
-        for start in range(0, len(visitors), step):
-            rows, visited, own_homes = file.map(visitors[start : start + step], within_margin)
-            if homes is None:
-                known = hosts is visitors and step >= len(visitors)
-                labels = own_homes if known else file.nearest_clusters(hosts, 1).squeeze(1)
-                homes = Clusters.from_labels(labels, file.count)
-            yield from file.tiles(rows + start, visited, homes)
+        def within_margin(remoteness: Tensor, start: int) -> tuple[Tensor, ...]:
+            least, homes = smallest(remoteness, 1)
+            # The test of `_distances_to_borders`, in fewer passes.
+            remoteness.sub_(file.spacings.index_select(0, homes.squeeze(1)), alpha=margin)
+            is_visited = (remoteness <= least).scatter_(1, homes, at_home_too)
+            rows, clusters = is_visited.nonzero().int().unbind(1)
+            return rows + start, clusters, homes.squeeze(1)
 
-    yield from tiles(queries, queries if base is None else base, True)
-    if base is not None:
-        yield from (Tile(tile.base, tile.queries) for tile in tiles(base, queries, False))
+        step = max(1, int(_VISITS_AT_ONCE / visits))
+        for start in range(0, len(index), step):
+            rows, clusters, homes = file.map(index[start : start + step], within_margin)
+            yield [rows + start, clusters, homes]
+
+    def homes_and_visits(
+        index: Tensor, at_home_too: bool
+    ) -> tuple[Clusters, Iterable[list[Tensor]]]:
+        """One pass gives both, if all the visits can be held."""
+        found: Iterable[list[Tensor]] = visits_of(index, at_home_too)
+        if len(index) * visits <= _VISITS_AT_ONCE:
+            found = list(found)
+            homes = torch.cat([some for *_, some in found])
+        else:
+            homes = file.nearest_clusters(index, 1).squeeze(1)
+        return Clusters.from_labels(homes, file.count), found
+
+    query_homes, query_visits = homes_and_visits(queries, True)
+    base_homes, base_visits = (query_homes, []) if base is None else homes_and_visits(base, False)
+    for visitors, visited, _ in query_visits:
+        yield from file.tiles(visitors, visited, base_homes)
+    for visitors, visited, _ in base_visits:
+        yield from (
+            Tile(tile.base, tile.queries) for tile in file.tiles(visitors, visited, query_homes)
+        )

@@ -21,10 +21,13 @@ from ..support.randomness import seeded_generator
 
 # With the three columns that `Screen` adds, these suit vector instructions.
 _WIDTHS = (29, 61, 93, 125, 189, 253)
+# Clusters on more components cost more to assign, and save no pairs.
+_CLUSTERED_WIDTH = 64
 _SAMPLE_SIZE = 2048
-# A width will do if it lets through this many false pairs for each row, or half as many as true
-# ones. Checking a pair costs about as much as screening a thousand.
+# A width will do if it lets through this many false pairs for each row, beside so many for each
+# true one. Checking a pair costs about as much as screening a thousand.
 _FALSE_PAIRS_PER_ROW = 2
+_PASSES_PER_MATCH = 2
 # Added to each score, in units of the precision's epsilon and the rows' squared lengths.
 _SLACK = 64
 
@@ -55,7 +58,11 @@ class Screen(FittedKernel):
         return torch.cat([kept, (rest.clamp_min(0) + slack).sqrt(), own, torch.ones_like(own)], -1)
 
     def coordinates(self, points: Tensor) -> Tensor:
-        return points[..., :-2]
+        return (
+            points[..., : min(self.width - 3, _CLUSTERED_WIDTH)]
+            if self.basis is not None
+            else points[..., :-3]
+        )
 
     def block(self, a: Tensor, b: Tensor) -> Tensor:
         return a @ torch.cat([b[:, :-2], b[:, -2:].flip(1)], 1).T
@@ -118,7 +125,7 @@ def _narrowest(items: Items, whole: Screen, least_score: float) -> Screen:
         )
 
     true = passes(whole)
-    allowed = 1.5 * true + _FALSE_PAIRS_PER_ROW * len(rows) ** 2 / total
+    allowed = _PASSES_PER_MATCH * true + _FALSE_PAIRS_PER_ROW * len(rows) ** 2 / total
     for width in widths:
         screen = replace(whole, width=width + 3, basis=basis[:, :width].contiguous())
         if passes(screen) <= allowed:

@@ -16,7 +16,7 @@ class Switches:
     # k-center is exact up to this N × k × (d + 32). The 32 stands for the handling of a pair.
     k_center_work: int = 1 << 38
     # The greedy determinant is exact up to this N × t × (t + 2 d), where t = k + given.
-    logdet_work: float = 1.2e11
+    logdet_work: float = 1.5e11
     # "sample" decomposes the whole kernel of this many items, and of 4 k up to `whole_items`.
     sample_items: int = 1024
     whole_items: int = 4096
@@ -29,8 +29,8 @@ class Switches:
 
     # Large clusters lose less at their borders, and cost more. Their largest size keeps
     # N × size near `cluster_pairs`, within these limits.
-    cluster_pairs: int = 1 << 26
-    cluster_sizes: tuple[int, int] = (384, 1024)
+    cluster_pairs: int = 40_000_000
+    cluster_sizes: tuple[int, int] = (384, 768)
     # The least number of picks that the second round chooses among, if there are enough items.
     shortlist_items: int = 4096
 
@@ -45,7 +45,7 @@ class Switches:
     search_rows: int = 4096
     # Beyond that, `nearest_picks` and the like look in this many clusters for each item.
     search_probes: int = 8
-    # `deduplicate` compares every pair up to this many.
+    # `deduplicate` compares every pair up to this many, or on a GPU 16 times as many.
     duplicate_pairs: int = 1 << 28
 
 
