@@ -5,11 +5,12 @@ import importlib
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
 from benchmarks.draws.genes import genes, read_edges
-from examples import texts
+from examples import curate, texts
 
 from .processes import ROOT
 
@@ -24,8 +25,7 @@ PROGRAMS = [
 FIGURES = {
     "examples.curate": 1,
     "examples.methods": 2,
-    "benchmarks.layers.tokens": 1,
-    "benchmarks.training.accuracy": 1,
+    "examples.pool_vit": 1,
     "benchmarks.selection.reranking": 1,
     "examples.quickstart": 1,
     "benchmarks.paper.__main__": 4,
@@ -46,6 +46,19 @@ def test_it_prints_a_table_of_numbers(name, tmp_path, monkeypatch, capsys):
     assert [imread(path).std() > 0 for path in tmp_path.rglob("*.png")] == [True] * FIGURES.get(
         name, 0
     )
+
+
+def test_a_folder_is_curated_and_the_kept_rows_are_written_by_file(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(200, 32))
+    (tmp_path / "rows").mkdir()
+    np.save(tmp_path / "rows" / "a.npy", rows[:100])
+    np.save(tmp_path / "rows" / "b.npy", np.vstack([rows[:50], rows[100:]]))
+    np.save(tmp_path / "test.npy", rows[180:])
+    arguments = [tmp_path / "rows", "--against", tmp_path / "test.npy", "--out", tmp_path]
+    curate.main([*map(str, arguments), "--share", "0.9"])
+    kept = pd.read_csv(tmp_path / "kept.csv")
+    assert len(kept) == 162
+    assert kept.row[kept.file.str.endswith("b.npy")].between(50, 129).all()
 
 
 EDGES = "entrez_a\tentrez_b\n10\t20\n20\t30\n30\t20\n20\t40\n40\t50\n50\t50\n7\t8\n"

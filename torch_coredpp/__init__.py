@@ -11,6 +11,7 @@ from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import Duplicates, deduplicate, nearest_picks, rerank, select
 from .support.pickling import publish
+from .support.randomness import Estimate
 from .support.ranks import PeerError
 
 __all__ = [
@@ -44,5 +45,6 @@ __all__ = [
 publish(__name__, CorrectedDPP, DominantColumnWarning, OutOfReachError, PeerError, Shards)
 publish(__name__, AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, Duplicates)
 publish(__name__, DPP, KDPP, LowRankWarning)
+publish(f"{__name__}.evaluation", Estimate)
 
 __version__ = "0.1.0"

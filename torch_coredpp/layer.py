@@ -62,7 +62,7 @@ class Pooled(NamedTuple):
 
 
 class _Sets(NamedTuple):
-    """B sets, padded to n ≥ k items. The caller's have `count` items, and `batch` dimensions.
+    """B sets, padded to n ≥ k items. The caller's have `length` items, and `batch` dimensions.
 
     Attributes:
         rows: (B, n, d) with zeros for padding.
@@ -78,7 +78,7 @@ class _Sets(NamedTuple):
     pinned: Tensor
     sizes: Tensor
     batch: tuple[int, ...]
-    count: int
+    length: int
 
 
 class _Choice(NamedTuple):
@@ -278,10 +278,10 @@ class DiverseTopK(_Picker):
                 1, choice.picks, choice.is_valid.to(sets.logits.dtype)
             )
         return Draw(
-            choice.picks.clamp_max(max(sets.count - 1, 0)).view(*sets.batch, self.k),
+            choice.picks.clamp_max(max(sets.length - 1, 0)).view(*sets.batch, self.k),
             picked.view(*sets.batch, self.k, items.shape[-1]),
             choice.log_prob().view(sets.batch),
-            flags[:, : sets.count].to(items.dtype).view(*sets.batch, sets.count),
+            flags[:, : sets.length].to(items.dtype).view(*sets.batch, sets.length),
         )
 
 
@@ -350,8 +350,8 @@ class DiversePool(_Picker):
         return Pooled(
             pooled[..., : items.shape[-1]].view(*sets.batch, self.k, items.shape[-1]),
             totals.view(*sets.batch, self.k),
-            cores.clamp_max(max(sets.count - 1, 0)).view(*sets.batch, self.k),
-            partition[:, : sets.count].view(*sets.batch, sets.count),
+            cores.clamp_max(max(sets.length - 1, 0)).view(*sets.batch, self.k),
+            partition[:, : sets.length].view(*sets.batch, sets.length),
             choice.log_prob().view(sets.batch),
         )
 

@@ -1,6 +1,7 @@
 """Check correctness and speed on a GPU, and print a report to paste into an issue."""
 
 import argparse
+import math
 import os
 import platform
 import traceback
@@ -13,9 +14,12 @@ import torch
 import torch_coredpp
 from examples.tables import print_table
 from tests.integration.scenarios import SCENARIOS, WITHOUT_FLOAT64
-from torch_coredpp import CoreDPP, DiverseTopK, deduplicate, rerank, select
 
 from ..measuring.timing import describe, race, seconds, show, versus
+from .jobs import make_jobs
+
+# Random picks differ from one device to the next, and so do their scores, by this much at most.
+_TOLERANCE = 0.1
 
 
 def checks(
@@ -32,23 +36,16 @@ def checks(
         yield [scenario.__name__.replace("_", " "), outcome]
 
 
-def jobs(device: torch.device, count: int, k: int) -> dict[str, Callable[[], object]]:
-    rows = torch.randn(count, 256, generator=torch.Generator().manual_seed(0)).to(device)
-    dpp = CoreDPP(k, seed=0).to(device).fit(rows)
-    true, queries = dpp.corrected(rows), rows[: count // 100 * 100].view(-1, 100, 256)[:256]
-    return {
-        f"Fit {count:,} × 256, k={k}": partial(dpp.fit, rows),
-        "One draw": dpp.sample,
-        "1,000 draws": partial(dpp.sample, 1000),
-        "100 draws with `refine=4`": partial(dpp.sample, 100, refine=4, embeddings=rows),
-        "100 corrected draws": partial(true.sample, 100),
-        f"{4 * k} greedy picks": partial(select, rows, 4 * k, method="greedy"),
-        f"{4 * k} representative picks": partial(select, rows, 4 * k, method="representative"),
-        "A representative tenth": partial(select, rows, 0.1, method="representative"),
-        "`deduplicate`": partial(deduplicate, rows),
-        f"`DiverseTopK`, {len(queries)} sets": partial(DiverseTopK(10), queries),
-        f"Re-rank {len(queries)} queries": partial(rerank, queries, queries[..., 0], 10),
-    }
+def comparisons(device: torch.device, quick: bool, failed: list[str]) -> Iterator[list[str]]:
+    """Each job's time there and on the CPU, and whether its result is as good."""
+    there, here = (make_jobs(where, quick) for where in (device, torch.device("cpu")))
+    for name in there:
+        pair = there[name], here[name]
+        ours, cpus = (job.score(job.run()) for job in pair)
+        agrees = math.isclose(ours, cpus, rel_tol=_TOLERANCE)
+        failed += [] if agrees else [name]
+        times = race(*(job.run for job in pair), rounds=1 if quick else 3)
+        yield versus(name, *times, "agrees" if agrees else f"**{ours:.4g}, not {cpus:.4g}**")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -73,15 +70,11 @@ def main(arguments: list[str] | None = None) -> None:
     print(describe(device) + ("\nThis is not a GPU." if device.type == "cpu" else ""))
     scenarios = WITHOUT_FLOAT64 if options.quick or device.type == "mps" else SCENARIOS
     print_table("Correctness", ["Scenario", "Result"], checks(scenarios, device, failed))
+    if not failed:
+        header = ["Job", str(device), "This machine's CPU", "Ratio", "Result"]
+        print_table("Speed", header, comparisons(device, options.quick, failed))
     if failed:
         raise SystemExit(f"Failed: {', '.join(failed)}. Please paste this report into an issue.")
-    size, rounds = ((200, 4), 1) if options.quick else ((60_000, 64), 3)
-    there, here = jobs(device, *size), jobs(torch.device("cpu"), *size)
-    print_table(
-        "Speed",
-        ["Work", str(device), "This machine's CPU", "Ratio"],
-        (versus(name, *race(there[name], here[name], rounds=rounds)) for name in there),
-    )
 
 
 if __name__ == "__main__":

@@ -42,6 +42,23 @@ def semhash(rows: np.ndarray, *thresholds: float) -> Iterator[np.ndarray]:
         yield np.array(sorted(map(int, index.self_deduplicate(threshold).selected)))
 
 
+def faiss_range(rows: np.ndarray, threshold: float) -> Iterator[np.ndarray]:
+    """The rows kept by a sweep over the range search of an inverted file, with 8 probes of √N."""
+    import faiss
+
+    faiss.normalize_L2(rows)
+    index = faiss.index_factory(
+        rows.shape[1], f"IVF{int(len(rows) ** 0.5)},Flat", faiss.METRIC_INNER_PRODUCT
+    )
+    index.train(rows)
+    index.add(rows)
+    index.nprobe, is_kept = 8, np.ones(len(rows), bool)
+    edges, _, matches = index.range_search(rows, threshold)
+    for row, found in enumerate(np.split(matches, edges[1:-1].astype(int))):
+        is_kept[found[found > row]] &= not is_kept[row]
+    yield np.flatnonzero(is_kept)
+
+
 def run(peer: str, path: Path, *arguments: float) -> list[tuple[float, np.ndarray]]:
     """The time and the result of each stage of a peer, on the rows saved at `path`."""
     command = [sys.executable, __file__, peer, str(path), *map(str, arguments)]
@@ -51,7 +68,7 @@ def run(peer: str, path: Path, *arguments: float) -> list[tuple[float, np.ndarra
 
 
 def _serve(peer: str, path: str, *arguments: str) -> None:
-    __import__(peer)
+    __import__(peer.partition("_")[0])
     numbers = (float(text) if "." in text else int(text) for text in arguments)
     stages, results, marks = globals()[peer](np.load(path), *numbers), [], [time.perf_counter()]
     for result in stages:

@@ -1,5 +1,6 @@
-"""`deduplicate` on real embeddings, beside brute force and semhash."""
+"""`deduplicate` on real embeddings, beside brute force, semhash and a FAISS range search."""
 
+import argparse
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,21 +16,23 @@ from torch_coredpp import deduplicate
 
 from ..measuring import outside, peers
 from ..measuring.isolation import isolated
-from ..measuring.timing import describe, show, timed
+from ..measuring.timing import describe, product, show, timed
 
-THRESHOLDS = (0.9, 0.95)
+THRESHOLD = 0.9
 _TILE = 2048
 
 
-def all_matches(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The later item, the earlier one and their cosine, for every pair that may count."""
+def all_matches(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The later and the earlier item of every match, but those that float32 cannot judge."""
     rows, found = torch.nn.functional.normalize(rows), []
     for top in range(0, len(rows), _TILE):
         for left in range(0, top + 1, _TILE):
             block = rows[top : top + _TILE] @ rows[left : left + _TILE].T
             block = block.tril_(-1) if left == top else block
-            down, across = (block >= min(THRESHOLDS)).nonzero().unbind(1)
-            found.append(((down + top).int(), (across + left).int(), block[down, across]))
+            # Most rows match nothing, and to skip them makes brute force twice as fast.
+            matched = (block.amax(1) >= THRESHOLD).nonzero().squeeze(1)
+            down, across = (block[matched] >= THRESHOLD + 1e-6).nonzero().unbind(1)
+            found.append(((matched[down] + top).int(), (across + left).int()))
     return tuple(map(torch.cat, zip(*found, strict=True)))
 
 
@@ -43,39 +46,69 @@ def recall(keep: object, count: int, later: Tensor, earlier: Tensor) -> str:
 def comparisons(sets: dict[str, Tensor], path: Path, quick: bool) -> Iterator[list[str]]:
     for name, rows in sets.items():
         np.save(path, rows)
-        brute_force, (later, earlier, cosines) = timed(partial(all_matches, rows))
-        stages = outside.run("semhash", path, *THRESHOLDS) if peers.has("semhash", quick) else []
-        for stage, threshold in enumerate(THRESHOLDS, 1):
-            time, found = timed(partial(deduplicate, rows, threshold))
-            # Float32 cannot judge a pair at the threshold itself.
-            pairs = [items[cosines > threshold + 1e-6] for items in (later, earlier)]
-            theirs = ["", "", ""]
-            if stages:
-                total, keep = stages[0][0] + stages[stage][0], stages[stage][1]
-                theirs = [recall(keep, len(rows), *pairs), show(total), f"{total / time:.1f}×"]
-            yield [
-                f"{name}, {len(rows):,} × {rows.shape[1]}",
-                threshold,
-                f"{len(rows) - len(found.keep):,}",
-                recall(found.keep, len(rows), *pairs),
-                "{:.2%} ± {:.2%}".format(*found.recall),
-                show(time),
-                *theirs,
-                show(brute_force),
-            ]
+        time, found = timed(partial(deduplicate, rows, THRESHOLD))
+        brute_force, pairs = timed(partial(all_matches, rows))
+        line = [f"{name}, {len(rows):,} × {rows.shape[1]}", f"{len(rows) - len(found.keep):,}"]
+        line += [recall(found.keep, len(rows), *pairs), "{:.2%} ± {:.2%}".format(*found.recall)]
+        line += [show(time), f"{brute_force / time:.1f}×"]
+        for library, peer in (("semhash", "semhash"), ("faiss", "faiss_range")):
+            stages = outside.run(peer, path, THRESHOLD) if peers.has(library, quick) else []
+            ratio = sum(seconds for seconds, _ in stages) / time
+            line.append(
+                f"{ratio:.1f}× at {recall(stages[-1][1], len(rows), *pairs)}" if stages else ""
+            )
+        yield line
 
 
-def prepare(path: Path) -> Callable[[], object]:
-    rows = np.load(path)
-    return lambda: torch.save(tuple(deduplicate(rows).recall), path.with_suffix(".pt"))
+def blends(passages: Tensor, count: int) -> Tensor:
+    """Blends of three passages each. A fifth are copies of others, at cosines from 0.9 to 1."""
+    generator, distinct = torch.Generator().manual_seed(0), count * 4 // 5
+
+    def some(count: int) -> Tensor:
+        return passages[torch.randint(len(passages), (count,), generator=generator)]
+
+    rows = torch.nn.functional.normalize(
+        some(distinct).add_(some(distinct), alpha=0.8).add_(some(distinct), alpha=0.6)
+    )
+    shifts = 0.48 * torch.rand(count - distinct, 1, generator=generator) * some(count - distinct)
+    return torch.cat([rows, rows[: len(shifts)] + shifts])[
+        torch.randperm(count, generator=generator)
+    ]
 
 
-def large(images: Tensor, path: Path) -> list[str]:
-    rows = datasets.principal_components(datasets.crops(images, 20, 2), 384)
-    np.save(path, rows)
-    cost = isolated(prepare, path)
-    stated = "{:.2%} ± {:.2%}".format(*torch.load(path.with_suffix(".pt"), weights_only=True))
-    return [f"{len(rows):,} × 384", show(cost.seconds), cost.memory, stated]
+def prepare(path: Path, threshold: float) -> Callable[[], object]:
+    rows = torch.from_numpy(np.load(path))
+
+    def run() -> None:
+        found = deduplicate(rows, threshold)
+        torch.save((len(found.keep), *found.recall), path.with_suffix(".pt"))
+
+    return run
+
+
+def large(options: argparse.Namespace, path: Path) -> Iterator[list[str]]:
+    passages, images = texts.passages(options), datasets.fashion_mnist(options)[0]
+    crops = partial(datasets.crops, images[: 20 if options.quick else 40_000], 20, 2)
+    sets = [
+        ("Blends of text", partial(blends, passages, 100_000), 0.9),
+        ("Blends of text", partial(blends, passages, 1_000_000), 0.9),
+        ("Crops of images", lambda: datasets.principal_components(crops(), 384), 0.95),
+    ]
+    for name, make, threshold in (
+        [("Blends", partial(blends, passages, 500), 0.9)] if options.quick else sets
+    ):
+        np.save(path, rows := make())
+        before, cost = product(rows[:100_000]), isolated(prepare, path, threshold)
+        unit = (before + product(rows[:100_000])) / 2 * max(1, len(rows) / 100_000)
+        kept, *stated = torch.load(path.with_suffix(".pt"), weights_only=True)
+        figures = show(cost.seconds), f"{cost.seconds / unit:.1f}", cost.memory
+        yield [
+            f"{name}, {len(rows):,}",
+            threshold,
+            f"{len(rows) - kept:,}",
+            "{:.2%} ± {:.2%}".format(*stated),
+            *figures,
+        ]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -90,16 +123,22 @@ def main(arguments: list[str] | None = None) -> None:
                 "Text": texts.passages(options),
                 "Images": datasets.many_image_embeddings(options),
             }
-            ours, theirs = (
-                ["Dropped", "Recall", "As stated", "Time"],
-                ["Its recall", "Its time", "Ratio"],
+            header = [
+                "Data",
+                "Dropped",
+                "Recall",
+                "As stated",
+                "Time",
+                "Brute force",
+                "semhash",
+                "FAISS",
+            ]
+            print_table(
+                f"At a cosine of {THRESHOLD}", header, comparisons(sets, path, options.quick)
             )
-            header = ["Data", "Cosine", *ours, *theirs, "Brute force"]
-            print_table("Beside semhash", header, comparisons(sets, path, options.quick))
         if options.only != "peers":
-            images = datasets.fashion_mnist(options)[0][: 20 if options.quick else 40_000]
-            header = ["Rows", "Time", "Memory", "Stated recall"]
-            print_table("Crops of images, at 0.95", header, [large(images, path)])
+            header = ["Rows", "Cosine", "Dropped", "Stated recall", "Time", "In products", "Memory"]
+            print_table("At scale", header, large(options, path))
 
 
 if __name__ == "__main__":

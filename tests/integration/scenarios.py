@@ -12,6 +12,7 @@ from torch_coredpp import (
     AdaptiveBatchSampler,
     CoreDPP,
     CoreDPPBatchSampler,
+    DiversePool,
     DiverseTopK,
     deduplicate,
     diverse_loader,
@@ -26,6 +27,7 @@ from torch_coredpp.kernels import RBF, Cosine
 from torch_coredpp.support.precision import precise_device
 
 from ..oracles import distinct, fits, module_law, points, rbf, rng
+from ..selection.paths import switched
 
 
 def fitting(device):
@@ -144,12 +146,29 @@ def curating(device):
         assert torch.equal(found.cpu(), call(few.cpu(), target.cpu()))
 
 
+def curating_in_clusters(device):
+    rows, quality = points(1500, 64, dtype=torch.float32), torch.rand(1500) + 0.5
+    rows[1000:] = rows[:500] + 0.1 * rows[1000:]
+    there = rows.to(device)
+    small = {"cluster_sizes": (200, 200), "duplicate_pairs": 0, "search_work": 0, "search_rows": 64}
+    with switched(facility_location_pairs=0, k_center_work=0, logdet_work=0, **small):
+        for method in ("greedy", "representative", "farthest"):
+            assert distinct(
+                select(there, 60, method=method, given=range(99), quality=quality).cpu()
+            )
+        assert distinct(select(there, 60, method="representative", target=there[:300]).cpu())
+        assert (nearest_picks(there, range(500))[1000:].cpu() == torch.arange(500)).sum() > 490
+        assert 1000 <= len(deduplicate(there).keep) < 1010
+        assert 500 <= len(deduplicate(there[500:], against=rows[:500]).keep) < 510
+
+
 def picking_in_a_model(device):
     def run(device):
         rows = points(60, 6, dtype=torch.float32).view(3, 20, 6).to(device).requires_grad_()
         layer = DiverseTopK(4, kernel=RBF(learnable=True)).to(device)
         draw = layer(rows, rows[..., 0], rows[..., 1] > -1, generator=rng())
-        (draw.embeddings.sum() + draw.log_prob.sum()).backward()
+        out = DiversePool(3)(rows, rows[..., 0], sizes=rows[..., 2].exp(), generator=rng())
+        (draw.embeddings.sum() + draw.log_prob.sum() + out.unpool(out.embeddings).sum()).backward()
         assert layer.eval()(rows.half()).embeddings.device.type == device.type
         return draw.indices.cpu(), rows.grad.cpu(), layer.kernel.log_factor.grad.cpu()
 
@@ -239,6 +258,7 @@ SCENARIOS = [
     weighting_losses,
     covering_and_reranking,
     curating,
+    curating_in_clusters,
     picking_in_a_model,
     adapting,
     correcting,

@@ -20,11 +20,19 @@ def test_on_the_real_device(scenario, pytestconfig):
     scenario(torch.device(pytestconfig.getoption("--device") or default))
 
 
-@pytest.mark.skipif(
+SIMULATED = pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot register a backend from Python",
 )
-def test_no_operation_mixes_devices():
+
+
+@SIMULATED
+def test_launches_waits_and_memory_stay_within_what_the_manual_says():
+    assert len(python("-m", "tests.scripts.device_costs").split()) == 8
+
+
+@SIMULATED
+def test_no_operation_mixes_devices_or_is_refused_in_deterministic_mode():
     passed = python("-m", "tests.scripts.simulated_device").split()
     assert passed == [scenario.__name__ for scenario in SCENARIOS + WITHOUT_FLOAT64]
 

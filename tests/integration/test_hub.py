@@ -16,6 +16,7 @@ FROM_A_BARE_CLONE = """
 import sys, torch
 # Only what the hub entry points declare may be needed.
 sys.modules.update(dict.fromkeys(["scipy", "sklearn", "matplotlib", "torchvision", "safetensors"]))
+sys.modules["pyarrow"] = None
 torch.hub.set_dir(".")
 options = dict(trust_repo=True, skip_validation=True)
 print(*torch.hub.list("owner/repo:main", **options))
@@ -30,6 +31,9 @@ assert len(load("rerank", torch.randn(100, 5), torch.rand(100), 3)) == 3
 assert load("deduplicate", torch.ones(9, 5)).keep.tolist() == [0]
 assert load("nearest_picks", torch.eye(2), [1, 0]).tolist() == [1, 0]
 assert load("diverse_top_k", 2)(torch.randn(3, 9, 5)).indices.shape == (3, 2)
+assert load("diverse_pool", 2)(torch.randn(3, 9, 5)).sizes.sum() == 27
+import numpy; numpy.save("rows.npy", numpy.eye(3))
+assert len(load("select", load("shards", "rows.npy"), 2)) == 2
 dataset = load("with_indices", range(100))
 assert len(list(load("diverse_loader", dataset, torch.randn(100, 5), 4))) == 25
 adaptive = load("adaptive_batch_sampler", 100, 4)
@@ -59,11 +63,13 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
         "coredpp",
         "deduplicate",
         "diverse_loader",
+        "diverse_pool",
         "diverse_top_k",
         "embed_images",
         "nearest_picks",
         "rerank",
         "select",
+        "shards",
         "with_indices",
     ]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from tests.integration.test_curating import CALLS, ROWS, SIZES
+from tests.integration.test_curating import CALLS, ROWS, SIZES, on_every_path, with_narrow_search
 from torch_coredpp import deduplicate, select
 
 from ..probes import LargestAllocation
@@ -18,6 +18,9 @@ def failures(rank, shard, group):
     for name, call in {
         "NaN": lambda: deduplicate(spoilt, group=group),
         "text": lambda: select("rows" if rank == 1 else shard(ROWS), 5, group=group),
+        "device": lambda: select(
+            shard(ROWS), 5, device="cuda:99" if rank == 1 else None, group=group
+        ),
         "options": lambda: select(shard(ROWS), 5 + rank, group=group),
         "threshold": lambda: deduplicate(shard(ROWS), 1 + rank, group=group),
     }.items():
@@ -38,6 +41,10 @@ def main(folder):
 
     results = dict(failures(rank, shard, group))
     results |= {name: call(shard, group) for name, call in CALLS.items()}
+    results["recall"] = with_narrow_search(shard, group)
+    for number, (request, path) in enumerate(on_every_path()):
+        picks = request.run(path, lambda values: shard(torch.as_tensor(values)), group)
+        results[number] = torch.from_numpy(picks)
     rows = torch.randn(18_000 // len(sizes), 768)
     with LargestAllocation() as largest:
         select(rows, 0.1, method="representative", group=group)

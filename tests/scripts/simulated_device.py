@@ -1,9 +1,12 @@
 """A second device that computes on the CPU, and refuses to mix with it just as CUDA does.
 
-Registering a backend cannot be undone, so this runs in a process of its own.
+It also counts what it is asked to do. Registering a backend cannot be undone, so this runs in a
+process of its own.
 """
 
 import contextlib
+import weakref
+from dataclasses import dataclass
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -16,7 +19,84 @@ DEVICE = torch.device("simulated", 0)
 aten = torch.ops.aten
 # These take CPU indices for a tensor on another device.
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_)
+# The host needs a value, a size or a status from these.
+WAITING = (
+    *(aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten.bincount),
+    *(aten._unique2, aten.unique_consecutive, aten._linalg_eigh, aten._linalg_check_errors),
+    aten.cholesky_inverse,
+)
+# What CUDA refuses in deterministic mode, in some torch from 2.4 on, given the arguments.
+NOT_DETERMINISTIC = {
+    aten.cumsum: lambda values, *_: values.is_floating_point(),
+    aten.cumsum_: lambda values, *_: values.is_floating_point(),
+    aten.kthvalue: lambda *_: True,
+    aten.median: lambda _, *dim: bool(dim),
+    aten.nanmedian: lambda _, *dim: bool(dim),
+    aten.bincount: lambda _, weights=None, *__: weights is not None,
+    aten.histc: lambda *_: True,
+    aten.put_: lambda *_: True,
+    aten.scatter_reduce: lambda *arguments: "prod" in arguments[4:],
+    aten.scatter_reduce_: lambda *arguments: "prod" in arguments[4:],
+}
 lacks_float64 = False
+counting = []
+
+
+@dataclass
+class Counts:
+    """Launches are a lower bound, since a sort or a factorisation is several kernels."""
+
+    launches: int = 0
+    waits: int = 0
+    peak: int = 0
+    held: int = 0
+    # Multiplications in matrix products.
+    products: int = 0
+    float64_products: int = 0
+    host_products: int = 0
+    result: object = None
+
+    def note(self, operation, args, kwargs, results, on_device):
+        kind, inputs = operation.overloadpacket, tree_leaves(args)
+        work = results[0].numel() * args[-1].shape[-2] if kind in PRODUCTS else 0
+        sides = {isinstance(t, Simulated) for t in inputs if isinstance(t, torch.Tensor) and t.ndim}
+        if not (on_device or any(isinstance(t, Simulated) for t in inputs)):
+            self.host_products += work
+            return
+        self.products += work
+        self.float64_products += work if work and args[-1].dtype == torch.float64 else 0
+        by_mask = kind in INDEXING and any(getattr(t, "dtype", None) == torch.bool for t in args[1])
+        crosses = len(sides | {on_device}) > 1 and not kwargs.get("non_blocking")
+        self.waits += kind in WAITING or by_mask or crosses
+        if operation.is_view or kind is aten._unsafe_view:
+            return
+        self.launches += "empty" not in kind.__name__ and any(t.numel() for t in results)
+        for storage in (
+            t.untyped_storage() for t in results if on_device and not operation._schema.is_mutable
+        ):
+            self.hold(storage.nbytes())
+            weakref.finalize(storage, self.hold, -storage.nbytes())
+
+    def hold(self, size):
+        self.held += size
+        self.peak = max(self.peak, self.held)
+
+
+def counted(job):
+    """The `Counts` of `job()`, within a `simulation`."""
+    counting.append(counts := Counts())
+    try:
+        counts.result = job()
+    finally:
+        counting.pop()
+    return counts
+
+
+def as_tf32(values):
+    """Rounded to the 11 bits that TF32 keeps."""
+    fractions, exponents = values.frexp()
+    return torch.ldexp((fractions * 2048).round() / 2048, exponents)
 
 
 class Simulated(torch.Tensor):
@@ -51,14 +131,9 @@ def run(operation, args, kwargs):
         checked = [args[0], *args[2:3]] if operation.overloadpacket in INDEXING else tensors
         if any(not isinstance(tensor, Simulated) and tensor.ndim for tensor in checked):
             raise RuntimeError(f"{operation} mixes devices")
-    floats = any(tensor.is_floating_point() for tensor in tensors)
-    if (
-        on_device
-        and floats
-        and operation.overloadpacket is aten.cumsum
-        and torch.are_deterministic_algorithms_enabled()
-    ):
-        raise RuntimeError("cumsum is not deterministic, as on CUDA in torch 2.4")
+    refuses = NOT_DETERMINISTIC.get(operation.overloadpacket)
+    if on_device and refuses and torch.are_deterministic_algorithms_enabled() and refuses(*args):
+        raise RuntimeError(f"{operation} is not deterministic on CUDA")
     if lacks_float64 and on_device and kwargs.get("non_blocking"):
         raise RuntimeError("a copy that does not block may read freed memory, as on MPS")
     if lacks_float64 and on_device and operation.overloadpacket is aten.index_copy_:
@@ -82,11 +157,25 @@ def run(operation, args, kwargs):
         with torch.inference_mode(inference):
             return Simulated(result.resolve_conj().resolve_neg())
 
-    return tree_map(wrap, operation(*plain_args, **plain_kwargs))
+    is_product = (
+        on_device and operation.overloadpacket in PRODUCTS and args[-1].dtype == torch.float32
+    )
+    if is_product and torch.backends.cuda.matmul.allow_tf32 and args[-2].shape[-2] > 1:
+        plain_args = (*plain_args[:-2], *map(as_tf32, plain_args[-2:]))
+    result = operation(*plain_args, **plain_kwargs)
+    for counts in counting:
+        results = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
+        counts.note(operation, args, kwargs, results, on_device)
+    return tree_map(wrap, result)
 
 
 class Factories(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        # Inference mode skips the step that breaks up operations such as matmul and item.
+        with self:
+            result = operation.decompose(*args, **(kwargs or {})) if counting else NotImplemented
+        if result is not NotImplemented:
+            return result
         return run(operation, args, kwargs or {})
 
 
@@ -122,9 +211,14 @@ if __name__ == "__main__":
     with simulation():
         with pytest.raises(RuntimeError, match="mixes devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
+        torch.use_deterministic_algorithms(True)
+        with pytest.raises(RuntimeError, match="not deterministic"):
+            torch.ones(2, device=DEVICE).median(0)
         for scenario in SCENARIOS:
+            torch.use_deterministic_algorithms(True)
             scenario(DEVICE)
             print(scenario.__name__)
+        torch.use_deterministic_algorithms(False)
         lacks_float64 = True
         with pytest.raises(RuntimeError, match="while leaving"):
             torch.ones(2, device=DEVICE).to("cpu", torch.float64)

@@ -11,7 +11,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.oracles import points, rng
-from torch_coredpp import CoreDPP
+from torch_coredpp import AdaptiveBatchSampler, CoreDPP, DiversePool, diverse_loader
 from torch_coredpp.kernels import RBF
 
 ROWS = points(200, 6, dtype=torch.float32)
@@ -79,12 +79,37 @@ def fsdp2_learns_the_same_bandwidth():
     )
 
 
+def ddp_trains_a_pool_alike_on_every_rank():
+    torch.manual_seed(0)
+    pool = DistributedDataParallel(DiversePool(4, kernel=RBF(learnable=True), reduce="core"))
+    for _ in range(2):
+        pool(ROWS.view(2, 100, 6)[dist.get_rank()]).embeddings.square().sum().backward()
+    gradients = [None, None]
+    dist.all_gather_object(gradients, pool.module.kernel.log_factor.grad.item())
+    assert gradients[0] == gradients[1] != 0
+
+
+def the_first_ranks_fit_and_plan_serve_all():
+    rank, found = dist.get_rank(), [None, None]
+    # Other rows on the second rank stand for another GPU's rounding.
+    loader = diverse_loader(range(200), ROWS + rank * ROWS.flip(0), 4, rank=rank, world_size=2)
+    sampler = AdaptiveBatchSampler(200, 4, rank=rank, world_size=2)
+    sampler.observe(range(200), ROWS, ROWS[:, 0].abs())
+    sampler._seen.read().losses.mul_(1 + rank)
+    next(iter(sampler))
+    own = loader.batch_sampler.dpp.partition.tolist(), sampler.inclusion_probs().tolist()
+    dist.all_gather_object(found, own)
+    assert found[0] == found[1]
+
+
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     for check in (
         ddp_makes_ranks_that_fitted_apart_agree,
         fsdp1_mixed_precision_leaves_the_coreset,
         fsdp2_learns_the_same_bandwidth,
+        ddp_trains_a_pool_alike_on_every_rank,
+        the_first_ranks_fit_and_plan_serve_all,
     ):
         check()
         print(check.__name__)

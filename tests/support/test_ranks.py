@@ -5,6 +5,7 @@ import torch
 import torch.distributed as dist
 
 from torch_coredpp import CoreDPP
+from torch_coredpp.support import ranks
 from torch_coredpp.support.ranks import _comm_device
 
 
@@ -30,3 +31,17 @@ def test_a_group_with_no_named_backend_serves(monkeypatch, rows):
         assert CoreDPP(4).to(device).fit(rows, group=dist.group.WORLD).num_items == 200
     finally:
         dist.destroy_process_group()
+
+
+def test_ranks_on_unlike_devices_meet_on_the_host_and_a_subgroup_makes_no_group(monkeypatch):
+    monkeypatch.setattr(dist, "get_rank", lambda group: 0)
+    monkeypatch.setattr(dist, "get_world_size", lambda group=None: 2 if group else 3)
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: group)
+    monkeypatch.setattr(ranks, "block_elements", lambda device: 1 << 24)
+    assert ranks.host_group("cuda:nccl") == "cuda:nccl"
+    for other, expected in (("cuda", "cuda"), ("cpu", "cpu")):
+        own = ranks.Ranks("cpu:gloo,cuda:nccl", torch.device("cuda"))
+        own.all_gather_object = lambda shard, other=other: [shard, (0, other, 1 << 20)]
+        own.lay_out(5)
+        assert (own._comm_device.type, own._common_device.type) == (expected, "cpu")
+        assert own.block_elements == 1 << 20

@@ -105,7 +105,7 @@ def _find_centres(
     drawn = starts + torch.randint(1 << 62, shape, generator=generator, device="cpu") % sizes
     samples = index[clusters.members[upload(drawn, items.device)]]
 
-    def k_means(rows: Tensor, _: None) -> tuple[Tensor]:
+    def k_means(rows: Tensor, job: None) -> tuple[Tensor]:
         points = items.fitted.coordinates(items.fitted.points(rows))
         # Measured from a member, even the tightest cluster keeps its digits.
         origin, points = points[:, :1], points - points[:, :1]

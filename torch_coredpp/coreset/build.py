@@ -15,7 +15,7 @@ from ..items.items import Items, fit_kernel
 from ..kdpp.polynomials import log_polynomial_table
 from ..kdpp.spectrum import rescale
 from ..kernels import Kernel
-from ..support.memory import require_memory
+from ..support.memory import at_once, require_memory
 from ..support.randomness import new_generator, seeded_generator
 from ..support.ranks import Ranks
 from .context import FitContext, medoids
@@ -40,8 +40,9 @@ def require_room(settings: Settings, count: int, dim: int, device: torch.device)
     """Refuse, before any work, a construction that cannot fit in memory."""
     size = settings.cores_for(count)
     side = size / settings.blocks_for(count)
+    blocks = 8 * at_once(count * int(dim + side) // 2, device)
     require_memory(
-        64 * count + 96 * size * side + 8 * min(20 * side, count) * dim,
+        64 * count + 96 * size * side + 8 * min(20 * side, count) * dim + blocks,
         device,
         f"A coreset of {size:,} cores for {count:,} items",
         "Use more blocks, fewer cores, a smaller k, or fewer items.",

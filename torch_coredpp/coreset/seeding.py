@@ -127,7 +127,7 @@ def _reseed_from_outliers(
         fit.masses(partition).to(points),
     )
     # A step on such small matrices costs less on the host than its launches.
-    sources = _replacements(*(table.cpu() for table in tables), far=centres.far)
+    sources = _replacements(centres.far, *(table.cpu() for table in tables))
     sources = fit.ranks.broadcast(upload(sources, fit.device))
     replaced = sources >= 0
     centres.coordinates = torch.where(replaced.unsqueeze(1), points[sources], centres.coordinates)
@@ -136,7 +136,7 @@ def _reseed_from_outliers(
 
 
 def _replacements(
-    distances: Tensor, among_far: Tensor, spacing: Tensor, masses: Tensor, far: float
+    far: float, distances: Tensor, among_far: Tensor, spacing: Tensor, masses: Tensor
 ) -> Tensor:
     """(M,) the far item that replaces each centre, or -1. The `distances` are from the centres."""
     merged_mass = 1 / (1 / masses + 1 / masses.unsqueeze(1))

@@ -16,7 +16,7 @@ from ..coreset.draws import Coreset
 from ..items.items import Items, QuickGram
 from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.spectrum import warn_low_rank
-from ..support.memory import block_slices, require_memory
+from ..support.memory import at_once, block_slices, require_memory
 from ..support.numerics import running_sum
 from ..support.pickling import pickled_as
 from ..support.randomness import Estimate, mean_of, uniform
@@ -194,7 +194,9 @@ class Rejection:
     def _set_up(self, dtype: torch.dtype) -> None:
         items, size = self._items, len(self.landmarks)
         require_memory(
-            (5 * size + 40) * len(items) + 60 * size**2,
+            (5 * size + 40) * len(items)
+            + 60 * size**2
+            + 16 * at_once(len(items) * size, items.device),
             items.device,
             f"Correcting draws of {len(items):,} items on {size:,} landmarks",
             "Fit with fewer cores, or use sample(refine=4, embeddings=embeddings).",

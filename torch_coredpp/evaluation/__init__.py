@@ -21,4 +21,4 @@ __all__ = [
     "total_variation",
 ]
 
-publish(__name__, Bounds, Estimate, Report)
+publish(__name__, Bounds, Report)

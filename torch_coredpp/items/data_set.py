@@ -136,7 +136,7 @@ def _in_columns_of(first: Rows, second: Rows, name: str) -> Rows:
         )
     wanted, found = list(first.columns), list(second.columns)
     # pandas numbers the columns of a table that has no names.
-    unnamed = ([], list(range(first.dim)))
+    unnamed: tuple[list[int], ...] = ([], list(range(first.dim)))
     if wanted == found or len(wanted) != first.dim or len(found) != first.dim:
         return second
     if set(wanted) == set(found) and len(set(wanted)) == len(wanted):

@@ -28,7 +28,7 @@ class MatrixDistribution(PlainPickle):
         """Take its shape. Returns it symmetric in float64, and the relative error to forgive."""
         shape = tuple(getattr(kernel_matrix, "shape", ()))
         require_memory(
-            48 * math.prod(shape),
+            40 * math.prod(shape),
             kernel_matrix.device if isinstance(kernel_matrix, Tensor) else torch.device("cpu"),
             f"An exact {type(self).__name__} on a kernel of shape {shape}",
             "Use CoreDPP, which never forms the N × N matrix.",

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..support.memory import block_slices, require_memory
+from ..support.memory import at_once, block_slices, require_memory
 from ..support.pickling import pickled_as
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors, small_steps
@@ -23,9 +23,13 @@ from .projection import chain_rule, pooled_rejection
 from .single import Array, by_blocks, by_items
 
 # The chain rule spends a product with the whole basis on each item, so it suits small bases.
+# There it pays over twofold in `benchmarks.fast_paths`.
 _CHAIN_RULE_BASIS = 96 * 96
 _CHAIN_RULE_ITEMS = 12
+# One draw is all overhead, so `single` has samplers for it. The one in NumPy suits so many items.
+_MOST_SINGLE_DRAWS = 1
 _MOST_ITEMS_ON_HOST = 512
+# An attempt fails with a probability of a few per cent, so this many mean a broken basis.
 _MAX_ATTEMPTS = 40
 _NOT_ORTHONORMAL = "Could not draw distinct items: the eigenvectors are not orthonormal."
 
@@ -49,10 +53,11 @@ class Eigenbasis:
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(G, count, k) distinct indices below M, for each of the G kernels."""
         groups, k = self._values.shape[0], self.k
-        if groups * count == 1:
+        if 0 < groups * count <= _MOST_SINGLE_DRAWS:
             return self._draw_one(generator).view(1, 1, k)
         require_memory(
-            40 * groups * count * k,
+            40 * groups * count * k
+            + 12 * at_once(groups * count * k * self._rows.shape[1], self._rows.device),
             self._rows.device,
             f"Making {groups * count:,} draws of k={k} at once",
             "Draw fewer at a time.",

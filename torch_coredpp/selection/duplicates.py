@@ -20,6 +20,7 @@ from ..items.fitted_kernel import FittedDot
 from ..items.items import Items
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_seed
+from ..support.memory import require_memory
 from ..support.numerics import where_true
 from ..support.precision import full_precision, moved, precise_device, upload, warn
 from ..support.randomness import Estimate
@@ -29,6 +30,8 @@ from .matching import SAMPLE_SIZE, Matcher, Pairs, keep_best
 # is all the pairs of 256 items, at which the halving of a dense group stops.
 _PAIRS_PER_ITEM = 6
 _FEWEST_PAIRS = 1 << 15
+# With the visits of a large search. The screen takes more, but only if that is free.
+_BYTES_PER_ITEM = 400
 
 
 class Duplicates(NamedTuple):
@@ -100,6 +103,7 @@ def deduplicate(
             other=against,
             other_name="against",
         )
+        _require_room(data)
         items, own, others = data.prepare()
         # From here on an item is a position in `index`, where an original precedes its copies.
         order = torch.arange(len(own), device=own.device)
@@ -129,6 +133,14 @@ def _check_options(threshold: Any, recall: Any, quality: Any, against: Any) -> N
         raise ValueError(
             "quality does not combine with against, whose rows are never dropped. Leave it out."
         )
+
+
+def _require_room(data: DataSet) -> None:
+    """The tables for each item, and one tile of float32 scores."""
+    count, ranks = data.ranks.total + data.other_count, data.ranks
+    needed = _BYTES_PER_ITEM * count + 4 * min(count**2, 4 * ranks.block_elements)
+    remedy = "Deduplicate each part of the rows in turn, and then what they keep."
+    require_memory(needed, ranks.device, f"Deduplicating {count:,} items", remedy)
 
 
 def _find_sources(

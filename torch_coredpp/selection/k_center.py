@@ -36,8 +36,6 @@ def gain(weights: Tensor, nearest_distances: Tensor) -> Tensor:
 class KCenter(Method):
     """Adds, in turn, the item whose distance from the picks, times its quality, is largest."""
 
-    bytes_per_pair = 6
-
     def with_given(self, problem: Problem) -> Problem:
         """`served` is each candidate's squared distance from the nearest given item found."""
         nothing = torch.full_like(problem.weights, math.inf)

@@ -45,7 +45,7 @@ class LogDeterminant(Method):
     """Adds, in turn, the item that raises the determinant most."""
 
     uses_determinant = True
-    bytes_per_pair = 20
+    bytes_per_pair = 12
 
     def is_affordable(self, sizes: Sizes, k: int) -> bool:
         depth = k + sizes.given

@@ -268,6 +268,7 @@ class Matcher:
         first, second = (
             fitted.points(self._items.fetch(self._index[some])) for some in (starts, ends)
         )
+        allowed: Tensor | float
         if isinstance(fitted, FittedRBF):
             allowed = -2 * self._least
         else:

@@ -146,14 +146,14 @@ class Method(abc.ABC):
         adds_weights: Whether an item that stands for others takes on their weights.
         ordered: Whether its best picks come first.
         widening: Its default RBF bandwidth, over that of `CoreDPP`.
-        bytes_per_pair: What a batch of clusters takes at its peak, in float32.
+        bytes_per_pair: What a batch of clusters takes at its peak.
     """
 
     uses_determinant = False
     adds_weights = False
     ordered = True
     widening = 1
-    bytes_per_pair = 12
+    bytes_per_pair = 6
 
     def choose(self, problem: Problem, k: int) -> Picks:
         """k picks: the exact ones if those are affordable or demanded."""

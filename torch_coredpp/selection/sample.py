@@ -51,7 +51,7 @@ class Sample(LogDeterminant):
         return 96 * min(default_num_cores(k), _MOST_CORES) ** 2 + 200 * k**2 + 24 * sizes.given**2
 
     def bytes_to_be_exact(self, sizes: Sizes, k: int) -> int:
-        return 64 * sizes.candidates**2 + 24 * sizes.given**2
+        return 48 * sizes.candidates**2 + 24 * sizes.given**2
 
     def solve(self, problem: Problem, k: int) -> Picks:
         problem, count, generator = (

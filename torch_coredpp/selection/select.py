@@ -41,7 +41,7 @@ _METHODS: dict[str, Method] = {
 }
 # The tables for each item, and what a block's temporaries take for each of its elements.
 _BYTES_PER_ITEM = 160
-_BYTES_PER_ELEMENT = 16
+_BYTES_PER_ELEMENT = 6
 
 
 @full_precision
@@ -294,7 +294,7 @@ def _require_room(
     blocks = _BYTES_PER_ELEMENT * min(ranks.block_elements, ranks.total * (width + min(k, 256)))
     remedy = "Select from each part of the rows in turn, and then from all their picks."
     require_memory(
-        _BYTES_PER_ITEM * ranks.total + max(work, blocks),
+        _BYTES_PER_ITEM * ranks.total + work + blocks,
         ranks.device,
         f"Selecting {'exactly ' if exact else ''}among {ranks.total:,} items",
         "Leave out exact=True, or lower k or N." if exact else remedy,

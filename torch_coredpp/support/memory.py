@@ -29,10 +29,14 @@ def block_elements(device: torch.device) -> int:
 
 def block_slices(count: int, width: int, device: torch.device) -> Iterator[slice]:
     """Cut `count` rows, each of `width` working elements, into blocks that suit `device`."""
-    is_small = count * width <= _CPU_BLOCK_ELEMENTS
-    step = max(1, count if is_small else block_elements(device) // width)
+    step = max(1, at_once(count * max(1, width), device) // max(1, width))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
+
+
+def at_once(elements: int, device: torch.device) -> int:
+    """How many of so many `elements` are worked on at once."""
+    return elements if elements <= _CPU_BLOCK_ELEMENTS else min(elements, block_elements(device))
 
 
 def free_memory(device: torch.device) -> int:

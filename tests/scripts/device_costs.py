@@ -1,0 +1,152 @@
+"""What calls ask of the simulated device. Each check prints its name."""
+
+import contextlib
+from functools import partial
+from unittest import mock
+
+from .simulated_device import DEVICE, counted, simulation  # isort: skip
+
+import torch
+
+from torch_coredpp import (
+    KDPP,
+    AdaptiveBatchSampler,
+    CoreDPP,
+    DiversePool,
+    DiverseTopK,
+    deduplicate,
+    diverse_loader,
+    nearest_picks,
+    select,
+)
+from torch_coredpp.support import memory
+
+from ..oracles import points, rng
+
+HOST = points(20_000, 16, dtype=torch.float32)
+
+
+class Limit(float):
+    """A total memory that notes what each guard compares with it."""
+
+    asked = 0
+
+    def __lt__(self, needed):
+        self.asked = max(self.asked, needed)
+        return False
+
+
+def guards_state_the_peak_within_a_factor_of_two(rows):
+    dpp, gram = (
+        CoreDPP(32, seed=0, device=DEVICE).fit(rows),
+        (rows[:700] @ rows[:700].T).div(16).exp(),
+    )
+    wide = points(12_000, 256, dtype=torch.float32).to(DEVICE)
+    for name, call in {
+        "representative, whole": partial(select, rows[:4000], 20, method="representative"),
+        "representative": partial(select, rows, 700, method="representative"),
+        "farthest": partial(select, rows, 300, method="farthest"),
+        "greedy": partial(select, wide, 200, method="greedy"),
+        "sample, whole": partial(select, rows[:800], 20, seed=0),
+        "sample, refined": partial(select, rows, 60, seed=0),
+        "sample": partial(select, rows, 700, seed=0),
+        "deduplicate": partial(deduplicate, rows[:10_000]),
+        "fit": partial(CoreDPP(64, seed=0, device=DEVICE).fit, wide),
+        "KDPP": partial(KDPP, gram, 5),
+        "draws": partial(dpp.sample, 3000),
+        "corrected": partial(dpp.corrected, rows, tolerance=0.1),
+    }.items():
+        limit = Limit(1e15)
+        with mock.patch.multiple(
+            memory, _ALWAYS_FITS=0, _total_memory=lambda _, limit=limit: limit
+        ):
+            peak = counted(call).peak
+        assert 0.5 < limit.asked / peak < 2, (name, limit.asked, peak)
+
+
+def host_rows_are_worked_on_by_the_device_whether_they_fit_or_not(_):
+    host = HOST[:3000].numpy()
+    for free in (1 << 32, 1 << 10):
+        for call in (
+            partial(select, host, 20, method="farthest"),
+            partial(nearest_picks, host, range(50)),
+            lambda **options: deduplicate(host, 0.8, against=host[:500] + 0.1, **options).source,
+        ):
+            with mock.patch.object(memory, "_ASSUMED_FREE", free):
+                counts = counted(partial(call, device=DEVICE))
+            assert counts.products > counts.host_products
+            assert torch.equal(counts.result, call())
+    counts = counted(partial(diverse_loader, range(3000), host, 8, device=DEVICE))
+    assert counts.products > counts.host_products
+
+
+def blocks_shrink_with_the_free_memory(rows):
+    peaks = []
+    for free in (1 << 32, 1 << 26):
+        with mock.patch.object(memory, "_ASSUMED_FREE", free):
+            peaks.append(counted(partial(deduplicate, rows[:8000])).peak)
+    assert peaks[0] > 4 * peaks[1]
+
+
+def a_round_takes_many_picks(rows):
+    counts = counted(partial(select, rows, 2000, method="farthest"))
+    assert counts.launches < 3 * 2000
+    assert counts.waits < 200
+
+
+def a_plain_draw_waits_once_and_still_notices_a_write_through_data(rows):
+    dpp, other = (CoreDPP(8, seed=seed, device=DEVICE).fit(rows[:500]) for seed in (0, 1))
+    assert min(counted(dpp.sample).waits for _ in range(5)) == 1
+    for own, new in zip(dpp.buffers(), other.buffers(), strict=True):
+        own.held.copy_(new.held)
+    assert (other.partition[dpp.sample(50)].sort().values.diff() > 0).all()
+
+
+def observing_and_the_layers_never_wait(rows):
+    sampler, sets = AdaptiveBatchSampler(20_000, 64), rows[:80].view(4, 20, 16)
+    counts = counted(
+        lambda: [sampler.observe(range(64), rows[:64], rows[:64, 0]) for _ in range(99)]
+    )
+    assert counts.launches < 5 * 99
+    # The table's own upload.
+    assert counts.waits <= 1
+    for layer in (DiverseTopK(4), DiversePool(4)):
+        assert counted(partial(layer, sets, generator=rng())).waits == 0
+
+
+def deduplicate_under_rbf_keeps_to_float32(rows):
+    counts = counted(partial(deduplicate, rows[:6000], kernel="rbf"))
+    assert counts.float64_products < 0.2 * counts.products
+
+
+@contextlib.contextmanager
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def tf32_does_not_change_what_the_layers_give(rows):
+    sets, layer = torch.rand(4, 256, 3, generator=rng()).to(DEVICE), DiverseTopK(64).eval()
+    expected, product = layer(sets).log_prob.cpu(), sets @ sets.mT
+    with tf32():
+        assert (sets @ sets.mT - product).abs().max() > 1e-4
+        torch.testing.assert_close(layer(sets).log_prob.cpu(), expected, rtol=0.02, atol=0)
+
+
+if __name__ == "__main__":
+    with simulation():
+        for check in (
+            guards_state_the_peak_within_a_factor_of_two,
+            host_rows_are_worked_on_by_the_device_whether_they_fit_or_not,
+            blocks_shrink_with_the_free_memory,
+            a_round_takes_many_picks,
+            a_plain_draw_waits_once_and_still_notices_a_write_through_data,
+            observing_and_the_layers_never_wait,
+            deduplicate_under_rbf_keeps_to_float32,
+            tf32_does_not_change_what_the_layers_give,
+        ):
+            check(HOST.to(DEVICE))
+            print(check.__name__)
