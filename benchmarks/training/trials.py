@@ -38,7 +38,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def seeds(options: argparse.Namespace) -> range:
-    return range(1) if options.quick else range(100, 102) if options.validate else range(40, 44)
+    return range(1) if options.quick else range(100, 102) if options.validate else range(50, 54)
 
 
 def recorded(options: argparse.Namespace, key: object, run: Callable[[], list]) -> list:

@@ -123,8 +123,8 @@ def covering_and_reranking(device):
     ):
         assert torch.equal(call(rows.to(device)).cpu(), call(rows))
     many = points(17_000, 4, dtype=torch.float32)
-    many[:5] += 50
-    assert select(many.to(device), 9, method="representative", given=[7]).cpu().min() < 5
+    many[:500] += 50
+    assert select(many.to(device), 9, method="representative", given=[700]).cpu().min() < 500
 
 
 def curating(device):

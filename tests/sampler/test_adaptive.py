@@ -302,9 +302,20 @@ def test_wrong_labels_use_up_their_allowance_and_a_rare_group_stays_ahead():
     for _ in range(10):
         draws += torch.tensor(list(sampler)).flatten().bincount(minlength=2000)
     lift = sampler.inclusion_probs() * (2000 / 16)
-    assert 11 < draws[is_wrong].mean() < 15
+    assert 12 < draws[is_wrong].mean() < 16
     assert lift[is_wrong].mean() < 1.1
     assert lift[:40].mean() > 2
+
+
+def test_many_wrong_labels_send_it_back_to_shuffling_and_hard_items_alone_do_not():
+    spreads = []
+    for wrong in (0, 300):
+        losses = torch.linspace(0, 0.8, 2000).index_fill_(0, torch.arange(wrong), 6)
+        sampler = taught(torch.zeros(2000, 4), losses, num_batches=125)
+        for _ in range(5):
+            list(sampler)
+        spreads.append(sampler.inclusion_probs().std() / sampler.inclusion_probs().mean())
+    assert spreads[1] < 0.01 < 0.3 < spreads[0]
 
 
 def test_even_classes_are_drawn_by_their_errors_as_without_labels():

@@ -182,15 +182,19 @@ def search_for(kind, name):
 def test_the_recall_asked_for_is_reached_within_the_stated_error(switch, kind, name, leaks):
     switch(duplicate_pairs=500**2, search_rows=64)
     rows, kernel, matrix = search_for(kind, name)
-    own, others = (slice(0, None, 2), slice(1, None, 2)) if leaks else (slice(None), slice(None))
+    own, others = slice(None), slice(None)
+    if leaks:
+        # Every third row, so that many planted pairs have one row on each side.
+        is_other = np.arange(len(rows)) % 3 == 0
+        own, others = ~is_other, is_other
     options = {"kernel": kernel, "against": rows[others] if leaks else None}
     found, matches = (
         deduplicate(rows[own], 0.9, recall=0.97, **options),
-        matrix[own, others] >= 0.9 + 1e-5,
+        matrix[own][:, others] >= 0.9 + 1e-5,
     )
     is_kept = found.source.numpy() < 0
     np.testing.assert_allclose(
-        found.similarity[~is_kept], matrix[own, others][~is_kept, found.source[~is_kept]], 1e-4
+        found.similarity[~is_kept], matrix[own][:, others][~is_kept, found.source[~is_kept]], 1e-4
     )
     assert found.similarity[~is_kept].min() >= 0.9
     missed = (matches if leaks else np.tril(matches, -1) & is_kept).any(1) & is_kept

@@ -57,8 +57,8 @@ def kmeans_plus_plus(
 def _sample_in_pool(points: Tensor, rates: Tensor, exponentials: Tensor, count: int) -> Tensor:
     distances = squared_distances(points, points).double().clamp_min_(TINY**0.5)
     # One download, since a step on so small a matrix costs less than its launches.
-    held = torch.cat([torch.stack([rates, exponentials]), distances]).cpu()
-    rates, exponentials, distances = held[0], held[1], held[2:]
+    table = torch.cat([torch.stack([rates, exponentials]), distances]).cpu()
+    rates, exponentials, distances = table[0], table[1], table[2:]
     winners = []
     for _ in range(count):
         elapsed, winner = (exponentials / rates).min(0, keepdim=True)

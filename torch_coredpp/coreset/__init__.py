@@ -1,1 +1,1 @@
-"""What a built coreset is: its tables, its draws and its saved form."""
+"""A `CoreDPP`'s coreset: how it is fitted, drawn from and saved. Start at `build`."""

@@ -1,4 +1,8 @@
-"""A coreset in blocks: clusters that deserve equally many cores, and a small fit within each."""
+"""A coreset in blocks: clusters that deserve equally many cores, and a small fit within each.
+
+The items are halved again and again by mass, as in a k-d tree. `clusters/tree` would not do, since
+it bounds sizes and cannot make them equal. For blocks of m cores a fit costs O(N m (d + m)).
+"""
 
 import math
 from dataclasses import replace
@@ -18,7 +22,9 @@ from .context import FitContext
 from .draws import assemble, core_gram
 from .settings import Settings
 
+# A k-DPP of this size is quick to fit, and already tells dense data from sparse.
 _PILOT_K = 64
+# A split needs only a rough direction, and the bandwidth only a typical cluster.
 _SAMPLE_SIZE = 256
 _LLOYD_STEPS = 3
 _CLUSTERS_FOR_BANDWIDTH = 3
@@ -88,12 +94,12 @@ def _balanced_clusters(
     first, rest = sum(sizes[:half]), sum(sizes[half:])
     cut = torch.searchsorted(running_sum(masses[order]), ends[-1] * first / (first + rest))
     cut = items.ranks.first(min(max(int(cut), first), len(index) - rest))
-    sides = zip((order[:cut], order[cut:]), (sizes[:half], sizes[half:]), strict=True)
-    return [
-        side[cluster]
-        for side, own in ((side.sort().values, own) for side, own in sides)
-        for cluster in _balanced_clusters(items, index[side], masses[side], own, generator)
-    ]
+    found = []
+    for side, own_sizes in ((order[:cut], sizes[:half]), (order[cut:], sizes[half:])):
+        side = side.sort().values
+        within = _balanced_clusters(items, index[side], masses[side], own_sizes, generator)
+        found += [side[cluster] for cluster in within]
+    return found
 
 
 def _narrowed(items: Items, clusters: list[Tensor], depth: int) -> Items:

@@ -70,6 +70,7 @@ def build(
         fit = FitContext(items, settings.k, size, seeded_generator(seed), bar)
         generator = seeded_generator(seed, ranks.rank)
         search = None if previous is None else _resume(fit, settings, *previous)
+        # A rebuild with one pass visits only the items that have drifted, unless most have.
         ready = settings.passes != 1
         if search is None or not (ready or search.reassign_drifted(generator)):
             search = _make_search(fit, settings, *_first_partition(fit, settings, previous))
@@ -116,8 +117,8 @@ def _first_partition(
         )
     if settings.init == "random":
         order = random_order(fit, total)
-        dealt = torch.arange(total, device=device) % fit.size
-        partition = torch.empty_like(order).scatter_(0, order, dealt)
+        in_turn = torch.arange(total, device=device) % fit.size
+        partition = torch.empty_like(order).scatter_(0, order, in_turn)
         return partition[own].clone(), order[: fit.size].clone()
     return assign(fit, seed_centres(fit, None))
 

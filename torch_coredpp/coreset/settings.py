@@ -11,6 +11,7 @@ from ..support.arguments import as_choice, as_count, as_seed
 from ..support.pickling import pickled_as
 
 CORE_RULES = ("medoid", "volume", "match")
+# Beyond this k a dense fit takes many seconds. Blocks of this size keep most of the diversity.
 _LARGEST_DENSE_K = 256
 _BLOCK_CORES = 256
 

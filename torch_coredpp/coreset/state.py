@@ -196,8 +196,8 @@ def _read_version_1(state: Mapping[str, Any]) -> Contents:
             raise StateError(
                 f"it is damaged or was cast, since {name} is not a {ndim}-d tensor of {dtype}"
             )
-    held = {name: state[name].detach().cpu().clone() for name in _VERSION_1}
-    if int(held.pop("checksum")) != checksum(value.numpy() for value in held.values()):
+    saved = {name: state[name].detach().cpu().clone() for name in _VERSION_1}
+    if int(saved.pop("checksum")) != checksum(value.numpy() for value in saved.values()):
         raise StateError("it is damaged or was edited, since its checksum does not match")
-    values = (held[name] if held[name].ndim else int(held[name]) for name in Contents._fields)
+    values = (saved[name] if saved[name].ndim else int(saved[name]) for name in Contents._fields)
     return consistent(Contents._make(values))

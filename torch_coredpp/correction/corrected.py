@@ -19,9 +19,11 @@ from ..support.precision import full_precision
 from ..support.randomness import Estimate
 from .rejection import LEAST_TOLERANCE, Rejection
 
+# Up to here a full decomposition is quicker than a pilot.
 _EXACT_ITEMS = 1024
 # Up to here a full decomposition takes seconds, so it serves where rejection does not.
 AFFORDABLE_ITEMS = 4096
+# Beyond so many proposals for a draw, the exact or the refined draw is the better one.
 _PROPOSALS_WHERE_AFFORDABLE = 8
 _MOST_PROPOSALS_PER_DRAW = 30
 

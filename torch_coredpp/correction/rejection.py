@@ -23,6 +23,7 @@ from ..support.randomness import Estimate, mean_of, uniform
 from ..support.transforms import small_steps
 from .proposal import Proposal
 
+# The pilot grows as 1 / tolerance.
 LEAST_TOLERANCE = 1e-4
 # The pilot aims below the tolerance, since its own estimate is noisy.
 _AIM = 0.6
@@ -31,6 +32,7 @@ _FIRST_LOOK = 128
 _TAIL_DRAWS = 3
 _FEWEST_DRAWS = 600
 _MOST_ROUNDS = 8
+# Tables grow with the landmarks, and set-up with their square.
 _DOUBLINGS = 2
 _MOST_LANDMARKS = 2048
 # Beyond this many repeats in a draw, hardly any is free of them.

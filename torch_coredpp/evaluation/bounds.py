@@ -17,6 +17,7 @@ from ..support.randomness import Estimate
 from .subsets import all_subsets
 from .variation import exact_kdpp, expectation, weighted_subsets
 
+# A determinant below this share of its scale is rounding.
 _VANISHED = 1e-12
 
 

@@ -12,6 +12,7 @@ from ..kdpp.probabilities import log_determinants_of, repeats
 from ..support.memory import block_slices
 from ..support.randomness import uniform
 
+# So many indices are listed in about a second.
 _MOST_ENTRIES = 4_000_000
 
 

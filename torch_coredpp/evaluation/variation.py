@@ -16,6 +16,7 @@ from ..support.precision import full_precision, moved
 from ..support.randomness import Estimate, mean_of, new_generator, seeded_generator
 from .subsets import all_subsets, is_enumerable, log_subset_determinants
 
+# They give a standard error below 0.005.
 DEFAULT_DRAWS = 10_000
 
 

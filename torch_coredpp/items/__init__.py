@@ -1,1 +1,1 @@
-"""The door: data is checked here once, and comes out as `Items`."""
+"""Reading and validating input, once. It comes out as `Items`, which the layers above trust."""

@@ -304,7 +304,7 @@ class QuickGram:
     """Like `items.gram`, but with its products in float32 where that loses nothing.
 
     Consumer GPUs run float64 at 1/32 of the rate or less, and these products are most of a refined
-    or corrected draw. `benchmarks.fast_paths` gives what it pays.
+    or corrected draw. `benchmarks.draws.speed` counts what is left in float64.
 
     Attributes:
         centre: Under RBF, the row that others are measured from, or None to work in float64.

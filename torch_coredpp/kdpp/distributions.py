@@ -180,9 +180,9 @@ class DPP(MatrixDistribution):
         )
         masks = torch.zeros_like(taken)
         for size, draws in group_by_size(taken.sum(1)):
-            chosen = taken[draws].byte().topk(size).indices + (draws * count % len(rows)).unsqueeze(
-                1
-            )
+            # The eigenvectors of a draw's own kernel begin at this row.
+            first_rows = (draws * count % len(rows)).unsqueeze(1)
+            chosen = first_rows + taken[draws].byte().topk(size).indices
             subsets = draw_projections(rows, chosen, generator)
             masks[draws] = torch.zeros_like(taken[draws]).scatter_(1, subsets, True)
         return masks.view(shape).to(self.device)
@@ -192,8 +192,8 @@ class DPP(MatrixDistribution):
         """The log probability of each (..., N) mask, broadcast against the batch."""
         masks, groups = self._broadcast(as_masks(mask, self.num_items, self._values.device))
         sizes = masks.sum(-1)
-        held, subsets = masks.byte().topk(max(int(sizes.max()) if sizes.numel() else 0, 1))
-        logs = log_minors(self._kernel, subsets, groups, held.bool()) - self._log_normalizer()
+        valid, subsets = masks.byte().topk(max(int(sizes.max()) if sizes.numel() else 0, 1))
+        logs = log_minors(self._kernel, subsets, groups, valid.bool()) - self._log_normalizer()
         return self._export(logs.masked_fill(sizes > (self._values > 0).sum(-1), -math.inf))
 
     @full_precision

@@ -1,4 +1,7 @@
-"""Elementary symmetric polynomials e_j of a spectrum, safe at any scale."""
+"""Elementary symmetric polynomials e_j of a spectrum, safe at any scale.
+
+e_k is the normaliser of a k-DPP. The table is Algorithm 7 of Kulesza and Taskar, 2012, at O(R k).
+"""
 
 import functools
 import math
@@ -11,6 +14,7 @@ from torch import Tensor
 from ..support.pickling import pickled_as
 from ..support.precision import TINY
 
+# From this k, leaving out nodes saves more than the wait that it takes.
 _FEW_NODES_FROM = 256
 
 

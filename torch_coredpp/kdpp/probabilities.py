@@ -1,4 +1,7 @@
-"""Probabilities of a k-DPP, with gradients that never divide by a gap between eigenvalues."""
+"""Probabilities of a k-DPP, with gradients that never divide by a gap between eigenvalues.
+
+Autograd through `eigh` gives NaN at ties, so each gradient is in closed form, at O(M³).
+"""
 
 import math
 from collections.abc import Callable
@@ -34,7 +37,7 @@ def repeats(subsets: Tensor) -> Tensor:
 
 
 def log_minors(
-    kernel: Tensor, subsets: Tensor, groups: Tensor | None = None, held: Tensor | None = None
+    kernel: Tensor, subsets: Tensor, groups: Tensor | None = None, valid: Tensor | None = None
 ) -> Tensor:
     """(...,) log det L[Y, Y]. A singular minor gives -inf and no gradient.
 
@@ -42,7 +45,7 @@ def log_minors(
         kernel: (*batch, M, M).
         subsets: (..., k) indices.
         groups: (...,) the kernel of each subset, as an index into the flattened batch.
-        held: (..., k) which of the indices count. By default, all.
+        valid: (..., k) which of the indices count. By default, all.
     """
     size, k = kernel.shape[-1], subsets.shape[-1]
     columns = subsets.reshape(-1, k)
@@ -51,8 +54,8 @@ def log_minors(
     logs = [stacked.new_empty(0)]
     for block in block_slices(len(columns), k * k, kernel.device):
         minors = stacked[rows[block].unsqueeze(2), columns[block].unsqueeze(1)]
-        if held is not None:
-            flags = held.reshape(-1, k)[block]
+        if valid is not None:
+            flags = valid.reshape(-1, k)[block]
             minors = torch.where(
                 flags.unsqueeze(1) & flags.unsqueeze(2), minors, (~flags).diag_embed()
             )
@@ -67,9 +70,9 @@ def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
     for some in block_slices(len(flat), blocks * side, kernel.device):
         flags = flat.new_zeros(len(flat[some]), blocks * side, dtype=torch.uint8)
         flags = blockwise(flags.scatter_(1, flat[some], 1), blocks)
-        held, positions = flags.topk(int(flags.sum(2).max()))
+        valid, positions = flags.topk(int(flags.sum(2).max()))
         logs.append(
-            log_minors(kernel, positions, groups.expand(len(flags), -1), held.bool()).sum(1)
+            log_minors(kernel, positions, groups.expand(len(flags), -1), valid.bool()).sum(1)
         )
     return torch.cat(logs).view(subsets.shape[:-1]).masked_fill(repeats(subsets), -math.inf)
 

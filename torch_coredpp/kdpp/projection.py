@@ -1,8 +1,8 @@
 """Draws from projection DPPs, many at once and with no host synchronisation.
 
-Both samplers take `basis` (R, M), whose rows are eigenvectors, and `chosen` (B, k), the rows
-that span each draw's projection. They return (B, k) items and (B,) flags. A draw whose flag is
-False must be made again.
+This is the chain rule of Hough et al., 2006, at O(M k²) a draw. Both samplers take `basis` (R, M),
+whose rows are eigenvectors, and `chosen` (B, k), the rows that span each draw's projection. They
+return (B, k) items and (B,) flags. A draw whose flag is False must be made again.
 """
 
 import functools
@@ -16,7 +16,9 @@ from ..support.memory import block_slices
 from ..support.numerics import running_sum
 from ..support.randomness import uniform
 
+# Larger pools cost more than drawing the few failures again.
 _DRY_POOL_PROBABILITY = 0.04
+# A stage's cost grows with the square of its pool, and its overhead with the number of stages.
 _LAST_STAGE_ITEMS = 8
 _MAX_STAGE_ITEMS = 64
 

@@ -1,8 +1,9 @@
 """One draw, whose cost is all in the overhead of its operations.
 
 Both samplers take the (R, M) float32 eigenvectors as `rows`, and keep each with its (R,)
-`probabilities` until k are kept. They return the k items, and a flag that is False if they must
+`probs` until k are kept. They return the k items, and a flag that is False if they must
 start again. Whether that happens does not depend on the items, so it adds no bias.
+`benchmarks.fast_paths` gives what each pays, against the batched samplers.
 """
 
 import functools

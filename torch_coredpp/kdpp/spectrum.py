@@ -16,7 +16,9 @@ from ..support.precision import warn
 from .polynomials import LeaveOut
 from .sampling import BlockEigenbasis, Eigenbasis
 
+# Relative to the largest eigenvalue: above rounding, and too small to change other subsets.
 _LEAST_RIDGE = 1e-9
+# So that one heavy item's ridge cannot drown the kernel.
 _WIDEST_RIDGE_RATIO = 1e3
 
 
@@ -79,29 +81,33 @@ def decompose(
         joint: Whether the matrices are the blocks of one kernel.
     """
 
-    def pooled(values: Tensor) -> Tensor:
+    def across_blocks(values: Tensor) -> Tensor:
         return values.flatten() if joint else values
 
     plain = kernel.detach()
     values, vectors, noise = checked_eigenpairs(plain, tolerance)
     significant = values > noise
-    ranks = pooled(significant).sum(-1, keepdim=True)
-    rank, full = int(ranks.min()), pooled(values).shape[-1]
+    ranks = across_blocks(significant).sum(-1, keepdim=True)
+    rank, full = int(ranks.min()), across_blocks(values).shape[-1]
     if rank < full:
         correction = (vectors * (-values * ~significant).unsqueeze(-2)) @ vectors.mT
         values = values * significant
     diagonal = plain.diagonal(dim1=-2, dim2=-1)
     drawable = diagonal > 0
     if rank < k:
-        size = pooled(torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)).amax(-1, True)
-        ridge = _ridge_shares(pooled(diagonal if weights is None else weights.detach()), k)
+        size = across_blocks(torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)).amax(
+            -1, True
+        )
+        ridge = _ridge_shares(across_blocks(diagonal if weights is None else weights.detach()), k)
         ridge = (ridge * size.masked_fill(size == 0, 1) * (ranks < k)).reshape(diagonal.shape)
         correction += torch.diag_embed(ridge)
         values, vectors = torch.linalg.eigh(plain + correction)
         values = values.clamp_min(0)
         drawable |= ridge > 0
     kernel = kernel + correction if rank < full else kernel
-    return Spectrum(k, kernel, values, vectors, drawable, LeaveOut.of(pooled(values), k), rank)
+    return Spectrum(
+        k, kernel, values, vectors, drawable, LeaveOut.of(across_blocks(values), k), rank
+    )
 
 
 def checked_eigenpairs(kernel: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:

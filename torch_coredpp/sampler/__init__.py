@@ -1,4 +1,4 @@
-"""Batches for a DataLoader: a file for each mode."""
+"""Batches for a DataLoader. For an adaptive epoch, start at `adaptive`."""
 
 from .adaptive import AdaptiveBatchSampler
 from .batches import CoreDPPBatchSampler

@@ -1,6 +1,6 @@
 """An adaptive epoch's plan: each item's probability from what was observed, and batches from those.
 
-A weight is an item's error, damped near 1, times its isolation in feature space. It costs O(N) to
+A weight is an item's error times its isolation in feature space. It costs O(N) to
 work them out.
 
 Batches are made by systematic sampling, so each item comes as often as expected, to within one. The
@@ -49,11 +49,16 @@ _ERROR_FLOOR = 0.15
 # How many epochs' worth of draws its errors may put an item ahead. Once a model has fitted the
 # rest, the same few items would fill the batches, wrong labels among them. They use this up
 # instead, and the sampler drifts back to shuffling.
-_ALLOWANCE = 3.0
-# Once the median loss is below the first of these, an error e near 1 is often a wrong label. It
-# then counts as e (1 - e), where the second e stops at the second.
+_ALLOWANCE = 4.0
+# Once the median loss is below the first of these, an error beyond the second suggests a wrong
+# label.
 _CONFIDENT_LOSS = 1.0
-_MOST_ERROR = 0.95
+_SUSPECT_ERROR = 0.95
+# Clean data has the first share of such items, and damping their errors would only cost accuracy.
+# Towards the second, an error e counts more and more as e (1 - e), and every item loses its
+# allowance in about so many epochs.
+_SUSPECT_SHARES = (0.02, 0.1)
+_EPOCHS_UNDER_SUSPICION = 3
 # A group of under 4% of the items finds some of its neighbours outside itself.
 _REFERENCES = 512
 _NEIGHBOURS = 20
@@ -130,7 +135,8 @@ def make_plan(
     rows, generator = normalised_features(seen), seeded_generator(seed)
     classes = None if classes is None else upload(classes, rows.device)
     leads, epochs = upload(leads, rows.device).double(), steps * slots / len(rows)
-    errors, isolation = _errors(seen, rows.device), _isolation(rows, classes, generator)
+    errors, suspicion = _errors(seen, rows.device)
+    isolation = _isolation(rows, classes, generator)
     weights = (errors * isolation).minimum((_MOST_LIFT * errors.mean()).clamp_min(_MOST_WEIGHT))
     # A rare group or class must stay ahead for good, so the allowance bounds only what errors add.
     lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots).double()
@@ -138,6 +144,7 @@ def make_plan(
     most = lasting + usual * (_ALLOWANCE - leads).clamp_min(0) / epochs
     widths = widths_for(weights, classes, slots, most.ceil().clamp_max(STRATUM))
     leads = (leads + epochs * (widths - lasting) / usual).clamp_min(0)
+    leads += epochs * suspicion * _ALLOWANCE / _EPOCHS_UNDER_SUSPICION
     clusters = _clusters(rows, weights, generator)
     if classes is not None:
         clusters += _CLUSTERS * _COARSE_CLUSTERS * (classes + 1)
@@ -188,27 +195,32 @@ def normalised_features(seen: Seen) -> Tensor:
     return rows.sub_(centre.float()).div_(length.float())
 
 
-def _errors(seen: Seen, device: torch.device) -> Tensor:
+def _errors(seen: Seen, device: torch.device) -> tuple[Tensor, Tensor]:
     """Losses as errors from 0 to 1, plus a floor. An unseen item counts as wrong, to be seen soon.
 
     For a cross entropy this is 1 - p of the label, whose bound keeps wrong labels in check. Other
-    losses are first brought to its offset and scale.
+    losses are first brought to its offset and scale. Then, from 0 to 1, how much they suggest wrong
+    labels.
     """
     states, losses = seen.errors.to(device), seen.losses.to(device).double()
-    has_loss, errors, mean = states >= 0, losses, losses.new_ones(())
+    has_loss, errors = states >= 0, losses
+    mean, suspicion = losses.new_ones(()), losses.new_zeros(())
     if len(known := losses[has_loss]):
         least = kth_smallest(known, 1 + len(known) // 100)
         known = (known - least).clamp_min_(0)
         # A cross entropy has a median below 1/3 and a mean above 1/30, and so keeps a scale of 1.
         scale = (3 * known.median()).clamp_min(1).minimum(30 * known.mean()).clamp_min(1e-100)
         errors = -((least - losses).clamp_max_(0) / scale).expm1()
-        is_confident = known.median() < _CONFIDENT_LOSS
-        errors = errors * (1 - is_confident * errors.clamp_max(_MOST_ERROR))
+        clean, noisy = _SUSPECT_SHARES
+        share = (errors[has_loss] > _SUSPECT_ERROR).double().mean()
+        suspicion = ((share - clean) / (noisy - clean)).clamp(0, 1) * (
+            known.median() < _CONFIDENT_LOSS
+        )
+        errors = errors * (1 - errors.clamp_max(_SUSPECT_ERROR)) ** suspicion
         mean = errors[has_loss].mean()
         mean = mean.masked_fill(mean < 1e-12, 1)
-    return (
-        torch.where(has_loss, errors, mean).masked_fill_(states == UNSEEN, 1) + _ERROR_FLOOR * mean
-    )
+    errors = torch.where(has_loss, errors, mean).masked_fill_(states == UNSEEN, 1)
+    return errors + _ERROR_FLOOR * mean, suspicion
 
 
 def _isolation(rows: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:

@@ -1,4 +1,4 @@
-"""Choose a subset in one call: a file for each method."""
+"""Choose a subset in one call. Start at `select`, `duplicates` or `rerank`."""
 
 from .duplicates import Duplicates, deduplicate
 from .rerank import rerank

@@ -26,6 +26,8 @@ from .problem import ClusterBatch, Method, Problem, Sizes
 _LATE_SHARE = 0.3
 _WORST_SERVED_SHARE = 0.25
 _WORST_SERVED_PER_PICK = 5
+# A distance must fall below this share of what the search found, or it is only rounded otherwise.
+_CLEARLY_NEARER = 0.999
 
 
 def gain(weights: Tensor, nearest_distances: Tensor) -> Tensor:
@@ -71,7 +73,10 @@ class KCenter(Method):
         late = k - len(early.positions)
         if late == 0:
             return early
+        was_exact = problem.served_exactly
         problem = _with_more_given(problem, problem.candidates[early.positions])
+        if not was_exact:
+            problem = _with_worst_checked(problem, min(2 * late, len(problem)))
         assert problem.served is not None
         needs = gain(problem.weights, problem.served).index_fill_(0, early.positions, -1)
         count = max(int(_WORST_SERVED_SHARE * len(problem)), _WORST_SERVED_PER_PICK * late)
@@ -173,8 +178,8 @@ class _LazyDistances(LazyObjective):
         self._is_checked.index_fill_(0, unchecked, True)
         believed = self._nearest[unchecked]
         true = _distances_to_given(self._problem, unchecked)
-        self._nearest[unchecked] = torch.where(true < 0.999 * believed, true, believed)
-        return bool((true < 0.999 * believed).any())
+        self._nearest[unchecked] = torch.where(true < _CLEARLY_NEARER * believed, true, believed)
+        return bool((true < _CLEARLY_NEARER * believed).any())
 
     def _points(self, index: Tensor) -> Tensor:
         return self._items.fitted.points(self._items.fetch(index))
@@ -200,9 +205,21 @@ def _without_overlooked(problem: Problem, picks: Picks) -> tuple[Problem, Picks]
         return problem, picks
     believed, weights = problem.served[picks.positions], problem.weights[picks.positions]
     true = _distances_to_given(problem, picks.positions).minimum(believed)
-    is_overlooked = (true < 0.999 * believed) & (gain(weights, true) < picks.gains.min())
+    is_overlooked = (true < _CLEARLY_NEARER * believed) & (gain(weights, true) < picks.gains.min())
     kept, served = where_true(~is_overlooked), problem.served.index_put((picks.positions,), true)
     return replace(problem, served=served), Picks(picks.positions[kept], picks.gains[kept])
+
+
+def _with_worst_checked(problem: Problem, count: int) -> Problem:
+    """Check the worst served against every given item, or misses could crowd out all true needs."""
+    assert problem.served is not None
+    served, is_checked = problem.served.clone(), torch.zeros_like(problem.served, dtype=torch.bool)
+    while True:
+        worst = problem.items.ranks.broadcast(gain(problem.weights, served).topk(count).indices)
+        if len(unchecked := worst[~is_checked[worst]]) == 0:
+            return replace(problem, served=served)
+        served[unchecked] = served[unchecked].minimum(_distances_to_given(problem, unchecked))
+        is_checked.index_fill_(0, unchecked, True)
 
 
 def _distances_to_given(problem: Problem, positions: Tensor) -> Tensor:

@@ -220,8 +220,10 @@ class _LazyResiduals(LazyObjective):
         fitted, device = self._items.in_float64().fitted, rows.device
         vectors = [fitted.diagonal(fitted.points(rows)), self._problem.weights[pool.positions]]
         # One download, since a step on so small a matrix costs less than its launches.
-        held = torch.cat([torch.stack([*vectors, rival.expand(len(rows))]), self._span(rows, rows)])
-        diagonal, weights, rivals, gram = held.cpu().split([1, 1, 1, len(rows)])
+        table = torch.cat(
+            [torch.stack([*vectors, rival.expand(len(rows))]), self._span(rows, rows)]
+        )
+        diagonal, weights, rivals, gram = table.cpu().split([1, 1, 1, len(rows)])
         ridge, steps = _ridge(diagonal, self._span.ridge), min(most, len(rows))
         start = gram.diagonal().clamp_min(0) + ridge
         objective = Residuals(

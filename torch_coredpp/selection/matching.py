@@ -183,15 +183,15 @@ class Matcher:
             down, across = (bounds >= self._least).nonzero().unbind(1)
             return tile.queries[matched[down]], tile.base[across], bounds[down, across].double()
 
-        held, count, sets = [], 0, (self._screened, self._index[queries], self._index[base])
+        waiting, count, sets = [], 0, (self._screened, self._index[queries], self._index[base])
         for tile, found in compare(*sets, self._tiles(queries, base, exhaustive), work):
             self._report(len(tile.queries) * len(tile.base))
-            held.append(found)
+            waiting.append(found)
             if (count := count + len(found[0]) + 1) >= _PAIRS_AT_ONCE:
-                yield Pairs(*map(torch.cat, zip(*held, strict=True)))
-                held, count = [], 0
-        if held:
-            yield Pairs(*map(torch.cat, zip(*held, strict=True)))
+                yield Pairs(*map(torch.cat, zip(*waiting, strict=True)))
+                waiting, count = [], 0
+        if waiting:
+            yield Pairs(*map(torch.cat, zip(*waiting, strict=True)))
 
     def _checked(self, queries: Tensor, base: Tensor, pairs: Pairs) -> Pairs:
         """The true matches among `pairs`, with their true scores."""

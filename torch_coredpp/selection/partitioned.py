@@ -37,21 +37,23 @@ _PILOT_MARGIN = 1.2
 
 def two_round_greedy(problem: Problem, method: Method, k: int, largest: int = 0) -> Picks:
     """k picks, best first, from clusters of at most `largest` items or of the usual size."""
-    count, held = len(problem), len(problem.given) * method.uses_determinant
+    count, given = len(problem), len(problem.given) * method.uses_determinant
     smallest_size, largest_size = SWITCHES.cluster_sizes
     largest = largest or min(
-        max(SWITCHES.cluster_pairs // (count + held), smallest_size), largest_size
+        max(SWITCHES.cluster_pairs // (count + given), smallest_size), largest_size
     )
-    if (k + held) * _ITEMS_PER_PICK <= count:
+    if (k + given) * _ITEMS_PER_PICK <= count:
+        # Few picks: round one only makes the shortlist.
         least = min(SWITCHES.shortlist_items, count // _SHORTLIST_PER_PICK)
         length = max(_SHORTLIST_PER_PICK * k, count // _ITEMS_PER_PICK, least)
         runs, merged = _round_one(problem, method, length, largest)
         return _round_two(runs, method, merged.positions, k, 0)
+    # Many picks: round one chooses them, and round two puts the best of them first.
     runs, merged = _round_one(problem, method, k, largest)
     wanted = max(_SHORTLIST_PER_CLUSTER * len(runs.sizes), SWITCHES.shortlist_items // 4)
     shortlist = merged.positions[: min(wanted, count // 8)]
     head = len(shortlist) // _SHORTLIST_PER_PICK
-    if not method.ordered or head <= held:
+    if not method.ordered or head <= given:
         return merged
     first = _round_two(runs, method, shortlist, head, largest)
     is_first = torch.zeros_like(runs.turns, dtype=torch.bool).index_fill_(0, first.positions, True)
@@ -68,6 +70,7 @@ def _round_one(problem: Problem, method: Method, k: int, largest: int) -> tuple[
     runs = ClusterRuns(within, method, clusters)
     _run_to_common_threshold(runs, k)
     _rank_first_picks(runs, method)
+    # Round two settles its own bandwidth.
     runs.problem = problem
     picked = where_true(runs.gains >= 0)
     # Where gains tie, as beyond a kernel's rank, the clusters take turns.
@@ -151,8 +154,8 @@ def _round_two(runs: ClusterRuns, method: Method, shortlist: Tensor, k: int, lar
 
 def _choose_again(problem: Problem, method: Method, k: int, largest: int) -> Picks:
     """Like `method.choose`, but whole only if that costs little beside round one."""
-    held = len(problem.given) * method.uses_determinant
+    given = len(problem.given) * method.uses_determinant
     # A shortlist takes in the clusters' first picks too.
-    if len(problem) + held <= SWITCHES.shortlist_items * 5 // 4:
+    if len(problem) + given <= SWITCHES.shortlist_items * 5 // 4:
         return method.solve_anywhere(problem, k)
     return two_round_greedy(problem, method, k, largest)

@@ -26,8 +26,9 @@ def quotas_for(k: int | Mapping[Any, Any], classes: Tensor, names: list[Any]) ->
                 f"k={k} is more than the {len(classes)} items that have a class and can be chosen. "
                 "Lower k, or label more items."
             )
-        ones, total = torch.ones_like(sizes).double(), torch.tensor([k], device="cpu").double()
-        return apportion(water_fill(ones, total, 0 * ones, sizes.double()), k, sizes).tolist()
+        ones = torch.ones_like(sizes, dtype=torch.float64)
+        shares = water_fill(ones, ones.new_full((1,), k), 0 * ones, sizes.double())
+        return apportion(shares, k, sizes).tolist()
     numbers, quotas = {name: number for number, name in enumerate(names)}, [0] * len(names)
     for label, count in k.items():
         name = label.item() if hasattr(label, "item") else label
@@ -78,12 +79,11 @@ def choose_by_class(
         if method is not None and len(small) > SWITCHES.few_classes:
             deepest = max(small, key=lambda number: counts[number] + given.sizes[number])
             if _suits_a_batch(own_problem(deepest), method, counts[deepest]):
-                batched = method.with_given(replace(problem, given=problem.given[:0]))
-                for number in (n for n in small if given.sizes[n] and batched.served is not None):
-                    served = method.with_given(own_problem(number)).served
-                    batched.served[members.members_of(number)] = served  # type: ignore[index, assignment]
                 together = {number: counts.pop(number) for number in small}
-                batched = replace(batched, given=problem.given)
+                with_given = (number for number in small if given.sizes[number])
+                batched = _served_by_class(
+                    problem, method, {n: members.members_of(n) for n in with_given}, own_problem
+                )
                 picks.append(_side_by_side(batched, method, classes, together, bar))
         for number, count in counts.items():
             picks.append(members.members_of(number)[choose(own_problem(number), count)])
@@ -113,6 +113,23 @@ def _suits_a_batch(deepest: Problem, method: Method, count: int) -> bool:
     items, index = deepest.items, torch.cat([deepest.candidates, deepest.given])
     narrowed = items.narrowed(items.fetch(index), count + len(deepest.given))
     return getattr(narrowed.fitted, "bandwidth", 0) == getattr(items.fitted, "bandwidth", 0)
+
+
+def _served_by_class(
+    problem: Problem,
+    method: Method,
+    members: dict[int, Tensor],
+    own_problem: Callable[[int], Problem],
+) -> Problem:
+    """Like `method.with_given`, but the `members` of each class meet only its own given items."""
+    served = method.with_given(replace(problem, given=problem.given[:0])).served
+    if served is None:
+        return problem
+    for number, positions in members.items():
+        own = method.with_given(own_problem(number)).served
+        assert own is not None
+        served[positions] = own
+    return replace(problem, served=served)
 
 
 def _side_by_side(

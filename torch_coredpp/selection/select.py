@@ -7,6 +7,7 @@ precision and exact copies. `Method.choose` then solves the `Problem` whole or i
 import math
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -42,6 +43,7 @@ _METHODS: dict[str, Method] = {
 # The tables for each item, and what a block's temporaries take for each of its elements.
 _BYTES_PER_ITEM = 160
 _BYTES_PER_ELEMENT = 6
+_IN_PARTS = "Select from each part of the rows in turn, and then from all their picks."
 
 
 @full_precision
@@ -112,24 +114,25 @@ def select(
             other=target,
             other_name="target",
         )
-        held = as_given(given, ranks)
-        total = _total_picks(k, ranks.total, len(held))
-        weights = _weights(data, held, total)
+        tables = _BYTES_PER_ITEM * ranks.total
+        require_memory(tables, ranks.device, f"Selecting among {ranks.total:,} items", _IN_PARTS)
+        given = as_given(given, ranks)
+        total = _total_picks(k, ranks.total, len(given))
+        weights = _weights(data, given, total)
         classes, quotas = None, [total]
         if labels is not None:
             classes, names = as_classes(labels, len(data.rows), ranks)
             classes = upload(classes, ranks.device)
-            weights, held = weights * (classes >= 0), held[classes[held] >= 0]
+            weights, given = weights * (classes >= 0), given[classes[given] >= 0]
             quotas = quotas_for(k if isinstance(k, Mapping) else total, classes[weights > 0], names)
-        _require_room(data, solver, classes, len(held), max(quotas), exact)
+        _require_room(data, solver, classes, len(given), max(quotas), exact)
 
+        # With a target, `own` says where each embedding lies among the rows of both sets.
         items, own, targets = data.prepare(solver.widening)
         eligible = where_true(weights > 0)
-        shows = progress and ranks.rank == 0
-        problem = Problem(
-            items, own[eligible], weights[eligible], own[held], seed, bool(exact), shows
-        )
-        classes = None if classes is None else classes[torch.cat([eligible, held])]
+        problem = Problem(items, own[eligible], weights[eligible], own[given], seed)
+        problem = replace(problem, exact=bool(exact), progress=progress and ranks.rank == 0)
+        classes = None if classes is None else classes[torch.cat([eligible, given])]
         del own, weights
         picks = eligible[_choose(problem, solver, classes, quotas, targets, isinstance(k, Mapping))]
         warn_of_zero_rows(items.source, ranks.localise(picks)[1], ranks.own.start)
@@ -254,33 +257,33 @@ def _check_options(k: Any, method: str, labels: Any, target: Any) -> None:
         )
 
 
-def _total_picks(k: Any, count: int, held: int) -> int:
+def _total_picks(k: Any, count: int, given: int) -> int:
     """k as a count. A mapping is checked class by class, and here stands for 1."""
     if _is_share(k):
         k = max(1, round(float(k) * count))
     total = 1 if isinstance(k, Mapping) else as_count(k, "k")
-    check_k(total, count - held, "items that are not given" if held else "items")
+    check_k(total, count - given, "items that are not given" if given else "items")
     return total
 
 
-def _weights(data: DataSet, held: Tensor, k: int) -> Tensor:
+def _weights(data: DataSet, given: Tensor, k: int) -> Tensor:
     """(N,) squared qualities, the largest being 1, and 0 for items that cannot be chosen."""
     ones = torch.ones(data.ranks.total, dtype=torch.float64, device=data.ranks.device)
-    quality = (ones if data.quality is None else data.quality).index_fill(0, held, 0)
+    quality = (ones if data.quality is None else data.quality).index_fill(0, given, 0)
     check_enough_quality(quality, k)
     return (quality / quality.max()).square_().clamp_min_(TINY) * (quality.square() > 0)
 
 
 def _require_room(
-    data: DataSet, method: Method, classes: Tensor | None, held: int, k: int, exact: bool
+    data: DataSet, method: Method, classes: Tensor | None, given: int, k: int, exact: bool
 ) -> None:
     """Refuse, before any value is read, a selection whose peak the device could never hold."""
     ranks, width = data.ranks, data.rows.dim
     count = ranks.total if classes is None else int(classes[classes >= 0].bincount().max())
     sizes = Sizes(
-        count - min(held, count - 1),
+        count - min(given, count - 1),
         data.other_count or count,
-        min(held, count),
+        min(given, count),
         width,
         ranks.sharded,
     )
@@ -292,10 +295,9 @@ def _require_room(
         pairs = min(batch_pairs(ranks.block_elements), count * SWITCHES.cluster_sizes[1])
         work = method.bytes_per_pair * pairs
     blocks = _BYTES_PER_ELEMENT * min(ranks.block_elements, ranks.total * (width + min(k, 256)))
-    remedy = "Select from each part of the rows in turn, and then from all their picks."
     require_memory(
         _BYTES_PER_ITEM * ranks.total + work + blocks,
         ranks.device,
         f"Selecting {'exactly ' if exact else ''}among {ranks.total:,} items",
-        "Leave out exact=True, or lower k or N." if exact else remedy,
+        "Leave out exact=True, or lower k or N." if exact else _IN_PARTS,
     )

@@ -26,7 +26,7 @@ AUTOCAST_DEVICES = tuple(
     )
 )
 # The outermost public call holds them, and issues them as it returns.
-HELD: ContextVar[list[Warning] | None] = ContextVar("held warnings", default=None)
+_DEFERRED: ContextVar[list[Warning] | None] = ContextVar("deferred warnings", default=None)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -37,15 +37,15 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        held: list[Warning] = []
-        token = HELD.set(held) if HELD.get() is None else None
+        deferred: list[Warning] = []
+        token = _DEFERRED.set(deferred) if _DEFERRED.get() is None else None
         try:
             with _TRUE_PRODUCTS, _without_autocast():
                 result = function(*args, **kwargs)
         finally:
             if token is not None:
-                HELD.reset(token)
-        for warning in held:
+                _DEFERRED.reset(token)
+        for warning in deferred:
             # One frame more is that of `torch.compiler.disable`.
             warnings.warn(warning, stacklevel=3)
         return result
@@ -177,17 +177,17 @@ _TRUE_PRODUCTS = _TrueProducts()
 
 def warn(warning: Warning) -> None:
     """Issue `warning`, or leave it to the public call that is running."""
-    if (held := HELD.get()) is None:
+    if (deferred := _DEFERRED.get()) is None:
         warnings.warn(warning, stacklevel=2)
     else:
-        held.append(warning)
+        deferred.append(warning)
 
 
 @contextlib.contextmanager
 def warnings_suppressed() -> Iterator[None]:
     """Drop the warnings of work that the user did not ask for."""
-    token = HELD.set([])
+    token = _DEFERRED.set([])
     try:
         yield
     finally:
-        HELD.reset(token)
+        _DEFERRED.reset(token)
