@@ -1,4 +1,4 @@
-"""Whether each special fast path still pays twofold, against the general code beside it."""
+"""Whether each special fast path pays twofold, in time or in the operations that a GPU launches."""
 
 import argparse
 import importlib
@@ -14,6 +14,7 @@ from torch_coredpp.kdpp import sampling
 from torch_coredpp.support import numerics
 from torch_coredpp.support.switches import SWITCHES
 
+from .measuring.operations import count
 from .measuring.timing import describe, race, versus
 
 
@@ -22,8 +23,8 @@ def without(job: Callable[[], object], owner: object, name: str, value: object) 
         job()
 
 
-def repeated(job: Callable[[], object], count: int) -> Callable[[], object]:
-    return lambda: [job() for _ in range(count)]
+def repeated(job: Callable[[], object], times: int) -> Callable[[], object]:
+    return lambda: [job() for _ in range(times)]
 
 
 def comparisons(quick: bool) -> Iterator[list[str]]:
@@ -31,11 +32,8 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
     small, medium, large = (
         CoreDPP(k, size, seed=0).fit(rows) for k, size in ((5, 40), (16, 64), (16, 600))
     )
-    values, reranking = (
-        torch.randn(1024, 1024),
-        importlib.import_module("torch_coredpp.selection.rerank"),
-    )
-    classes = partial(
+    reranking = importlib.import_module("torch_coredpp.selection.rerank")
+    classes = classes = partial(
         select, rows, 0.1, method="representative", labels=torch.arange(len(rows)) // 50
     )
     paths = {
@@ -56,13 +54,15 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
             (sampling, "_CHAIN_RULE_ITEMS", 0),
         ),
         "Classes of 50 side by side": (classes, (SWITCHES, "few_classes", len(rows))),
-        "Row minima in groups": (
-            repeated(partial(numerics.smallest, values, 1), calls),
-            (numerics, "_MINIMUM_GROUP", 1 << 20),
-        ),
     }
+    for width in (1024, 2496):
+        minima = partial(numerics.smallest, torch.randn((1 << 20) // width, width), 1)
+        change = numerics, "_MINIMUM_GROUP", 1 << 20
+        paths[f"Minima of rows of {width:,}, in groups"] = repeated(minima, calls), change
     for name, (job, change) in paths.items():
-        yield versus(name, *race(job, partial(without, job, *change), rounds=1 if quick else 3))
+        general = partial(without, job, *change)
+        fewer = count(general).calls.total() / count(job).calls.total()
+        yield [*versus(name, *race(job, general, rounds=1 if quick else 3)), f"{fewer:.1f}×"]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -72,7 +72,7 @@ def main(arguments: list[str] | None = None) -> None:
     print(describe(torch.device("cpu")))
     print_table(
         "Fast paths",
-        ["Path", "With it", "Without", "Ratio"],
+        ["Path", "With it", "Without", "Ratio", "Ratio of operations"],
         comparisons(parser.parse_args(arguments).quick),
     )
 

@@ -51,7 +51,7 @@ def shares(path: Path, rows: Tensor, quick: bool) -> Rows:
 
 
 def sweep(rows: Tensor) -> list[list[str]]:
-    sizes = [k for k in (100, 500, 750, 1000, 3000, 8000, 10_000, 30_000) if 2 * k < len(rows)]
+    sizes = [k for k in (100, 500, 750, 1000, 3000, 6000, 10_000, 30_000) if 2 * k < len(rows)]
     sizes.append(len(rows) // 2)
     return [["Method", *(f"k={k:,}" for k in sizes)]] + [
         [f'`"{method}"`', *(show(timed(partial(select, rows, k, method=method))[0]) for k in sizes)]

@@ -70,7 +70,8 @@ def prepare_epoch(options: argparse.Namespace, mode: str) -> Callable[[], object
 
 
 def epochs(options: argparse.Namespace, rows: Tensor, labels: Tensor, sizes: tuple) -> Rows:
-    for mode in ("dpp", "cover", "adaptive"):
+    names = "`diverse_loader`", 'It, with `mode="cover"`', "`AdaptiveBatchSampler`"
+    for mode, name in zip(("dpp", "cover", "adaptive"), names, strict=True):
         jobs = [
             adaptive_epoch(rows, labels, size)
             if mode == "adaptive"
@@ -78,7 +79,7 @@ def epochs(options: argparse.Namespace, rows: Tensor, labels: Tensor, sizes: tup
             for size in sizes
         ]
         memory = "" if options.quick else isolated(prepare_epoch, options, mode).memory
-        yield [mode, *map(show, race(*jobs, rounds=1 if options.quick else 3)), memory]
+        yield [name, *map(show, race(*jobs, rounds=1 if options.quick else 3)), memory]
 
 
 def prepare_imagenet(count: int) -> Callable[[], object]:

@@ -1,6 +1,7 @@
 """Work on rows, wherever they lie. All ranks pass the same indices, and get the same results."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import TypeVar
 
 import torch
@@ -15,6 +16,9 @@ from ..support.transforms import small_steps
 LOAD_ELEMENTS = 1 << 22
 # Ranks hold a whole load's results until they meet.
 _MOST_ROWS_IN_TURN = 1 << 14
+# Small results that live on between large temporaries keep malloc from reusing that memory, which
+# cost gigabytes on a million rows. So no more than this many wait to be joined.
+MOST_LOOSE_RESULTS = 32
 
 Job = TypeVar("Job")
 Result = tuple[Tensor, ...]
@@ -64,6 +68,14 @@ def run_jobs(
         results = (run(piece, *job) for piece, job in zip(pieces, own, strict=True))
         for load, found in zip(turn, ranks.all_gather_results(results), strict=True):
             yield from zip((job for _, job in load), found, strict=True)
+
+
+def joined(results: Iterable[Result]) -> Result:
+    """Each field of one or more `results`, concatenated."""
+    remaining, runs = iter(results), []
+    while run := list(islice(remaining, MOST_LOOSE_RESULTS)):
+        runs.append(tuple(map(torch.cat, zip(*run, strict=True))))
+    return runs[0] if len(runs) == 1 else joined(runs)
 
 
 def rows_per_load(items: Items) -> int:

@@ -18,7 +18,7 @@ from ..support.numerics import nearest, smallest, squared_distances
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from ..support.switches import SWITCHES
-from .jobs import Result, rows_per_load, run_jobs
+from .jobs import Result, joined, rows_per_load, run_jobs
 from .kmeans import lloyd
 from .tree import Clusters
 
@@ -68,12 +68,12 @@ class InvertedFile:
         """(C, C) distances between the centres, kept above 0 so that they can divide."""
         return squared_distances(self._centres, self._centres).clamp_min_(1e-30).sqrt_()
 
-    def map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> list[Tensor]:
+    def map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> Result:
         """Join what `function` makes of each block's `remoteness` and its start in `index`."""
         step = max(1, min(self.items.ranks.block_elements // self.count, rows_per_load(self.items)))
         jobs = ((index[start : start + step], start) for start in range(0, len(index), step))
         found = run_jobs(self.items, jobs, lambda rows, job: function(self.remoteness(rows), job))
-        return [torch.cat(pieces) for pieces in zip(*(result for _, result in found), strict=True)]
+        return joined(result for _, result in found)
 
     def nearest_clusters(self, index: Tensor, count: int) -> Tensor:
         """(n, count) for the items at `index`."""

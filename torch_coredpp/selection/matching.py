@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..clusters.jobs import rows_per_load, run_jobs
+from ..clusters.jobs import MOST_LOOSE_RESULTS, joined, rows_per_load, run_jobs
 from ..clusters.neighbours import InvertedFile, Tile, all_tiles, compare
 from ..clusters.tree import Clusters
 from ..items.fitted_kernel import FittedRBF
@@ -127,7 +127,7 @@ class Matcher:
             # The estimate can miss a dense group, and a pair can be met in both orders.
             if (count := count + len(pairs.scores)) > 8 * most:
                 return None
-        first, second, scores = map(torch.cat, zip(*found, strict=True))
+        first, second, scores = joined(found)
         later, earlier = first.maximum(second), first.minimum(second)
         keys, order = (later * len(positions) + earlier).sort(stable=True)
         pairs = Pairs(later[order], earlier[order], scores[order])
@@ -188,10 +188,12 @@ class Matcher:
             self._report(len(tile.queries) * len(tile.base))
             waiting.append(found)
             if (count := count + len(found[0]) + 1) >= _PAIRS_AT_ONCE:
-                yield Pairs(*map(torch.cat, zip(*waiting, strict=True)))
+                yield Pairs(*joined(waiting))
                 waiting, count = [], 0
+            elif len(waiting) == MOST_LOOSE_RESULTS:
+                waiting = [joined(waiting)]
         if waiting:
-            yield Pairs(*map(torch.cat, zip(*waiting, strict=True)))
+            yield Pairs(*joined(waiting))
 
     def _checked(self, queries: Tensor, base: Tensor, pairs: Pairs) -> Pairs:
         """The true matches among `pairs`, with their true scores."""
@@ -202,7 +204,7 @@ class Matcher:
         size = min(items.ranks.block_elements // (4 * items.rows.dim), rows_per_load(items) // 2)
         jobs = ((block, None) for block in index.split(max(1, size), 1))
         results = run_jobs(items, jobs, lambda rows, _: (paired_scores(items.fitted, *rows),))
-        scores = torch.cat([found for _, (found,) in results])
+        (scores,) = joined(found for _, found in results)
         return pairs._replace(scores=scores).where(scores >= self._least)
 
     def _tiles(self, queries: Tensor, base: Tensor, exhaustive: bool) -> Iterator[Tile]:

@@ -95,7 +95,7 @@ def smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def _minima(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's least value and its first position.
 
-    On a CPU `min` is not vectorised and `amin` is, so this pays severalfold: see
+    On a CPU `min` is not vectorised and `amin` is, so this is about twice as fast on wide rows: see
     `benchmarks.fast_paths`.
     """
     width = values.shape[-1]

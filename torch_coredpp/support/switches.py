@@ -14,7 +14,8 @@ class Switches:
     # Facility location is exact up to this many candidates × targets: 1 GiB in float32.
     facility_location_pairs: int = 1 << 28
     # k-center is exact up to this N × k × (d + 32). The 32 stands for the handling of a pair.
-    k_center_work: int = 1 << 38
+    # There it takes a few seconds, and under twice what clusters take.
+    k_center_work: int = 3 << 36
     # The greedy determinant is exact up to this N × t × (t + 2 d), where t = k + given.
     logdet_work: float = 1.5e11
     # "sample" decomposes the whole kernel of this many items, and of 4 k up to `whole_items`.
