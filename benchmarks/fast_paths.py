@@ -33,7 +33,7 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
         CoreDPP(k, size, seed=0).fit(rows) for k, size in ((5, 40), (16, 64), (16, 600))
     )
     reranking = importlib.import_module("torch_coredpp.selection.rerank")
-    classes = classes = partial(
+    classes = partial(
         select, rows, 0.1, method="representative", labels=torch.arange(len(rows)) // 50
     )
     paths = {
@@ -61,8 +61,8 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
         paths[f"Minima of rows of {width:,}, in groups"] = repeated(minima, calls), change
     for name, (job, change) in paths.items():
         general = partial(without, job, *change)
-        fewer = count(general).calls.total() / count(job).calls.total()
-        yield [*versus(name, *race(job, general, rounds=1 if quick else 3)), f"{fewer:.1f}×"]
+        operations = [f"{count(way).calls.total():,}" for way in (job, general)]
+        yield versus(name, *race(job, general, rounds=1 if quick else 3), *operations)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -72,7 +72,7 @@ def main(arguments: list[str] | None = None) -> None:
     print(describe(torch.device("cpu")))
     print_table(
         "Fast paths",
-        ["Path", "With it", "Without", "Ratio", "Ratio of operations"],
+        ["Path", "With it", "Without", "Ratio", "Torch operations with it", "Without"],
         comparisons(parser.parse_args(arguments).quick),
     )
 

@@ -17,7 +17,7 @@ def failures(rank, shard, group):
     spoilt = shard(ROWS) * torch.nan if rank == 1 else shard(ROWS)
     for name, call in {
         "NaN": lambda: deduplicate(spoilt, group=group),
-        "text": lambda: select("rows" if rank == 1 else shard(ROWS), 5, group=group),
+        "text": lambda: select(["rows"] if rank == 1 else shard(ROWS), 5, group=group),
         "device": lambda: select(
             shard(ROWS), 5, device="cuda:99" if rank == 1 else None, group=group
         ),

@@ -43,7 +43,7 @@ def failures(rank):
 
     cases = {
         "NaN": (CoreDPP(4), rows * torch.nan if rank == 1 else rows),
-        "text": (CoreDPP(4), "rows" if rank == 1 else rows),
+        "text": (CoreDPP(4), ["rows"] if rank == 1 else rows),
         "dimension": (CoreDPP(4), rows[:, rank:]),
         "settings": (CoreDPP(4 + rank), rows),
         "all empty": (CoreDPP(4), rows[:0]),

@@ -13,11 +13,11 @@ from torch_coredpp import select
 from torch_coredpp.kernels import RBF
 from torch_coredpp.support.switches import SWITCHES
 
-COUNT, WIDTH, BANDWIDTH = 360, 24, 5.0
+COUNT, WIDTH, BANDWIDTH, DRAWS = 360, 24, 5.0, 4
 METHODS = ("representative", "farthest", "greedy", "sample")
 KERNELS = ("rbf", "cosine", "linear", "callable", "precomputed")
 # As the manual states them, and the same for every kernel.
-MARGINS = {"representative": 0.05, "farthest": 0.1, "greedy": 0.3, "sample": 0.35}
+MARGINS = {"representative": 0.05, "farthest": 0.1, "greedy": 0.3, "sample": 0.3}
 _NO_EXACT = {
     "facility_location_pairs": 0,
     "k_center_work": 0,
@@ -110,15 +110,17 @@ class Request:
         return np.exp(-cdist(a, b, "sqeuclidean") / (2 * BANDWIDTH**2))
 
     def run(self, path, shard=lambda values: values, group=None):
+        """(draws, k) picks. One draw of "sample" is too noisy to judge, so it makes several."""
         switches, arguments, _ = PATHS[path]
         options = {name: shard(values) for name, values in self.data.items() if values is not None}
         rows = options.pop("rows")
         kernel = {"rbf": RBF(BANDWIDTH), "callable": laplacian}.get(self.kernel, self.kernel)
         rows = self.between(rows, rows) if kernel == "precomputed" else rows
-        options |= {"method": self.method, "kernel": kernel, "seed": self.seed, "group": group}
+        options |= {"method": self.method, "kernel": kernel, "group": group} | arguments
+        seeds = range(self.seed, self.seed + (DRAWS if self.method == "sample" else 1))
         with switched(**switches), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return select(rows, self.k, **options, **arguments).numpy()
+            return np.stack([select(rows, self.k, seed=seed, **options) for seed in seeds])
 
     def classes(self):
         labels = self.data["labels"]
@@ -129,28 +131,28 @@ class Request:
             else [_Class(self, everyone[labels == c]) for c in range(3)]
         )
 
-    def shortfall(self, picks):
-        """How far `picks` fall short of brute force, as a share of its lead over careless picks.
+    def shortfall(self, results):
+        """How far the `results` of `run` fall short of brute force, as a share of its lead.
 
-        The reference of "sample" is the mean of plain draws, so its shortfall is noisy.
+        That lead is over careless picks. For "sample", brute force is the mean of plain draws.
         """
         classes, random = self.classes(), np.random.default_rng(0)
         count, lead, short = self.k // len(classes), 0, 0
-        assert len(set(picks)) == self.k
+        assert all(len(set(picks)) == self.k for picks in results)
         for own in classes:
-            found = own.positions_of(picks)
-            assert len(found) == count, (
+            found = [own.positions_of(picks) for picks in results]
+            assert all(len(picks) == count for picks in found), (
                 "a pick is a copy, given, of zero quality or of another class"
             )
             draws = random if self.method == "sample" else None
             # With nothing given, any item is a right start for "farthest".
-            start = found[:1] if self.method == "farthest" and not own.given else []
+            start = found[0][:1] if self.method == "farthest" and not own.given else []
             best = np.mean(
                 [own.score(own.greedy(count, draws, start)) for _ in range(8 if draws else 1)]
             )
             careless = [own.score(random.choice(own.size, count, replace=False)) for _ in range(20)]
             lead += max(best - np.mean(careless), 0) + 3 * np.std(careless) * (draws is not None)
-            short += best - own.score(found)
+            short += best - np.mean([own.score(picks) for picks in found])
         return short / lead
 
 
@@ -263,8 +265,8 @@ def requests(count, seed=0):
         )
 
 
-def assert_sound(request, path, picks):
-    shortfall = request.shortfall(picks)
+def assert_sound(request, path, results):
+    shortfall = request.shortfall(results)
     assert shortfall <= MARGINS[request.method], (request, shortfall)
     if PATHS[path][2] and request.method != "sample":
-        assert all(own.is_greedy(picks) for own in request.classes()), request
+        assert all(own.is_greedy(results[0]) for own in request.classes()), request
