@@ -77,10 +77,8 @@ def test_forward_fits_on_first_use_and_says_which_rows_get_a_gradient():
 
 def test_the_score_function_gradient_agrees_with_enumeration():
     rows, quality = leaves()
-    dpp, values = (
-        CoreDPP(2, 5, kernel=RBF(1.5), seed=0).fit(rows, quality=quality),
-        points(1, 10, 2)[0],
-    )
+    dpp = CoreDPP(2, 5, kernel=RBF(1.5), seed=0).fit(rows, quality=quality)
+    values = points(1, 10, 2)[0]
     pairs = torch.tensor(list(itertools.combinations(range(10), 2)))
     cores = rows[dpp.cores[dpp.partition[pairs]]]
     similarity = (-(cores[:, 0] - cores[:, 1]).square().sum(1) / (2 * 1.5**2)).exp()

@@ -71,10 +71,8 @@ def test_gradients_reach_every_row_the_scores_and_the_kernel(reduce):
 
 
 def test_means_pass_gradcheck():
-    layer, given = (
-        DiversePool(3).eval(),
-        (points(8, 3).requires_grad_(), points(1, 8)[0].exp().requires_grad_()),
-    )
+    layer = DiversePool(3).eval()
+    given = (points(8, 3).requires_grad_(), points(1, 8)[0].exp().requires_grad_())
     assert torch.autograd.gradcheck(lambda rows, sizes: layer(rows, sizes=sizes).embeddings, given)
 
 

@@ -110,9 +110,8 @@ class _Choice(NamedTuple):
         picked = rows_at(rows, self.picks)
         # Inside `vmap` and `jvp`, `requires_grad` is false even where a gradient is wanted.
         if torch.is_grad_enabled() or in_transform():
-            picked = picked + (straight_through @ rows.detach().to(straight_through.dtype)).to(
-                rows.dtype
-            )
+            zeros = straight_through @ rows.detach().to(straight_through.dtype)
+            picked = picked + zeros.to(rows.dtype)
         return picked
 
 
@@ -153,14 +152,10 @@ class _Picker(nn.Module):
         extra = max(0, self.k - count)
 
         def flat(values: Tensor | None, default: float) -> Tensor:
-            values = (
-                rows.new_full((count,), default, dtype=dtype)
-                if values is None
-                else values.to(dtype)
-            )
-            return nn.functional.pad(
-                values.expand(*batch, count).reshape(rows.shape[:2]), (0, extra)
-            )
+            if values is None:
+                values = rows.new_full((count,), default, dtype=dtype)
+            values = values.to(dtype).expand(*batch, count).reshape(rows.shape[:2])
+            return nn.functional.pad(values, (0, extra))
 
         logits, weights = flat(scores, 0), flat(sizes, 1)
         # Half of finfo.min, since transformers add it to scores that are not 0.
@@ -174,12 +169,9 @@ class _Picker(nn.Module):
             usable = valid.unsqueeze(2) & valid.unsqueeze(1) if is_matrix else valid.unsqueeze(2)
             rows = torch.where(usable, rows, 0)
         # Pinned items come first, in their own order.
-        precedence = 2 - torch.arange(count + extra, dtype=dtype, device=rows.device) / (
-            count + extra
-        )
-        logits = torch.where(
-            pinned, _ENDLESS * precedence, logits.clamp(-_ENDLESS / 10, _ENDLESS / 10)
-        )
+        positions = torch.arange(count + extra, dtype=dtype, device=rows.device)
+        precedence = _ENDLESS * (2 - positions / (count + extra))
+        logits = torch.where(pinned, precedence, logits.clamp(-_ENDLESS / 10, _ENDLESS / 10))
         return _Sets(
             rows,
             logits.masked_fill(~valid, -_ENDLESS),
@@ -209,9 +201,8 @@ class _Picker(nn.Module):
         explained = _explained_before_each_step(kernel, picks.unsqueeze(1), residuals)
         logs = logits + self.repulsion * torch.maximum(residuals - explained, ridge / 2).log()
         steps = torch.arange(k, device=logits.device)
-        turns = torch.full_like(sets.logits, k, dtype=torch.long).scatter(
-            1, picks, steps.expand_as(picks)
-        )
+        turns = torch.full_like(sets.logits, k, dtype=torch.long)
+        turns = turns.scatter(1, picks, steps.expand_as(picks))
         is_taken = turns.unsqueeze(1) < steps.unsqueeze(1)
         log_probs = logs.masked_fill(is_taken, -2 * _ENDLESS).log_softmax(2)
         return _Choice(picks, log_probs, sets.valid.gather(1, picks), kernel)
@@ -274,9 +265,8 @@ class DiverseTopK(_Picker):
             choice = self._pick(sets, generator)
             straight_through = choice.straight_through()
             picked = choice.picked_rows(sets.rows, straight_through)[..., : items.shape[-1]]
-            flags = straight_through.sum(1).scatter_add(
-                1, choice.picks, choice.is_valid.to(sets.logits.dtype)
-            )
+            ones = choice.is_valid.to(sets.logits.dtype)
+            flags = straight_through.sum(1).scatter_add(1, choice.picks, ones)
         return Draw(
             choice.picks.clamp_max(max(sets.length - 1, 0)).view(*sets.batch, self.k),
             picked.view(*sets.batch, self.k, items.shape[-1]),

@@ -75,10 +75,8 @@ class Encoder:
             if number in schedule:
                 reduce, k = schedule[number]
                 kept, totals = reduce(tokens[:, 1:], sizes[:, 1:], k)
-                tokens, sizes = (
-                    torch.cat([tokens[:, :1], kept], 1),
-                    torch.cat([sizes[:, :1], totals], 1),
-                )
+                tokens = torch.cat([tokens[:, :1], kept], 1)
+                sizes = torch.cat([sizes[:, :1], totals], 1)
                 bias = sizes.log()[:, None, None]
             tokens = self.blocks[number](tokens, bias)
         if self.side:
@@ -161,10 +159,8 @@ def accuracies(options: argparse.Namespace, encoder: Encoder) -> Iterator[list[s
 def grid(options: argparse.Namespace, encoder: Encoder) -> Iterator[list[str]]:
     """Errors by the depth and the share kept. In stages, each depth takes an equal step."""
     inputs = load(options, encoder, 4 if options.quick else GRID_ITEMS)[0]
-    count, depths = (
-        encoder.embed(inputs[:1]).shape[1] - 1,
-        [round(len(encoder.blocks) * n / 4 - 0.01) for n in (1, 2, 3)],
-    )
+    count = encoder.embed(inputs[:1]).shape[1] - 1
+    depths = [round(len(encoder.blocks) * n / 4 - 0.01) for n in (1, 2, 3)]
     ways, schedules = [*OURS.values(), reducers.ward], {"Whole": {}}
     for way in ways:
         for part in (2, 4, 8):

@@ -110,10 +110,8 @@ def print_analysis(count: int, seeds: range, norms: list[int]) -> None:
 def real_point(truth: Truth, size: int, seeds: range) -> Point:
     point = defaultdict(list)
     for seed in seeds:
-        arguments, options = (
-            (truth.embeddings, truth.k, size),
-            {"kernel": truth.kernel, "seed": seed},
-        )
+        arguments = (truth.embeddings, truth.k, size)
+        options = {"kernel": truth.kernel, "seed": seed}
         samplers = {
             "uniform": truth.uniform,
             "K++": KMeansDPP(*arguments, **options),

@@ -71,9 +71,8 @@ def blends(passages: Tensor, count: int) -> Tensor:
         some(distinct).add_(some(distinct), alpha=0.8).add_(some(distinct), alpha=0.6)
     )
     shifts = 0.48 * torch.rand(count - distinct, 1, generator=generator) * some(count - distinct)
-    return torch.cat([rows, rows[: len(shifts)] + shifts])[
-        torch.randperm(count, generator=generator)
-    ]
+    rows = torch.cat([rows, rows[: len(shifts)] + shifts])
+    return rows[torch.randperm(count, generator=generator)]
 
 
 def prepare(path: Path, threshold: float) -> Callable[[], object]:

@@ -143,19 +143,16 @@ def large_pools(options: argparse.Namespace, seeds: range) -> Iterator[list[str]
         (partial(peers.nearest_to_centres, minibatch=True), False),
     ]
     ways.append((lambda rows, k, seed: range(k), True))
-    budgets, tail = (
-        [20] if options.quick else [20, 100, 300],
-        datasets.long_tailed(labels, 30).numpy(),
-    )
+    budgets = [20] if options.quick else [20, 100, 300]
+    tail = datasets.long_tailed(labels, 30).numpy()
     for name, index, size in (
         ("Balanced", np.arange(len(labels)), 50_000),
         ("Long-tailed", tail, 18_000),
     ):
         scores = []
         for seed in seeds:
-            chosen = np.random.default_rng(seed).permutation(index)[
-                : 100 if options.quick else size
-            ]
+            shuffled = np.random.default_rng(seed).permutation(index)
+            chosen = shuffled[: 100 if options.quick else size]
             pool = data[0][chosen], data[1][chosen]
             scores.append([np.mean(one_round(*way, pool, test, budgets, seed)) for way in ways])
         yield [

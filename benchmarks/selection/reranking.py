@@ -35,9 +35,8 @@ METHODS = {
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
     corpus, labels = texts.labelled(options, "20 Newsgroups")
-    queries = texts.labelled(options, "20 Newsgroups", train=False)[0][
-        : 4 if options.quick else 256
-    ]
+    count = 4 if options.quick else 256
+    queries = texts.labelled(options, "20 Newsgroups", train=False)[0][:count]
     scores, found = (queries @ corpus.T).topk(CANDIDATES)
     rows, topics = corpus[found], labels[found]
 

@@ -101,10 +101,8 @@ def long_runs(options: argparse.Namespace, balanced: Case) -> dict[str, Case]:
     """A quarter of the balanced data, which a model can fit, with some labels changed."""
     images, labels = cut(balanced.data, slice(len(balanced.data[1]) // 4))
     generator = torch.Generator().manual_seed(1)
-    noise, shifts = (
-        torch.rand(len(labels), generator=generator),
-        torch.randint(1, 10, labels.shape, generator=generator),
-    )
+    noise = torch.rand(len(labels), generator=generator)
+    shifts = torch.randint(1, 10, labels.shape, generator=generator)
 
     def spoilt(share: float, **changes: bool) -> Case:
         return replace(balanced, data=(images, (labels + (noise < share) * shifts) % 10), **changes)

@@ -108,10 +108,8 @@ def test_its_errors_are_calibrated(never_exact, tolerance):
 def test_it_matches_the_exact_kdpp_at_the_size_of_a_batch(weighted):
     rows, quality = load_digits().data, (points(1, 1797)[0] / 3 * weighted).exp().numpy()
     dpp = CoreDPP(48, seed=0).fit(rows, quality=quality)
-    true, exact = (
-        dpp.corrected(rows),
-        KDPP(rbf(rows, dpp.kernel.bandwidth) * np.outer(quality, quality), 48),
-    )
+    true = dpp.corrected(rows)
+    exact = KDPP(rbf(rows, dpp.kernel.bandwidth) * np.outer(quality, quality), 48)
     assert 0 < true.acceptance < 1
     draws, probs = true.sample(1500, generator=rng()), exact.inclusion_probs()
     assert (

@@ -115,10 +115,8 @@ def test_every_path_means_the_same_on_ranks(ranks):
 
 def test_the_recall_holds_on_ranks(ranks):
     assert all(torch.equal(rank["recall"], ranks[0]["recall"]) for rank in ranks)
-    dropped, wanted = (
-        4000 - len(ranks[0]["recall"]),
-        4000 - len(deduplicate(planted("sorted"), 0.9).keep),
-    )
+    dropped = 4000 - len(ranks[0]["recall"])
+    wanted = 4000 - len(deduplicate(planted("sorted"), 0.9).keep)
     assert 0.985 * wanted < dropped < 1.01 * wanted
 
 

@@ -81,10 +81,8 @@ def test_sample_shapes_and_a_kernel_of_zeros(shape):
 @pytest.mark.parametrize("start", [points(8, 5).view(2, 4, 5), torch.eye(4, dtype=torch.float64)])
 def test_gradcheck_even_at_ties(start):
     def outputs(rows):
-        dpp, masks = (
-            DPP(rows @ rows.mT),
-            torch.tensor([[[1, 0, 1, 1]], [[0, 0, 0, 0]], [[0, 1, 0, 0]]]),
-        )
+        dpp = DPP(rows @ rows.mT)
+        masks = torch.tensor([[[1, 0, 1, 1]], [[0, 0, 0, 0]], [[0, 1, 0, 0]]])
         return dpp.log_prob(masks), dpp.inclusion_probs(), dpp.log_normalizer()
 
     assert gradcheck(outputs, start.clone().requires_grad_())

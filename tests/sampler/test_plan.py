@@ -9,10 +9,8 @@ from ..oracles import distinct, points, rng
 
 @given(st.integers(0, 999), st.integers(1, 30), st.integers(1, 40), st.booleans())
 def test_any_weights_deal_distinct_items_within_one_of_their_due(seed, places, count, labelled):
-    weights, cells = (
-        (4 * points(1, 30, seed)[0]).exp(),
-        torch.randint(4, (30,), generator=rng(seed)),
-    )
+    weights = (4 * points(1, 30, seed)[0]).exp()
+    cells = torch.randint(4, (30,), generator=rng(seed))
     chances = widths_for(weights, cells - 1 if labelled else None, places)
     batches = Plan(chances, cells).sample_steps(count, rng(seed))
     assert batches.shape == (count, places)

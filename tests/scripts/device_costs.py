@@ -37,10 +37,8 @@ class Limit(float):
 
 
 def guards_state_the_peak_within_a_factor_of_two(rows):
-    dpp, gram = (
-        CoreDPP(32, seed=0, device=DEVICE).fit(rows),
-        (rows[:700] @ rows[:700].T).div(16).exp(),
-    )
+    dpp = CoreDPP(32, seed=0, device=DEVICE).fit(rows)
+    gram = (rows[:700] @ rows[:700].T).div(16).exp()
     wide = points(12_000, 256, dtype=torch.float32).to(DEVICE)
     for name, call in {
         "representative, whole": partial(select, rows[:4000], 20, method="representative"),

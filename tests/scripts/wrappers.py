@@ -21,10 +21,8 @@ class Model(nn.Module):
     def __init__(self, seed=0):
         super().__init__()
         torch.manual_seed(0)
-        self.layer, self.dpp = (
-            nn.Linear(6, 6),
-            CoreDPP(4, 16, kernel=RBF(learnable=True), seed=seed),
-        )
+        self.layer = nn.Linear(6, 6)
+        self.dpp = CoreDPP(4, 16, kernel=RBF(learnable=True), seed=seed)
 
     def forward(self, rows):
         return self.dpp(self.layer(rows), generator=rng()).log_prob

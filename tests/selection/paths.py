@@ -181,10 +181,8 @@ class _Class:
             self.covered = request.between(rows[given], targets).max(0, initial=0)
             return
         self.weights = masses if self.method == "sample" else self.weights
-        self.given, everyone = (
-            list(range(self.size, self.size + len(given))),
-            np.vstack([own, rows[given]]),
-        )
+        self.given = list(range(self.size, self.size + len(given)))
+        everyone = np.vstack([own, rows[given]])
         self.gram = request.between(everyone, everyone)
         diagonal = self.gram.diagonal()
         self.distances = diagonal + diagonal[:, None] - 2 * self.gram

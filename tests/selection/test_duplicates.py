@@ -89,11 +89,9 @@ def test_by_clusters_every_match_is_true_and_the_recall_is_honest(small_clusters
     copies = originals[:2500] + 0.25 * points(2500, 24, seed=1, dtype=torch.float32)
     rows = torch.cat([originals, copies])
     if leaks:
-        found, rows, sources = (
-            deduplicate(originals, 0.9, against=copies, recall=recall),
-            originals,
-            copies,
-        )
+        found = deduplicate(originals, 0.9, against=copies, recall=recall)
+        rows = originals
+        sources = copies
     else:
         found, sources = deduplicate(rows, 0.9, recall=recall), rows
         assert (found.source[found.source[found.source >= 0]] == -1).all()
@@ -188,10 +186,8 @@ def test_the_recall_asked_for_is_reached_within_the_stated_error(switch, kind, n
         is_other = np.arange(len(rows)) % 3 == 0
         own, others = ~is_other, is_other
     options = {"kernel": kernel, "against": rows[others] if leaks else None}
-    found, matches = (
-        deduplicate(rows[own], 0.9, recall=0.97, **options),
-        matrix[own][:, others] >= 0.9 + 1e-5,
-    )
+    found = deduplicate(rows[own], 0.9, recall=0.97, **options)
+    matches = matrix[own][:, others] >= 0.9 + 1e-5
     is_kept = found.source.numpy() < 0
     np.testing.assert_allclose(
         found.similarity[~is_kept], matrix[own][:, others][~is_kept, found.source[~is_kept]], 1e-4

@@ -59,9 +59,8 @@ def _best_of_equals(keys: Tensor, priority: Tensor) -> Tensor:
     positions = torch.arange(len(keys), device=keys.device)
     if len(distinct) == len(keys):
         return positions
-    best = torch.empty_like(priority).scatter_reduce_(
-        0, groups, priority, "amax", include_self=False
-    )
+    best = torch.empty_like(priority)
+    best.scatter_reduce_(0, groups, priority, "amax", include_self=False)
     positions.masked_fill_(priority < best[groups], len(keys))
     firsts = torch.empty_like(distinct)
     return firsts.scatter_reduce_(0, groups, positions, "amin", include_self=False)[groups]

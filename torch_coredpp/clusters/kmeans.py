@@ -63,9 +63,8 @@ def _sample_in_pool(points: Tensor, rates: Tensor, exponentials: Tensor, count: 
     for _ in range(count):
         elapsed, winner = (exponentials / rates).min(0, keepdim=True)
         winners.append(winner)
-        exponentials = torch.addcmul(exponentials, rates, elapsed, value=-1).index_fill_(
-            0, winner, math.inf
-        )
+        exponentials = torch.addcmul(exponentials, rates, elapsed, value=-1)
+        exponentials.index_fill_(0, winner, math.inf)
         rates = torch.minimum(rates, distances.index_select(0, winner).squeeze(0))
     return upload(torch.cat(winners), points.device)
 

@@ -218,10 +218,8 @@ class CoresetBuffers(nn.Module):
                     return self._adopt(decode(public), device)
             if changed:
                 return self._publish(self._private, self._derived, device)
-        self._buffer_versions, self._checksums = (
-            _buffer_versions(public.values()),
-            _checksums(public, self._private),
-        )
+        self._buffer_versions = _buffer_versions(public.values())
+        self._checksums = _checksums(public, self._private)
         return None
 
     def _adopt(self, contents: Contents, device: torch.device) -> None:
@@ -314,11 +312,9 @@ class CoresetBuffers(nn.Module):
         """The kernel that can take the `saved` entries. A built-in one is made if need be."""
         if not 0 <= code < len(KERNEL_CODES):
             raise StateError(f"its kernel code {code} is unknown", "Upgrade torch_coredpp.")
-        name, present, kernel = (
-            KERNEL_CODES[code],
-            KERNEL_CODES[self._kernel_code()],
-            self._own_kernel(),
-        )
+        name = KERNEL_CODES[code]
+        present = KERNEL_CODES[self._kernel_code()]
+        kernel = self._own_kernel()
         if name != present:
             if "custom" in (name, present):
                 raise StateError(

@@ -71,14 +71,15 @@ def build(
         generator = seeded_generator(seed, ranks.rank)
         search = None if previous is None else _resume(fit, settings, *previous)
         # A rebuild with one pass visits only the items that have drifted, unless most have.
-        ready = settings.passes != 1
-        if search is None or not (ready or search.reassign_drifted(generator)):
+        needs_pass = settings.passes != 1
+        if search is None or not (needs_pass or search.reassign_drifted(generator)):
             search = _make_search(fit, settings, *_first_partition(fit, settings, previous))
-            ready = size < ranks.total and settings.passes != 0 and search.prepare()
-        passes = _MOST_PASSES if settings.passes is None else settings.passes
-        while ready:
-            passes -= 1
-            ready = search.run_pass(generator) and passes > 0 and search.prepare()
+            needs_pass = size < ranks.total and settings.passes != 0 and search.prepare()
+        passes_left = _MOST_PASSES if settings.passes is None else settings.passes
+        while needs_pass:
+            has_moved = search.run_pass(generator)
+            passes_left -= 1
+            needs_pass = has_moved and passes_left > 0 and search.prepare()
     gram = ranks.broadcast(search.gram)
     return Partition(ranks.join(search.partition), search.cores, gram, search.items)
 

@@ -169,8 +169,6 @@ def _split_duplicate_centres(partition: Tensor, centres: Tensor) -> Tensor:
     if sizes.max() == 1:
         return partition
     order = partition.argsort(stable=True)
-    turns = torch.empty_like(order).scatter_(
-        0, order, torch.arange(len(order), device=order.device)
-    )
+    turns = torch.empty_like(order).scatter_(0, order, _arange(order))
     family = families[partition]
     return families.argsort(stable=True)[(sizes.cumsum(0) - sizes)[family] + turns % sizes[family]]

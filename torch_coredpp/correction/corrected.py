@@ -77,10 +77,8 @@ class CorrectedDPP(PlainPickle):
             patience = _PROPOSALS_WHERE_AFFORDABLE if affordable else _MOST_PROPOSALS_PER_DRAW
             self._law = Rejection(items, coreset, tolerance, patience, generator)
             if (threshold := self._law.threshold) is not None:
-                self.total_variation, self.acceptance = (
-                    threshold.total_variation,
-                    threshold.acceptance,
-                )
+                self.total_variation = threshold.total_variation
+                self.acceptance = threshold.acceptance
                 self.log_prob_error = threshold.log_mean.standard_error
                 return
             if not affordable:
@@ -151,8 +149,6 @@ class _Exact:
         return self._eligible[self._spectrum.sampler.draw(count, generator)[0]]
 
     def log_determinants(self, subsets: Tensor) -> Tensor:
-        positions = torch.searchsorted(self._eligible, subsets.contiguous()).clamp_max(
-            len(self._eligible) - 1
-        )
-        logs = log_minors(self._spectrum.kernel, positions)
+        positions = torch.searchsorted(self._eligible, subsets.contiguous())
+        logs = log_minors(self._spectrum.kernel, positions.clamp_max(len(self._eligible) - 1))
         return logs.masked_fill((self._weights[subsets] == 0).any(1), -math.inf)

@@ -111,7 +111,8 @@ def _features(
     residuals, dual = torch.empty_like(items.weights), values.new_zeros(rank, rank)
     for block in block_slices(count, (fitted.width + len(landmarks)) // 2, device):
         points, weights = items.points(block), items.weights[block]
-        rows, own = fitted.block(points, anchors) @ whitening, fitted.diagonal(points).double()
+        rows = fitted.block(points, anchors) @ whitening
+        own = fitted.diagonal(points).double()
         left = own - torch.linalg.vector_norm(rows, dim=1).square()
         residuals[block] = (torch.maximum(left, least_residual * own) + ridge * own) * weights
         features[block] = rows.mul_(weights.sqrt().to(dtype).unsqueeze(1))
@@ -180,9 +181,8 @@ class TallBasis:
         if not done:
             return pool, features, lengths > 0
         explained = features @ spent.mT
-        survives = torch.linalg.vector_norm(explained, dim=2) < lengths * noise[3].sqrt() * (
-            1 - 1e-6
-        )
+        allowed = lengths * noise[3].sqrt() * (1 - 1e-6)
+        survives = torch.linalg.vector_norm(explained, dim=2) < allowed
         positions = survives.byte().argsort(dim=1, descending=True, stable=True)[:, :wanted]
         features, explained = (
             values.gather(1, positions.unsqueeze(2).expand(-1, -1, values.shape[2]))

@@ -74,7 +74,8 @@ def calibrate(
             pilot = torch.cat([pilot, log_ratios(min(needed, 8 * len(pilot)) - len(pilot))])
             continue
         fresh = log_ratios(needed)
-        distance, pilot = _distance((fresh - shift).exp(), cap), torch.cat([pilot, fresh])
+        distance = _distance((fresh - shift).exp(), cap)
+        pilot = torch.cat([pilot, fresh])
         if distance.value <= tolerance:
             mean, error = mean_of((pilot - shift).exp())
             log_mean = Estimate(math.log(mean) + float(shift), error / mean)
@@ -97,7 +98,9 @@ def _least_cap(ratios: Tensor, distance: float) -> float:
 def _distance(ratios: Tensor, cap: float) -> Estimate:
     """The total variation, with a standard error by the delta method."""
     capped = ratios.clamp_max(cap)
-    wanted, drawn, level = ratios / ratios.mean(), capped / capped.mean(), cap / capped.mean()
+    wanted = ratios / ratios.mean()
+    drawn = capped / capped.mean()
+    level = cap / capped.mean()
     short = wanted > level
     excess = (wanted - level) * short
     influence = excess - (wanted * short).mean() * wanted + (level * short).mean() * drawn
@@ -140,9 +143,8 @@ class Rejection:
             if self.threshold or doubling == _DOUBLINGS or 2 * size > _MOST_LANDMARKS:
                 break
             exponentials = uniform((len(items),), generator, items.device).log_().neg_()
-            more = (exponentials / self._proposal.residuals).topk(
-                min(size, len(items)), largest=False
-            )
+            times = exponentials / self._proposal.residuals
+            more = times.topk(min(size, len(items)), largest=False)
             self.landmarks = torch.cat([self.landmarks, more.indices]).unique()
             del self._proposal
 
@@ -168,7 +170,8 @@ class Rejection:
             found.append(
                 subsets[uniform(logs.shape, generator, logs.device).log_() < logs - log_cap][:count]
             )
-            count, empty_rounds = count - len(found[-1]), 0 if len(found[-1]) else empty_rounds + 1
+            count -= len(found[-1])
+            empty_rounds = 0 if len(found[-1]) else empty_rounds + 1
             if empty_rounds > _MOST_EMPTY_ROUNDS:
                 raise RuntimeError(
                     "No proposal is accepted any more. If the embeddings were changed in place, "
@@ -187,9 +190,8 @@ class Rejection:
             proposed = log_determinants_of(
                 self._proposal.gram(some), torch.zeros_like(some[:, 0], dtype=torch.bool)
             )
-            return (self._log_minors(some, self._gram or self._items.gram) - proposed).nan_to_num(
-                -math.inf, -math.inf, -math.inf
-            )
+            true = self._log_minors(some, self._gram or self._items.gram)
+            return (true - proposed).nan_to_num(-math.inf, -math.inf, -math.inf)
 
         return self._in_blocks(subsets, measure)
 
@@ -218,9 +220,8 @@ class Rejection:
         assert self._items.weights is not None
         gram = gram_of(subsets)
         gram.diagonal(dim1=1, dim2=2).mul_(1 + self._ridge)
-        return log_determinants_of(gram, repeats(subsets)) + self._items.weights[subsets].log().sum(
-            1
-        )
+        log_weights = self._items.weights[subsets].log().sum(1)
+        return log_determinants_of(gram, repeats(subsets)) + log_weights
 
     def _in_blocks(self, subsets: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
         logs = torch.empty(len(subsets), dtype=torch.float64, device=subsets.device)

@@ -89,9 +89,8 @@ class Uniform(Baseline):
         """The log probability of each (..., k) subset."""
         repeated = repeats(self._checked(subsets))
         level = -math.log(math.comb(self.num_items, self.k))
-        return torch.full_like(repeated, level, dtype=torch.float64).masked_fill(
-            repeated, -math.inf
-        )
+        logs = torch.full_like(repeated, level, dtype=torch.float64)
+        return logs.masked_fill(repeated, -math.inf)
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return uniform_subsets(count, self.num_items, self.k, generator, self.device)
@@ -229,9 +228,8 @@ def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[T
         columns = torch.cat([items.kernel(rows[block], rows[picks]) for block in blocks])
         columns -= features[:, :start] @ features[picks, :start].T
         values, vectors = torch.linalg.eigh(columns[picks])
-        features[:, fresh] = columns @ (
-            vectors * values.clamp_min(floor).rsqrt() * (values > floor)
-        )
+        whitening = vectors * values.clamp_min(floor).rsqrt() * (values > floor)
+        features[:, fresh] = columns @ whitening
         residuals -= features[:, fresh].square().sum(1)
     return landmarks, features
 

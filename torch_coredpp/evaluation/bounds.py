@@ -97,10 +97,8 @@ def paper_bounds(
     distortion, distances = _residual_extremes(kernel, dpp, others[~repeats(dpp.partition[others])])
     dense, block_error = dpp.coreset, 0.0
     if dense.blocks > 1:
-        quality, gram = (
-            dense.quality if len(dense.quality) else None,
-            kernel[dpp.cores][:, dpp.cores],
-        )
+        quality = dense.quality if len(dense.quality) else None
+        gram = kernel[dpp.cores][:, dpp.cores]
         dense = assemble(dpp.partition, dpp.cores, gram, quality, dpp.k, 1)
         whole = KDPP(dense.core_kernel, dpp.k)
         parts, probs = weighted_subsets(whole, draws, seed)

@@ -79,7 +79,8 @@ class DataSet:
             rows = JoinedRows(rows, other)
             ranks = Ranks(ranks.group, device).lay_out(len(rows))
             is_other = ranks.join(is_other.byte())
-            own, others = (is_other == 0).nonzero().squeeze(1), is_other.nonzero().squeeze(1)
+            own = (is_other == 0).nonzero().squeeze(1)
+            others = is_other.nonzero().squeeze(1)
         items = as_items(rows, self._kernel, device, ranks)
         return BothSets(fit_kernel(items, 1, None, widening), own, others)
 

@@ -139,10 +139,8 @@ def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Ten
         )
     names, classes = np.unique(values, return_inverse=True)
     if ranks is not None and ranks.sharded:
-        own, names = (
-            names,
-            np.unique(np.concatenate([n for n in ranks.all_gather_object(names) if len(n)])),
-        )
+        own = names
+        names = np.unique(np.concatenate([n for n in ranks.all_gather_object(names) if len(n)]))
         classes = np.searchsorted(names, own.astype(names.dtype))[classes]
         classes = ranks.join(torch.from_numpy(classes)).numpy()
     # Among strings, NumPy has made a string of -100 too.

@@ -246,7 +246,8 @@ def _fit_rbf(
     items: Items, sample: Tensor, ranges: Tensor, asked: float | None, widening: float
 ) -> FittedRBF:
     # A median is one of the input's values, so the shift rounds alike in every precision.
-    middle, distances = bandwidths.central_row(sample), bandwidths.distinct_distances(sample)
+    middle = bandwidths.central_row(sample)
+    distances = bandwidths.distinct_distances(sample)
     spread = (sample - middle).square().sum(1).median()
     shifted = bool(middle.square().sum() > _HARMLESS_OFFSET * spread)
     origin = shifted * middle

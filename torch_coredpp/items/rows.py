@@ -237,7 +237,8 @@ class SparseRows(Rows):
             for positions, size in zip(others, data.shape[1:], strict=True):
                 self._columns = self._columns * size + positions
             bounds = torch.arange(len(self) + 1, device=self.device)
-            self._starts, self._values = torch.searchsorted(rows, bounds), entries.values()
+            self._starts = torch.searchsorted(rows, bounds)
+            self._values = entries.values()
         else:
             entries = data.reshape(len(self), self.dim).tocsr()
             self._starts = torch.from_numpy(entries.indptr.astype(np.int64))

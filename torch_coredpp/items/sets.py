@@ -58,7 +58,8 @@ def as_candidates(embeddings: Any, scores: Any, mask: Any, precomputed: bool) ->
     rows = rows.to(dtype).expand(*batch, -1, -1).reshape(*size, dim)
     valid = flags != 0
     if mask is not None:
-        values, padding = values.masked_fill(~valid, 0), ~valid.to(rows.device).unsqueeze(2)
+        values = values.masked_fill(~valid, 0)
+        padding = ~valid.to(rows.device).unsqueeze(2)
         rows = rows.masked_fill(padding | padding.mT if precomputed else padding, 0)
     usual = True
     if values.numel():

@@ -152,7 +152,8 @@ class Shards:
     def _decode_parquet(self) -> dict[int, Array]:
         """The rows of each Parquet file, as views of one mapped scratch file."""
         files = {n: file for n, file in enumerate(self._files) if file.column is not None}
-        lengths, folder = [file.length for file in files.values()], tempfile.gettempdir()
+        lengths = [file.length for file in files.values()]
+        folder = tempfile.gettempdir()
         needed = sum(lengths) * self.shape[1] * self.dtype.itemsize
         if needed > (free := shutil.disk_usage(folder).free):
             raise OSError(

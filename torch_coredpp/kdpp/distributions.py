@@ -175,9 +175,8 @@ class DPP(MatrixDistribution):
             .contiguous()
         )
         # Each eigenvector is taken on its own. Draws that took equally many are then made together.
-        taken = (uniform(shape, generator, device) <= self._values / (1 + self._values)).view(
-            -1, count
-        )
+        chances = self._values / (1 + self._values)
+        taken = (uniform(shape, generator, device) <= chances).view(-1, count)
         masks = torch.zeros_like(taken)
         for size, draws in group_by_size(taken.sum(1)):
             # The eigenvectors of a draw's own kernel begin at this row.

@@ -88,9 +88,8 @@ def by_blocks(
             .view(count, size)
         )
         units = nn.functional.embedding(blocks, features / lengths)
-        found, first = (torch.linalg.det(torch.bmm(units, units.mT)) > accepting).max(
-            0, keepdim=True
-        )
+        is_accepted = torch.linalg.det(torch.bmm(units, units.mT)) > accepting
+        found, first = is_accepted.max(0, keepdim=True)
         items.append(blocks.index_select(0, first))
         flags.append(found)
         if size < features.shape[1]:

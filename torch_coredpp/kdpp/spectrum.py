@@ -52,10 +52,8 @@ class Spectrum:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "leave_out" not in state:
             # A KDPP that was pickled with a table of polynomials.
-            drawable, leave_out = (
-                (state["basis"] != 0).any(-2),
-                LeaveOut.of(state["values"], state["k"]),
-            )
+            drawable = (state["basis"] != 0).any(-2)
+            leave_out = LeaveOut.of(state["values"], state["k"])
             state = state | {"drawable": drawable, "leave_out": leave_out}
         vars(self).update(state)
 
@@ -95,9 +93,8 @@ def decompose(
     diagonal = plain.diagonal(dim1=-2, dim2=-1)
     drawable = diagonal > 0
     if rank < k:
-        size = across_blocks(torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)).amax(
-            -1, True
-        )
+        block_sizes = torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)
+        size = across_blocks(block_sizes).amax(-1, keepdim=True)
         ridge = _ridge_shares(across_blocks(diagonal if weights is None else weights.detach()), k)
         ridge = (ridge * size.masked_fill(size == 0, 1) * (ranks < k)).reshape(diagonal.shape)
         correction += torch.diag_embed(ridge)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -15,7 +15,6 @@ from ..module import CoreDPP
 from ..support.arguments import as_count, check_k
 from ..support.precision import (
     full_precision,
-    precise_device,
     warn,
     warnings_suppressed,
     without_gradients,
@@ -23,14 +22,13 @@ from ..support.precision import (
 from ..support.randomness import seeded_generator
 from ..support.ranks import Ranks
 from .epochs import Epoch, EpochSampler
-from .observations import UNSEEN, WIDTH, Observations, Seen, losses_behind
-from .plan import STRATUM, Plan, make_plan, normalised_features, widths_for
+from .observations import UNSEEN, Observations
+from .plan import STRATUM, Plan, make_plan, normalised_features
 from .progress import Progress
+from .state import FORMAT_VERSION, SCALARS, plan_behind, read_state
 
 # With fewer of an epoch's items seen, the weights would mostly be guesses.
 _ENOUGH_SEEN = 0.5
-FORMAT_VERSION = 3
-SCALARS = ("format_version", "batch_size", "seed", "epoch", "position", "built_for", "feature_dim")
 
 
 class AdaptiveBatchSampler(EpochSampler):
@@ -143,7 +141,8 @@ class AdaptiveBatchSampler(EpochSampler):
             position: How many of this epoch's batches have been trained on. By default that is
                 worked out from the observed items, with a warning where they cannot tell.
         """
-        # A loader takes a snapshot as it sends out each batch, before earlier ones are observed.
+        # A StatefulDataLoader asks as it sends out each batch, before earlier ones are observed. So
+        # it gets live views, which hold those too by the time that it saves them.
         live, self._loader_asked = self._loader_asked, False
         epoch, position = self._resumes_at(position, warns=not live)
         values = [FORMAT_VERSION, self.batch_size, self.seed, epoch, position]
@@ -161,7 +160,7 @@ class AdaptiveBatchSampler(EpochSampler):
     @without_gradients()
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from a saved state. One that does not suit is refused, and nothing changes."""
-        seen, plan, dpp = _read_state(state, self.num_items, self.batch_size, self._slots)
+        seen, plan, dpp = read_state(state, self.num_items, self.batch_size, self._slots)
         self.seed = int(state["seed"])
         leads = state.get("leads", torch.zeros_like(self._leads))
         self._leads = leads.to("cpu", torch.float32, copy=True)
@@ -182,7 +181,7 @@ class AdaptiveBatchSampler(EpochSampler):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_plan" not in state and state.get("dpp") is not None:
-            self._plan = _plan_behind(state["dpp"], self._slots)
+            self._plan = plan_behind(state["dpp"], self._slots)
         if "_leads" not in state:
             self._leads = torch.zeros(self.num_items, dtype=torch.float32, device="cpu")
             if (old := vars(self._progress or self)).get("observed") is not None:
@@ -293,56 +292,3 @@ class AdaptiveBatchSampler(EpochSampler):
                 "Pass group= with the ranks that share this dataset."
             )
         return dist.group.WORLD
-
-
-def _read_state(
-    state: Mapping[str, Tensor], num_items: int, batch_size: int, slots: int
-) -> tuple[Seen, Plan | None, CoreDPP | None]:
-    """What was seen, the plan for batches of `positions` over all ranks, and version 1's module."""
-    version = int(state.get("format_version", 0))
-    if version > FORMAT_VERSION:
-        _refuse("its format is newer than this code", "Upgrade torch_coredpp.")
-    names = [*SCALARS, *Seen._fields[: 2 if version < 2 else 3]]
-    names += ["leads"] if version > 2 else []
-    names += ["chances", "cells"] if {"chances", "cells"} & state.keys() else []
-    if missing := [name for name in names if not isinstance(state.get(name), Tensor)]:
-        _refuse(f"it is damaged, with {missing} missing")
-    features, errors = state["features"], state["errors"]
-    saved, own = (errors.numel(), int(state["batch_size"])), (num_items, batch_size)
-    if saved != own:
-        _refuse(
-            f"it has (num_items, batch_size) = {saved}, and this sampler has {own}",
-            "Build the sampler as it was when saved.",
-        )
-    seen = Seen(features, errors, losses_behind(errors) if version < 2 else state["losses"])
-    if not (
-        features.shape == (num_items, WIDTH)
-        and all(state[name].shape == (num_items,) for name in names[len(SCALARS) + 1 :])
-        and all(values.isfinite().all() for values in (*seen, state.get("leads", errors)))
-        and (errors.abs() <= -UNSEEN).all()
-        and min(state["epoch"], state["position"]) >= 0
-    ):
-        _refuse("it is damaged, since some of its values are impossible")
-    if module := {key[4:]: value for key, value in state.items() if key.startswith("dpp.")}:
-        dpp = CoreDPP(batch_size).to(precise_device(features.device))
-        dpp.load_state_dict(module)
-        return seen, _plan_behind(dpp, slots), dpp
-    if "chances" not in state:
-        return seen, None, None
-    widths, clusters = (state[name].to("cpu", copy=True).long() for name in ("chances", "cells"))
-    if widths.min() <= 0 or widths.max() > STRATUM or widths.sum() % STRATUM:
-        _refuse("it is damaged, since its chances do not add up")
-    if widths.sum() != slots * STRATUM:
-        # It was saved under another number of ranks.
-        widths = widths_for(widths.double(), None, slots)
-    return seen, Plan(widths, clusters), None
-
-
-def _plan_behind(dpp: CoreDPP, slots: int) -> Plan:
-    """The plan of version 1, which drew nine batches in ten from `dpp` and shuffled the rest."""
-    probs = 0.9 * dpp.inclusion_probs().cpu() + 0.1 * dpp.k / dpp.num_items
-    return Plan(widths_for(probs, None, slots), dpp.partition.to("cpu", copy=True))
-
-
-def _refuse(reason: str, remedy: str = "Load an intact copy.") -> NoReturn:
-    raise ValueError(f"Cannot load this sampler state: {reason}. {remedy}")

@@ -47,10 +47,8 @@ class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
         self.epoch = as_count(epoch, "epoch", 0)
         if start is not None:
             self._start = (self.epoch, as_count(start, "start", 0))
-        self._epoch_pinned, self._requested_epoch = (
-            True,
-            max(self.epoch, self._requested_epoch or 0),
-        )
+        self._epoch_pinned = True
+        self._requested_epoch = max(self.epoch, self._requested_epoch or 0)
 
     @cached_property
     def sampler(self) -> "_Counter":

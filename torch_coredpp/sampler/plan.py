@@ -213,9 +213,8 @@ def _errors(seen: Seen, device: torch.device) -> tuple[Tensor, Tensor]:
         errors = -((least - losses).clamp_max_(0) / scale).expm1()
         clean, noisy = _SUSPECT_SHARES
         share = (errors[has_loss] > _SUSPECT_ERROR).double().mean()
-        suspicion = ((share - clean) / (noisy - clean)).clamp(0, 1) * (
-            known.median() < _CONFIDENT_LOSS
-        )
+        is_confident = known.median() < _CONFIDENT_LOSS
+        suspicion = ((share - clean) / (noisy - clean)).clamp(0, 1) * is_confident
         errors = errors * (1 - errors.clamp_max(_SUSPECT_ERROR)) ** suspicion
         mean = errors[has_loss].mean()
         mean = mean.masked_fill(mean < 1e-12, 1)
@@ -232,9 +231,8 @@ def _isolation(rows: Tensor, classes: Tensor | None, generator: torch.Generator)
     references = rows[_draw(shares, _REFERENCES, generator)]
     reach = nearest(rows, references, min(len(references), _NEIGHBOURS))[0].sqrt_().mean(1).double()
     logs = (reach / reach.median()).nan_to_num_(1).clamp_(*_ISOLATION_RANGE).log_()
-    return (
-        _ISOLATION_POWER * (logs - logs.clamp(-_ORDINARY_ISOLATION, _ORDINARY_ISOLATION))
-    ).exp_()
+    beyond_ordinary = logs - logs.clamp(-_ORDINARY_ISOLATION, _ORDINARY_ISOLATION)
+    return (_ISOLATION_POWER * beyond_ordinary).exp_()
 
 
 def _clusters(rows: Tensor, weights: Tensor, generator: torch.Generator) -> Tensor:
@@ -243,7 +241,8 @@ def _clusters(rows: Tensor, weights: Tensor, generator: torch.Generator) -> Tens
     seeds, labels = kmeans_plus_plus(sample, min(_CLUSTERS, len(sample)), generator)
     centres = lloyd(sample, sample[seeds], labels, 2)[0]
     # The first seeds of k-means++ are spread over all the data, so they serve as coarse centres.
-    coarse, fine = nearest(centres, centres[:_COARSE_CLUSTERS])[1], nearest(rows, centres)[1]
+    coarse = nearest(centres, centres[:_COARSE_CLUSTERS])[1]
+    fine = nearest(rows, centres)[1]
     return coarse[fine] * _CLUSTERS + fine
 
 

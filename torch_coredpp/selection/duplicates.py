@@ -118,7 +118,8 @@ def deduplicate(
     if against is None:
         sources = torch.where(is_dropped, order[sources], -1)
     similarity = matcher.values(scores).masked_fill_(~is_dropped, 0)
-    back, dtype = order.argsort(), torch.float64 if precise_device(home) == home else torch.float32
+    back = order.argsort()
+    dtype = torch.float64 if precise_device(home) == home else torch.float32
     keep = where_true(~is_dropped[back])
     return Duplicates(
         keep.to(home), sources[back].to(home), moved(similarity[back], home, dtype), reached
@@ -156,7 +157,8 @@ def _find_sources(
     searched = where_true(_can_match(items, index, others).index_fill_(0, copies, False))
     base, queries = searched[searched < others], searched[searched >= others]
     while True:
-        sources, scores = torch.full_like(index, -1), torch.zeros_like(index, dtype=torch.float64)
+        sources = torch.full_like(index, -1)
+        scores = torch.zeros_like(index, dtype=torch.float64)
         found, scores[queries] = matcher.best(queries, base) if others else _sweep(matcher, queries)
         sources[queries] = _lookup(base if others else queries, found)
         # An exact copy goes to whatever its original copies. If that is nothing, it goes to the
@@ -221,9 +223,8 @@ def _kept(pairs: Pairs, count: int) -> Tensor:
     waits for the one before, so the few pairs left go to the host once, and are swept there.
     """
     has_earlier = pairs.base.new_zeros(count, dtype=torch.bool).index_fill_(0, pairs.queries, True)
-    is_kept = torch.ones_like(has_earlier).index_fill_(
-        0, pairs.queries[~has_earlier[pairs.base]], False
-    )
+    surely_dropped = pairs.queries[~has_earlier[pairs.base]]
+    is_kept = torch.ones_like(has_earlier).index_fill_(0, surely_dropped, False)
     chained = pairs.where(is_kept[pairs.base] & is_kept[pairs.queries])
     earlier, order = chained.base.sort(stable=True)
     earlier, later = torch.stack([earlier, chained.queries[order]]).cpu().numpy()

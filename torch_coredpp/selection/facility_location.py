@@ -133,7 +133,9 @@ class Coverage:
         masked: Tensor,
         exact: bool,
     ) -> None:
-        self._offers, self.rows_of, self._targets_rows = offers, rows_in(offers), rows_in(by_target)
+        self._offers = offers
+        self.rows_of = rows_in(offers)
+        self._targets_rows = rows_in(by_target)
         self._masses, self._covered, self._exact, self._step = masses, covered, exact, 0
         self._gains = torch.zeros_like(masked, dtype=offers.dtype).masked_fill_(masked, -math.inf)
         # The coverage that the gains reflect.

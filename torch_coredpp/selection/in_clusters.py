@@ -61,11 +61,11 @@ class ClusterRuns:
         self._are_classes, self._exact = are_classes, exact
         self._members, self.sizes = members_of(problem, method), clusters.sizes
         if len(self._members) > len(problem):
-            counts = torch.cat(
-                [clusters.members[:1] * 0, (clusters.members < len(problem)).cumsum(0)]
-            )
+            # The given items among the members do not count.
+            is_candidate = clusters.members < len(problem)
+            before = torch.nn.functional.pad(is_candidate.cumsum(0), (1, 0)).cpu()
             starts, sizes = torch.tensor([clusters.starts, clusters.sizes], device="cpu")
-            self.sizes = (counts.cpu()[starts + sizes] - counts.cpu()[starts]).tolist()
+            self.sizes = (before[starts + sizes] - before[starts]).tolist()
         # The last entry of each table takes what is written for padding and for given items.
         everyone = torch.arange(len(problem) + 1, device=problem.items.device)
         gains = torch.full_like(everyone, -1, dtype=torch.float64)
@@ -104,7 +104,8 @@ class ClusterRuns:
     def _jobs(self, quotas: dict[int, int], threshold: float | None) -> Iterator[_Job]:
         clusters = self.clusters
         for numbers in self._batches(list(quotas), mixed=threshold is None):
-            starts, sizes = ([table[n] for n in numbers] for table in clusters[1:3])
+            starts = [clusters.starts[n] for n in numbers]
+            sizes = [clusters.sizes[n] for n in numbers]
             slots, valid = padded_ranges(starts, sizes, self.problem.items.device)
             # Given items take the first steps.
             steps = max(clusters.sizes[n] - self.sizes[n] + quotas[n] for n in numbers)
@@ -116,9 +117,8 @@ class ClusterRuns:
         waiting = sorted(numbers, key=sizes.__getitem__)
         while waiting:
             width = sizes[waiting[-1]]
-            count = batch_pairs(items.ranks.block_elements) // (
-                width * max(width, items.fitted.width)
-            )
+            pairs_in_each = width * max(width, items.fitted.width)
+            count = batch_pairs(items.ranks.block_elements) // pairs_in_each
             if items.ranks.sharded:
                 count = min(count, math.ceil(len(sizes) / (4 * items.ranks.size)))
             count = max(1, count)
@@ -140,10 +140,9 @@ class ClusterRuns:
         columns = picks.masked_fill(steps >= job.valid.sum(1, keepdim=True), width)
         table_shape = (len(picks), width + 1)
         gains = gains.new_full(table_shape, -1).scatter_(1, columns, gains)[:, :-1]
-        turns = steps.new_full(table_shape, _NOT_PICKED).scatter_(
-            1, columns, steps.expand_as(picks)
-        )
-        turns, is_given, parents = turns[:, :-1], batch.is_given.squeeze(1), job.positions
+        turns = steps.new_full(table_shape, _NOT_PICKED)
+        turns = turns.scatter_(1, columns, steps.expand_as(picks))[:, :-1]
+        is_given, parents = batch.is_given.squeeze(1), job.positions
         if self._method.adds_weights and not self._are_classes:
             is_parent = (columns < width) & ~is_given.gather(1, picks)
             parents = parents.gather(1, _nearest_earlier_pick(objective, picks, is_parent, turns))

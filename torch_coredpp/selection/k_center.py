@@ -41,9 +41,8 @@ class KCenter(Method):
     def with_given(self, problem: Problem) -> Problem:
         """`served` is each candidate's squared distance from the nearest given item found."""
         nothing = torch.full_like(problem.weights, math.inf)
-        return _with_more_given(
-            replace(problem, served=nothing, given=problem.given[:0]), problem.given
-        )
+        unserved = replace(problem, served=nothing, given=problem.given[:0])
+        return _with_more_given(unserved, problem.given)
 
     def is_affordable(self, sizes: Sizes, k: int) -> bool:
         return sizes.candidates * k * (sizes.width + 32) <= SWITCHES.k_center_work
@@ -164,9 +163,8 @@ class _LazyDistances(LazyObjective):
             return Picks(pool.positions[:0], pool.gains[:0])
         points = self._points(self._problem.candidates[pool.positions])
         nearest = self._nearest[pool.positions].to(points.dtype)
-        clashes = self._items.fitted.distances(points, points) < nearest.maximum(
-            nearest.unsqueeze(1)
-        )
+        distances = self._items.fitted.distances(points, points)
+        clashes = distances < nearest.maximum(nearest.unsqueeze(1))
         return unopposed(pool, clashes.tril_(-1).any(1))
 
     def add(self, picks: Tensor) -> None:
@@ -206,14 +204,16 @@ def _without_overlooked(problem: Problem, picks: Picks) -> tuple[Problem, Picks]
     believed, weights = problem.served[picks.positions], problem.weights[picks.positions]
     true = _distances_to_given(problem, picks.positions).minimum(believed)
     is_overlooked = (true < _CLEARLY_NEARER * believed) & (gain(weights, true) < picks.gains.min())
-    kept, served = where_true(~is_overlooked), problem.served.index_put((picks.positions,), true)
+    kept = where_true(~is_overlooked)
+    served = problem.served.index_put((picks.positions,), true)
     return replace(problem, served=served), Picks(picks.positions[kept], picks.gains[kept])
 
 
 def _with_worst_checked(problem: Problem, count: int) -> Problem:
     """Check the worst served against every given item, or misses could crowd out all true needs."""
     assert problem.served is not None
-    served, is_checked = problem.served.clone(), torch.zeros_like(problem.served, dtype=torch.bool)
+    served = problem.served.clone()
+    is_checked = torch.zeros_like(problem.served, dtype=torch.bool)
     while True:
         worst = problem.items.ranks.broadcast(gain(problem.weights, served).topk(count).indices)
         if len(unchecked := worst[~is_checked[worst]]) == 0:
@@ -223,6 +223,5 @@ def _with_worst_checked(problem: Problem, count: int) -> Problem:
 
 
 def _distances_to_given(problem: Problem, positions: Tensor) -> Tensor:
-    return nearest_items(problem.items, problem.candidates[positions], problem.given, True)[
-        0
-    ].double()
+    candidates = problem.candidates[positions]
+    return nearest_items(problem.items, candidates, problem.given, exhaustive=True)[0].double()

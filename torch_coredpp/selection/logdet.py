@@ -84,7 +84,8 @@ class LogDeterminant(Method):
         if batch.are_classes:
             weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
         diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
-        scores, ridge = weights.log().masked_fill_(batch.is_given, _FORCED), _ridge(diagonal)
+        scores = weights.log().masked_fill_(batch.is_given, _FORCED)
+        ridge = _ridge(diagonal)
         return Residuals(rows_in(gram), diagonal + ridge, scores, ridge, diagonal.shape[2])
 
 
@@ -280,6 +281,5 @@ def _ridge(diagonal: Tensor, share: float = _RIDGE) -> Tensor:
 
 def _break_ties(weights: Tensor, remoteness: Tensor) -> Tensor:
     remoteness = remoteness.double()
-    return weights * (
-        1 + _TIE_BREAK * remoteness / remoteness.amax(-1, keepdim=True).clamp_min(TINY)
-    )
+    largest = remoteness.amax(-1, keepdim=True).clamp_min(TINY)
+    return weights * (1 + _TIE_BREAK * remoteness / largest)

@@ -78,10 +78,8 @@ class Matcher:
         report: Callable[[int], Any],
     ) -> None:
         self._items, self._index, self._report, self.seed = items, index, report, seed
-        self._threshold, self._least = (
-            threshold,
-            score_of(items.fitted, threshold * (1 - _ROUNDING)),
-        )
+        self._threshold = threshold
+        self._least = score_of(items.fitted, threshold * (1 - _ROUNDING))
         is_large = len(index) ** 2 > SWITCHES.duplicate_pairs
         self._screened = screened(items, self._least, projects=is_large)
         self._misses, self._stretch, self.was_exhaustive = _AIM * (1 - recall), 1.0, True
@@ -244,9 +242,8 @@ class Matcher:
 
         own, matched = remoteness(sample), where_true(sources >= 0)
         firsts, seconds = own[matched], remoteness(base[sources.clamp_min(0)])[matched]
-        lacking = min(math.ceil(_PAIRS_PER_MISS / self._misses), _MOST_INVENTED_PAIRS) - len(
-            matched
-        )
+        wanted = min(math.ceil(_PAIRS_PER_MISS / self._misses), _MOST_INVENTED_PAIRS)
+        lacking = wanted - len(matched)
         if lacking > 0:
             # Too few true pairs, so the rest are the hardest kind: a row, and that row moved
             # towards another until it only just matches. Remoteness is linear in a row.
@@ -275,12 +272,8 @@ class Matcher:
             allowed = -2 * self._least
         else:
             allowed = 2 * (fitted.diagonal(first) - self._threshold).abs()
-        return (
-            (allowed / fitted.distances(first, second).diagonal())
-            .nan_to_num_(0)
-            .clamp_(0, 1)
-            .sqrt_()
-        )
+        shares = allowed / fitted.distances(first, second).diagonal()
+        return shares.nan_to_num_(0).clamp_(0, 1).sqrt_()
 
 
 def keep_best(sources: Tensor, scores: Tensor, pairs: Pairs) -> None:

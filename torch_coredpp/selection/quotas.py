@@ -29,7 +29,8 @@ def quotas_for(k: int | Mapping[Any, Any], classes: Tensor, names: list[Any]) ->
         ones = torch.ones_like(sizes, dtype=torch.float64)
         shares = water_fill(ones, ones.new_full((1,), k), 0 * ones, sizes.double())
         return apportion(shares, k, sizes).tolist()
-    numbers, quotas = {name: number for number, name in enumerate(names)}, [0] * len(names)
+    numbers = {name: number for number, name in enumerate(names)}
+    quotas = [0] * len(names)
     for label, count in k.items():
         name = label.item() if hasattr(label, "item") else label
         if name not in numbers:

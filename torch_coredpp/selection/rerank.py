@@ -143,10 +143,8 @@ def _kernel_within(found: Candidates, kernel: Kernel, masked: bool) -> SetKernel
         )
     # The user's own values are checked whole.
     if kind != "precomputed":
-        valid, precise = (
-            found.valid.unsqueeze(1) & found.valid.unsqueeze(2),
-            rows.to(found.valid.device).double(),
-        )
+        valid = found.valid.unsqueeze(1) & found.valid.unsqueeze(2)
+        precise = rows.to(found.valid.device).double()
         rows = UserKernel(kernel)(precise, precise).masked_fill(~valid, 0)
     gram = as_kernel_matrix(rows)
     check_symmetric(gram, gram.mT, 2e-2)

@@ -54,11 +54,8 @@ class Sample(LogDeterminant):
         return 48 * sizes.candidates**2 + 24 * sizes.given**2
 
     def solve(self, problem: Problem, k: int) -> Picks:
-        problem, count, generator = (
-            _narrowed(problem, k),
-            len(problem),
-            seeded_generator(problem.seed),
-        )
+        problem, count = _narrowed(problem, k), len(problem)
+        generator = seeded_generator(problem.seed)
         is_exact = problem.exact or _draws_exactly(count, k)
         parts = count if is_exact else max(k, min(default_num_cores(k), _MOST_CORES))
         items = problem.items.subset(problem.candidates, problem.weights)
@@ -116,10 +113,8 @@ def _draws_exactly(count: int, k: int) -> bool:
 
 def _narrowed(problem: Problem, k: int) -> Problem:
     """The problem under a bandwidth at which the picks and the given items can all differ."""
-    index, depth = (
-        torch.cat([problem.candidates, problem.given]).sort().values,
-        k + len(problem.given),
-    )
+    index = torch.cat([problem.candidates, problem.given]).sort().values
+    depth = k + len(problem.given)
     size = min(max(2 * depth, SAMPLE_SIZE), max(2 * k, SWITCHES.whole_items))
     needed = depth if len(index) <= size else min(depth, size // 2)
     rows = problem.items.read(index[upload(fixed_sample(len(index), size), index.device)])

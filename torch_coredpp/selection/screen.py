@@ -58,11 +58,8 @@ class Screen(FittedKernel):
         return torch.cat([kept, (rest.clamp_min(0) + slack).sqrt(), own, torch.ones_like(own)], -1)
 
     def coordinates(self, points: Tensor) -> Tensor:
-        return (
-            points[..., : min(self.width - 3, _CLUSTERED_WIDTH)]
-            if self.basis is not None
-            else points[..., :-3]
-        )
+        components = points[..., :-3]
+        return components if self.basis is None else components[..., :_CLUSTERED_WIDTH]
 
     def block(self, a: Tensor, b: Tensor) -> Tensor:
         return a @ torch.cat([b[:, :-2], b[:, -2:].flip(1)], 1).T
