@@ -155,7 +155,9 @@ def test_losses_for_each_token_are_averaged():
 def test_epochs_that_are_cut_short_still_adapt(labels):
     sampler = AdaptiveBatchSampler(400, 16, labels=labels)
     for _ in range(12):
-        train(sampler, steps=2)
+        for batch in itertools.islice(sampler, 2):
+            # The heavy tail of all of LOSSES would look like wrong labels.
+            sampler.observe(batch, ROWS[batch], LOSSES[batch].clamp_max(2))
     assert sampler.inclusion_probs().std() > 0.01
 
 
@@ -307,15 +309,23 @@ def test_wrong_labels_use_up_their_allowance_and_a_rare_group_stays_ahead():
     assert lift[:40].mean() > 2
 
 
-def test_many_wrong_labels_send_it_back_to_shuffling_and_hard_items_alone_do_not():
-    spreads = []
-    for wrong in (0, 300):
-        losses = torch.linspace(0, 0.8, 2000).index_fill_(0, torch.arange(wrong), 6)
-        sampler = taught(torch.zeros(2000, 4), losses, num_batches=125)
-        for _ in range(5):
-            list(sampler)
-        spreads.append(sampler.inclusion_probs().std() / sampler.inclusion_probs().mean())
-    assert spreads[1] < 0.01 < 0.3 < spreads[0]
+@pytest.mark.parametrize("resumes", [False, True])
+def test_many_wrong_labels_give_back_their_extra_draws_and_hard_items_alone_do_not(resumes):
+    extra = []
+    for loss in (1.2, 6):
+        losses = torch.linspace(0, 0.8, 2000).index_fill_(0, torch.arange(300), loss)
+        sampler, draws = AdaptiveBatchSampler(2000, 16), []
+        sampler.observe(torch.arange(2000), torch.zeros(2000, 4), losses)
+        for _ in range(10):
+            draws.append((torch.tensor(list(sampler)) < 300).sum() / 300)
+            if resumes:
+                state = sampler.state_dict(position=len(sampler))
+                sampler = AdaptiveBatchSampler(2000, 16)
+                sampler.load_state_dict(state)
+        assert draws[0] > 1.5
+        extra.append(sum(draws) - 10)
+    assert abs(extra[1]) < 0.5 < 3.5 < extra[0]
+    assert sampler.inclusion_probs().std() / sampler.inclusion_probs().mean() < 0.01
 
 
 def test_even_classes_are_drawn_by_their_errors_as_without_labels():

@@ -23,7 +23,7 @@ from ..support.randomness import seeded_generator
 from ..support.ranks import Ranks
 from .epochs import Epoch, EpochSampler
 from .observations import UNSEEN, Observations
-from .plan import STRATUM, Plan, make_plan, normalised_features
+from .plan import STRATUM, History, Plan, make_plan, normalised_features
 from .progress import Progress
 from .state import FORMAT_VERSION, SCALARS, plan_behind, read_state
 
@@ -37,7 +37,8 @@ class AdaptiveBatchSampler(EpochSampler):
     It shuffles until `observe` has seen half of the items, or with `labels` any. From then on it
     plans each epoch from what was last seen of each item. A batch holds distinct items, the ranks
     get different ones, and no item's probability falls below a tenth of that under shuffling.
-    Errors can put an item only a few epochs ahead, so a long run drifts back to shuffling.
+    Errors can put an item only a few epochs ahead, so a long run drifts back to shuffling. If they
+    suggest wrong labels, it gives those draws back.
 
     Args:
         num_items: N, the length of the dataset.
@@ -87,7 +88,7 @@ class AdaptiveBatchSampler(EpochSampler):
         self._group = group
         self._seen = Observations(self.num_items, self.seed)
         self._built_for = -1
-        self._leads = torch.zeros(self.num_items, dtype=torch.float32, device="cpu")
+        self._history = _no_history(self.num_items)
         self._progress: Progress | None = None
 
     @full_precision
@@ -152,7 +153,7 @@ class AdaptiveBatchSampler(EpochSampler):
             for name, value in zip(SCALARS, values, strict=True)
         }
         tables = (self._seen.follow() if live else self._seen.read())._asdict()
-        tables["leads"] = self._leads
+        tables |= self._history
         if self._plan is not None:
             tables |= {"chances": self._plan.widths, "cells": self._plan.clusters}
         return state | {name: table if live else table.clone() for name, table in tables.items()}
@@ -162,8 +163,10 @@ class AdaptiveBatchSampler(EpochSampler):
         """Go on from a saved state. One that does not suit is refused, and nothing changes."""
         seen, plan, dpp = read_state(state, self.num_items, self.batch_size, self._slots)
         self.seed = int(state["seed"])
-        leads = state.get("leads", torch.zeros_like(self._leads))
-        self._leads = leads.to("cpu", torch.float32, copy=True)
+        self._history = {
+            name: state.get(name, zeros).to("cpu", torch.float32, copy=True)
+            for name, zeros in _no_history(self.num_items).items()
+        }
         self._follow(plan, int(state["built_for"]))
         if dpp is not None:
             self.dpp = dpp
@@ -182,13 +185,14 @@ class AdaptiveBatchSampler(EpochSampler):
         super().__setstate__(state)
         if "_plan" not in state and state.get("dpp") is not None:
             self._plan = plan_behind(state["dpp"], self._slots)
-        if "_leads" not in state:
-            self._leads = torch.zeros(self.num_items, dtype=torch.float32, device="cpu")
+        if "_history" not in state:
+            self._history = _no_history(self.num_items)
             if (old := vars(self._progress or self)).get("observed") is not None:
                 # Earlier releases counted the observed rows, and kept no batches to match them to.
                 steps = math.ceil(old["observed"] / self.batch_size)
                 done = min(old["start"] + steps, old["drawn"]) if steps else old["drawn"]
-                self._progress = Progress(old["epoch"], self._leads[:0], done, done, done)
+                no_batches = torch.empty(0, device="cpu")
+                self._progress = Progress(old["epoch"], no_batches, done, done, done)
 
     def _resumes_at(self, position: int | None, warns: bool) -> tuple[int, int]:
         """The epoch and the batch that come next."""
@@ -264,10 +268,10 @@ class AdaptiveBatchSampler(EpochSampler):
         if (seen.errors != UNSEEN).sum() >= (_ENOUGH_SEEN * reach if self._classes is None else 1):
             seed = seeded_generator(self.seed, epoch, "fit").initial_seed()
             sizes = self._slots, self._planned_steps
-            plan, leads = make_plan(seen, self._classes, self._leads, *sizes, seed)
+            plan, history = make_plan(seen, self._classes, History(**self._history), *sizes, seed)
             # Ranks may round differently, so the first one's plan serves all.
             ranks = self._seen.hosts or Ranks(None, torch.device("cpu"))
-            plan, self._leads = ranks.first((plan, leads))
+            plan, self._history = ranks.first((plan, history._asdict()))
         elif epoch == 2 and self._seen.dim == 0:
             warn(
                 UserWarning(
@@ -292,3 +296,9 @@ class AdaptiveBatchSampler(EpochSampler):
                 "Pass group= with the ranks that share this dataset."
             )
         return dist.group.WORLD
+
+
+def _no_history(count: int) -> dict[str, Tensor]:
+    """The fields of a `History`, which as a plain dict leave no private name in a pickle."""
+    leads = torch.zeros(count, dtype=torch.float32, device="cpu")
+    return History(leads, leads.new_zeros(()))._asdict()

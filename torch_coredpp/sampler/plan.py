@@ -1,7 +1,7 @@
 """An adaptive epoch's plan: each item's probability from what was observed, and batches from those.
 
-A weight is an item's error times its isolation in feature space. It costs O(N) to
-work them out.
+A weight is an item's error times its isolation in feature space. Errors can put an item only so
+far ahead of shuffling, and once they suggest wrong labels, it gives that lead back. This is O(N).
 
 Batches are made by systematic sampling, so each item comes as often as expected, to within one. The
 items lie along a line, like ones side by side, each as wide as its probability of being in a step.
@@ -17,7 +17,7 @@ stratum is rotated by two points against the first.
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,11 +54,11 @@ _ALLOWANCE = 4.0
 # label.
 _CONFIDENT_LOSS = 1.0
 _SUSPECT_ERROR = 0.95
-# Clean data has the first share of such items, and damping their errors would only cost accuracy.
-# Towards the second, an error e counts more and more as e (1 - e), and every item loses its
-# allowance in about so many epochs.
+# Clean data has up to the first share of such items, and suspicion then falls. At the second it
+# rises fastest, and is full after so many epochs. By then wrong labels have had their extra draws,
+# so merely going back to shuffling ended a point below it.
 _SUSPECT_SHARES = (0.02, 0.1)
-_EPOCHS_UNDER_SUSPICION = 3
+_EPOCHS_TO_FULL_SUSPICION = 3
 # A group of under 4% of the items finds some of its neighbours outside itself.
 _REFERENCES = 512
 _NEIGHBOURS = 20
@@ -124,31 +124,47 @@ class Plan:
         return items.gather(1, (shuffled - rotations) % count).T
 
 
-def make_plan(
-    seen: Seen, classes: Tensor | None, leads: Tensor, slots: int, steps: int, seed: int
-) -> tuple[Plan, Tensor]:
-    """The plan for `steps` steps of `slots` items, and the items' `leads` after them.
+class History(NamedTuple):
+    """What one plan hands on to the next, on the CPU.
 
-    A lead is how many epochs' worth of draws an item's errors have put it ahead. Items of class -1
-    have no label.
+    Attributes:
+        leads: (N,) how many epochs' worth of draws each item's errors have put it ahead.
+        suspicion: () the evidence of wrong labels so far. From 0 to 1, errors count less and less,
+            and leads more and more against an item. Beyond 1 it only takes longer to fade.
+    """
+
+    leads: Tensor
+    suspicion: Tensor
+
+
+def make_plan(
+    seen: Seen, classes: Tensor | None, history: History, slots: int, steps: int, seed: int
+) -> tuple[Plan, History]:
+    """The plan for `steps` steps of `slots` items, and the history after them.
+
+    Items of class -1 have no label.
     """
     rows, generator = normalised_features(seen), seeded_generator(seed)
     classes = None if classes is None else upload(classes, rows.device)
-    leads, epochs = upload(leads, rows.device).double(), steps * slots / len(rows)
-    errors, suspicion = _errors(seen, rows.device)
+    leads, suspicion = (upload(values, rows.device).double() for values in history)
+    epochs = steps * slots / len(rows)
+    errors, evidence = _errors(seen, rows.device)
+    suspicion = (suspicion + epochs * evidence / _EPOCHS_TO_FULL_SUSPICION).clamp_min(0)
+    distrust = suspicion.clamp_max(1)
+    errors = errors ** (1 - distrust)
     isolation = _isolation(rows, classes, generator)
     weights = (errors * isolation).minimum((_MOST_LIFT * errors.mean()).clamp_min(_MOST_WEIGHT))
+    weights *= (-distrust * leads).exp()
     # A rare group or class must stay ahead for good, so the allowance bounds only what errors add.
     lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots).double()
     usual = widths_for(torch.ones_like(weights), classes, slots).double()
     most = lasting + usual * (_ALLOWANCE - leads).clamp_min(0) / epochs
     widths = widths_for(weights, classes, slots, most.ceil().clamp_max(STRATUM))
     leads = (leads + epochs * (widths - lasting) / usual).clamp_min(0)
-    leads += epochs * suspicion * _ALLOWANCE / _EPOCHS_UNDER_SUSPICION
     clusters = _clusters(rows, weights, generator)
     if classes is not None:
         clusters += _CLUSTERS * _COARSE_CLUSTERS * (classes + 1)
-    return Plan(widths.cpu(), clusters.cpu()), leads.float().cpu()
+    return Plan(widths.cpu(), clusters.cpu()), History(leads.float().cpu(), suspicion.float().cpu())
 
 
 def widths_for(
@@ -199,12 +215,12 @@ def _errors(seen: Seen, device: torch.device) -> tuple[Tensor, Tensor]:
     """Losses as errors from 0 to 1, plus a floor. An unseen item counts as wrong, to be seen soon.
 
     For a cross entropy this is 1 - p of the label, whose bound keeps wrong labels in check. Other
-    losses are first brought to its offset and scale. Then, from 0 to 1, how much they suggest wrong
-    labels.
+    losses are first brought to its offset and scale. Then the evidence of wrong labels: at
+    most 1, and negative for clean data.
     """
     states, losses = seen.errors.to(device), seen.losses.to(device).double()
     has_loss, errors = states >= 0, losses
-    mean, suspicion = losses.new_ones(()), losses.new_zeros(())
+    mean, evidence = losses.new_ones(()), losses.new_zeros(())
     if len(known := losses[has_loss]):
         least = kth_smallest(known, 1 + len(known) // 100)
         known = (known - least).clamp_min_(0)
@@ -212,14 +228,13 @@ def _errors(seen: Seen, device: torch.device) -> tuple[Tensor, Tensor]:
         scale = (3 * known.median()).clamp_min(1).minimum(30 * known.mean()).clamp_min(1e-100)
         errors = -((least - losses).clamp_max_(0) / scale).expm1()
         clean, noisy = _SUSPECT_SHARES
-        share = (errors[has_loss] > _SUSPECT_ERROR).double().mean()
         is_confident = known.median() < _CONFIDENT_LOSS
-        suspicion = ((share - clean) / (noisy - clean)).clamp(0, 1) * is_confident
-        errors = errors * (1 - errors.clamp_max(_SUSPECT_ERROR)) ** suspicion
+        share = (errors[has_loss] > _SUSPECT_ERROR).double().mean() * is_confident
+        evidence = ((share - clean) / (noisy - clean)).clamp_max(1)
         mean = errors[has_loss].mean()
         mean = mean.masked_fill(mean < 1e-12, 1)
     errors = torch.where(has_loss, errors, mean).masked_fill_(states == UNSEEN, 1)
-    return errors + _ERROR_FLOOR * mean, suspicion
+    return errors + _ERROR_FLOOR * mean, evidence
 
 
 def _isolation(rows: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:

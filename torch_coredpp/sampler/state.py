@@ -8,7 +8,7 @@ from torch import Tensor
 from ..module import CoreDPP
 from ..support.precision import precise_device
 from .observations import UNSEEN, WIDTH, Seen, losses_behind
-from .plan import STRATUM, Plan, widths_for
+from .plan import STRATUM, History, Plan, widths_for
 
 FORMAT_VERSION = 3
 SCALARS = ("format_version", "batch_size", "seed", "epoch", "position", "built_for", "feature_dim")
@@ -22,9 +22,9 @@ def read_state(
     if version > FORMAT_VERSION:
         _refuse("its format is newer than this code", "Upgrade torch_coredpp.")
     names = [*SCALARS, *Seen._fields[: 2 if version < 2 else 3]]
-    names += ["leads"] if version > 2 else []
+    history = list(History._fields) if version > 2 else []
     names += ["chances", "cells"] if {"chances", "cells"} & state.keys() else []
-    if missing := [name for name in names if not isinstance(state.get(name), Tensor)]:
+    if missing := [name for name in names + history if not isinstance(state.get(name), Tensor)]:
         _refuse(f"it is damaged, with {missing} missing")
     features, errors = state["features"], state["errors"]
     saved, own = (errors.numel(), int(state["batch_size"])), (num_items, batch_size)
@@ -37,7 +37,8 @@ def read_state(
     if not (
         features.shape == (num_items, WIDTH)
         and all(state[name].shape == (num_items,) for name in names[len(SCALARS) + 1 :])
-        and all(values.isfinite().all() for values in (*seen, state.get("leads", errors)))
+        and all(values.isfinite().all() for values in (*seen, *(state[name] for name in history)))
+        and [state[name].shape for name in history] in ([], [(num_items,), ()])
         and (errors.abs() <= -UNSEEN).all()
         and min(state["epoch"], state["position"]) >= 0
     ):
