@@ -41,10 +41,14 @@ def test_tanimoto_on_fingerprints_is_the_chemists_max_min():
         np.testing.assert_allclose(offers[picks[step]], offers.max())
 
 
-@pytest.mark.parametrize("work", [1 << 38, 0], ids=["whole", "clusters"])
-def test_no_pick_is_an_item_whose_given_neighbour_the_search_missed(small_clusters, switch, work):
+@pytest.mark.parametrize(
+    ("work", "k"), [(1 << 38, 60), (0, 60), (0, 600)], ids=["whole", "shortlist", "clusters"]
+)
+def test_no_pick_is_an_item_whose_given_neighbour_the_search_missed(
+    small_clusters, switch, work, k
+):
     small_clusters()
     switch(search_probes=1, k_center_work=work)
-    held, new = points(3000, 32), points(100, 32, seed=2)
+    held, new = points(3000, 32), points(2 * k - 20, 32, seed=2)
     rows = torch.cat([held, held + 0.3 * points(3000, 32, seed=1), new])
-    assert (select(rows, 60, method="farthest", given=range(3000)) >= 6000).all()
+    assert (select(rows, k, method="farthest", given=range(3000)) >= 6000).all()
