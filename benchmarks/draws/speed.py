@@ -6,7 +6,6 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import torch
@@ -16,12 +15,9 @@ from torch import Tensor
 from examples import datasets
 from examples.tables import print_table
 from torch_coredpp import KDPP, CoreDPP, select
-from torch_coredpp.coreset.draws import refine_subsets
-from torch_coredpp.kdpp.sampling import Eigenbasis
 from torch_coredpp.kernels import Cosine
 
 from ..measuring.isolation import isolated
-from ..measuring.operations import count, float64_share
 from ..measuring.peers import ExactPeer, PeerRBF, alpha_sampler
 from ..measuring.timing import describe, race, seconds, show, versus
 
@@ -96,52 +92,6 @@ def corrections(rows: Tensor, rounds: int, quick: bool) -> Rows:
             f"{set_up / fitting:.1f}",
             f"{made['true'].acceptance:.0%}",
             *times,
-        ]
-
-
-def single_calls(device: torch.device, rounds: int) -> Rows:
-    rows = torch.randn(512, 128, device=device, requires_grad=True)
-    dpp, values = fit(rows, 32), torch.rand(512, device=device)
-
-    def step() -> None:
-        draw = dpp(rows)
-        (draw.log_prob + draw.mask @ values + draw.embeddings.sum()).backward()
-
-    ours, unit = race(
-        *(repeated(job, 30) for job in (step, partial(torch.linalg.eigh, dpp.core_kernel))),
-        rounds=rounds,
-    )
-    yield [
-        "`dpp(embeddings)`, forward and backward",
-        show(ours / 30),
-        show(unit / 30),
-        f"{ours / unit:.1f}",
-    ]
-
-
-def operations(rows: Tensor) -> Rows:
-    dpp = fit(rows, 64, 256)
-    dpp.sample(2)
-
-    def without_host() -> None:
-        with mock.patch.object(Eigenbasis, "suits_host", return_value=False):
-            dpp.sample()
-
-    jobs = {
-        "A fit": partial(fit, rows, 64, 256),
-        "100 draws": partial(dpp.sample, 100),
-        "A sweep over 100 draws": partial(
-            refine_subsets, dpp.sample(100), dpp.coreset, dpp.ground(rows), 1, None
-        ),
-        "One draw, on a CPU": dpp.sample,
-        "One draw, as a GPU makes it": without_host,
-    }
-    for name, job in jobs.items():
-        counts = count(job)
-        yield [
-            name,
-            f"{counts.calls.total():,}",
-            *(f"{float64_share(of):.0%}" for of in (counts.calls, counts.arithmetic)),
         ]
 
 
@@ -254,16 +204,6 @@ def main(arguments: list[str] | None = None) -> None:
         f"Corrected draws against refined ones, {shape}",
         ["Size", "Set-up", "In fits", "Accepted", "A draw", "With `refine=4`", "Ratio"],
         corrections(rows, rounds, quick),
-    )
-    table(
-        "As a layer: N=512, d=128, k=32",
-        ["Work", "Time", "`eigh` of its core kernel", "In those"],
-        single_calls(options.device, rounds),
-    )
-    table(
-        f"Operations of torch, and float64's share: {shape}, k=64, M=256",
-        ["Work", "Operations", "Those in float64", "Arithmetic in float64"],
-        operations(rows),
     )
     table(
         f"Fitting {shape}, k=64, M=256",
