@@ -11,6 +11,7 @@ from transformers import ViTConfig, ViTModel
 
 from examples.pool_vit import pooled_forward
 from torch_coredpp import DiversePool, DiverseTopK
+from torch_coredpp.items.fitted_kernel import COMPILES_VMAP
 from torch_coredpp.kernels import RBF
 
 from .oracles import points, rng
@@ -164,6 +165,7 @@ def test_and_a_transformer_layer_once_its_fast_path_is_off():
 @torch.no_grad()
 @pytest.mark.parametrize("attention", ["eager", "sdpa"])
 def test_and_a_hugging_face_vit(attention):
+    pytest.importorskip("transformers", minversion="5")
     sizes = {"hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 32, "image_size": 32}
     config = ViTConfig(
         num_hidden_layers=3,
@@ -200,6 +202,8 @@ def test_autocast_changes_nothing(reduce):
     "layer", [DiverseTopK(2, kernel=polynomial), DiversePool(2), DiversePool(2, reduce="core")]
 )
 def test_one_compilation_and_one_export_serve_every_batch_size(layer):
+    if layer.kernel is polynomial and not COMPILES_VMAP:
+        pytest.skip("this torch compiles a user's kernel anew for each batch size")
     torch.compiler.reset()
     graphs = []
     compiled = torch.compile(

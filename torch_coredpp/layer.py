@@ -151,7 +151,8 @@ class _Picker(nn.Module):
         rows = items.expand(*batch, count, width).reshape(math.prod(batch), count, width)
         extra = max(0, self.k - count)
 
-        def flat(values: Tensor | None, default: float) -> Tensor:
+        # In quotes, since torch 2.4 cannot compile a union.
+        def flat(values: "Tensor | None", default: float) -> Tensor:
             if values is None:
                 values = rows.new_full((count,), default, dtype=dtype)
             values = values.to(dtype).expand(*batch, count).reshape(rows.shape[:2])

@@ -28,7 +28,7 @@ def scores(
     return np.array(
         [
             trials.recorded(options, (title, feed, steps, seed), partial(run, seed))
-            for seed in trials.seeds(options)
+            for seed in trials.seeds(options, 60)
         ]
     ).T
 

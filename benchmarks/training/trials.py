@@ -37,8 +37,11 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
-def seeds(options: argparse.Namespace) -> range:
-    return range(1) if options.quick else range(100, 102) if options.validate else range(50, 54)
+def seeds(options: argparse.Namespace, first: int = 50) -> range:
+    """Test seeds begin at `first`, which moves on whenever a result has led to a new setting."""
+    if options.quick:
+        return range(1)
+    return range(100, 102) if options.validate else range(first, first + 4)
 
 
 def recorded(options: argparse.Namespace, key: object, run: Callable[[], list]) -> list:

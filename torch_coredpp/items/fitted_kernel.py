@@ -22,6 +22,8 @@ from .rows import Rows
 _LOWEST_EXPONENT = -35.0
 # A callable gives its diagonal only as part of a block, which is kept this small.
 _DIAGONAL_BLOCK = 128
+# torch 2.4 cannot compile vmap, and this is the oldest that was seen to.
+COMPILES_VMAP = torch.__version__ >= "2.13"
 
 
 @dataclass(frozen=True)
@@ -247,7 +249,7 @@ class UserKernel:
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """The (..., n, m) kernel values."""
-        if a.ndim > 2 and torch.compiler.is_compiling():
+        if a.ndim > 2 and COMPILES_VMAP and torch.compiler.is_compiling():
             # A loop would be compiled anew for each batch size. But not every kernel suits vmap.
             return torch.vmap(self)(a, b)
         if a.ndim > 2:

@@ -1,6 +1,5 @@
 """A batch of small sets, as `rerank` and the layers take it, and the kernel within each set."""
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -105,13 +104,15 @@ def batch_shape(
         if values is None:
             continue
         own = tuple(values.shape)
-        sizes = list(itertools.zip_longest(batch[::-1], own[-2::-1], fillvalue=1))
+        # Padded by hand, since torch 2.4 cannot compile zip_longest.
+        extra = len(own[:-1]) - len(batch)
+        sizes = list(zip((1,) * extra + batch, (1,) * -extra + own[:-1]))  # noqa: B905
         if own[-1:] != shape[-2:-1] or any(a != 1 and b != 1 and a != b for a, b in sizes):
             raise ValueError(
                 f"{own_name} has shape {own}, but {name} have shape {shape}. "
                 f"Pass one value for each candidate, of shape {shape[:-1]}."
             )
-        batch = tuple(a if b == 1 else b for a, b in sizes[::-1])
+        batch = tuple(a if b == 1 else b for a, b in sizes)
     return batch
 
 

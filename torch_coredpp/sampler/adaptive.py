@@ -301,4 +301,4 @@ class AdaptiveBatchSampler(EpochSampler):
 def _no_history(count: int) -> dict[str, Tensor]:
     """The fields of a `History`, which as a plain dict leave no private name in a pickle."""
     leads = torch.zeros(count, dtype=torch.float32, device="cpu")
-    return History(leads, leads.new_zeros(()))._asdict()
+    return History(leads, leads.new_zeros(()), leads.new_zeros(()))._asdict()

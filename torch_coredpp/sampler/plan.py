@@ -50,6 +50,8 @@ _ERROR_FLOOR = 0.15
 # rest, the same few items would fill the batches, wrong labels among them. They use this up
 # instead, and the sampler drifts back to shuffling.
 _ALLOWANCE = 4.0
+# It does not bind in the first plans, where it cost a quarter of a short run's gain.
+_FREE_EPOCHS = 6
 # Once the median loss is below the first of these, an error beyond the second suggests a wrong
 # label.
 _CONFIDENT_LOSS = 1.0
@@ -131,10 +133,12 @@ class History(NamedTuple):
         leads: (N,) how many epochs' worth of draws each item's errors have put it ahead.
         suspicion: () the evidence of wrong labels so far. From 0 to 1, errors count less and less,
             and leads more and more against an item. Beyond 1 it only takes longer to fade.
+        epochs_planned: () how many times N draws the plans so far have held.
     """
 
     leads: Tensor
     suspicion: Tensor
+    epochs_planned: Tensor
 
 
 def make_plan(
@@ -146,7 +150,8 @@ def make_plan(
     """
     rows, generator = normalised_features(seen), seeded_generator(seed)
     classes = None if classes is None else upload(classes, rows.device)
-    leads, suspicion = (upload(values, rows.device).double() for values in history)
+    leads = upload(history.leads, rows.device).double()
+    suspicion = upload(history.suspicion, rows.device).double()
     epochs = steps * slots / len(rows)
     errors, evidence = _errors(seen, rows.device)
     suspicion = (suspicion + epochs * evidence / _EPOCHS_TO_FULL_SUSPICION).clamp_min(0)
@@ -159,12 +164,15 @@ def make_plan(
     lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots).double()
     usual = widths_for(torch.ones_like(weights), classes, slots).double()
     most = lasting + usual * (_ALLOWANCE - leads).clamp_min(0) / epochs
-    widths = widths_for(weights, classes, slots, most.ceil().clamp_max(STRATUM))
+    is_early = float(history.epochs_planned) + epochs <= _FREE_EPOCHS
+    most = most.ceil().clamp_max(STRATUM)
+    widths = widths_for(weights, classes, slots, None if is_early else most)
     leads = (leads + epochs * (widths - lasting) / usual).clamp_min(0)
     clusters = _clusters(rows, weights, generator)
     if classes is not None:
         clusters += _CLUSTERS * _COARSE_CLUSTERS * (classes + 1)
-    return Plan(widths.cpu(), clusters.cpu()), History(leads.float().cpu(), suspicion.float().cpu())
+    after = History(leads.float().cpu(), suspicion.float().cpu(), history.epochs_planned + epochs)
+    return Plan(widths.cpu(), clusters.cpu()), after
 
 
 def widths_for(

@@ -38,7 +38,7 @@ def read_state(
         features.shape == (num_items, WIDTH)
         and all(state[name].shape == (num_items,) for name in names[len(SCALARS) + 1 :])
         and all(values.isfinite().all() for values in (*seen, *(state[name] for name in history)))
-        and [state[name].shape for name in history] in ([], [(num_items,), ()])
+        and [state[name].shape for name in history] in ([], [(num_items,), (), ()])
         and (errors.abs() <= -UNSEEN).all()
         and min(state["epoch"], state["position"]) >= 0
     ):

@@ -30,7 +30,7 @@ class Switches:
 
     # Large clusters lose less at their borders, and cost more. Their largest size keeps
     # N × size near `cluster_pairs`, within these limits.
-    cluster_pairs: int = 40_000_000
+    cluster_pairs: int = 1 << 26
     cluster_sizes: tuple[int, int] = (384, 768)
     # The least number of picks that the second round chooses among, if there are enough items.
     shortlist_items: int = 4096
