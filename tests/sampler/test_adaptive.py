@@ -299,14 +299,22 @@ def test_wrong_labels_use_up_their_allowance_and_a_rare_group_stays_ahead():
     features, is_wrong = 0.1 * points(2000, 8), torch.arange(2000) % 100 == 50
     features[:40] += 1
     losses = torch.where(is_wrong, 3.0, 0.01 * torch.rand(2000))
-    sampler, draws = AdaptiveBatchSampler(2000, 16), torch.zeros(2000)
+    sampler = AdaptiveBatchSampler(2000, 16)
     sampler.observe(torch.arange(2000), features, losses)
-    for _ in range(10):
-        draws += torch.tensor(list(sampler)).flatten().bincount(minlength=2000)
-    lift = sampler.inclusion_probs() * (2000 / 16)
-    assert 12 < draws[is_wrong].mean() < 16
-    assert lift[is_wrong].mean() < 1.1
-    assert lift[:40].mean() > 2
+    epochs = [torch.tensor(list(sampler)).flatten().bincount(minlength=2000) for _ in range(10)]
+    draws = torch.stack(epochs).double()
+    assert 28 < draws[:, is_wrong].sum(0).mean() < 32
+    assert draws[6:, is_wrong].mean() < 1.1
+    assert draws[6:, :40].mean() > 2
+
+
+def test_hard_items_lose_their_lift_once_the_run_is_no_longer_short():
+    losses = torch.linspace(0, 1, 2000) ** 2
+    sampler = AdaptiveBatchSampler(2000, 16)
+    sampler.observe(torch.arange(2000), torch.zeros(2000, 4), losses)
+    lifts = [(torch.tensor(list(sampler)) >= 1800).sum() / 200 for _ in range(8)]
+    assert min(lifts[:6]) > 1.8
+    assert max(lifts[6:]) < 1.1
 
 
 @pytest.mark.parametrize("resumes", [False, True])

@@ -50,12 +50,13 @@ _ERROR_FLOOR = 0.15
 # rest, the same few items would fill the batches, wrong labels among them. They use this up
 # instead, and the sampler drifts back to shuffling.
 _ALLOWANCE = 4.0
-# It does not bind in the first plans, where it cost a quarter of a short run's gain.
-_FREE_EPOCHS = 6
-# Once the median loss is below the first of these, an error beyond the second suggests a wrong
-# label.
+# The first epochs get more, since so little cost a quarter of a short run's gain.
+_EARLY_ALLOWANCE = 20.0
+_EARLY_EPOCHS = 6
+# Once the median loss is below the first of these, a loss beyond the second suggests a wrong label,
+# to which the model gives under 5%.
 _CONFIDENT_LOSS = 1.0
-_SUSPECT_ERROR = 0.95
+_SUSPECT_LOSS = 3.0
 # Clean data has up to the first share of such items, and suspicion then falls. At the second it
 # rises fastest, and is full after so many epochs. By then wrong labels have had their extra draws,
 # so merely going back to shuffling ended a point below it.
@@ -163,10 +164,10 @@ def make_plan(
     # A rare group or class must stay ahead for good, so the allowance bounds only what errors add.
     lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots).double()
     usual = widths_for(torch.ones_like(weights), classes, slots).double()
-    most = lasting + usual * (_ALLOWANCE - leads).clamp_min(0) / epochs
-    is_early = float(history.epochs_planned) + epochs <= _FREE_EPOCHS
-    most = most.ceil().clamp_max(STRATUM)
-    widths = widths_for(weights, classes, slots, None if is_early else most)
+    is_early = float(history.epochs_planned) + epochs <= _EARLY_EPOCHS
+    allowance = _EARLY_ALLOWANCE if is_early else _ALLOWANCE
+    most = lasting + usual * (allowance - leads).clamp_min(0) / epochs
+    widths = widths_for(weights, classes, slots, most.ceil().clamp_max(STRATUM))
     leads = (leads + epochs * (widths - lasting) / usual).clamp_min(0)
     clusters = _clusters(rows, weights, generator)
     if classes is not None:
@@ -237,7 +238,7 @@ def _errors(seen: Seen, device: torch.device) -> tuple[Tensor, Tensor]:
         errors = -((least - losses).clamp_max_(0) / scale).expm1()
         clean, noisy = _SUSPECT_SHARES
         is_confident = known.median() < _CONFIDENT_LOSS
-        share = (errors[has_loss] > _SUSPECT_ERROR).double().mean() * is_confident
+        share = (known > _SUSPECT_LOSS).double().mean() * is_confident
         evidence = ((share - clean) / (noisy - clean)).clamp_max(1)
         mean = errors[has_loss].mean()
         mean = mean.masked_fill(mean < 1e-12, 1)
