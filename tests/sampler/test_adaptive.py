@@ -19,6 +19,8 @@ from ..probes import LargestAllocation, synchronisations
 pytestmark = pytest.mark.filterwarnings("ignore:The loader has taken 1 batches")
 ROWS = points(400, 40, dtype=torch.float32)
 LOSSES = points(1, 400, seed=1, dtype=torch.float32)[0].exp()
+# Without the heavy tail, which looks like wrong labels.
+BOUNDED = LOSSES.clamp_max(2)
 
 
 def train(sampler, source=None, steps=None):
@@ -56,7 +58,7 @@ def test_it_warns_if_it_is_never_told_anything():
 
 @pytest.mark.parametrize("world_size", [1, 3, 101])
 def test_each_batch_follows_the_stated_chances(world_size):
-    sampler = taught(ROWS, LOSSES, batch_size=4, num_batches=5, world_size=world_size)
+    sampler = taught(ROWS, BOUNDED, batch_size=4, num_batches=5, world_size=world_size)
     probs, counts = sampler.inclusion_probs().numpy(), np.zeros(400)
     sampler._rebuild = lambda epoch: None
     for _ in range(1500):
@@ -156,8 +158,7 @@ def test_epochs_that_are_cut_short_still_adapt(labels):
     sampler = AdaptiveBatchSampler(400, 16, labels=labels)
     for _ in range(12):
         for batch in itertools.islice(sampler, 2):
-            # The heavy tail of all of LOSSES would look like wrong labels.
-            sampler.observe(batch, ROWS[batch], LOSSES[batch].clamp_max(2))
+            sampler.observe(batch, ROWS[batch], BOUNDED[batch])
     assert sampler.inclusion_probs().std() > 0.01
 
 
