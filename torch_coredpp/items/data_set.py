@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Kernel, Precomputed
+from ..support.numerics import where_true
 from ..support.precision import available_device, precise_device
 from ..support.ranks import Ranks
 from .checks import as_quality, check_finite
@@ -79,8 +80,7 @@ class DataSet:
             rows = JoinedRows(rows, other)
             ranks = Ranks(ranks.group, device).lay_out(len(rows))
             is_other = ranks.join(is_other.byte())
-            own = (is_other == 0).nonzero().squeeze(1)
-            others = is_other.nonzero().squeeze(1)
+            own, others = where_true(is_other == 0), where_true(is_other != 0)
         items = as_items(rows, self._kernel, device, ranks)
         return BothSets(fit_kernel(items, 1, None, widening), own, others)
 

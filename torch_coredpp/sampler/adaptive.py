@@ -37,8 +37,8 @@ class AdaptiveBatchSampler(EpochSampler):
     It shuffles until `observe` has seen half of the items, or with `labels` any. From then on it
     plans each epoch from what was last seen of each item. A batch holds distinct items, the ranks
     get different ones, and no item's probability falls below a tenth of that under shuffling.
-    Errors can put an item only a few epochs ahead, so a long run drifts back to shuffling. If they
-    suggest wrong labels, it gives those draws back.
+    Errors can put an item only so far ahead, and less far after the first epochs, so a long run
+    drifts back to shuffling. If they suggest wrong labels, it gives those draws back.
 
     Args:
         num_items: N, the length of the dataset.

@@ -233,11 +233,12 @@ def _errors(seen: Seen, device: torch.device) -> tuple[Tensor, Tensor]:
     if len(known := losses[has_loss]):
         least = kth_smallest(known, 1 + len(known) // 100)
         known = (known - least).clamp_min_(0)
+        median = known.median()
         # A cross entropy has a median below 1/3 and a mean above 1/30, and so keeps a scale of 1.
-        scale = (3 * known.median()).clamp_min(1).minimum(30 * known.mean()).clamp_min(1e-100)
+        scale = (3 * median).clamp_min(1).minimum(30 * known.mean()).clamp_min(1e-100)
         errors = -((least - losses).clamp_max_(0) / scale).expm1()
         clean, noisy = _SUSPECT_SHARES
-        is_confident = known.median() < _CONFIDENT_LOSS
+        is_confident = median < _CONFIDENT_LOSS
         share = (known > _SUSPECT_LOSS).double().mean() * is_confident
         evidence = ((share - clean) / (noisy - clean)).clamp_max(1)
         mean = errors[has_loss].mean()
