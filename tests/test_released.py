@@ -16,12 +16,12 @@ import torch_coredpp
 from torch_coredpp import CoreDPP, evaluation, kernels, vision
 from torch_coredpp.evaluation import baselines
 
-from .fixtures import objects
+from .fixtures import objects, objects_41aeaad
 from .fixtures.make import KERNELS, QUALITY, ROWS, data_for
 from .oracles import distinct, rng
 from .processes import ROOT, python
 
-FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("v*"))
+FOLDERS = [ROOT / "tests" / "fixtures" / name for name in ("v1", "v2", "v3", "41aeaad")]
 VERSIONS = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 WITH_SAMPLERS = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
 
@@ -239,7 +239,12 @@ def test_the_released_import_paths_resolve():
         assert getattr(torch_coredpp, found.__name__) is found
 
 
-OBJECTS = pickle.loads(gzip.decompress((FOLDERS[2] / "objects.pickle.gz").read_bytes()))
+def pickles_in(folder):
+    return pickle.loads(gzip.decompress((folder / "objects.pickle.gz").read_bytes()))
+
+
+OBJECTS = pickles_in(FOLDERS[2])
+OBJECTS |= {f"{name}, at 41aeaad": saved for name, saved in pickles_in(FOLDERS[3]).items()}
 PUBLIC = ("", ".module", ".layer", ".kernels", ".evaluation", ".evaluation.baselines")
 
 
@@ -262,6 +267,30 @@ def test_every_released_pickle_loads_and_can_be_pickled_again(name):
     torch.testing.assert_close(objects.answers(pickle.loads(pickled)), expected)
     again = pickle.loads(pickle.dumps(pickle.loads(pickled)))
     torch.testing.assert_close(objects.answers(again), expected)
+
+
+def test_released_shards_load(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("rows.npy", ROWS.float())
+    saved = pickle.loads((FOLDERS[3] / "shards.pickle").read_bytes())
+    np.testing.assert_array_equal(saved["Shards"][:], ROWS.float())
+    assert objects.answers(saved["sampler on Shards"]) == [3] * 8
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_trained_adaptive_sampler_of_version_3_goes_on_as_it_would_have(whole):
+    saved = pickle.loads((FOLDERS[3] / "trained.pickle").read_bytes())
+    state = load_file(FOLDERS[3] / "trained.safetensors")
+    assert (state["format_version"], state["leads"].any()) == (3, True)
+    if whole:
+        sampler = pickle.loads(saved["sampler"])
+    else:
+        sampler = objects_41aeaad.adaptive_sampler()
+        sampler.load_state_dict(state)
+        assert list(sampler) == saved["rest"]
+    torch.testing.assert_close(sampler.inclusion_probs(), saved["probs"])
+    next(iter(sampler))
+    torch.testing.assert_close(sampler.inclusion_probs(), saved["next probs"])
 
 
 def test_new_pickles_name_public_classes_alone(tmp_path):
