@@ -284,10 +284,11 @@ def test_a_trained_adaptive_sampler_of_version_3_goes_on_as_it_would_have(whole)
     assert (state["format_version"], state["leads"].any()) == (3, True)
     if whole:
         sampler = pickle.loads(saved["sampler"])
+        sampler.set_epoch(3, start=2)
     else:
         sampler = objects_41aeaad.adaptive_sampler()
         sampler.load_state_dict(state)
-        assert list(sampler) == saved["rest"]
+    assert list(sampler) == saved["rest"]
     torch.testing.assert_close(sampler.inclusion_probs(), saved["probs"])
     next(iter(sampler))
     torch.testing.assert_close(sampler.inclusion_probs(), saved["next probs"])

@@ -112,6 +112,17 @@ def weighting_losses(device):
         dpp = CoreDPP(3, 8, seed=0).to(home).fit(points(50, 3))
         assert (dpp.importance_weights(indices.to(device)) * losses).device.type == device.type
         assert dpp.importance_weights(indices).device.type == "cpu"
+        weights = CoreDPPBatchSampler(dpp).importance_weights(indices.to(device))
+        assert weights.device.type == device.type
+        torch.testing.assert_close(weights.cpu(), dpp.importance_weights(indices))
+
+
+def covering_every_item(device):
+    rows = points(300, 6, dtype=torch.float32)
+    for blocks in (1, 3):
+        dpp = CoreDPP(8, blocks=blocks, seed=0).to(device).fit(rows, quality=torch.arange(300) > 0)
+        sampler = CoreDPPBatchSampler(dpp, mode="cover", lengths=rows[:, 0].abs().to(device))
+        assert sorted(item for batch in sampler for item in batch) == list(range(1, 300))
 
 
 def covering_and_reranking(device):
@@ -184,7 +195,10 @@ def adapting(device):
     resumed = AdaptiveBatchSampler(64, 4, labels=torch.arange(64) % 2)
     resumed.load_state_dict(sampler.state_dict())
     assert list(resumed) == list(sampler)
+    assert sampler.importance_weights(indices, errors_only=True).device.type == device.type
     assert resumed.dpp.device.type == sampler.dpp.device.type == precise_device(device).type
+    sampler.resize(80, labels=torch.arange(80).to(device) % 2)
+    assert len(list(sampler)) == 20
     assert len(list(diverse_loader(Subset(range(64), range(40)), rows, 4))) == 10
 
 
@@ -256,6 +270,7 @@ def without_float64(device):
 WITHOUT_FLOAT64 = [without_float64, adapting, picking_in_a_model]
 SCENARIOS = [
     weighting_losses,
+    covering_every_item,
     covering_and_reranking,
     curating,
     curating_in_clusters,

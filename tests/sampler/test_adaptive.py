@@ -392,3 +392,89 @@ def test_several_batches_may_be_observed_in_one_call():
     items = torch.tensor(list(itertools.islice(sampler, 7))[:3]).flatten()
     sampler.observe(items, ROWS[items])
     assert sampler.state_dict()["position"] == 3
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_an_epoch_that_is_cut_short_is_charged_for_its_own_batches_alone(workers):
+    sampler = AdaptiveBatchSampler(400, 8)
+    loader = DataLoader(range(400), batch_sampler=sampler, num_workers=workers)
+    losses = torch.where(torch.arange(400) < 40, 1.0, 0.02)
+    sampler.observe(range(400), ROWS, losses)
+    for _ in range(20):
+        for batch in itertools.islice(loader, 5):
+            sampler.observe(batch, ROWS[batch], losses[batch])
+    assert sampler.state_dict()["epochs_planned"] == pytest.approx(19 * 5 / 50)
+    assert sampler.inclusion_probs()[:40].mean() > 3 * 8 / 400
+
+
+def test_a_state_remembers_how_much_of_an_abandoned_epoch_was_drawn():
+    sampler, resumed = (AdaptiveBatchSampler(400, 16) for _ in range(2))
+    train(sampler)
+    train(sampler, steps=7)
+    sampler.set_epoch(2)
+    train(resumed)
+    train(resumed, steps=20)
+    resumed.load_state_dict(sampler.state_dict())
+    assert train(resumed) == train(sampler)
+    assert resumed.state_dict()["epochs_planned"] == pytest.approx(7 / 25)
+
+
+@pytest.mark.parametrize("seed", [-(2**63), -1, 2**63, 2**64 - 1, 2**127 + 3])
+def test_every_seed_can_be_saved(seed):
+    sampler = AdaptiveBatchSampler(64, 8, seed=seed)
+    resumed = AdaptiveBatchSampler(64, 8)
+    resumed.load_state_dict(load(save(sampler.state_dict())))
+    assert resumed.seed == seed
+    assert list(resumed) == list(sampler)
+
+
+@pytest.mark.parametrize(("count", "world_size"), [(120, 1), (50, 1), (50, 2), (13, 3)])
+def test_a_long_shuffled_epoch_is_shuffled_anew_for_each_pass(count, world_size):
+    options = {"num_batches": 30, "world_size": world_size}
+    samplers = [AdaptiveBatchSampler(count, 7, rank=rank, **options) for rank in range(world_size)]
+    batches = torch.cat([torch.tensor(list(sampler)) for sampler in samplers])
+    counts = batches.flatten().bincount()
+    assert distinct(batches)
+    assert counts.max() - counts.min() <= 1
+    assert len(batches.sort(1).values.unique(dim=0)) > 0.9 * len(batches)
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_it_resumes_within_an_epoch_whose_number_a_framework_has_repeated(repeats):
+    def begin_and_break(sampler):
+        sampler.sampler.set_epoch(0)
+        batches = iter(sampler)
+        return train(sampler, batches, 5), batches
+
+    sampler = AdaptiveBatchSampler(400, 16)
+    sampler.observe(range(400), ROWS, BOUNDED)
+    for _ in range(repeats + 1):
+        _, rest = begin_and_break(sampler)
+    resumed = AdaptiveBatchSampler(400, 16)
+    resumed.load_state_dict(sampler.state_dict())
+    assert begin_and_break(resumed)[0] == train(sampler, rest, 5)
+    assert begin_and_break(resumed)[0] == begin_and_break(sampler)[0]
+
+
+@pytest.mark.parametrize("fault", ["NaN loss", "infinite loss", "NaN features"])
+@pytest.mark.parametrize("from_epoch", [0, 1])
+def test_items_that_give_no_finite_row_are_not_favoured(fault, from_epoch):
+    sampler = AdaptiveBatchSampler(400, 16)
+    for epoch in range(4):
+        features = ROWS.clone()
+        losses = torch.where(torch.arange(400) < 20, 2.0, 0.1 * BOUNDED)
+        if epoch >= from_epoch:
+            spoilt = features if fault == "NaN features" else losses
+            spoilt[:20] = torch.inf if fault == "infinite loss" else torch.nan
+        for batch in sampler:
+            sampler.observe(batch, features[batch], losses[batch])
+    assert sampler.inclusion_probs()[:20].mean() < 1.3 * 16 / 400
+
+
+@pytest.mark.parametrize("chunk", [5, 100])
+def test_calls_that_match_no_batch_do_not_each_read_the_whole_epoch(chunk):
+    sampler = AdaptiveBatchSampler(400, 8)
+    list(sampler)
+    for some in torch.arange(400).split(chunk):
+        sampler.observe(some, ROWS[some])
+    assert synchronisations(lambda: sampler.state_dict()) < 4 * 400 / chunk + 10

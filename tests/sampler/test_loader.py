@@ -1,3 +1,4 @@
+import warnings
 from functools import partial
 
 import numpy as np
@@ -59,7 +60,8 @@ def test_a_subset_as_long_as_its_whole_is_flagged():
         (iter(range(120)), {}, TypeError, "map-style"),
         (range(120), {"shuffle": True}, ValueError, "no shuffle: every epoch is random"),
         (range(120), {"sampler": range(3)}, ValueError, "no sampler"),
-        (range(120), {"drop_last": True}, ValueError, "no drop_last"),
+        (range(120), {"lengths": range(7)}, ValueError, "120 items, but there are 7 lengths"),
+        (range(120), {"kernel": "gaussian"}, ValueError, "Unknown kernel"),
         (range(120), {"batch_size": 121}, ValueError, "batch_size=121 is more"),
         (range(120), {"rank": 1}, ValueError, "below world_size"),
     ],
@@ -88,3 +90,46 @@ def test_a_dataset_that_fetches_ready_batches_is_paired_rightly(form, batch_size
     indices, (rows, labels) = next(iter(DataLoader(dataset, batch_size, shuffle=True)))
     assert torch.equal(labels, indices)
     assert torch.equal(rows, ROWS[indices])
+
+
+@pytest.mark.parametrize("kernel", ["cosine", lambda a, b: (1 + a @ b.T) ** 2])
+def test_the_kernel_reaches_the_module(kernel):
+    loader = diverse_loader(range(120), ROWS, 4, kernel=kernel)
+    dpp = CoreDPP(4, kernel=kernel, seed=0).fit(ROWS)
+    assert epoch(loader) == list(CoreDPPBatchSampler(dpp))
+    assert epoch(loader) != epoch(diverse_loader(range(120), ROWS, 4))
+
+
+def test_a_subset_takes_its_block_of_a_precomputed_kernel():
+    subset = Subset(range(120), range(119, 0, -2))
+    own = ROWS[list(subset)]
+    found, expected = (
+        epoch(diverse_loader(subset, rows @ rows.T, 4, kernel="precomputed"))
+        for rows in (ROWS, own)
+    )
+    assert found == expected
+
+
+@pytest.mark.parametrize("mode", ["dpp", "cover"])
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_rebuild_on_other_items_than_the_datasets_is_noticed(mode, workers):
+    items = list(range(100))
+    loader = diverse_loader(items, ROWS[:100], 4, mode=mode, num_workers=workers)
+    loader.batch_sampler.dpp.rebuild(ROWS)
+    with pytest.raises(ValueError, match="rebuilt on 120 items, but the loader's dataset has 100"):
+        epoch(loader)
+    loader.batch_sampler.dpp.rebuild(ROWS[:80])
+    with pytest.warns(UserWarning, match="the last 20 are never drawn"):
+        assert len(epoch(loader)) == 20
+    items += range(100, 120)
+    loader.batch_sampler.dpp.rebuild(ROWS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert len(epoch(loader)) == 30
+
+
+def test_the_sampler_may_move_on_to_a_loader_of_more_items():
+    loader = diverse_loader(range(100), ROWS[:100], 4)
+    loader.batch_sampler.dpp.rebuild(ROWS)
+    loader = DataLoader(range(120), batch_sampler=loader.batch_sampler)
+    assert len(epoch(loader)) == 30

@@ -12,7 +12,7 @@ def test_any_weights_deal_distinct_items_within_one_of_their_due(seed, places, c
     weights = (4 * points(1, 30, seed)[0]).exp()
     cells = torch.randint(4, (30,), generator=rng(seed))
     chances = widths_for(weights, cells - 1 if labelled else None, places)
-    batches = Plan(chances, cells).sample_steps(count, rng(seed))
+    batches = Plan(chances, cells, chances).sample_steps(count, rng(seed))
     assert batches.shape == (count, places)
     assert distinct(batches)
     assert chances.min() / STRATUM >= 0.1 * places / 30

@@ -100,7 +100,7 @@ def a_plain_draw_waits_once_and_still_notices_a_write_through_data(rows):
     assert (other.partition[dpp.sample(50)].sort().values.diff() > 0).all()
 
 
-def observing_and_the_layers_never_wait(rows):
+def observing_weights_and_the_layers_never_wait(rows):
     sampler, sets = AdaptiveBatchSampler(20_000, 64), rows[:80].view(4, 20, 16)
     counts = counted(
         lambda: [sampler.observe(range(64), rows[:64], rows[:64, 0]) for _ in range(99)]
@@ -108,6 +108,10 @@ def observing_and_the_layers_never_wait(rows):
     assert counts.launches < 5 * 99
     # The table's own upload.
     assert counts.waits <= 1
+    indices = torch.arange(64).to(DEVICE)
+    for weighted in (sampler, diverse_loader(rows[:500], rows[:500], 8).batch_sampler):
+        weighted.importance_weights(indices)
+        assert counted(partial(weighted.importance_weights, indices)).waits == 0
     for layer in (DiverseTopK(4), DiversePool(4)):
         assert counted(partial(layer, sets, generator=rng())).waits == 0
 
@@ -142,7 +146,7 @@ if __name__ == "__main__":
             blocks_shrink_with_the_free_memory,
             a_round_takes_many_picks,
             a_plain_draw_waits_once_and_still_notices_a_write_through_data,
-            observing_and_the_layers_never_wait,
+            observing_weights_and_the_layers_never_wait,
             deduplicate_under_rbf_keeps_to_float32,
             tf32_does_not_change_what_the_layers_give,
         ):

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.memory import block_slices
 from ..support.numerics import where_true
 from ..support.ranks import Ranks
-from .convert import as_tensor
+from .convert import as_rows, as_tensor
 
 # torch's `ignore_index`.
 _IGNORED = -100
@@ -147,6 +148,50 @@ def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Ten
     counted = np.array([name not in _IGNORED_NAMES for name in names.tolist()], bool)
     numbers = np.where(counted, counted.cumsum() - 1, -1)
     return torch.from_numpy(numbers[classes]).long(), names[counted].tolist()
+
+
+def as_rarest_classes(labels: Any, count: int) -> Tensor:
+    """(N,) classes as from `as_classes`, where `labels` may also be multi-hot, of shape (N, C).
+
+    An item then belongs to the rarest of its classes, and a row of zeros has no label.
+    """
+    if not _is_table_of_tags(labels):
+        return as_classes(labels, count)[0]
+    tags = as_rows(labels, name="labels")
+    if len(tags) != count:
+        raise ValueError(
+            f"labels have {len(tags)} rows, but there are {count} items. Pass one row for each."
+        )
+    host = torch.device("cpu")
+    blocks = list(block_slices(count, tags.dim, host))
+    sizes = torch.zeros(tags.dim, dtype=torch.long, device=host)
+    for block in blocks:
+        values = tags.read(block, host)
+        is_other = (values != 0) & (values != 1)
+        if is_other.any():
+            raise ValueError(
+                f"labels of shape {(count, tags.dim)} must be multi-hot, with only 0 and 1, but "
+                f"they hold {values[is_other][0].item():g}. Round soft labels, or pass one class "
+                f"for each item, of shape ({count},)."
+            )
+        sizes += values.count_nonzero(0)
+    classes = []
+    for block in blocks:
+        size, rarest = torch.where(tags.read(block, host) > 0, sizes, count + 1).min(1)
+        classes.append(rarest.masked_fill(size > count, _IGNORED))
+    return as_classes(torch.cat(classes), count)[0]
+
+
+def _is_table_of_tags(labels: Any) -> bool:
+    try:
+        shape = np.shape(labels)
+        if len(shape) == 1 and shape[0] and np.ndim(next(iter(labels[:1]))) == 1:
+            # A column of a table, with a vector in each cell.
+            shape = np.shape(list(labels))
+    except (TypeError, ValueError):
+        # Ragged lists, which `as_classes` explains.
+        return False
+    return len(shape) == 2 and shape[1] > 1
 
 
 def _is_class(label: Any) -> bool:

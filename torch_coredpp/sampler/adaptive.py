@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..items.indices import as_classes
+from ..items.indices import as_rarest_classes
 from ..module import CoreDPP
 from ..support.arguments import as_count, check_k
 from ..support.precision import (
@@ -21,11 +21,21 @@ from ..support.precision import (
 )
 from ..support.randomness import seeded_generator
 from ..support.ranks import Ranks
-from .epochs import Epoch, EpochSampler
-from .observations import UNSEEN, Observations
-from .plan import STRATUM, History, Plan, make_plan, normalised_features
+from .epochs import BatchAt, EpochSampler, Place
+from .lengths import as_lengths, group_by_length
+from .observations import Observations
+from .plan import STRATUM, History, Plan, make_plan, normalised_features, shuffled_steps
 from .progress import Progress
-from .state import FORMAT_VERSION, SCALARS, plan_behind, read_state
+from .state import (
+    SavedSampler,
+    completed_plan,
+    pass_behind,
+    plan_behind,
+    read_state,
+    uncharged,
+    write_state,
+)
+from .weights import WeightTable
 
 # With fewer of an epoch's items seen, the weights would mostly be guesses.
 _ENOUGH_SEEN = 0.5
@@ -34,23 +44,33 @@ _ENOUGH_SEEN = 0.5
 class AdaptiveBatchSampler(EpochSampler):
     """Batches that lean towards the model's errors, and are spread over its own features.
 
-    It shuffles until `observe` has seen half of the items, or with `labels` any. From then on it
-    plans each epoch from what was last seen of each item. A batch holds distinct items, the ranks
-    get different ones, and no item's probability falls below a tenth of that under shuffling.
-    Errors can put an item only so far ahead, and less far after the first epochs, so a long run
-    drifts back to shuffling. If they suggest wrong labels, it gives those draws back.
+    The first epoch is an ordinary shuffle, because the sampler has not seen any losses yet. Each
+    later epoch is planned from what `observe` last saw of each item. A batch holds distinct items,
+    the ranks get different ones, and no item's probability falls below a tenth of that under
+    shuffling. The sampler limits how many extra times it draws any one item, so a long run behaves
+    more and more like shuffling.
+
+    Drawing items by their losses skews the model's predictions. To keep those calibrated, multiply
+    the losses by `importance_weights(indices, errors_only=True)`.
+
+    Similar items seldom share a batch, so this sampler does not suit a loss that needs positive
+    pairs within a batch, such as a supervised contrastive or a triplet loss.
 
     Args:
         num_items: N, the length of the dataset.
         batch_size: Items in a batch, on each rank.
         labels: (N,) classes, as integers or strings. Uneven classes are then drawn equally often,
             as far as once a batch for each item allows. Items labelled -100 form no class.
+            With multi-hot labels of shape (N, C), an item belongs to the rarest of its classes,
+            and a row of zeros has no label.
         num_batches: Batches for each rank in an epoch. By default N // batch_size // world_size,
             at least 1.
         seed: The same on all ranks.
         rank: This process, from 0. The sampler shards only on what is passed here.
         world_size: The number of processes.
         group: The ranks that share what they observe. With `world_size` above 1, by default all.
+        lengths: (N,) the length of each item, such as its count of tokens. The items of up to 64
+            consecutive batches are then regrouped by length, so that a batch needs little padding.
 
     Example:
         >>> from torch_coredpp import WithIndices
@@ -66,6 +86,9 @@ class AdaptiveBatchSampler(EpochSampler):
     num_batches: int | None = None
     _plan: Plan | None = None
     _last_progress: Progress | None = None
+    _lengths: Tensor | None = None
+    # The draws from the present plan that were made before the pass that `_progress` follows.
+    _earlier_draws = 0
 
     def __init__(
         self,
@@ -78,31 +101,45 @@ class AdaptiveBatchSampler(EpochSampler):
         rank: int = 0,
         world_size: int = 1,
         group: Any = None,
+        lengths: Any = None,
     ) -> None:
         super().__init__(seed, rank, world_size)
-        self.num_items = as_count(num_items, "num_items")
+        count = as_count(num_items, "num_items")
         self.batch_size = as_count(batch_size, "batch_size")
-        check_k(self.batch_size, self.num_items, name="batch_size")
+        check_k(self.batch_size, count, name="batch_size")
         self.num_batches = None if num_batches is None else as_count(num_batches, "num_batches")
-        self._classes = None if labels is None else as_classes(labels, self.num_items)[0]
+        self._classes = None if labels is None else as_rarest_classes(labels, count)
+        self._lengths = as_lengths(lengths, count)
         self._group = group
-        self._seen = Observations(self.num_items, self.seed)
-        self._built_for = -1
-        self._history = _no_history(self.num_items)
+        self._seen = Observations(count, self.seed)
+        self._built_for: Place | None = None
+        self._history = History.empty(count)
         self._progress: Progress | None = None
+
+    @property
+    def num_items(self) -> int:
+        """N. Assigning to it calls `resize`."""
+        return len(self._seen)
+
+    @num_items.setter
+    def num_items(self, num_items: int) -> None:
+        self.resize(num_items)
 
     @full_precision
     @without_gradients()
     def observe(self, indices: Any, features: Any, losses: Any = None) -> None:
         """Record a training step, or all items at once. Every rank must call it equally often.
 
-        It keeps no graph and does not wait for the device. A row that is not finite is skipped.
+        It keeps no graph and does not wait for the device. A row that is not finite is skipped,
+        and its item counts as one of average error.
 
         Args:
             indices: (B,) the items, as `WithIndices` gives them.
             features: (B, ...) what the model made of them, such as the input of its last layer.
-            losses: (B, ...) their losses, of any sign and scale. Several for an item are averaged.
-                Under gradient accumulation, pass them undivided.
+            losses: (B, ...) their losses, before any importance weights. Several for an item are
+                averaged. Their scale changes how far the worst items are favoured, and it is tuned
+                for a cross entropy. So standardise a regression's targets, and under gradient
+                accumulation pass the losses undivided.
         """
         group = self._sharing_group()
         observed = self._seen.add(indices, features, losses, group)
@@ -120,6 +157,61 @@ class AdaptiveBatchSampler(EpochSampler):
             even = self.batch_size / self.num_items
             return torch.full((self.num_items,), even, dtype=torch.float64, device="cpu")
         return self._plan.widths.double() / (STRATUM * self._ranks_planned_together)
+
+    @full_precision
+    def importance_weights(self, indices: Any, errors_only: bool = False) -> Tensor:
+        """Weights for the losses of this epoch's batches, which undo the favour shown to items.
+
+        Args:
+            indices: Items, as `WithIndices` gives them.
+            errors_only: With False, a weight is batch_size / (N × inclusion probability), which
+                makes the mean over a batch unbiased for the mean over the data. With True, it
+                undoes only the favour that comes from losses. That keeps predictions calibrated,
+                while rare groups, and with `labels` rare classes, keep their larger share.
+
+        Returns:
+            A weight for each index, on the device of `indices` and in torch's default precision.
+        """
+        tables = self._weight_tables
+        if errors_only not in tables:
+            if errors_only and self._plan is not None:
+                weights = self._plan.lasting.double() / self._plan.widths
+            else:
+                weights = self.batch_size / self.num_items / self.inclusion_probs()
+            tables[errors_only] = WeightTable(weights)
+        return tables[errors_only].at(indices)
+
+    def resize(self, num_items: int, *, labels: Any = None, lengths: Any = None) -> None:
+        """Follow a dataset that has grown or shrunk at its end. Call it between epochs.
+
+        The items that stay keep their indices and all that was seen of them. New items count as
+        errors until they have been seen, so they come soon. Every rank must make the same call.
+
+        Args:
+            num_items: The new N.
+            labels: The labels of all N items. A sampler that has labels needs them to grow.
+            lengths: The lengths of all N items. A sampler that has lengths needs them to grow.
+        """
+        count = as_count(num_items, "num_items")
+        check_k(self.batch_size, count, name="batch_size")
+        if labels is None:
+            classes = _first_entries(self._classes, count, "labels")
+            # Classes are numbered without gaps, and some may have lost their last item.
+            labels = None if classes is None else classes.masked_fill(classes < 0, -100)
+        classes = None if labels is None else as_rarest_classes(labels, count)
+        if lengths is None:
+            lengths = _first_entries(self._lengths, count, "lengths")
+        self._lengths = as_lengths(lengths, count)
+        self._classes = classes
+        self._history = self._charged_history().resized(count)
+        self._seen.resize(count)
+        self._follow(None, None)
+        self._clock.resume = None
+
+    @cached_property
+    def _weight_tables(self) -> dict[bool, WeightTable]:
+        """The present plan's weights, by `errors_only`."""
+        return {}
 
     @cached_property
     def dpp(self) -> CoreDPP | None:
@@ -144,58 +236,77 @@ class AdaptiveBatchSampler(EpochSampler):
         """
         # A StatefulDataLoader asks as it sends out each batch, before earlier ones are observed. So
         # it gets live views, which hold those too by the time that it saves them.
-        live, self._loader_asked = self._loader_asked, False
-        epoch, position = self._resumes_at(position, warns=not live)
-        values = [FORMAT_VERSION, self.batch_size, self.seed, epoch, position]
-        values += [self._built_for, self._seen.dim]
-        state = {
-            name: torch.tensor(value, device="cpu")
-            for name, value in zip(SCALARS, values, strict=True)
-        }
-        tables = (self._seen.follow() if live else self._seen.read())._asdict()
-        tables |= self._history
-        if self._plan is not None:
-            tables |= {"chances": self._plan.widths, "cells": self._plan.clusters}
-        return state | {name: table if live else table.clone() for name, table in tables.items()}
+        live = self._loader_asked
+        self._loader_asked = False
+        place = self._resumes_at(position, warns=not live)
+        saved = SavedSampler(
+            batch_size=self.batch_size,
+            seed=self.seed,
+            place=place,
+            built_for=self._built_for,
+            draws=self._draws_made(position),
+            feature_dim=self._seen.dim,
+            seen=self._seen.follow() if live else self._seen.read(),
+            history=self._history,
+            plan=self._plan,
+        )
+        state = write_state(saved)
+        return state if live else {name: table.clone() for name, table in state.items()}
 
     @without_gradients()
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from a saved state. One that does not suit is refused, and nothing changes."""
-        seen, plan, dpp = read_state(state, self.num_items, self.batch_size, self._slots)
-        self.seed = int(state["seed"])
-        self._history = {
-            name: state.get(name, zeros).to("cpu", torch.float32, copy=True)
-            for name, zeros in _no_history(self.num_items).items()
-        }
-        self._follow(plan, int(state["built_for"]))
-        if dpp is not None:
-            self.dpp = dpp
-        self._seen.restore(seen, int(state["feature_dim"]), self.seed)
-        self.set_epoch(int(state["epoch"]), int(state["position"]))
+        saved = read_state(
+            state, self.num_items, self.batch_size, self._classes, self._slots, self._planned_steps
+        )
+        self.seed = saved.seed
+        self._history = saved.history
+        self._follow(saved.plan, saved.built_for)
+        self._earlier_draws = saved.draws
+        if saved.dpp is not None:
+            self.dpp = saved.dpp
+        self._seen.restore(saved.seen, saved.feature_dim, self.seed)
+        self._clock.request(saved.place.epoch, saved.place)
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Make the next pass yield `epoch`. To resume within it, `start` skips some batches."""
         super().set_epoch(epoch, start)
-        self._last_progress, self._progress = self._progress or self._last_progress, None
+        self._set_progress_aside()
 
     def __len__(self) -> int:
         return self.num_batches or max(1, self.num_items // self.batch_size // self.world_size)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_weight_tables", None)
+        return state | {"_history": self._history._asdict()}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_plan" not in state and state.get("dpp") is not None:
-            self._plan = plan_behind(state["dpp"], self._slots)
-        if "_history" not in state:
-            self._history = _no_history(self.num_items)
-            if (old := vars(self._progress or self)).get("observed") is not None:
-                # Earlier releases counted the observed rows, and kept no batches to match them to.
-                steps = math.ceil(old["observed"] / self.batch_size)
-                done = min(old["start"] + steps, old["drawn"]) if steps else old["drawn"]
-                no_batches = torch.empty(0, device="cpu")
-                self._progress = Progress(old["epoch"], no_batches, done, done, done)
+        self._history = History.empty(self.num_items)._replace(**state.get("_history", {}))
+        if "_clock" not in state:
+            self._upgrade_released_pickle(state)
 
-    def _resumes_at(self, position: int | None, warns: bool) -> tuple[int, int]:
-        """The epoch and the batch that come next."""
+    def _upgrade_released_pickle(self, state: dict[str, Any]) -> None:
+        del vars(self)["num_items"]
+        self._built_for = pass_behind(state["_built_for"])
+        if self._plan is not None:
+            plan = self._plan
+            self._plan = completed_plan(plan.widths, plan.clusters, self._classes, self._slots)
+            self._earlier_draws = self._planned_steps * self._slots
+            self._history = uncharged(self._history, self._earlier_draws)
+        elif state.get("dpp") is not None:
+            self._plan = plan_behind(state["dpp"], self._classes, self._slots)
+        old = vars(self._progress) if self._progress else {}
+        if "observed" in old:
+            # Earlier releases counted the observed rows, and kept no batches to match them to.
+            steps = math.ceil(old["observed"] / self.batch_size)
+            done = min(old["start"] + steps, old["drawn"]) if steps else old["drawn"]
+            no_batches = torch.empty(0, device="cpu")
+            self._progress = Progress(old["epoch"], no_batches, done, done, done)
+
+    def _resumes_at(self, position: int | None, warns: bool) -> Place:
+        """The batch that comes next."""
         progress = self._progress
         if position is not None and as_count(position, "position", 0) > len(self):
             raise ValueError(
@@ -203,7 +314,7 @@ class AdaptiveBatchSampler(EpochSampler):
                 "since this epoch began."
             )
         if progress is None:
-            return self._upcoming()
+            return self._clock.upcoming()
         if position is None:
             position, is_certain = progress.position()
             if warns and not is_certain:
@@ -214,7 +325,28 @@ class AdaptiveBatchSampler(EpochSampler):
                     "state_dict(position=batches_done_in_this_epoch).",
                     stacklevel=3,
                 )
-        return (progress.epoch, position) if position < len(self) else self._upcoming()
+        if position >= len(self):
+            return self._clock.upcoming()
+        return Place(progress.epoch, progress.attempt, position)
+
+    def _draws_made(self, position: int | None = None) -> int:
+        """How many items all ranks have drawn from the present plan, by `position` if known."""
+        progress = self._progress or self._last_progress
+        if progress is None:
+            return self._earlier_draws
+        if position is None or self._progress is None:
+            position = progress.batches_used()
+        return max(self._earlier_draws, position * self.batch_size * self.world_size)
+
+    def _charged_history(self) -> History:
+        """The history, if no more batches are drawn from the present plan."""
+        if self._plan is None:
+            return self._history
+        return self._history.charged(self._draws_made() / self.num_items)
+
+    def _set_progress_aside(self) -> None:
+        self._last_progress = self._progress or self._last_progress
+        self._progress = None
 
     @property
     def _ranks_planned_together(self) -> int:
@@ -229,18 +361,30 @@ class AdaptiveBatchSampler(EpochSampler):
     def _planned_steps(self) -> int:
         return len(self) * self.world_size // self._ranks_planned_together
 
-    def _open(self, epoch: int, start: int) -> Epoch:
-        if epoch != self._built_for:
-            self._rebuild(epoch)
-        batches = self._batches(seeded_generator(self.seed, epoch, "shuffle"))
-        progress = Progress(epoch % (1 << 32), batches, start, start, start)
-        # The loop's habits carry over from the last epoch.
-        if (last := self._progress or self._last_progress) is not None:
+    def _open(self, start: Place) -> BatchAt:
+        this_pass = start._replace(position=0)
+        last = self._progress or self._last_progress
+        if this_pass == self._built_for:
+            self._earlier_draws = self._draws_made()
+        else:
+            self._rebuild(this_pass)
+        batches = self._batches(seeded_generator(self.seed, start.key, "shuffle"))
+        first = start.position
+        progress = Progress(start.epoch, batches, first, first, first, attempt=start.attempt)
+        if last is not None:
+            # The loop's habits carry over from the last epoch.
             last.position()
-            progress.skips, progress.draws_ahead = last.skips, last.draws_ahead
-        self._progress, self._last_progress = progress, None
+            progress.skips = last.skips
+            progress.draws_ahead = last.draws_ahead
+        self._progress = progress
+        self._last_progress = None
 
         def batch_at(position: int) -> list[int]:
+            if self._built_for is None:
+                raise RuntimeError(
+                    "The sampler was resized within this epoch, so the epoch's other batches are "
+                    "out of date. Begin a new pass over the loader after each call of resize."
+                )
             progress.drawn = position + 1
             return batches[position].tolist()
 
@@ -248,42 +392,59 @@ class AdaptiveBatchSampler(EpochSampler):
 
     def _batches(self, generator: torch.Generator) -> Tensor:
         """(len(self), batch_size) this rank's epoch."""
-        size, world, steps = self.batch_size, self.world_size, torch.arange(len(self), device="cpu")
+        size = self.batch_size
+        world = self.world_size
         if self._plan is None:
-            order = torch.randperm(self.num_items, generator=generator, device="cpu")
-            firsts = (steps * world + self.rank).unsqueeze(1) * size
-            return order[(firsts + torch.arange(size, device="cpu")) % len(order)]
-        items = self._plan.sample_steps(self._planned_steps, generator)
+            items = shuffled_steps(self.num_items, self._planned_steps, self._slots, generator)
+        else:
+            items = self._plan.sample_steps(self._planned_steps, generator)
+        if self._lengths is not None:
+            # Whole steps are regrouped, so the ranks still get different items, of like lengths.
+            items = torch.stack(group_by_length(items.unbind(), self._lengths, generator))
+        if self._plan is None:
+            return items.view(len(self), world, size)[:, self.rank]
         if self._ranks_planned_together < world:
             items = items.reshape(len(self), world, size).mT
         # Each rank takes every few slots of a step, and they draw lots for which.
         lots = torch.randint(world, (len(self),), generator=generator, device="cpu")
+        steps = torch.arange(len(self), device="cpu")
         return items.reshape(len(self), size, world)[steps, :, (lots + self.rank) % world]
 
     @full_precision
     @without_gradients()
-    def _rebuild(self, epoch: int) -> None:
-        seen, plan = self._seen.read(), self._plan
+    def _rebuild(self, this_pass: Place) -> None:
+        seen = self._seen.read()
+        plan = self._plan
+        history = self._charged_history()
         reach = min(self.num_items, len(self) * self.batch_size * self.world_size)
-        if (seen.errors != UNSEEN).sum() >= (_ENOUGH_SEEN * reach if self._classes is None else 1):
-            seed = seeded_generator(self.seed, epoch, "fit").initial_seed()
-            sizes = self._slots, self._planned_steps
-            plan, history = make_plan(seen, self._classes, History(**self._history), *sizes, seed)
+        enough = _ENOUGH_SEEN * reach if self._classes is None else 1
+        if seen.has_features.sum() >= enough:
+            seed = seeded_generator(self.seed, this_pass.key, "fit").initial_seed()
+            planned = make_plan(
+                seen, self._classes, history, self._slots, self._planned_steps, seed
+            )
             # Ranks may round differently, so the first one's plan serves all.
             ranks = self._seen.hosts or Ranks(None, torch.device("cpu"))
-            plan, self._history = ranks.first((plan, history._asdict()))
-        elif epoch == 2 and self._seen.dim == 0:
+            plan, history = ranks.first(planned)
+        elif this_pass.epoch == 2 and self._seen.dim == 0:
             warn(
                 UserWarning(
                     "AdaptiveBatchSampler has observed nothing in two epochs, so it only shuffles. "
                     "Call sampler.observe(indices, features, losses) in the training step."
                 )
             )
-        self._follow(plan, epoch)
+        self._history = history
+        self._follow(plan, this_pass)
 
-    def _follow(self, plan: Plan | None, epoch: int) -> None:
-        self._plan, self._built_for = plan, epoch
-        vars(self).pop("dpp", None)
+    def _follow(self, plan: Plan | None, built_for: Place | None) -> None:
+        """Take up a plan from which nothing has been drawn."""
+        self._plan = plan
+        self._built_for = built_for
+        self._earlier_draws = 0
+        self._progress = None
+        self._last_progress = None
+        for derived in ("dpp", "_weight_tables"):
+            vars(self).pop(derived, None)
 
     def _sharing_group(self) -> Any:
         if self._group is not None or self.world_size == 1:
@@ -298,7 +459,11 @@ class AdaptiveBatchSampler(EpochSampler):
         return dist.group.WORLD
 
 
-def _no_history(count: int) -> dict[str, Tensor]:
-    """The fields of a `History`, which as a plain dict leave no private name in a pickle."""
-    leads = torch.zeros(count, dtype=torch.float32, device="cpu")
-    return History(leads, leads.new_zeros(()), leads.new_zeros(()))._asdict()
+def _first_entries(values: Tensor | None, count: int, name: str) -> Tensor | None:
+    """The first `count` of the labels or lengths that a sampler has, if it has any."""
+    if values is not None and len(values) < count:
+        raise ValueError(
+            f"This sampler has {name} for {len(values)} items, and none for the new ones. Pass "
+            f"resize({count}, {name}=...) with those of all {count} items."
+        )
+    return None if values is None else values[:count]

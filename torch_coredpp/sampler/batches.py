@@ -1,17 +1,23 @@
-"""A batch sampler that feeds a DataLoader from a CoreDPP: independent draws, or stratified."""
+"""A batch sampler that feeds a DataLoader from a CoreDPP: independent draws, or a cover."""
 
+import weakref
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from ..coreset.draws import Coreset
 from ..items.convert import as_rows, check_given_embeddings
 from ..items.rows import Rows
 from ..module import CoreDPP
 from ..support.arguments import as_choice, as_count
+from ..support.precision import full_precision, warn
 from ..support.randomness import seeded_generator
-from .epochs import Epoch, EpochSampler
+from .cover import batches_per_rank, cover_batches
+from .epochs import BatchAt, EpochSampler, Place
+from .lengths import RUN_BATCHES, as_lengths, even_size, group_by_length
+from .weights import WeightTable
 
 # Independent draws are made a block at a time, since each call costs a GPU a thousand launches.
 _ITEMS_PER_BLOCK = 1 << 15
@@ -25,16 +31,25 @@ class CoreDPPBatchSampler(EpochSampler):
     coreset. Each pass over the sampler is a new epoch. After `set_epoch`, the epoch stays as set
     until its last batch has been taken.
 
+    Similar items seldom share a batch, so this sampler does not suit a loss that needs positive
+    pairs within a batch, such as a supervised contrastive or a triplet loss.
+
     Args:
         dpp: The module to draw from. Later rebuilds are seen.
         num_batches: Batches for each rank in an epoch. By default N // k // world_size, at least 1.
         seed: The same on all ranks.
         mode: "dpp" draws each batch independently, so items repeat and rare regions are favoured.
-            "cover" is stratified, not a k-DPP: it yields every item of positive quality once.
+            "cover" is stratified, not a k-DPP: it yields every item of positive quality once, and
+            makes each batch a miniature of the data.
         rank: This process, from 0. The sampler shards only on what is passed here.
         world_size: The number of processes.
         refine: Sweeps of the exchange chain for each batch.
         embeddings: The embeddings, for `refine`. Assign to this attribute after a rebuild.
+        drop_last: Whether "cover" leaves out the items that do not fill a batch on every rank.
+            They are other items in each epoch. "dpp" has only full batches.
+        lengths: (N,) the length of each item, such as its count of tokens. The items of up to 64
+            consecutive batches are then regrouped by length, so that a batch needs little padding.
+            Assign to this attribute after a rebuild on other items.
 
     Example:
         >>> dpp = CoreDPP(k=4, seed=0).fit(torch.randn(100, 8))
@@ -42,6 +57,14 @@ class CoreDPPBatchSampler(EpochSampler):
         >>> len(loader), next(iter(loader)).shape
         (25, torch.Size([4]))
     """
+
+    # These defaults also serve samplers that were pickled without them.
+    _drops_last = False
+    _lengths: Tensor | None = None
+    _weights: tuple[Coreset, WeightTable] | None = None
+    # The loader that `diverse_loader` made. It is held weakly, since the sampler may move on to one
+    # with another dataset.
+    _loader: "weakref.ref[DataLoader[Any]] | None" = None
 
     def __init__(
         self,
@@ -54,6 +77,8 @@ class CoreDPPBatchSampler(EpochSampler):
         world_size: int = 1,
         refine: int = 0,
         embeddings: Any = None,
+        drop_last: bool = False,
+        lengths: Any = None,
     ) -> None:
         if not isinstance(dpp, CoreDPP):
             raise TypeError(
@@ -66,6 +91,8 @@ class CoreDPPBatchSampler(EpochSampler):
         self.mode = as_choice(mode, "mode", ("dpp", "cover"))
         self.refine = as_count(refine, "refine", 0)
         self.embeddings = embeddings
+        self._drops_last = bool(drop_last)
+        self._lengths = as_lengths(lengths, dpp.num_items or None)
         if mode == "cover" and (refine or num_batches is not None):
             raise ValueError(
                 "mode='cover' yields every item once, so it takes neither refine nor num_batches. "
@@ -86,9 +113,45 @@ class CoreDPPBatchSampler(EpochSampler):
         self._rows: Rows | None = None if embeddings is None else as_rows(embeddings)
 
     @property
+    def lengths(self) -> Tensor | None:
+        """The (N,) lengths by which batches are regrouped, or None."""
+        return self._lengths
+
+    @lengths.setter
+    def lengths(self, lengths: Any) -> None:
+        self._lengths = as_lengths(lengths, None)
+
+    @property
     def batch_size(self) -> int:
         """The size of a batch, k."""
         return self.dpp.k
+
+    @full_precision
+    def importance_weights(self, indices: Any) -> Tensor:
+        """Weights that make the mean over a batch unbiased for the mean over the data.
+
+        An item's weight is batch_size / (N × the probability that a batch holds it), under the
+        module's present coreset. In cover mode that is 1, unless some items have zero quality.
+
+        Args:
+            indices: Items, as `WithIndices` gives them.
+
+        Returns:
+            A weight for each index, on the device of `indices` and in torch's default precision.
+
+        Raises:
+            ValueError: If the batches are refined, since their probabilities are then unknown.
+        """
+        if self.refine:
+            raise ValueError(
+                "The probabilities of refined batches are unknown, so they have no importance "
+                "weights. Leave refine out."
+            )
+        if self._weights is None or not self.dpp._still_holds(self._weights[0]):
+            coreset = self.dpp.coreset
+            weights = coreset.k / (len(coreset.partition) * self._inclusion_probs(coreset))
+            self._weights = (coreset, WeightTable(weights))
+        return self._weights[1].at(indices)
 
     def __len__(self) -> int:
         coreset = self.dpp.coreset
@@ -96,73 +159,96 @@ class CoreDPPBatchSampler(EpochSampler):
         if self.mode == "dpp":
             return self.num_batches or max(1, count // coreset.k // self.world_size)
         count = int(coreset.quality.count_nonzero()) or count
-        return sum(_batches_per_rank(count, coreset.k, self.world_size))
+        return sum(batches_per_rank(count, coreset.k, self.world_size, self._drops_last))
 
-    def _open(self, epoch: int, start: int) -> Epoch:
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_weights": None, "_loader": None}
+
+    def _inclusion_probs(self, coreset: Coreset) -> Tensor:
         if self.mode == "dpp":
-            return self._independent_draws(epoch)
-        generator = seeded_generator(self.seed, epoch)
-        batches = _stratified(self.dpp.coreset, self.rank, self.world_size, generator)
+            return self.dpp.inclusion_probs()
+        is_drawn = torch.ones_like(coreset.partition, dtype=torch.float64)
+        if len(coreset.quality):
+            is_drawn *= coreset.quality > 0
+        return coreset.k * is_drawn / is_drawn.sum()
+
+    def _open(self, start: Place) -> BatchAt:
+        if self.mode == "dpp":
+            return self._independent_draws(start.key)
+        self._check_sizes()
+        batches = cover_batches(
+            self.dpp.coreset,
+            self.batch_size,
+            seeded_generator(self.seed, start.key),
+            rank=self.rank,
+            world_size=self.world_size,
+            drop_last=self._drops_last,
+        )
+        if self._lengths is not None:
+            generator = seeded_generator(self.seed, start.key, "lengths")
+            batches = group_by_length(batches, self._lengths, generator)
         return lambda position: batches[position].tolist()
 
-    def _independent_draws(self, epoch: int) -> Epoch:
+    def _independent_draws(self, key: int | str) -> BatchAt:
         """One rank's epoch. It sees a new coreset at the next batch."""
-        dpp, length, seed = self.dpp, len(self), self.seed
-        # A module in blocks pays its overhead once for each size that a block's share takes.
-        items = _ITEMS_PER_BLOCK * (1 if dpp.blocks == 1 else 4)
-        size = max(_FEWEST_BATCHES_PER_BLOCK, 0 if self.refine else items // dpp.k)
+        length = len(self)
+        size = self._batches_per_block(length)
         block: list[list[int]] = []
-        block_start, source = -1, dpp.coreset
+        block_start = -1
+        source = self.dpp.coreset
 
         def batch_at(position: int) -> list[int]:
             nonlocal block, block_start, source
             start = position - position % size
-            if start != block_start or not dpp._still_holds(source):
-                block = dpp.sample(
-                    min(size, length - start),
-                    refine=self.refine,
-                    embeddings=self._rows,
-                    generator=seeded_generator(seed, epoch, self.rank, start),
-                ).tolist()
-                block_start, source = start, dpp.coreset
+            is_stale = not self.dpp._still_holds(source)
+            if is_stale or not block:
+                self._check_sizes()
+            if is_stale or start != block_start:
+                block = self._draw_block(key, start, min(size, length - start))
+                block_start = start
+                source = self.dpp.coreset
             return block[position - start]
 
         return batch_at
 
+    def _batches_per_block(self, epoch_length: int) -> int:
+        # A module in blocks pays its overhead once for each size that a block's share takes.
+        items = _ITEMS_PER_BLOCK * (1 if self.dpp.blocks == 1 else 4)
+        size = max(_FEWEST_BATCHES_PER_BLOCK, 0 if self.refine else items // self.batch_size)
+        if self._lengths is None:
+            return size
+        return even_size(epoch_length, max(size, RUN_BATCHES))
 
-def _batches_per_rank(count: int, k: int, world_size: int) -> tuple[int, int]:
-    """How many batches of k each rank gets, and how many shorter ones after them."""
-    full, left = divmod(count, k * world_size)
-    if left == 0 or left >= world_size:
-        return full, int(left > 0)
-    if full == 0 or k == 1:
-        raise ValueError(
-            f"{count} items in batches of at most {k} cannot give {world_size} ranks equally many "
-            "batches. Use fewer ranks or a larger k."
+    def _draw_block(self, key: int | str, start: int, count: int) -> list[list[int]]:
+        batches = self.dpp.sample(
+            count,
+            refine=self.refine,
+            embeddings=self._rows,
+            generator=seeded_generator(self.seed, key, self.rank, start),
         )
-    # Too few are left to give each rank one, so the last full step is shared out with them.
-    return full - 1, 2
+        if self._lengths is None:
+            return batches.tolist()
+        generator = seeded_generator(self.seed, key, "lengths", start)
+        grouped = group_by_length(batches.cpu().unbind(), self._lengths, generator)
+        return [batch.tolist() for batch in grouped]
 
-
-def _stratified(
-    coreset: Coreset, rank: int, world_size: int, generator: torch.Generator
-) -> list[Tensor]:
-    """One rank's batches, with each part spread evenly. All ranks pass the same generator state."""
-
-    def shuffled(count: int) -> Tensor:
-        return torch.randperm(count, generator=generator, device="cpu")
-
-    items = shuffled(len(coreset.partition))
-    if len(coreset.quality):
-        items = items[coreset.quality.cpu()[items] > 0]
-    full, short = _batches_per_rank(len(items), coreset.k, world_size)
-    # A rank's share depends on the seed alone, so ranks whose fits differ still miss no item.
-    items = items[rank::world_size]
-    items = items[shuffled(len(coreset.cores))[coreset.partition.cpu()[items]].argsort(stable=True)]
-    # Evenly spaced positions in a list sorted by part take each part in proportion.
-    left = len(items) - full * coreset.k
-    offset = torch.randint(len(items), (), generator=generator, device="cpu")
-    positions = (torch.arange(left, device="cpu") * len(items) + offset) // max(left, 1)
-    in_tail = torch.zeros_like(items, dtype=torch.bool).index_fill_(0, positions, True)
-    batches = items[~in_tail].view(coreset.k, full).T[shuffled(full)]
-    return [*batches, *(items[in_tail][step::short] for step in range(short))]
+    def _check_sizes(self) -> None:
+        """Make sure that a rebuild has left the module in step with the lengths and the dataset."""
+        count = self.dpp.num_items
+        if self._lengths is not None and len(self._lengths) != count:
+            raise ValueError(
+                f"The module now holds {count} items, but the sampler has {len(self._lengths)} "
+                "lengths. Assign one for each item to sampler.lengths."
+            )
+        loader = None if self._loader is None else self._loader()
+        if loader is None:
+            return
+        held = len(loader.dataset)  # type: ignore[arg-type]
+        mismatch = f"The module was rebuilt on {count} items, but the loader's dataset has {held}"
+        remedy = "Rebuild it with one row for each item of that dataset, in the dataset's order."
+        if count > held:
+            raise ValueError(
+                f"{mismatch}. {remedy} For another dataset, make a new CoreDPPBatchSampler(dpp)."
+            )
+        if count < held:
+            warn(UserWarning(f"{mismatch}, so the last {held - count} are never drawn. {remedy}"))

@@ -3,8 +3,9 @@
 import abc
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from torch.utils.data import Sampler
 
@@ -12,19 +13,100 @@ from ..support.arguments import as_count, as_seed
 from ..support.pickling import PlainPickle, pickled_as
 
 # Maps a position in one epoch to its batch.
-Epoch = Callable[[int], list[int]]
-# As they stand in released pickles.
-_FORMER_NAMES = {"_held": "_epoch_pinned", "_asked": "_requested_epoch"}
+BatchAt = Callable[[int], list[int]]
+
+
+@pickled_as("place")
+class Place(NamedTuple):
+    """Where a pass over a sampler stands.
+
+    Attributes:
+        epoch: The number of the epoch.
+        attempt: How many passes of that number came before. Accelerate repeats an epoch's number
+            after a loop breaks early, and each repeat must still get new batches.
+        position: How many batches of the pass have gone by.
+    """
+
+    epoch: int
+    attempt: int = 0
+    position: int = 0
+
+    @property
+    def key(self) -> int | str:
+        """What tells this pass's batches from those of any other, for a seed."""
+        if self.attempt == 0:
+            return self.epoch
+        return f"{self.epoch}, attempt {self.attempt}"
+
+
+@pickled_as("epoch clock")
+@dataclass
+class EpochClock:
+    """Decides where the next pass begins. Each pass is a new epoch, unless one has been set.
+
+    Attributes:
+        epoch: The epoch of the next pass.
+        attempt: Its attempt.
+        is_pinned: Whether `epoch` was set, and so stays until its last batch has been taken.
+        requested: The highest epoch that the user has set since a pass last began.
+        resume: Where to begin instead, if the next pass has this place's epoch.
+        unfinished: Where the last pass began, unless it has come to its end.
+    """
+
+    epoch: int = 0
+    attempt: int = 0
+    is_pinned: bool = False
+    requested: int = 0
+    resume: Place | None = None
+    unfinished: Place | None = None
+
+    def upcoming(self) -> Place:
+        """Where the next pass begins."""
+        if self.resume is not None and self.resume.epoch == self.epoch:
+            return self.resume
+        return Place(self.epoch, self.attempt)
+
+    def request(self, epoch: int, resume: Place | None = None) -> None:
+        """Take an epoch from the user."""
+        self.epoch = epoch
+        self.attempt = 0
+        self.is_pinned = True
+        self.requested = max(self.requested, epoch)
+        if resume is not None:
+            self.resume = resume
+
+    def follow(self, epoch: int, is_repeat: bool) -> None:
+        """Take an epoch from a framework, which may repeat that of an unfinished pass."""
+        self.attempt = 0
+        if is_repeat and self.unfinished is not None:
+            self.attempt = self.unfinished.attempt + 1
+            self.resume = None
+        self.epoch = epoch
+        self.is_pinned = True
+        self.requested = 0
+        self.unfinished = None
+
+    def begin(self, place: Place) -> None:
+        """Note that a pass has begun."""
+        self.requested = 0
+        self.unfinished = place
+        # A loop that always breaks early must get new batches too.
+        if not self.is_pinned:
+            self.epoch = place.epoch + 1
+
+    def finish(self, epoch: int) -> None:
+        """Note that the last batch of `epoch` has been taken."""
+        self.attempt = 0
+        self.resume = None
+        self.unfinished = None
+        if self.is_pinned and self.epoch == epoch:
+            self.epoch = epoch + 1
+            self.is_pinned = False
 
 
 class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
     """Each pass is a new epoch. One from `set_epoch` stays until its last batch is taken."""
 
-    # Defaults on the class also serve samplers that were pickled without them.
-    _start = (0, 0)
-    _retries = 0
-    _requested_epoch: int | None = None
-    _unfinished = False
     # Set by a pass that a loader has just asked where it stands.
     _loader_asked = False
 
@@ -34,21 +116,29 @@ class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
         self.world_size = as_count(world_size, "world_size")
         if self.rank >= self.world_size:
             raise ValueError(f"rank={rank} must be below world_size={world_size}. Pass both.")
-        self.epoch = 0
-        self._epoch_pinned = False
+        self._clock = EpochClock()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {_FORMER_NAMES.get(name, name): value for name, value in state.items()}
-        )
+        super().__setstate__(state)
+        if "_clock" not in state:
+            self._clock = _clock_from_flags(vars(self))
+
+    @property
+    def epoch(self) -> int:
+        """The epoch of the next pass."""
+        return self._clock.epoch
+
+    @epoch.setter
+    def epoch(self, epoch: int) -> None:
+        self._clock.epoch = epoch
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Make the next pass yield `epoch`. To resume within it, `start` skips some batches."""
-        self.epoch = as_count(epoch, "epoch", 0)
+        epoch = as_count(epoch, "epoch", 0)
+        resume = None
         if start is not None:
-            self._start = (self.epoch, as_count(start, "start", 0))
-        self._epoch_pinned = True
-        self._requested_epoch = max(self.epoch, self._requested_epoch or 0)
+            resume = Place(epoch, position=as_count(start, "start", 0))
+        self._clock.request(epoch, resume)
 
     @cached_property
     def sampler(self) -> "_Counter":
@@ -65,7 +155,11 @@ class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
                 "not prepare the loader; under Lightning, pass use_distributed_sampler=False.",
                 stacklevel=2,
             )
-        raise AttributeError("This sampler has no drop_last.")
+        raise AttributeError(
+            "This sampler has no attribute drop_last, since Lightning would then rebuild it. If a "
+            "library needs one, as sentence-transformers does, use a subclass that sets "
+            "drop_last = False."
+        )
 
     def __iter__(self) -> Iterator[list[int]]:
         return _Pass(self)
@@ -74,22 +168,23 @@ class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
     def __len__(self) -> int: ...
 
     @abc.abstractmethod
-    def _open(self, epoch: int, start: int) -> Epoch: ...
+    def _open(self, start: Place) -> BatchAt:
+        """The batches of a pass that begins at `start`."""
 
-    def _upcoming(self) -> tuple[int, int]:
-        """The epoch of the next pass, and its first batch."""
-        return self._start if self._start[0] == self.epoch else (self.epoch, 0)
 
-    def _begin(self, epoch: int) -> None:
-        self._requested_epoch, self._unfinished = None, True
-        # A loop that always breaks early must get new batches too.
-        if not self._epoch_pinned:
-            self.epoch = epoch + 1
-
-    def _finish(self, epoch: int) -> None:
-        self._unfinished, self._start, self._retries = False, (0, 0), 0
-        if self._epoch_pinned and self.epoch == epoch:
-            self.epoch, self._epoch_pinned = epoch + 1, False
+def _clock_from_flags(attributes: dict[str, Any]) -> EpochClock:
+    """Take from a released pickle's `attributes` the separate flags that it has for a clock."""
+    epoch = attributes.pop("epoch")
+    attempt = attributes.pop("_retries", 0)
+    is_pinned = attributes.pop("_epoch_pinned", False) or attributes.pop("_held", False)
+    requested = attributes.pop("_requested_epoch", 0) or attributes.pop("_asked", 0) or 0
+    clock = EpochClock(epoch, attempt, is_pinned, requested)
+    start_epoch, start_position = attributes.pop("_start", (0, 0))
+    if start_position:
+        clock.resume = Place(start_epoch, attempt, start_position)
+    if attributes.pop("_unfinished", False):
+        clock.unfinished = Place(epoch, attempt)
+    return clock
 
 
 @pickled_as("epoch counter")
@@ -97,18 +192,20 @@ class _Counter:
     """A framework's count of epochs. Otherwise it stands for the sampler itself.
 
     Fabric and Accelerate count from 0 after a restart, so their count is taken to go on from any
-    later epoch that the user has set. Accelerate repeats its count after a loop breaks early.
+    later epoch that the user has set.
     """
 
     def __init__(self, owner: EpochSampler) -> None:
-        self._owner, self._offset, self._count = owner, 0, -1
+        self._owner = owner
+        self._offset = 0
+        self._count = -1
 
     def set_epoch(self, epoch: int) -> None:
-        owner, count = self._owner, as_count(epoch, "epoch", 0)
-        self._offset = max(self._offset, (owner._requested_epoch or 0) - count)
-        owner._retries = owner._retries + 1 if count == self._count and owner._unfinished else 0
-        owner.epoch, self._count = count + self._offset, count
-        owner._epoch_pinned, owner._requested_epoch, owner._unfinished = True, None, False
+        clock = self._owner._clock
+        count = as_count(epoch, "epoch", 0)
+        self._offset = max(self._offset, clock.requested - count)
+        clock.follow(count + self._offset, is_repeat=count == self._count)
+        self._count = count
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -123,44 +220,44 @@ class _Counter:
 
 
 class _Pass(Iterator[list[int]]):
-    """One epoch. It takes its number at the first batch, since loaders discard some iterators."""
+    """One epoch. It takes its place at the first batch, since loaders discard some iterators."""
 
     def __init__(self, sampler: EpochSampler) -> None:
         self._sampler = sampler
         self._length = len(sampler)
-        self._epoch: int | None = None
-        self._position = 0
-        self._batch_at: Epoch | None = None
+        self._place: Place | None = None
+        self._batch_at: BatchAt | None = None
 
     def __next__(self) -> list[int]:
-        sampler = self._sampler
-        if self._epoch is None:
-            self._length = len(sampler)
-            self.load_state_dict(self._place())
-        assert self._epoch is not None
-        if self._position >= self._length:
+        place = self._place
+        if place is None:
+            self._length = len(self._sampler)
+            place = self._sampler._clock.upcoming()
+            self._begin(place)
+        if place.position >= self._length:
             raise StopIteration
         if self._batch_at is None:
-            self._batch_at = sampler._open(self._epoch + (sampler._retries << 32), self._position)
-        batch = self._batch_at(self._position)
-        self._position += 1
-        if self._position == self._length:
-            sampler._finish(self._epoch)
+            self._batch_at = self._sampler._open(place)
+        batch = self._batch_at(place.position)
+        self._move_to(Place(place.epoch, place.attempt, place.position + 1))
         return batch
 
     def state_dict(self) -> dict[str, int]:
         """Where this pass stands, for torchdata's `StatefulDataLoader`."""
         self._sampler._loader_asked = True
-        return self._place()
-
-    def _place(self) -> dict[str, int]:
-        if self._epoch is None:
-            return dict(zip(("epoch", "position"), self._sampler._upcoming(), strict=True))
-        return {"epoch": self._epoch, "position": self._position}
+        place = self._place or self._sampler._clock.upcoming()
+        return place._asdict()
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         """Go on from a saved position."""
-        self._epoch, self._position, self._batch_at = state["epoch"], state["position"], None
-        self._sampler._begin(self._epoch)
-        if self._position >= self._length:
-            self._sampler._finish(self._epoch)
+        self._begin(Place(state["epoch"], state.get("attempt", 0), state["position"]))
+
+    def _begin(self, place: Place) -> None:
+        self._batch_at = None
+        self._sampler._clock.begin(place)
+        self._move_to(place)
+
+    def _move_to(self, place: Place) -> None:
+        self._place = place
+        if place.position >= self._length:
+            self._sampler._clock.finish(place.epoch)

@@ -1,6 +1,7 @@
 """A DataLoader of diverse batches in one call, and a dataset that tells its indices."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -8,20 +9,22 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
+from ..items.checks import check_square
 from ..items.convert import as_rows
 from ..items.indices import as_integers
 from ..items.rows import ChosenRows, Rows
+from ..kernels import KernelLike, kind_of
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed, check_k
 from ..support.precision import available_device, full_precision, precise_device, warn
 from ..support.ranks import Ranks, default_group
 from .batches import CoreDPPBatchSampler
+from .lengths import as_lengths
 
 _CONFLICTS = {
     "shuffle": "every epoch is random already",
     "sampler": "the diverse sampler takes its place, and shards on rank and world_size",
     "batch_sampler": "the diverse sampler takes its place",
-    "drop_last": "mode='dpp' has full batches only, and mode='cover' drops nothing",
 }
 
 
@@ -82,6 +85,9 @@ def diverse_loader(
     rank: int = 0,
     world_size: int = 1,
     device: torch.device | str | int | None = None,
+    drop_last: bool = False,
+    lengths: Any = None,
+    kernel: KernelLike = "rbf",
     **loader_options: Any,
 ) -> DataLoader[Any]:
     """A plain `DataLoader` of diverse batches. Its `batch_sampler.dpp` is the fitted module.
@@ -96,6 +102,10 @@ def diverse_loader(
         world_size: The number of processes. If they are the default process group, every one must
             make this call, and the first one's fit serves all.
         device: Where to fit and draw. By default, where the embeddings are.
+        drop_last: Whether "cover" leaves out the items that do not fill a batch on every rank.
+        lengths: The length of each item, such as its count of tokens, so that batches hold items
+            of similar lengths. For a `Subset`, those of the whole dataset will do.
+        kernel: "rbf", "cosine", "linear", "precomputed", or your own, as `CoreDPP` takes it.
         **loader_options: For the `DataLoader`, such as `num_workers` or `collate_fn`.
 
     Example:
@@ -106,14 +116,30 @@ def diverse_loader(
         if (value := loader_options.pop(name, None)) is not None and value is not False:
             raise ValueError(f"diverse_loader takes no {name}: {reason}. Leave it out.")
     _check_indexed(dataset)
-    rows = _rows_for(dataset, as_rows(embeddings))
+    rows = as_rows(embeddings)
+    index = _positions_among(dataset, len(rows), "embeddings")
+    if index is not None:
+        rows = _rows_at(rows, index, kernel)
+    lengths = as_lengths(lengths, None)
+    if lengths is not None:
+        index = _positions_among(dataset, len(lengths), "lengths")
+        lengths = lengths if index is None else lengths[index]
     check_k(as_count(batch_size, "batch_size"), len(rows), name="batch_size")
     device = precise_device(rows.device if device is None else available_device(device))
-    dpp = CoreDPP(batch_size, seed=as_seed(seed)).to(device)
-    sampler = CoreDPPBatchSampler(dpp, mode=mode, seed=seed, rank=rank, world_size=world_size)
+    dpp = CoreDPP(batch_size, kernel=kernel, seed=as_seed(seed)).to(device)
+    sampler = CoreDPPBatchSampler(
+        dpp,
+        mode=mode,
+        seed=seed,
+        rank=rank,
+        world_size=world_size,
+        drop_last=drop_last,
+        lengths=lengths,
+    )
     # A mistyped option should fail before the fit, not after it.
     loader = DataLoader(dataset, batch_sampler=sampler, **loader_options)
     _fit_once(dpp, rows, rank, world_size)
+    sampler._loader = weakref.ref(loader)
     return loader
 
 
@@ -143,29 +169,40 @@ def _check_indexed(dataset: Any) -> None:
         )
 
 
-def _rows_for(dataset: Any, rows: Rows) -> Rows:
-    """The rows of the dataset's own items, from its own or those of what it is a subset of."""
+def _positions_among(dataset: Any, count: int, name: str) -> Tensor | None:
+    """Where the dataset's items lie among `count` values, or None if the values are its own.
+
+    Otherwise they must be those of a dataset that it is a subset of.
+    """
     everyone = torch.arange(len(dataset), device="cpu")
-    index, levels = everyone, [(len(dataset), everyone)]
+    index = everyone
+    levels = [(len(dataset), everyone)]
     while isinstance(dataset, Subset | WithIndices):
         if isinstance(dataset, Subset):
             chosen = as_integers(dataset.indices, "the Subset's indices").cpu()
             index = chosen[index] % len(dataset.dataset)  # type: ignore[arg-type]
             levels.append((len(dataset.dataset), index))  # type: ignore[arg-type]
         dataset = dataset.dataset
-    matches = [index for count, index in levels if count == len(rows)]
+    matches = [index for size, index in levels if size == count]
     if not matches:
         whole = f", from a whole of {levels[-1][0]}" if len(levels) > 1 else ""
         raise ValueError(
-            f"The dataset has {len(everyone)} items{whole}, but there are {len(rows)} embeddings. "
-            "Pass one row for each item, in the dataset's order."
+            f"The dataset has {len(everyone)} items{whole}, but there are {count} {name}. "
+            "Pass one for each item, in the dataset's order."
         )
     if not torch.equal(matches[0], matches[-1]):
         warn(
             UserWarning(
-                "The Subset is as long as what it was cut from, so the embeddings could be in "
+                f"The Subset is as long as what it was cut from, so the {name} could be in "
                 "either order. They are taken in the Subset's. If that is wrong, pass "
-                "embeddings[indices]."
+                f"{name}[indices]."
             )
         )
-    return rows if matches[0] is everyone else ChosenRows(rows, matches[0])
+    return None if matches[0] is everyone else matches[0]
+
+
+def _rows_at(rows: Rows, index: Tensor, kernel: KernelLike) -> Rows:
+    if kind_of(kernel) != "precomputed":
+        return ChosenRows(rows, index)
+    check_square((len(rows), rows.dim))
+    return Rows(rows.read(index, rows.device)[:, index.to(rows.device)])

@@ -17,9 +17,15 @@ from ..support.ranks import Ranks, host_group
 
 # Features are projected to so many numbers, which tell groups apart in 128 bytes an item.
 WIDTH = 32
-# In place of an error, which lies from 0 to 1.
+# In place of an error, which lies from 0 to 1: the item has features but no loss, has only ever
+# had rows that were not finite, or has not been observed.
 NO_LOSS = -1.0
+UNUSABLE = -1.5
 UNSEEN = -2.0
+# What a queued row holds.
+_PADDING = 0
+_FEATURES = 1
+_FEATURES_AND_LOSS = 2
 # Steps are queued until they hold so many rows, since writing one costs a dozen launches.
 _QUEUED_ROWS = 4096
 
@@ -30,6 +36,11 @@ class Seen(NamedTuple):
     features: Tensor
     errors: Tensor
     losses: Tensor
+
+    @property
+    def has_features(self) -> Tensor:
+        """(N,) whether a finite row has been seen of each item."""
+        return self.errors >= NO_LOSS
 
 
 def losses_behind(errors: Tensor) -> Tensor:
@@ -50,14 +61,27 @@ class Observations:
     hosts: Ranks | None = None
 
     def __init__(self, count: int, seed: int) -> None:
-        self._count, self._seed, self.dim = count, seed, 0
-        # What is to be skipped goes to a spare last row, so that no size depends on the values.
-        self._table = torch.zeros(count + 1, WIDTH + 2, dtype=torch.float32, device="cpu")
-        self._table[:, WIDTH] = UNSEEN
+        self._count = count
+        self._seed = seed
+        self.dim = 0
+        self._table = _empty_table(count, torch.device("cpu"))
         self._projection: Tensor | None = None
         self._stray = torch.zeros((), dtype=torch.bool, device="cpu")
         self._queue: list[Callable[[], Tensor]] = []
         self._queued_rows = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def resize(self, count: int) -> None:
+        """Keep the first `count` items, and add unseen ones if there are fewer."""
+        self._flush()
+        kept = min(count, self._count)
+        with without_gradients():
+            table = _empty_table(count, self._table.device)
+            table[:kept] = self._table[:kept]
+        self._table = table
+        self._count = count
 
     def add(self, indices: Any, features: Any, losses: Any, group: Any) -> Tensor:
         """Queue a batch for the table, and return a copy of its indices."""
@@ -66,10 +90,11 @@ class Observations:
         if self._table.device != device:
             self._flush()
             self._table = self._table.to(device)
-        # A queued row is its features, its loss, and the bits of its index and of whether it has a
-        # loss. So one exchange carries everything.
+        # A queued row is its features, its loss, and the bits of its index and of what it holds. So
+        # one exchange carries everything.
         indices = indices.clamp(-1, self._count)
-        tags = torch.stack([indices, torch.full_like(indices, losses is not None)], 1).int()
+        contents = _FEATURES if losses is None else _FEATURES_AND_LOSS
+        tags = torch.stack([indices, torch.full_like(indices, contents)], 1).int()
         packed = torch.cat(
             [self._project(rows), values, upload(tags, device).view(torch.float32)], 1
         )
@@ -118,9 +143,7 @@ class Observations:
         """Start to exchange the rows. Ranks agree on a size by their hosts, which need not wait."""
         self.hosts = self.hosts or Ranks(host_group(group), packed.device)
         size = self.hosts.largest(len(packed))
-        # Padding is not finite, and so is skipped.
-        padded = packed.new_zeros(size, packed.shape[1])
-        padded[:, 0].fill_(math.nan)
+        padded = packed.new_full((size, packed.shape[1]), _PADDING)
         padded[: len(packed)] = packed
         return Ranks(group, packed.device).start_gathering(padded)
 
@@ -129,20 +152,36 @@ class Observations:
             return
         with without_gradients():
             packed = torch.cat([finish() for finish in self._queue])
-            self._queue, self._queued_rows = [], 0
+            self._queue = []
+            self._queued_rows = 0
             features, losses, tags = packed.split([WIDTH, 1, 2], 1)
-            indices, has_loss = tags.contiguous().view(torch.int32).long().unbind(1)
-            errors = torch.where(
-                has_loss.unsqueeze(1) > 0, -(-losses.clamp_min(0)).expm1(), NO_LOSS
-            )
-            rows = torch.cat([features, errors, losses], 1)
+            indices, contents = tags.contiguous().view(torch.int32).long().unbind(1)
             is_inside = (indices >= 0) & (indices < self._count)
-            self._stray = upload(self._stray, rows.device) | ~is_inside.all()
-            indices = indices.masked_fill(~(is_inside & rows.isfinite().all(1)), self._count)
-            indices, order = indices.sort(stable=True)
-            # The last sight of an item wins, where a device would let any of them.
-            indices[:-1].masked_fill_(indices.diff() == 0, self._count)
-            self._table[indices] = rows[order]
+            self._stray = upload(self._stray, packed.device) | ~is_inside.all()
+            indices = indices.masked_fill(~is_inside | (contents == _PADDING), self._count)
+
+            has_loss = contents.unsqueeze(1) == _FEATURES_AND_LOSS
+            errors = torch.where(has_loss, -(-losses.clamp_min(0)).expm1(), NO_LOSS)
+            rows = torch.cat([features, errors, losses], 1)
+            is_finite = rows.isfinite().all(1)
+            items, last = self._last_sights(indices.masked_fill(~is_finite, self._count))
+            self._table[items] = rows[last]
+
+            # An item that ends on a row that is not finite has no known error. It must not count as
+            # unseen, nor keep an old error, or it would be drawn again and again to no purpose.
+            items, last = self._last_sights(indices)
+            items.masked_fill_(is_finite[last], self._count)
+            states = self._table[:, WIDTH]
+            states[items] = states[items].clamp(UNUSABLE, NO_LOSS)
+
+    def _last_sights(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """The sorted `indices` and their positions, with the spare row for all but an item's last.
+
+        A device would let any of several writes to one row win.
+        """
+        items, positions = indices.sort(stable=True)
+        items[:-1].masked_fill_(items.diff() == 0, self._count)
+        return items, positions
 
     def _project(self, rows: Tensor) -> Tensor:
         if self.dim <= WIDTH:
@@ -188,5 +227,13 @@ class Observations:
     def _out_of_range(self) -> str:
         return (
             f"observe got indices out of range for {self._count} items. Pass those from "
-            "WithIndices, wrapped around the whole dataset that the loader reads."
+            "WithIndices, wrapped around the whole dataset that the loader reads. If that has "
+            "grown, call resize(len(dataset)) first."
         )
+
+
+def _empty_table(count: int, device: torch.device) -> Tensor:
+    # What is to be skipped goes to a spare last row, so that no size depends on the values.
+    table = torch.zeros(count + 1, WIDTH + 2, dtype=torch.float32, device=device)
+    table[:, WIDTH].fill_(UNSEEN)
+    return table

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..clusters.kmeans import kmeans_plus_plus, lloyd
 from ..support.bandwidth import PROBE_SIZE, fixed_sample
@@ -92,10 +92,12 @@ class Plan:
     Attributes:
         widths: (N,) int64 of at most `STRATUM`. They sum to `STRATUM` for each slot of a step.
         clusters: (N,) int64. Items are laid out in the order of these.
+        lasting: (N,) int64, the widths that features and labels alone would give, without errors.
     """
 
     widths: Tensor
     clusters: Tensor
+    lasting: Tensor
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Released pickles use the names of the saved format.
@@ -128,52 +130,100 @@ class Plan:
 
 
 class History(NamedTuple):
-    """What one plan hands on to the next, on the CPU.
+    """What one plan hands on to the next, in float32 on the CPU.
+
+    The first three fields are as they stood when the present plan was made, and the last two say
+    how they change as batches are drawn from that plan.
 
     Attributes:
         leads: (N,) how many epochs' worth of draws each item's errors have put it ahead.
         suspicion: () the evidence of wrong labels so far. From 0 to 1, errors count less and less,
             and leads more and more against an item. Beyond 1 it only takes longer to fade.
-        epochs_planned: () how many times N draws the plans so far have held.
+        epochs_planned: () how many times N draws have been made from plans.
+        lead_rates: (N,) what N draws add to `leads`.
+        suspicion_rate: () what N draws add to `suspicion`.
     """
 
     leads: Tensor
     suspicion: Tensor
     epochs_planned: Tensor
+    lead_rates: Tensor
+    suspicion_rate: Tensor
+
+    @classmethod
+    def empty(cls, count: int) -> "History":
+        """The history of `count` items before any plan."""
+        shapes = [(count,), (), (), (count,), ()]
+        return cls._make(torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in shapes)
+
+    def charged(self, epochs: float) -> "History":
+        """The history once the present plan has ended, after `epochs` times N draws."""
+        return History.empty(len(self.leads))._replace(
+            leads=(self.leads + epochs * self.lead_rates).clamp_min(0),
+            suspicion=(self.suspicion + epochs * self.suspicion_rate).clamp_min(0),
+            epochs_planned=self.epochs_planned + epochs,
+        )
+
+    def resized(self, count: int) -> "History":
+        """The history of the first `count` items. New items have no lead."""
+        change = (0, count - len(self.leads))
+        return self._replace(
+            leads=nn.functional.pad(self.leads, change),
+            lead_rates=nn.functional.pad(self.lead_rates, change),
+        )
 
 
 def make_plan(
     seen: Seen, classes: Tensor | None, history: History, slots: int, steps: int, seed: int
 ) -> tuple[Plan, History]:
-    """The plan for `steps` steps of `slots` items, and the history after them.
+    """The plan for `steps` steps of `slots` items, and `history` with that plan's rates.
 
     Items of class -1 have no label.
     """
-    rows, generator = normalised_features(seen), seeded_generator(seed)
+    rows = normalised_features(seen)
+    generator = seeded_generator(seed)
     classes = None if classes is None else upload(classes, rows.device)
     leads = upload(history.leads, rows.device).double()
     suspicion = upload(history.suspicion, rows.device).double()
     epochs = steps * slots / len(rows)
+
     errors, evidence = _errors(seen, rows.device)
-    suspicion = (suspicion + epochs * evidence / _EPOCHS_TO_FULL_SUSPICION).clamp_min(0)
-    distrust = suspicion.clamp_max(1)
+    suspicion_rate = evidence / _EPOCHS_TO_FULL_SUSPICION
+    distrust = (suspicion + epochs * suspicion_rate).clamp(0, 1)
     errors = errors ** (1 - distrust)
     isolation = _isolation(rows, classes, generator)
     weights = (errors * isolation).minimum((_MOST_LIFT * errors.mean()).clamp_min(_MOST_WEIGHT))
     weights *= (-distrust * leads).exp()
+
     # A rare group or class must stay ahead for good, so the allowance bounds only what errors add.
-    lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots).double()
+    lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots)
     usual = widths_for(torch.ones_like(weights), classes, slots).double()
     is_early = float(history.epochs_planned) + epochs <= _EARLY_EPOCHS
     allowance = _EARLY_ALLOWANCE if is_early else _ALLOWANCE
     most = lasting + usual * (allowance - leads).clamp_min(0) / epochs
     widths = widths_for(weights, classes, slots, most.ceil().clamp_max(STRATUM))
-    leads = (leads + epochs * (widths - lasting) / usual).clamp_min(0)
+    lead_rates = (widths - lasting) / usual
+
     clusters = _clusters(rows, weights, generator)
     if classes is not None:
         clusters += _CLUSTERS * _COARSE_CLUSTERS * (classes + 1)
-    after = History(leads.float().cpu(), suspicion.float().cpu(), history.epochs_planned + epochs)
-    return Plan(widths.cpu(), clusters.cpu()), after
+    history = history._replace(
+        lead_rates=lead_rates.float().cpu(), suspicion_rate=suspicion_rate.float().cpu()
+    )
+    return Plan(*torch.stack([widths, clusters, lasting]).cpu()), history
+
+
+def shuffled_steps(num_items: int, count: int, slots: int, generator: torch.Generator) -> Tensor:
+    """(count, slots) distinct items, from as many shuffles of all the items as that takes."""
+    shuffles = [torch.randperm(num_items, generator=generator, device="cpu")]
+    while len(shuffles) * num_items < count * slots:
+        order = torch.randperm(num_items, generator=generator, device="cpu")
+        # The step that spans two shuffles must not get one of its items again.
+        held = len(shuffles) * num_items % slots
+        is_free = ~torch.isin(order, shuffles[-1][num_items - held :])
+        fills_step = is_free & (is_free.cumsum(0) <= slots - held)
+        shuffles.append(torch.cat([order[fills_step], order[~fills_step]]))
+    return torch.cat(shuffles)[: count * slots].view(count, slots)
 
 
 def widths_for(
@@ -208,7 +258,7 @@ def normalised_features(seen: Seen) -> Tensor:
     would make easy items look isolated.
     """
     device = precise_device(seen.features.device)
-    is_seen = seen.errors.to(device) != UNSEEN
+    is_seen = seen.has_features.to(device)
     donors, everyone = where_true(is_seen), torch.arange(len(is_seen), device=device)
     rows = seen.features.to(device)[torch.where(is_seen, everyone, donors[everyone % len(donors)])]
     lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=torch.float64)

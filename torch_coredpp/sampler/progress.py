@@ -2,7 +2,10 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..support.pickling import pickled_as
@@ -23,6 +26,7 @@ class Progress:
         turns: How many ranks take turns at these batches, as under Accelerate.
         skips: Whether some batch has gone by unobserved, in this epoch or an earlier one.
         draws_ahead: Whether the loader has been seen ahead of training, or None if nothing has.
+        attempt: The attempt at this epoch, as in a `Place`.
     """
 
     epoch: int
@@ -33,6 +37,7 @@ class Progress:
     turns: int = 1
     skips: bool = False
     draws_ahead: bool | None = None
+    attempt: int = 0
     # The items observed of the last batch, and each unmatched call's indices with `drawn` then.
     _observed: set[int] = field(default_factory=set)
     _calls: list[tuple[Tensor, int]] = field(default_factory=list)
@@ -56,6 +61,16 @@ class Progress:
             return self.drawn, True
         return reached, False
 
+    def batches_used(self) -> int:
+        """How many batches the epoch is charged for.
+
+        Those that workers drew ahead of a loop that broke early do not count. Once the loader has
+        taken the last batch they all do, since the last few may simply have gone unobserved.
+        """
+        if self.drawn == len(self.batches):
+            return self.drawn
+        return self.position()[0]
+
     def _match(self, items: set[int], drawn: int) -> None:
         """Find the batch that a call's `items` came from: part of one, or several whole."""
 
@@ -68,7 +83,7 @@ class Progress:
             return
         # Items that were observed already are a second view, unless the next batch holds them too.
         waiting = range(self.reached, min(drawn, self.reached + 1) if goes_on else drawn)
-        found = next((n for n in waiting if items <= batch(n) or batch(n) <= items), None)
+        found = self._first_match(items, waiting)
         if found is None:
             # Accelerate pads the last step with batches from the epoch's start.
             is_padding = self.turns > 1 and drawn == len(self.batches) and not goes_on
@@ -83,3 +98,26 @@ class Progress:
         ):
             self.reached += 1
         self.draws_ahead = bool(self.draws_ahead) or drawn > self.reached
+
+    def _first_match(self, items: set[int], waiting: range) -> int | None:
+        """The first of the `waiting` batches that holds all of `items`, or lies within them."""
+        if not waiting:
+            return None
+        shared = min(len(items), self.batches.shape[1])
+        if len(items.intersection(self.batches[waiting[0]].tolist())) == shared:
+            return waiting[0]
+        # Calls that match no batch would otherwise each cost a walk through the whole epoch.
+        drawn_items, numbers = self._batches_by_item
+        wanted = np.fromiter(items, np.int64)
+        firsts = drawn_items.searchsorted(wanted)
+        counts = drawn_items.searchsorted(wanted, "right") - firsts
+        places = np.arange(counts.sum()) + (firsts - counts.cumsum() + counts).repeat(counts)
+        candidates, overlaps = np.unique(numbers[places], return_counts=True)
+        matches = candidates[overlaps == shared].tolist()
+        return next((number for number in matches if number in waiting), None)
+
+    @cached_property
+    def _batches_by_item(self) -> tuple[np.ndarray[Any, Any], np.ndarray[Any, Any]]:
+        """The epoch's items in ascending order, and the number of the batch that each is in."""
+        items, slots = self.batches.flatten().sort()
+        return items.numpy(), (slots // self.batches.shape[1]).numpy()

@@ -1,0 +1,247 @@
+"""Cover batches: every item comes once, and every batch is a miniature of the data.
+
+An item stands at its core's coordinates in the kernel's feature space, so only the partition and
+the core kernel are needed.
+
+1. The parts are put in an order in which similar ones are neighbours. The line of their items is
+   cut into k equal strata, and every batch is dealt one item of each stratum.
+2. The batches are paired at random, round after round. Each pair swaps the two items of the one
+   stratum that brings their means closest together, and so closest to the data's mean.
+
+A module in blocks has no kernel between blocks. Its parts are ordered within each block, and a pair
+of batches makes one swap for each block.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..coreset.draws import Coreset
+from ..kdpp.sampling import blockwise
+from ..support.memory import block_slices
+from ..support.numerics import add_rows, unit_rows
+from ..support.precision import full_precision, upload
+
+# Twice the coordinates, or four times the rounds, lowered the variances of
+# `benchmarks.training.batches` by under 0.01.
+_COORDINATES = 32
+_MOST_ROUNDS = 32
+# Principal directions need only be rough, since they decide nothing but an order and some swaps.
+_POWER_STEPS = 3
+
+
+def batches_per_rank(count: int, k: int, world_size: int, drop_last: bool) -> tuple[int, int]:
+    """How many batches of k each rank gets, and how many shorter ones after them."""
+    full, left = divmod(count, k * world_size)
+    if drop_last and full == 0:
+        raise ValueError(
+            f"{count} items cannot give each of {world_size} ranks a batch of {k}, so drop_last "
+            "would leave nothing. Leave drop_last out, or use fewer ranks or a smaller k."
+        )
+    if drop_last or left == 0:
+        return full, 0
+    if left >= world_size:
+        return full, 1
+    if full == 0 or k == 1:
+        raise ValueError(
+            f"{count} items in batches of at most {k} cannot give {world_size} ranks equally many "
+            "batches. Use fewer ranks or a larger k."
+        )
+    # Too few are left to give each rank one, so the last full step is shared out with them.
+    return full - 1, 2
+
+
+@full_precision
+def cover_batches(
+    coreset: Coreset,
+    batch_size: int,
+    generator: torch.Generator,
+    *,
+    rank: int = 0,
+    world_size: int = 1,
+    drop_last: bool = False,
+) -> list[Tensor]:
+    """One rank's batches on the CPU, any short ones last. All ranks pass one generator state."""
+    device = coreset.partition.device
+    items = _shuffled(len(coreset.partition), generator, device)
+    if len(coreset.quality):
+        items = items[coreset.quality[items] > 0]
+    full, short = batches_per_rank(len(items), batch_size, world_size, drop_last)
+    # A rank's share depends on the seed alone, so ranks whose fits differ still miss no item.
+    items = items[rank::world_size]
+
+    coordinates = _core_coordinates(coreset, generator)
+    place_of_part = _places_in_line(coordinates, generator)
+    line = items[place_of_part[coreset.partition[items]].argsort(stable=True)]
+    line, left_over = _take_evenly(line, len(line) - full * batch_size, generator)
+    batches = line.view(batch_size, full).T.contiguous()
+    _balance(batches, coreset.partition, coordinates, generator)
+
+    batches = batches[_shuffled(full, generator, device)].cpu()
+    left_over = left_over.cpu()
+    return [*batches, *(left_over[first::short] for first in range(short))]
+
+
+def _shuffled(count: int, generator: torch.Generator, device: torch.device) -> Tensor:
+    return upload(torch.randperm(count, generator=generator, device="cpu"), device)
+
+
+def _noise(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:
+    noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+    return upload(noise, device)
+
+
+def _core_coordinates(coreset: Coreset, generator: torch.Generator) -> Tensor:
+    """(B, m, D) float32 coordinates of each block's cores, along their principal directions.
+
+    This is kernel PCA by subspace iteration, which costs O(m² D) where `eigh` would cost O(m³).
+    """
+    gram = coreset.core_gram.detach()
+    gram = gram.view(coreset.blocks, *gram.shape[-2:])
+    blocks, side = gram.shape[:2]
+    largest = gram.diagonal(dim1=1, dim2=2).amax(1).view(-1, 1, 1)
+    scaled = torch.empty_like(gram, dtype=torch.float32)
+    torch.div(gram, largest.masked_fill(largest <= 0, 1), out=scaled)
+    is_core = blockwise(scaled.new_ones(len(coreset.cores)), blocks).unsqueeze(2)
+
+    def times_centred_gram(columns: Tensor) -> Tensor:
+        return _centred(scaled @ _centred(columns, is_core), is_core)
+
+    basis = _noise((blocks, side, min(side, _COORDINATES)), generator, gram.device)
+    for _ in range(_POWER_STEPS):
+        basis = torch.linalg.qr(times_centred_gram(basis)).Q
+    values, vectors = torch.linalg.eigh(basis.mT @ times_centred_gram(basis))
+    return basis @ vectors * values.clamp_min(0).sqrt().unsqueeze(1)
+
+
+def _centred(groups: Tensor, is_core: Tensor) -> Tensor:
+    """(G, n, D) rows less the mean of their group, and zeros where they are padding."""
+    means = (groups * is_core).sum(1, keepdim=True) / is_core.sum(1, keepdim=True).clamp_min(1)
+    return (groups - means).mul_(is_core)
+
+
+def _places_in_line(coordinates: Tensor, generator: torch.Generator) -> Tensor:
+    """Each part's place in an order that keeps similar parts together, block after block.
+
+    The cores are halved again and again along their first principal direction, all groups at once.
+    """
+    blocks, side, width = coordinates.shape
+    device = coordinates.device
+    levels = (side - 1).bit_length()
+    padding = (1 << levels) - side
+    points = nn.functional.pad(coordinates, (0, 0, 0, padding)).flatten(0, 1)
+    # Part c lies at position c // B of block c % B, and the padding gets numbers beyond the parts.
+    parts = blockwise(torch.arange(len(points), device=device), blocks).flatten()
+    for level in range(levels):
+        groups = points.view(blocks << level, -1, width)
+        is_core = (parts < blocks * side).view(len(groups), -1, 1)
+        centred = _centred(groups, is_core)
+        along = _noise((len(groups), 1, groups.shape[1]), generator, device)
+        for _ in range(_POWER_STEPS):
+            along = unit_rows(along @ centred) @ centred.mT
+        firsts = torch.arange(0, len(points), groups.shape[1], device=device)
+        order = (along.squeeze(1).argsort(stable=True) + firsts.unsqueeze(1)).flatten()
+        points = points[order]
+        parts = parts[order]
+    return parts.argsort()
+
+
+def _take_evenly(line: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """`line` less `count` evenly spaced items, and those, which hold each part in proportion."""
+    offset = int(torch.randint(len(line), (), generator=generator, device="cpu"))
+    positions = (torch.arange(count, device=line.device) * len(line) + offset) // max(count, 1)
+    stays = torch.ones_like(line, dtype=torch.bool).index_fill_(0, positions, False)
+    return line[stays], line[positions]
+
+
+def _balance(
+    batches: Tensor, partition: Tensor, coordinates: Tensor, generator: torch.Generator
+) -> None:
+    """Swap items within the columns of (n, k) `batches`, in place, to even out the rows' means."""
+    count, k = batches.shape
+    if count < 2 or k < 2:
+        return
+    device = batches.device
+    blocks, _, width = coordinates.shape
+    points = coordinates.transpose(0, 1).flatten(0, 1)
+    parts = partition[batches]
+    strata = torch.arange(k, device=device).expand_as(parts).flatten()
+    ends = strata.new_zeros(len(points))
+    first_stratum = ends.scatter_reduce(0, parts.flatten(), strata, "amin", include_self=False)
+    last_stratum = ends.scatter_reduce(0, parts.flatten(), strata, "amax", include_self=False)
+
+    sums = points.new_zeros(count, blocks, width)
+    for some in block_slices(count, k * width, device):
+        rows = torch.arange(len(parts[some]), device=device).unsqueeze(1)
+        targets = (rows * blocks + parts[some] % blocks).flatten()
+        add_rows(sums[some].view(-1, width), targets, points[parts[some].flatten()])
+
+    # Each round moves one item of a block, so two rounds for each item let all of them move.
+    rounds = min(_MOST_ROUNDS, 2 * math.ceil(k / blocks))
+    for _ in range(rounds):
+        pairs = _shuffled(count, generator, device)[: count - count % 2].view(-1, 2)
+        for some in block_slices(len(pairs), k * width, device):
+            _swap_best(pairs[some], batches, parts, sums, points, first_stratum + last_stratum)
+
+
+def _swap_best(
+    pairs: Tensor, batches: Tensor, parts: Tensor, sums: Tensor, points: Tensor, end_sums: Tensor
+) -> None:
+    """Make the best swap in each block for each of the (P, 2) `pairs` of batches, if it helps.
+
+    Args:
+        pairs: Rows of `batches`.
+        batches: (n, k) items. It is changed in place, as are the next two.
+        parts: (n, k) the parts of those items.
+        sums: (n, B, D) the sum of each batch's coordinates in each block.
+        points: The D coordinates of each part.
+        end_sums: The sum of the first and the last stratum that each part lies in.
+    """
+    left, right = pairs.unbind(1)
+    k = batches.shape[1]
+    blocks = sums.shape[1]
+    strata = torch.arange(k, device=batches.device)
+    left_parts = parts[left]
+    right_parts = parts[right]
+    block = left_parts % blocks
+
+    # A swap adds `moves` to the left sum and takes them from the right one. The squared gap
+    # between the two sums then changes by four times `changes`.
+    moves = nn.functional.embedding(right_parts, points)
+    moves -= nn.functional.embedding(left_parts, points)
+    gaps = sums[left] - sums[right]
+    if blocks > 1:
+        gaps = gaps.gather(1, block.unsqueeze(2).expand_as(moves))
+    changes = (moves + gaps).mul_(moves).sum(2)
+
+    is_allowed = block == right_parts % blocks
+    is_allowed &= _keeps_shares(left_parts, right_parts, end_sums)
+    is_allowed &= _keeps_shares(right_parts, left_parts, end_sums)
+    changes *= is_allowed
+    best = changes.new_zeros(len(pairs), blocks).scatter_reduce_(1, block, changes, "amin")
+    is_best = (changes == best.gather(1, block)) & (changes < 0)
+    # Ties go to the first stratum, and k stands for no swap.
+    chosen = torch.full_like(best, k, dtype=torch.long)
+    chosen.scatter_reduce_(1, block, strata.masked_fill(~is_best, k), "amin")
+    is_swapped = chosen.gather(1, block) == strata
+
+    made = moves.gather(1, chosen.clamp_max(k - 1).unsqueeze(2).expand(-1, -1, moves.shape[2]))
+    made *= (chosen < k).unsqueeze(2)
+    sums[left] += made
+    sums[right] -= made
+    for table in (batches, parts):
+        left_values = table[left]
+        right_values = table[right]
+        table[left] = torch.where(is_swapped, right_values, left_values)
+        table[right] = torch.where(is_swapped, left_values, right_values)
+
+
+def _keeps_shares(giver: Tensor, taker: Tensor, end_sums: Tensor) -> Tensor:
+    """Whether each item may move, so that batches still hold equally many of its part, within one.
+
+    A part that lies across strata fills those in its middle, and shares the two at its ends. An
+    item at one end may not join a batch that alone of the two has that part at the other end.
+    """
+    other_end = end_sums.take(giver) - torch.arange(giver.shape[1], device=giver.device)
+    return (giver.gather(1, other_end) == giver) | (taker.gather(1, other_end) != giver)
