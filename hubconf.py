@@ -3,6 +3,7 @@
 import os as _os
 import sys as _sys
 import tempfile as _tempfile
+from collections.abc import Mapping as _Mapping
 from typing import Any as _Any
 
 import torch as _torch
@@ -25,14 +26,16 @@ def coredpp(
     Args:
         k: The size of a draw. Optional with `state`.
         num_cores: The number of parts.
-        state: The path or URL of a `state_dict`, from `torch.save` or safetensors.
+        state: A `state_dict`, or the path or URL of one from `torch.save` or safetensors.
         **options: As for `torch_coredpp.CoreDPP`.
     """
     if state is None and k is None:
-        raise ValueError("Pass k, the size of a draw, or state, a saved state_dict's path or URL.")
+        raise ValueError("Pass k, the size of a draw, or state: a state_dict, its path or its URL.")
     dpp = _package.CoreDPP(1 if k is None else k, num_cores, **options)
     if state is not None:
-        dpp.load_state_dict(_read_state(_os.fspath(state)))
+        if not isinstance(state, _Mapping):
+            state = _read_state(_os.fspath(state))
+        dpp.load_state_dict(state)
         if k not in (None, dpp.k):
             raise ValueError(f"The state was saved with k={dpp.k}, not k={k}. Leave k out.")
     return dpp
@@ -95,6 +98,11 @@ def diverse_pool(k: int, **options: _Any) -> _package.DiversePool:
 def shards(source: _Any, **options: _Any) -> _package.Shards:
     """A folder of .npy or Parquet files as one set of rows, as `torch_coredpp.Shards`."""
     return _package.Shards(source, **options)
+
+
+def embed(model: _Any, dataset: _Any, **options: _Any) -> _Any:
+    """A model's outputs on a dataset, in the dataset's order, as `torch_coredpp.embed`."""
+    return _package.embed(model, dataset, **options)
 
 
 def embed_images(dataset: _Any, backbone: str = "resnet18", **options: _Any) -> _Any:

@@ -1,12 +1,16 @@
+import collections
+import functools
+import time
+
 import h5py
 import numpy as np
 import pytest
 import torch
 import zarr
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset, get_worker_info
 
-from torch_coredpp import embed, embedding
+from torch_coredpp import AdaptiveBatchSampler, WithIndices, embed, embedding
 
 
 @pytest.fixture
@@ -103,3 +107,91 @@ def test_a_subclass_of_tensor_comes_out_plain():
 
     rows = embed(lambda batch: batch.as_subclass(Noted), torch.randn(4, 2), progress=False)
     assert type(rows) is torch.Tensor
+
+
+ROWS = torch.arange(96.0).view(24, 4)
+
+
+def collate_flat(pairs):
+    indices, items = zip(*pairs, strict=True)
+    return list(indices), torch.stack([item[0] for item in items]), "more"
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        WithIndices(ROWS),
+        WithIndices([{"input": row} for row in ROWS]),
+        Subset(WithIndices(TensorDataset(ROWS.flip(0))), range(23, -1, -1)),
+        DataLoader(WithIndices(TensorDataset(ROWS)), batch_sampler=AdaptiveBatchSampler(24, 4)),
+        DataLoader(WithIndices(ROWS), 5, collate_fn=WithIndices.collate(torch.stack)),
+        DataLoader(WithIndices(TensorDataset(ROWS)), 5, collate_fn=collate_flat),
+        DataLoader(WithIndices(ROWS), 5, collate_fn=lambda p: torch.stack([x for _, x in p])),
+    ],
+)
+def test_the_model_gets_the_items_and_not_their_indices(source):
+    assert torch.equal(embed(nn.Identity(), source, batch_size=7, progress=False), ROWS)
+
+
+def test_forward_still_gets_the_indices():
+    found = embed(None, WithIndices(ROWS), forward=lambda _, batch: batch[0], progress=False)
+    assert found.flatten().tolist() == list(range(24))
+
+
+def test_a_partial_of_a_module_runs_in_evaluation_mode(model):
+    embed(functools.partial(model), ROWS, progress=False)
+    assert not model[1].running_mean.any()
+
+
+def test_a_named_tuple_goes_to_the_device_and_keeps_its_names():
+    Item = collections.namedtuple("Item", "image label")
+
+    def forward(_, batch):
+        return torch.full((len(batch.image), 1), batch.image.is_meta and batch.label.is_meta)
+
+    items = [Item(row, 0) for row in ROWS]
+    assert embed(None, items, device="meta", forward=forward, progress=False).all()
+
+
+class Sharded(IterableDataset):
+    def __iter__(self):
+        worker = get_worker_info()
+        return iter(ROWS.chunk(worker.num_workers)[worker.id] if worker else ROWS)
+
+
+def test_a_stream_is_embedded_in_its_order_or_refused():
+    for workers in (0, 1):
+        found = embed(nn.Identity(), Sharded(), batch_size=5, num_workers=workers, progress=False)
+        assert torch.equal(found, ROWS)
+    loader = DataLoader(Sharded(), 5, num_workers=2, prefetch_factor=3)
+    with pytest.raises(ValueError, match="num_workers=0 or 1"):
+        embed(pytest.fail, loader)
+    assert torch.equal(embed(nn.Identity(), loader, num_workers=0, progress=False), ROWS)
+
+
+class OpenedInWorkers:
+    rows = None
+
+    def __len__(self):
+        return len(ROWS)
+
+    def __getitem__(self, index):
+        time.sleep(0.5 * (index == 0))
+        return self.rows[index]
+
+
+def open_rows(_):
+    get_worker_info().dataset.rows = ROWS
+
+
+def test_workers_are_set_up_as_the_loaders_and_a_slow_one_changes_no_order():
+    loader = DataLoader(OpenedInWorkers(), 4, num_workers=2, worker_init_fn=open_rows)
+    found = embed(nn.Identity(), loader, batch_size=4, in_order=False, progress=False)
+    assert torch.equal(found, ROWS)
+
+
+def test_a_loader_of_ready_batches_is_refused_with_a_remedy_that_works():
+    loader = DataLoader(Sharded(), batch_size=None)
+    with pytest.raises(ValueError, match=r"batch_size=None.*loader\.dataset.*torch\.cat"):
+        embed(pytest.fail, loader)
+    assert torch.equal(embed(nn.Identity(), loader.dataset, progress=False), ROWS)

@@ -1,20 +1,32 @@
 """Embed a dataset with a model, ready for `CoreDPP.fit` or `select`."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    IterableDataset,
+    Subset,
+    default_collate,
+    default_convert,
+)
 from tqdm.auto import tqdm
 
 from .items.convert import as_tensor
+from .sampler import WithIndices
 from .support.arguments import as_count
 from .support.precision import as_device
 
 __all__ = ["embed"]
+
+_REORDERING_OPTIONS = {"shuffle", "sampler", "batch_sampler", "drop_last"}
+_WORKER_OPTIONS = ("worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout")
 
 
 def embed(
@@ -30,16 +42,20 @@ def embed(
 ) -> Any:
     """The (N, d) outputs of `model` on `dataset`, in its order, without gradients.
 
-    The model runs in evaluation mode, and each of its submodules gets its own mode back.
+    A module, or a method of one, runs in evaluation mode, and each of its submodules then gets its
+    own mode back. Any other function runs as it is, so call `eval()` yourself on the modules that
+    it uses, or pass the module as `model` and the function as `forward`.
 
     Args:
         model: A module, a method of one, or any function.
-        dataset: A dataset or a tensor. A `DataLoader` stands for its dataset and its collation.
+        dataset: A dataset or a tensor. A `DataLoader` stands for its dataset, its collation and
+            its workers. A stream may have one worker at most, since several would mix its order.
         batch_size: Items in each call of the model.
         device: Where to send the batches. By default, where the model's parameters are.
         progress: Whether to show a progress bar.
         forward: `forward(model, batch)` gives a batch's embeddings. By default the model gets the
             first element of a tuple, the entries of a mapping as keywords, or else the batch.
+            It does not get the indices that `WithIndices` adds, although `forward` does.
         out: An (N, d) tensor or array to fill and return, such as a memory map, h5py's or zarr's.
         **loader_options: For the `DataLoader`, such as `num_workers` or `collate_fn`.
 
@@ -47,17 +63,9 @@ def embed(
         >>> embed(torch.nn.Linear(5, 3), torch.randn(10, 5), progress=False).shape
         torch.Size([10, 3])
     """
-    if isinstance(dataset, DataLoader):
-        inherited = {"collate_fn": dataset.collate_fn, "num_workers": dataset.num_workers}
-        dataset, loader_options = dataset.dataset, inherited | loader_options
-    if reordering := {"shuffle", "sampler", "batch_sampler", "drop_last"} & loader_options.keys():
-        raise ValueError(f"embed keeps the dataset's order. Leave out {sorted(reordering)}.")
-    batch_size = as_count(batch_size, "batch_size")
-    # A loader draws a seed, which must not move the training run's global generator.
-    generator = torch.Generator(as_device(None))
-    loader = DataLoader(dataset, batch_size, generator=generator, **loader_options)
-    owner = getattr(model, "__self__", model)
-    module = owner if isinstance(owner, nn.Module) else nn.Identity()
+    loader = _ordered_loader(dataset, batch_size, loader_options, has_forward=forward is not None)
+    dataset = loader.dataset
+    module = _module_behind(model)
     if device is None:
         device = next(
             (t.device for t in itertools.chain(module.parameters(), module.buffers())), None
@@ -87,6 +95,71 @@ def embed(
     return torch.cat(pieces) if out is None else out
 
 
+def _ordered_loader(
+    dataset: Any, batch_size: int, options: dict[str, Any], has_forward: bool
+) -> DataLoader[Any]:
+    """A loader that yields the items in the dataset's own order."""
+    reordering = _REORDERING_OPTIONS & options.keys()
+    if reordering:
+        raise ValueError(f"embed keeps the dataset's order. Leave out {sorted(reordering)}.")
+    if isinstance(dataset, DataLoader):
+        options = _options_of(dataset, options)
+        if options["collate_fn"] is default_convert and not has_forward:
+            raise ValueError(
+                "This loader has batch_size=None, so its items may be single ones or ready "
+                "batches. For single ones, pass loader.dataset. For batches, pass "
+                "forward=lambda model, batches: model(torch.cat(batches))."
+            )
+        dataset = dataset.dataset
+    if isinstance(dataset, IterableDataset) and options.get("num_workers", 0) > 1:
+        raise ValueError(
+            f"The {options['num_workers']} workers of a stream would hand over their batches in "
+            "turns, so the rows would not be in the stream's order. Pass num_workers=0 or 1."
+        )
+    options = {name: value for name, value in options.items() if name != "in_order"}
+    if not has_forward and _has_indices(dataset):
+        collate = options.get("collate_fn") or default_collate
+        options["collate_fn"] = functools.partial(_collate_without_indices, collate)
+    # A loader draws a seed, which must not move the training run's global generator.
+    generator = torch.Generator(as_device(None))
+    return DataLoader(dataset, as_count(batch_size, "batch_size"), generator=generator, **options)
+
+
+def _options_of(loader: DataLoader[Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """How `loader` reads and collates its items, less how it orders and batches them."""
+    options = {"collate_fn": loader.collate_fn, "num_workers": loader.num_workers}
+    if overrides.get("num_workers", loader.num_workers) > 0:
+        options |= {name: getattr(loader, name) for name in _WORKER_OPTIONS}
+    return options | overrides
+
+
+def _has_indices(dataset: Any) -> bool:
+    if isinstance(dataset, Subset):
+        return _has_indices(dataset.dataset)
+    if isinstance(dataset, ConcatDataset):
+        return all(map(_has_indices, dataset.datasets))
+    return isinstance(dataset, WithIndices)
+
+
+def _collate_without_indices(collate: Callable[[list[Any]], Any], pairs: list[Any]) -> Any:
+    """The batch of the (index, item) `pairs`, less the indices if `collate` has put them first."""
+    batch = collate(pairs)
+    if not isinstance(batch, list | tuple):
+        return batch
+    first = batch[0].tolist() if hasattr(batch[0], "tolist") else batch[0]
+    if not isinstance(first, list | tuple) or list(first) != [pair[0] for pair in pairs]:
+        return batch
+    return batch[1] if len(batch) == 2 else batch[1:]
+
+
+def _module_behind(model: Callable[..., Any]) -> nn.Module:
+    """The module that `model` is, or is a method of. Otherwise one with nothing in it."""
+    if isinstance(model, functools.partial):
+        return _module_behind(model.func)
+    owner = getattr(model, "__self__", model)
+    return owner if isinstance(owner, nn.Module) else nn.Identity()
+
+
 @contextlib.contextmanager
 def _evaluating(module: nn.Module) -> Iterator[None]:
     modes = [(part, part.training) for part in module.modules()]
@@ -105,7 +178,11 @@ def _send(batch: Any, device: torch.device | str | None) -> Any:
         return {name: _send(value, device) for name, value in batch.items()}
     if type(batch) in (list, tuple):
         return [_send(value, device) for value in batch]
-    return batch.to(device) if device is not None and hasattr(batch, "to") else batch
+    if hasattr(batch, "to"):
+        return batch if device is None else batch.to(device)
+    if isinstance(batch, tuple) and hasattr(batch, "_make"):
+        return batch._make(_send(value, device) for value in batch)
+    return batch
 
 
 def _call(model: Callable[..., Any], batch: Any) -> Any:

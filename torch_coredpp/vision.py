@@ -21,7 +21,7 @@ def embed_images(
     device: torch.device | str = "cpu",
     **options: Any,
 ) -> Any:
-    """(N, d) features of images, from a torchvision classifier less its last linear layer.
+    """(N, d) features of images, from a torchvision classifier less its last layer.
 
     Args:
         dataset: Images, or tuples that begin with one. An image is a PIL image or a tensor of shape
@@ -47,15 +47,26 @@ def embed_images(
     model = models.get_model(backbone, weights=pretrained)
     if from_file:
         model.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
-    heads = [name for name, layer in model.named_modules() if isinstance(layer, nn.Linear)]
-    if heads:
-        parent, _, name = heads[-1].rpartition(".")
-        setattr(model.get_submodule(parent), name, nn.Identity())
+    _remove_head(model, backbone, len(catalogue.DEFAULT.meta.get("categories", ())))
     sizes = {} if image_size is None else {"crop_size": image_size, "resize_size": image_size}
     prepare = (pretrained or catalogue.DEFAULT).transforms(**sizes)
     return embed(
         model.to(device), dataset, collate_fn=functools.partial(_collate, prepare), **options
     )
+
+
+def _remove_head(model: nn.Module, backbone: str, classes: int) -> None:
+    """Take out the layer that gives the class logits, which in SqueezeNet is a convolution."""
+    layers = dict(model.named_modules())
+    last = [name for name in layers if isinstance(layers[name], nn.Linear | nn.Conv2d)][-1]
+    if layers[last].get_parameter("weight").shape[0] != classes:
+        raise ValueError(
+            f"backbone={backbone!r} does not end in a layer with an output for each class, so it "
+            "is not clear which features it has. Name a classifier, such as 'resnet18', or pass "
+            "your own model to torch_coredpp.embed."
+        )
+    parent, _, name = last.rpartition(".")
+    setattr(model.get_submodule(parent), name, nn.Identity())
 
 
 def _collate(prepare: nn.Module, items: list[Any]) -> Tensor:

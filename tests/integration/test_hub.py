@@ -16,7 +16,7 @@ FROM_A_BARE_CLONE = """
 import sys, torch
 # Only what the hub entry points declare may be needed.
 sys.modules.update(dict.fromkeys(["scipy", "sklearn", "matplotlib", "torchvision", "safetensors"]))
-sys.modules["pyarrow"] = None
+sys.modules.update(dict.fromkeys(["pyarrow", "transformers"]))
 torch.hub.set_dir(".")
 options = dict(trust_repo=True, skip_validation=True)
 print(*torch.hub.list("owner/repo:main", **options))
@@ -34,6 +34,7 @@ assert load("diverse_top_k", 2)(torch.randn(3, 9, 5)).indices.shape == (3, 2)
 assert load("diverse_pool", 2)(torch.randn(3, 9, 5)).sizes.sum() == 27
 import numpy; numpy.save("rows.npy", numpy.eye(3))
 assert len(load("select", load("shards", "rows.npy"), 2)) == 2
+assert torch.equal(load("embed", torch.nn.Identity(), torch.eye(3)), torch.eye(3))
 dataset = load("with_indices", range(100))
 assert len(list(load("diverse_loader", dataset, torch.randn(100, 5), 4))) == 25
 adaptive = load("adaptive_batch_sampler", 100, 4)
@@ -65,6 +66,7 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
         "diverse_loader",
         "diverse_pool",
         "diverse_top_k",
+        "embed",
         "embed_images",
         "nearest_picks",
         "rerank",
@@ -93,9 +95,9 @@ def url(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "save"), [("a.pt", torch.save), ("a.safetensors", save_file)])
-def test_a_state_is_restored_from_a_path_or_url(dpp, tmp_path, url, name, save):
+def test_a_state_is_restored_from_a_path_a_url_or_a_dict(dpp, tmp_path, url, name, save):
     save(dpp.state_dict(), tmp_path / name)
-    for state in (tmp_path / name, f"{url}/{name}"):
+    for state in (tmp_path / name, f"{url}/{name}", dpp.state_dict()):
         restored = load("coredpp", state=state)
         assert torch.equal(restored.sample(9, generator=rng()), dpp.sample(9, generator=rng()))
     with pytest.raises(ValueError, match="saved with k=4"):
