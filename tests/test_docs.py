@@ -17,19 +17,20 @@ from torch_coredpp import (
 )
 from torch_coredpp.evaluation import baselines
 
+from . import manual
+from .manual import PAGES, code_of
 from .processes import ROOT, python, torchrun
 
 pytest.importorskip("lightning")
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-
-
-def code_of(name):
-    blocks = re.findall(r"```python\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
-    return "\n".join(blocks).replace("path/to/clone", ROOT.as_posix())
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if code_of(name)])
 def test_the_code_runs(name, tmp_path):
+    if manual.SENTENCE_ENCODER in code_of(name):
+        # A folder of the model's name is found before the hub is asked.
+        manual.write_sentence_encoder(tmp_path / manual.SENTENCE_ENCODER)
+    if "FashionMNIST" in code_of(name):
+        manual.write_fashion_mnist(tmp_path / "data")
     script = tmp_path / "page.py"
     script.write_text(
         f"import torch\ntorch.manual_seed(0)\n{code_of(name)}\nprint('finished')", "utf-8"

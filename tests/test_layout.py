@@ -21,6 +21,7 @@ LAYERS = [
     "sampler",
     "embedding",
     "vision",
+    "integrations",
     "_compat",
 ]
 

@@ -3,8 +3,8 @@ import subprocess
 
 import pytest
 
+from ..manual import code_of, write_fashion_mnist
 from ..processes import ROOT, python
-from ..test_docs import code_of
 
 OUTSIDE = """
 import pathlib, torch, torch_coredpp, torch_coredpp.evaluation.baselines
@@ -41,5 +41,6 @@ def git_url(clone):
 def test_it_installs_and_runs_outside_the_checkout(clone, tmp_path, source):
     site = tmp_path / "site"
     python("-m", "pip", "install", "--no-deps", "--no-build-isolation", "-t", site, source(clone))
+    write_fashion_mnist(tmp_path / "data")
     output = python("-c", code_of("README.md") + OUTSIDE, cwd=tmp_path, PYTHONPATH=str(site))
     assert output.split()[-3:] == ["site", "True", "3"]

@@ -8,6 +8,7 @@ from ..processes import torchrun
 
 pytest.importorskip("lightning")
 pytest.importorskip("transformers")
+NEEDS_NEW_TORCH = pytest.mark.skipif(torch.__version__ < "2.6", reason="Trainer refuses to resume")
 STACKS = pytest.mark.parametrize(
     "stack",
     [
@@ -16,10 +17,8 @@ STACKS = pytest.mark.parametrize(
         "lightning_adaptive",
         "fabric",
         "accelerate",
-        pytest.param(
-            "hugging_face",
-            marks=pytest.mark.skipif(torch.__version__ < "2.6", reason="Trainer refuses to resume"),
-        ),
+        pytest.param("hugging_face", marks=NEEDS_NEW_TORCH),
+        pytest.param("hugging_face_adaptive", marks=NEEDS_NEW_TORCH),
     ],
 )
 

@@ -16,6 +16,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
+from tests.manual import definitions_in
 from tests.oracles import points
 from torch_coredpp import (
     AdaptiveBatchSampler,
@@ -24,6 +25,7 @@ from torch_coredpp import (
     WithIndices,
     diverse_loader,
 )
+from torch_coredpp.integrations.transformers import DiverseTrainer
 
 ROWS = points(96, 4, dtype=torch.float32)
 EPOCHS, BATCH_SIZE = 3, 4
@@ -210,27 +212,6 @@ class Recorder(nn.Linear):
         return {"loss": super().forward(ROWS[row]).sum()}
 
 
-class SetEpoch(transformers.TrainerCallback):
-    def __init__(self, sampler):
-        self.sampler = sampler
-
-    def on_epoch_begin(self, args, state, control, **others):
-        self.sampler.set_epoch(int(state.epoch))
-
-
-class DiverseTrainer(transformers.Trainer):
-    def get_train_dataloader(self):
-        loader = diverse_loader(
-            self.train_dataset.select_columns(["row"]),
-            self.train_dataset.with_format("numpy")["embedding"],
-            self.args.train_batch_size,
-            collate_fn=self.data_collator,
-            num_workers=self.args.dataloader_num_workers,
-        )
-        self.add_callback(SetEpoch(loader.batch_sampler))
-        return self.accelerator.prepare(loader)
-
-
 def hugging_face():
     def run(step=None):
         model = Recorder(4, 1)
@@ -254,9 +235,42 @@ def hugging_face():
     return run(), [(step, run(step)) for step in (STEPS, STEPS + 3)]
 
 
+def hugging_face_adaptive():
+    class Recording(definitions_in("distributed.md")["AdaptiveTrainer"]):
+        def compute_loss(self, model, inputs, **options):
+            self.seen.append(inputs["index"].tolist())
+            return super().compute_loss(model, inputs, **options)
+
+    def run(step=None):
+        torch.manual_seed(0)
+        config = transformers.DistilBertConfig(vocab_size=50, n_layers=1, dim=12, hidden_dim=12)
+        data = {"input_ids": torch.randint(50, (96, 3)), "labels": torch.randint(2, (96,))}
+        arguments = transformers.TrainingArguments(
+            FOLDER / "adaptive trainer",
+            num_train_epochs=EPOCHS,
+            per_device_train_batch_size=BATCH_SIZE,
+            gradient_accumulation_steps=2,
+            learning_rate=0.01,
+            dataloader_num_workers=1,
+            save_steps=3,
+            use_cpu=True,
+            disable_tqdm=True,
+            report_to=[],
+        )
+        model = transformers.DistilBertForSequenceClassification(config)
+        trainer = Recording(model, arguments, train_dataset=datasets.Dataset.from_dict(data))
+        trainer.seen = []
+        trainer.train(step and f"{arguments.output_dir}/checkpoint-{step // 2}")
+        assert trainer.sampler.inclusion_probs().std() > 0
+        return trainer.seen
+
+    # Each resumed run writes checkpoints too, and the next one starts from those.
+    return run(), [(step, run(step)) for step in (6, STEPS, STEPS + 6)]
+
+
 STACKS = (ddp_adaptive, lightning_plain, lightning_adaptive, fabric, accelerate)
 # transformers refuses to resume under an earlier torch.
-STACKS += (hugging_face,) if torch.__version__ >= "2.6" else ()
+STACKS += (hugging_face, hugging_face_adaptive) if torch.__version__ >= "2.6" else ()
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")

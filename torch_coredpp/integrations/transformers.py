@@ -1,0 +1,147 @@
+"""Diverse batches for Hugging Face's `Trainer`. Needs the `transformers` extra."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch.utils.data import DataLoader, IterableDataset
+
+from ..sampler import CoreDPPBatchSampler, diverse_loader
+
+try:
+    import transformers
+    from transformers.trainer_utils import seed_worker
+except ImportError as error:
+    raise ImportError(
+        "DiverseTrainer needs transformers and accelerate. Run: pip install transformers accelerate"
+    ) from error
+
+__all__ = ["DiverseTrainer"]
+
+
+class DiverseTrainer(transformers.Trainer):
+    """A `transformers.Trainer` whose training batches are draws from a `CoreDPP`.
+
+    The module is fitted when training begins. Its draws favour rare regions, so an epoch repeats
+    some items and misses others. Evaluation is as under `Trainer`, and so are the choice of
+    columns, `auto_find_batch_size`, grouping by length, several processes and resuming.
+
+    Args:
+        *args: As for `Trainer`.
+        embedding_column: The column of the training set that holds each item's embedding. The model
+            gets this column only if its `forward` has an argument of that name.
+        **kwargs: As for `Trainer`.
+    """
+
+    def __init__(self, *args: Any, embedding_column: str = "embedding", **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.embedding_column = embedding_column
+        self._epoch_setter = _EpochSetter()
+        self.add_callback(self._epoch_setter)
+
+    def get_train_dataloader(self) -> DataLoader[Any]:
+        """Fit a module to the embeddings, and return the prepared loader of its batches."""
+        dataset: Any = self.train_dataset
+        self._check_dataset(dataset)
+        args = self.args
+        embeddings = _column(dataset, self.embedding_column)
+        lengths = self._lengths(dataset)
+        dataset, collate = self._with_model_columns(dataset)
+        loader = diverse_loader(
+            dataset,
+            embeddings,
+            # `auto_find_batch_size` lowers this attribute, and leaves the arguments as they were.
+            min(self._train_batch_size, len(dataset)),
+            seed=args.seed if args.data_seed is None else args.data_seed,
+            device=args.device if args.device.type == "cuda" else None,
+            lengths=lengths,
+            collate_fn=collate,
+            num_workers=args.dataloader_num_workers,
+            pin_memory=args.dataloader_pin_memory,
+            persistent_workers=args.dataloader_persistent_workers,
+            prefetch_factor=args.dataloader_prefetch_factor,
+            multiprocessing_context=getattr(args, "dataloader_multiprocessing_context", None),
+            worker_init_fn=functools.partial(
+                seed_worker, num_workers=args.dataloader_num_workers, rank=args.process_index
+            ),
+        )
+        assert isinstance(loader.batch_sampler, CoreDPPBatchSampler)
+        self._epoch_setter.sampler = loader.batch_sampler
+        return self.accelerator.prepare(loader)
+
+    def _check_dataset(self, dataset: Any) -> None:
+        if dataset is None:
+            raise ValueError("DiverseTrainer has nothing to train on. Pass train_dataset.")
+        if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+            raise TypeError(
+                f"DiverseTrainer needs a train_dataset with a length and indices, got "
+                f"{type(dataset).__name__}. Load it without streaming."
+            )
+        columns = _column_names(dataset)
+        if self.embedding_column not in columns:
+            raise ValueError(
+                f"train_dataset has no column {self.embedding_column!r}, only {columns}. Add one "
+                "with each item's embedding, or name it with embedding_column=."
+            )
+
+    def _with_model_columns(self, dataset: Any) -> tuple[Any, Callable[[list[Any]], Any]]:
+        """The dataset and the collator, less the columns that the model does not take."""
+        collate = self.data_collator
+        if _is_table(dataset):
+            dataset = self._remove_unused_columns(dataset, description="Training")
+        else:
+            collate = self._get_collator_with_removed_columns(collate, description="Training")
+        self._set_signature_columns_if_needed()
+        if self.embedding_column not in (self._signature_columns or ()):
+            # With remove_unused_columns=False the embeddings would otherwise reach the model.
+            collate = functools.partial(_collate_without, self.embedding_column, collate)
+        return dataset, collate
+
+    def _lengths(self, dataset: Any) -> Any:
+        """Each item's length, if the arguments ask for batches that are grouped by length."""
+        # transformers 5 replaced the flag by a strategy.
+        strategy = getattr(self.args, "train_sampling_strategy", None)
+        if strategy != "group_by_length" and not getattr(self.args, "group_by_length", False):
+            return None
+        columns = _column_names(dataset)
+        if self.args.length_column_name in columns:
+            return _column(dataset, self.args.length_column_name)
+        input_name = getattr(self.processing_class, "model_input_names", ["input_ids"])[0]
+        if input_name not in columns:
+            raise ValueError(
+                f"Grouping by length needs a column {self.args.length_column_name!r} or "
+                f"{input_name!r}, and train_dataset has {columns}. Add the lengths as a column."
+            )
+        return [len(tokens) for tokens in _column(dataset, input_name)]
+
+
+class _EpochSetter(transformers.TrainerCallback):
+    """Tells the sampler the epoch, which the wrappers of a resumed run would keep from it."""
+
+    sampler: CoreDPPBatchSampler | None = None
+
+    def on_epoch_begin(self, args: Any, state: Any, control: Any, **others: Any) -> None:
+        if self.sampler is not None:
+            self.sampler.set_epoch(int(state.epoch or 0))
+
+
+def _is_table(dataset: Any) -> bool:
+    """Whether it is a `datasets.Dataset`, whose package need not be installed."""
+    return hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
+
+
+def _column_names(dataset: Any) -> list[str]:
+    if _is_table(dataset):
+        return list(dataset.column_names)
+    first = dataset[0] if len(dataset) else None
+    return list(first) if isinstance(first, Mapping) else []
+
+
+def _column(dataset: Any, name: str) -> Any:
+    if _is_table(dataset):
+        return dataset.with_format("numpy", columns=[name])[:][name]
+    return [dataset[index][name] for index in range(len(dataset))]
+
+
+def _collate_without(column: str, collate: Callable[[list[Any]], Any], items: list[Any]) -> Any:
+    return collate([{name: item[name] for name in item if name != column} for item in items])
