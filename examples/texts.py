@@ -46,6 +46,17 @@ def posts(options: argparse.Namespace, name: str, train: bool) -> tuple[Sequence
     return texts, torch.tensor([topics.index(topic) for topic in names])
 
 
+def token_counts(options: argparse.Namespace, name: str) -> Tensor:
+    """The length of each training text under MiniLM's tokenizer, which stops at 512."""
+    if options.quick:
+        return (8 * labelled(options, name)[0].sum(1)).long()
+    from transformers import AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(MODEL)
+    tokens = tokenizer(list(posts(options, name, True)[0]), truncation=True, max_length=512)
+    return torch.tensor([len(ids) for ids in tokens["input_ids"]])
+
+
 def passages(options: argparse.Namespace) -> Tensor:
     """Unit embeddings of both sets' texts, cut into passages. Quotes and re-posts repeat many."""
     if options.quick:

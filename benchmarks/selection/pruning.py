@@ -51,7 +51,7 @@ def accuracy(data: Data, test: Data, seed: int, quick: bool) -> float:
     case = Case(
         data, {"": test}, partial(small_mlp, data[0].shape[1], classes), min(64, len(data[1]))
     )
-    return trials.trial(case, Feed, 3 if quick else STEPS, seed)[0]
+    return trials.trial(case, Feed, 3 if quick else STEPS, seed)[0][0]
 
 
 def pools(options: argparse.Namespace) -> dict[str, tuple[Callable[[], Data], Data]]:

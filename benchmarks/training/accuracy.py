@@ -15,15 +15,17 @@ from .trials import Case
 
 # The first budget is 70% of the second, and each has a whole learning-rate schedule of its own.
 BUDGETS = (2100, 3000)
-SHUFFLING, OURS = "Shuffling", "`AdaptiveBatchSampler`"
-BALANCED = (OURS, "It, with `labels`", "By error alone", "InfoBatch's rule")
-UNEVEN = [name for name in FEEDS if name != "InfoBatch's rule"]
+SHUFFLING = "Shuffling"
+WEIGHTED = "Adaptive, `errors_only` weights"
+UNWEIGHTED = "Adaptive, no weights"
+BALANCED = (WEIGHTED, "Adaptive, full weights", UNWEIGHTED, "By error alone", "InfoBatch's rule")
+UNEVEN = [name for name in FEEDS if name not in ("InfoBatch's rule", "Adaptive, full weights")]
 
 
 def scores(
     options: argparse.Namespace, title: str, case: Case, feed: str, steps: int
 ) -> np.ndarray:
-    """(tests, seeds) accuracies."""
+    """(2, tests, seeds) accuracies, and then log losses."""
     run = partial(trials.trial, case, FEEDS[feed], steps // 300 if options.quick else steps)
     return np.array(
         [
@@ -36,19 +38,30 @@ def scores(
 def steps_saved(options: argparse.Namespace, case: Case) -> Iterator[list[str]]:
     runs = [(SHUFFLING, steps) for steps in BUDGETS] + [(feed, BUDGETS[0]) for feed in BALANCED]
     for feed, steps in runs:
-        yield [feed, f"{steps:,}", mean_and_error(scores(options, "Curve", case, feed, steps)[0])]
+        accuracies, log_losses = scores(options, "Curve", case, feed, steps)[:, 0]
+        yield [feed, f"{steps:,}", mean_and_error(accuracies), mean_and_error(log_losses, 3)]
 
 
-def gains(
-    options: argparse.Namespace, cases: dict[str, Case], feeds: Sequence[str], steps: int
-) -> Iterator[list[str]]:
-    """The first feed's accuracy, then each other feed's gain over it, seed by seed."""
-    base = None
-    for feed in feeds:
-        found = np.concatenate([scores(options, *pair, feed, steps) for pair in cases.items()])
-        rows, sign = (found, "") if base is None else (found - base, "+")
-        yield [feed, *(mean_and_error(row, 1, sign) for row in rows)]
-        base = found if base is None else base
+def print_gains(
+    options: argparse.Namespace,
+    title: str,
+    cases: dict[str, Case],
+    columns: Sequence[str],
+    feeds: Sequence[str],
+    steps: int,
+) -> None:
+    """The first feed's scores, then how each other feed's differ from those, seed by seed."""
+    found = {
+        feed: np.concatenate([scores(options, *pair, feed, steps) for pair in cases.items()], 1)
+        for feed in feeds
+    }
+    for measure, (name, digits) in enumerate([("accuracy", 1), ("log loss", 3)]):
+        base = found[feeds[0]][measure]
+        rows = [[feeds[0], *(mean_and_error(row, digits) for row in base)]]
+        for feed in feeds[1:]:
+            changes = found[feed][measure] - base
+            rows.append([feed, *(mean_and_error(row, digits, "+") for row in changes)])
+        print_table(f"{title}: {name}, then changes", ["Batches", *columns], rows)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -58,18 +71,15 @@ def main(arguments: list[str] | None = None) -> None:
     cases = trials.cases(options)
     balanced = replace(cases.pop("Balanced"), shifts=True)
     if options.only in (None, "steps"):
-        print_table(
-            "Balanced data", ["Batches", "Steps", "Accuracy"], steps_saved(options, balanced)
-        )
+        header = ["Batches", "Steps", "Accuracy", "Log loss"]
+        print_table("Balanced data", header, steps_saved(options, balanced))
     if options.only in (None, "long"):
         long = trials.long_runs(options, balanced)
-        rows = gains(options, long, (SHUFFLING, OURS), BUDGETS[1])
-        print_table("Long runs: accuracy, then gains", ["Batches", *long], rows)
+        feeds = (SHUFFLING, WEIGHTED, UNWEIGHTED)
+        print_gains(options, "Long runs", long, list(long), feeds, BUDGETS[1])
     if options.only in (None, "uneven"):
-        header = ["Batches", *(name for case in cases.values() for name in case.tests)]
-        print_table(
-            "Uneven data: accuracy, then gains", header, gains(options, cases, UNEVEN, 1500)
-        )
+        columns = [name for case in cases.values() for name in case.tests]
+        print_gains(options, "Uneven data", cases, columns, UNEVEN, 1500)
 
 
 if __name__ == "__main__":

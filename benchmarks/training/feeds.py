@@ -114,6 +114,22 @@ class WithLabels(Adaptive):
     balances = True
 
 
+class Weighted(Adaptive):
+    errors_only = True
+
+    def loss(self, indices: Tensor, features: Tensor, losses: Tensor) -> Tensor:
+        self.sampler.observe(indices, features, losses)
+        return (losses * self.sampler.importance_weights(indices, self.errors_only)).mean()
+
+
+class FullyWeighted(Weighted):
+    errors_only = False
+
+
+class WeightedWithLabels(Weighted):
+    balances = True
+
+
 class OnInputs(Feed):
     def epoch(self, number: int) -> Iterable:
         if number == 0:
@@ -123,8 +139,11 @@ class OnInputs(Feed):
 
 FEEDS = {
     "Shuffling": Feed,
-    "`AdaptiveBatchSampler`": Adaptive,
-    "It, with `labels`": WithLabels,
+    "Adaptive, `errors_only` weights": Weighted,
+    "Adaptive, full weights": FullyWeighted,
+    "Adaptive, no weights": Adaptive,
+    "Adaptive with `labels`, `errors_only` weights": WeightedWithLabels,
+    "Adaptive with `labels`, no weights": WithLabels,
     "By error alone": ByError,
     "InfoBatch's rule": InfoBatchRule,
     "Class-balanced": ClassBalanced,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from examples import datasets, texts
-from examples.networks import Classifier, balanced_accuracy, small_cnn, small_mlp
+from examples.networks import Classifier, balanced_accuracy, log_loss, small_cnn, small_mlp
 
 from .feeds import Feed
 
@@ -137,11 +137,13 @@ def train(model: Classifier, feed: Feed, shifts: bool = False) -> Classifier:
     return model.eval()
 
 
-def trial(case: Case, kind: type[Feed], steps: int, seed: int) -> list[float]:
-    """The balanced accuracy on each of the case's tests."""
+def trial(case: Case, kind: type[Feed], steps: int, seed: int) -> list[list[float]]:
+    """The balanced accuracy and the log loss on each of the case's tests."""
     torch.manual_seed(seed)
     # The moments of dead units decay to subnormal numbers, which are slow.
     torch.set_flush_denormal(True)
     model = train(case.network(), kind(*case.data, case.batch_size, steps, seed), case.shifts)
     torch.set_flush_denormal(False)
-    return [balanced_accuracy(model, *test) for test in case.tests.values()]
+    return [
+        [balanced_accuracy(model, *test), log_loss(model, *test)] for test in case.tests.values()
+    ]
