@@ -27,8 +27,9 @@ def main(arguments: list[str] | None = None) -> None:
             logits, features = model(x)
             losses = cross_entropy(logits, y, reduction="none")
             sampler.observe(indices, features, losses)
+            weights = sampler.importance_weights(indices, errors_only=True)
             optimizer.zero_grad()
-            losses.mean().backward()
+            (weights * losses).mean().backward()
             optimizer.step()
         rows.append(
             [epoch + 1, f"{balanced_accuracy(model, test_images[:, None], test_labels):.1f}"]

@@ -1,5 +1,6 @@
 """Every example and benchmark, in quick mode."""
 
+import argparse
 import gzip
 import importlib
 import re
@@ -7,10 +8,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from matplotlib.image import imread
 
 from benchmarks.draws.genes import genes, read_edges
-from examples import curate, texts
+from examples import curate, resume, texts
 
 from .processes import ROOT
 
@@ -46,6 +48,16 @@ def test_it_prints_a_table_of_numbers(name, tmp_path, monkeypatch, capsys):
     assert [imread(path).std() > 0 for path in tmp_path.rglob("*.png")] == [True] * FIGURES.get(
         name, 0
     )
+
+
+def test_the_resumed_example_ends_where_an_unbroken_run_does(tmp_path):
+    data = resume.load_images(argparse.Namespace(quick=True), train=True)
+    resume.train(data, data, 2, tmp_path / "unbroken.pt")
+    for epochs in (1, 2):
+        assert len(resume.train(data, data, epochs, tmp_path / "resumed.pt")) == 1
+    unbroken, resumed = (torch.load(tmp_path / f"{name}.pt") for name in ("unbroken", "resumed"))
+    for part in ("model", "dpp"):
+        torch.testing.assert_close(resumed[part], unbroken[part], rtol=0, atol=0)
 
 
 def test_a_folder_is_curated_and_the_kept_rows_are_written_by_file(tmp_path):
