@@ -1,11 +1,14 @@
 """The exact k-DPP and DPP of a kernel matrix, as distributions."""
 
+import abc
+import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
 from ..items.checks import as_kernel_matrix, check_symmetric, rounding_tolerance
 from ..items.indices import as_masks, as_subsets
@@ -20,11 +23,76 @@ from .probabilities import log_minors
 from .sampling import draw_projections, group_by_size
 from .spectrum import checked_eigenpairs, decompose, warn_low_rank
 
+Expandable = TypeVar("Expandable", bound="MatrixDistribution")
 
-class MatrixDistribution(PlainPickle):
-    """A distribution over the subsets of each of a batch of N × N kernel matrices."""
 
-    def _read_matrix(self, kernel_matrix: Any) -> tuple[Tensor, float]:
+class MatrixDistribution(PlainPickle, Distribution, abc.ABC):
+    """A distribution over the subsets of each of a batch of N × N kernel matrices.
+
+    After `expand`, several members of the batch share one kernel and its decomposition.
+    """
+
+    arg_constraints = {"kernel_matrix": constraints.positive_semidefinite}  # noqa: RUF012
+    # (*kernels, N, N) in float64, without the dimensions that `expand` has added.
+    _kernel: Tensor
+
+    @property
+    def kernel_matrix(self) -> Tensor:
+        """(*batch, N, N) the kernel that is drawn from, with any ridge."""
+        return self._export(self._kernel).expand(*self.batch_shape, -1, -1)
+
+    def expand(self: Expandable, batch_shape: Any, _instance: Any = None) -> Expandable:
+        """The same distribution with a larger batch shape. Nothing is computed again."""
+        expanded = copy.copy(self)
+        expanded._batch_shape = self._kernel_numbers().expand(batch_shape).shape
+        return expanded
+
+    @full_precision
+    def sample(self, sample_shape: Any = (), *, generator: torch.Generator | None = None) -> Tensor:
+        """Independent draws, of shape (*sample_shape, *batch_shape, *event_shape).
+
+        Args:
+            sample_shape: The number or shape of the draws.
+            generator: The source of randomness, on any device.
+        """
+        shape = as_shape(sample_shape)
+        check_generator(generator)
+        numbers = self._kernel_numbers().flatten()
+        sharing = len(numbers) // self._kernel.shape[:-2].numel()
+        draws = self._draw(sharing * math.prod(shape), generator)
+        draws = draws.reshape(len(numbers), math.prod(shape), *self.event_shape)
+        if sharing > 1:
+            # The draws of the members that share a kernel lie side by side.
+            draws = draws[numbers.argsort(stable=True).argsort()]
+        return draws.transpose(0, 1).reshape(self._extended_shape(shape)).to(self.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "batch_shape" in state:
+            # It was pickled before this was a `Distribution`.
+            self._set_shapes(vars(self).pop("batch_shape"), None)
+
+    @abc.abstractmethod
+    def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(kernels, count, *event_shape) draws."""
+
+    @abc.abstractmethod
+    def _event_size(self) -> int: ...
+
+    def _set_shapes(self, batch_shape: torch.Size, validate_args: bool | None) -> None:
+        # The matrix has had our own checks, which forgive rounding where torch's would not.
+        Distribution.__init__(self, batch_shape, torch.Size([self._event_size()]), False)
+        self._validate_args = (
+            Distribution._validate_args if validate_args is None else validate_args
+        )
+
+    def _kernel_numbers(self) -> Tensor:
+        """(*batch_shape,) each member's kernel, as an index into the flattened kernels."""
+        kernels = self._kernel.shape[:-2]
+        numbers = torch.arange(kernels.numel(), device=self._kernel.device)
+        return numbers.view(kernels).expand(self.batch_shape)
+
+    def _read_matrix(self, kernel_matrix: Any, validate_args: bool | None) -> tuple[Tensor, float]:
         """Take its shape. Returns it symmetric in float64, and the relative error to forgive."""
         shape = tuple(getattr(kernel_matrix, "shape", ()))
         require_memory(
@@ -34,8 +102,8 @@ class MatrixDistribution(PlainPickle):
             "Use CoreDPP, which never forms the N × N matrix.",
         )
         matrix = as_kernel_matrix(kernel_matrix)
-        self.batch_shape = matrix.shape[:-2]
         self.num_items = matrix.shape[-1]
+        self._set_shapes(matrix.shape[:-2], validate_args)
         self.device = matrix.device
         self.dtype = torch.promote_types(matrix.dtype, torch.float32)
         tolerance = rounding_tolerance(matrix.dtype)
@@ -52,8 +120,7 @@ class MatrixDistribution(PlainPickle):
                 f"subsets of shape {tuple(subsets.shape)} do not broadcast against a batch of "
                 f"shape {tuple(self.batch_shape)}. Pass shape (..., *batch, {subsets.shape[-1]})."
             ) from error
-        groups = torch.arange(self.batch_shape.numel(), device=subsets.device)
-        return subsets.expand(*shape, -1), groups.view(self.batch_shape).expand(shape)
+        return subsets.expand(*shape, -1), self._kernel_numbers().expand(shape)
 
     def _describe(self, *sizes: str) -> str:
         batch = [f"batch_shape={tuple(self.batch_shape)}"] if self.batch_shape else []
@@ -64,11 +131,18 @@ class MatrixDistribution(PlainPickle):
     def _export(self, values: Tensor) -> Tensor:
         return moved(values, self.device, self.dtype)
 
+    def _export_for_batch(self, values: Tensor, *sizes: int) -> Tensor:
+        """(*kernels, *sizes) values, as (*batch_shape, *sizes)."""
+        return self._export(values).expand((*self.batch_shape, *sizes))
+
 
 class KDPP(MatrixDistribution):
     """The exact k-DPP of a kernel matrix, differentiable in that matrix.
 
     P(Y) = det L[Y, Y] / e_k(L), for subsets Y of k items.
+
+    It is a `torch.distributions.Distribution`. A draw is k int64 indices in random order, so its
+    `event_shape` is (k,). Probabilities have first derivatives, and a second derivative raises.
 
     Set-up takes O(N³), and a draw O(N k²). The work is in float64, and probabilities come back in
     the kernel's precision, float32 at least. If the rank is below k, a ridge is added with a
@@ -79,6 +153,7 @@ class KDPP(MatrixDistribution):
     Args:
         kernel_matrix: L, of shape (*batch, N, N), symmetric and positive semidefinite.
         k: The size of a subset, from 1 to N.
+        validate_args: Taken as by any `Distribution`. Arguments are checked whatever its value.
 
     Example:
         >>> kdpp = KDPP(torch.tensor([[1.0, 0.9, 0.0], [0.9, 1.0, 0.0], [0.0, 0.0, 1.0]]), k=2)
@@ -87,50 +162,57 @@ class KDPP(MatrixDistribution):
     """
 
     @full_precision
-    def __init__(self, kernel_matrix: Any, k: int) -> None:
+    def __init__(self, kernel_matrix: Any, k: int, validate_args: bool | None = None) -> None:
         self.k = as_count(k, "k")
-        matrix, tolerance = self._read_matrix(kernel_matrix)
+        matrix, tolerance = self._read_matrix(kernel_matrix, validate_args)
         check_k(self.k, self.num_items)
         self._spectrum = decompose(matrix, self.k, tolerance)
         if self._spectrum.rank < self.k:
             warn_low_rank(self._spectrum.rank, self.k)
 
-    @full_precision
-    def sample(
-        self, sample_shape: int | tuple[int, ...] = (), *, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Draw subsets: int64 of shape (*sample_shape, *batch, k), each in random order."""
-        shape = as_shape(sample_shape)
-        check_generator(generator)
-        subsets = self._spectrum.sampler.draw(math.prod(shape), generator)
-        return subsets.transpose(0, 1).reshape(*shape, *self.batch_shape, self.k).to(self.device)
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        """Indices of items. A subset that names one twice has a log probability of -inf."""
+        return constraints.independent(constraints.integer_interval(0, self.num_items - 1), 1)
 
     @full_precision
     def log_prob(self, subsets: Any) -> Tensor:
         """The log probability of unordered `subsets` (..., k), broadcast against the batch."""
-        kernel = self._spectrum.kernel
-        subsets = as_subsets(subsets, self.k, self.num_items, kernel.device)
-        logs = probabilities.log_minors(kernel, *self._broadcast(subsets))
+        subsets = as_subsets(subsets, self.k, self.num_items, self._kernel.device)
+        logs = log_minors(self._kernel, *self._broadcast(subsets))
         return self._export(logs - probabilities.log_normalizer(self._spectrum))
 
     @full_precision
     def inclusion_probs(self) -> Tensor:
         """The probability that a draw holds each item: (*batch, N), summing to k."""
-        return self._export(probabilities.inclusion_probs(self._spectrum))
+        return self._export_for_batch(probabilities.inclusion_probs(self._spectrum), self.num_items)
 
     @full_precision
     def log_normalizer(self) -> Tensor:
         """The normaliser log e_k(L), of shape (*batch,)."""
-        return self._export(probabilities.log_normalizer(self._spectrum))
+        return self._export_for_batch(probabilities.log_normalizer(self._spectrum))
 
     def __repr__(self) -> str:
         return self._describe(f"k={self.k}")
+
+    @property
+    def _kernel(self) -> Tensor:  # type: ignore[override]
+        return self._spectrum.kernel
+
+    def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self._spectrum.sampler.draw(count, generator)
+
+    def _event_size(self) -> int:
+        return self.k
 
 
 class DPP(MatrixDistribution):
     """The exact DPP of a kernel matrix, differentiable in that matrix. Subsets are masks.
 
     P(Y) = det L[Y, Y] / det(L + I), for subsets Y of any size, the empty one included.
+
+    It is a `torch.distributions.Distribution`. A draw is a boolean for each item, so its
+    `event_shape` is (N,). Probabilities have first derivatives, and a second derivative raises.
 
     The mean size is Σ λ / (1 + λ) over the eigenvalues, so scaling L up gives larger subsets. Costs
     and precision are those of `KDPP`.
@@ -139,52 +221,34 @@ class DPP(MatrixDistribution):
 
     Args:
         kernel_matrix: L, of shape (*batch, N, N), symmetric and positive semidefinite.
+        validate_args: Taken as by any `Distribution`. Arguments are checked whatever its value.
 
     Example:
         >>> DPP(torch.tensor([[1.0, 0.0], [0.0, 3.0]])).inclusion_probs()
         tensor([0.5000, 0.7500])
     """
 
+    support = constraints.independent(constraints.boolean, 1)
+
     @full_precision
-    def __init__(self, kernel_matrix: Any) -> None:
-        self._kernel, tolerance = self._read_matrix(kernel_matrix)
+    def __init__(self, kernel_matrix: Any, validate_args: bool | None = None) -> None:
+        self._kernel, tolerance = self._read_matrix(kernel_matrix, validate_args)
         plain = self._kernel.detach()
         values, vectors, noise = checked_eigenpairs(plain, tolerance)
         self._values = values * (values > noise)
         self._drawable = plain.diagonal(dim1=-2, dim2=-1) > 0
         self._vectors = vectors
 
-    @full_precision
-    def sample(
-        self, sample_shape: int | tuple[int, ...] = (), *, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Draw masks: bool of shape (*sample_shape, *batch, N)."""
-        shape, count, device = as_shape(sample_shape), self.num_items, self._values.device
-        check_generator(generator)
-        shape = (*shape, *self._values.shape)
-        require_memory(
-            40 * math.prod(shape),
-            device,
-            f"Drawing masks of shape {shape}",
-            "Draw fewer at a time.",
-        )
-        rows = (
-            (self._vectors.mT * self._drawable.unsqueeze(-2))
-            .float()
-            .reshape(-1, count)
-            .contiguous()
-        )
-        # Each eigenvector is taken on its own. Draws that took equally many are then made together.
-        chances = self._values / (1 + self._values)
-        taken = (uniform(shape, generator, device) <= chances).view(-1, count)
-        masks = torch.zeros_like(taken)
-        for size, draws in group_by_size(taken.sum(1)):
-            # The eigenvectors of a draw's own kernel begin at this row.
-            first_rows = (draws * count % len(rows)).unsqueeze(1)
-            chosen = first_rows + taken[draws].byte().topk(size).indices
-            subsets = draw_projections(rows, chosen, generator)
-            masks[draws] = torch.zeros_like(taken[draws]).scatter_(1, subsets, True)
-        return masks.view(shape).to(self.device)
+    @property
+    def mean(self) -> Tensor:
+        """The mean of the masks, which is `inclusion_probs()`."""
+        return self.inclusion_probs()
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of each item's entry in a mask."""
+        probs = self.inclusion_probs()
+        return probs * (1 - probs)
 
     @full_precision
     def log_prob(self, mask: Any) -> Tensor:
@@ -200,15 +264,38 @@ class DPP(MatrixDistribution):
         """The probability that a draw holds each item: (*batch, N), the diagonal of L (L + I)⁻¹."""
         probs = self._values / (1 + self._values)
         probs = (self._vectors.square() @ probs.unsqueeze(-1)).squeeze(-1) * self._drawable
-        return self._export(self._with_gradient(probs.clamp_max(1), _inclusion_gradient))
+        probs = self._with_gradient(probs.clamp_max(1), _inclusion_gradient)
+        return self._export_for_batch(probs, self.num_items)
 
     @full_precision
     def log_normalizer(self) -> Tensor:
         """The normaliser log det(L + I), of shape (*batch,)."""
-        return self._export(self._log_normalizer())
+        return self._export_for_batch(self._log_normalizer())
 
     def __repr__(self) -> str:
         return self._describe()
+
+    def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        device = self._values.device
+        shape = (count, self._kernel.shape[:-2].numel(), self.num_items)
+        what = f"Drawing {count:,} masks of shape {tuple(self._values.shape)}"
+        require_memory(40 * math.prod(shape), device, what, "Draw fewer at a time.")
+        rows = self._vectors.mT * self._drawable.unsqueeze(-2)
+        rows = rows.float().reshape(-1, self.num_items).contiguous()
+        # Each eigenvector is taken on its own. Draws that took equally many are then made together.
+        chances = (self._values / (1 + self._values)).reshape(shape[1:])
+        taken = (uniform(shape, generator, device) <= chances).view(-1, self.num_items)
+        masks = torch.zeros_like(taken)
+        for size, draws in group_by_size(taken.sum(1)):
+            # The eigenvectors of a draw's own kernel begin at this row.
+            first_rows = (draws * self.num_items % len(rows)).unsqueeze(1)
+            chosen = first_rows + taken[draws].byte().topk(size).indices
+            subsets = draw_projections(rows, chosen, generator)
+            masks[draws] = torch.zeros_like(taken[draws]).scatter_(1, subsets, True)
+        return masks.view(shape).transpose(0, 1)
+
+    def _event_size(self) -> int:
+        return self.num_items
 
     def _log_normalizer(self) -> Tensor:
         return self._with_gradient(self._values.log1p().sum(-1), _normalizer_gradient)

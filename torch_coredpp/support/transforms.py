@@ -2,12 +2,11 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 
 def in_transform() -> bool:
@@ -36,7 +35,7 @@ def host_array(values: Tensor) -> np.ndarray[Any, Any]:
 def with_gradient(
     value: Tensor, source: Tensor, rule: Callable[..., Tensor], *saved: Tensor
 ) -> Tensor:
-    """`value`, whose gradient in `source` is `rule(upstream, *saved)`, to first order only."""
+    """`value`, whose gradient in `source` is `rule(upstream, *saved)`. A second one raises."""
     if not source.requires_grad:
         return value.clone()
     return (_Transformable if in_transform() else _Formula).apply(rule, value, source, *saved)
@@ -49,10 +48,13 @@ class _Formula(torch.autograd.Function):
         return inputs[1].clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors
-        return None, None, ctx.rule(upstream, *saved), *(None for _ in saved)
+        source, *saved = ctx.saved_tensors
+        with torch.no_grad():
+            gradient = ctx.rule(upstream, *saved)
+        if torch.is_grad_enabled():
+            gradient = _LastDerivative.apply(gradient, source, upstream)
+        return None, None, gradient, *(None for _ in saved)
 
 
 class _Transformable(_Formula):
@@ -65,4 +67,29 @@ class _Transformable(_Formula):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.rule = inputs[0]
-        ctx.save_for_backward(*inputs[3:])
+        ctx.save_for_backward(*inputs[2:])
+
+
+class _LastDerivative(torch.autograd.Function):
+    """Ties a gradient to what it depends on, so that differentiating it raises.
+
+    `once_differentiable` ties it only to the upstream gradient. Where that is a constant, autograd
+    would take this gradient for a constant too, and give a wrong second derivative in silence.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, source: Tensor, upstream: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> NoReturn:
+        raise RuntimeError(
+            "The probabilities of CoreDPP, KDPP and DPP have first derivatives only. Detach the "
+            "first gradient, or use diversity_loss, which can be differentiated twice."
+        )
