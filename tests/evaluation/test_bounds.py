@@ -8,7 +8,7 @@ import torch
 from torch_coredpp import CoreDPP
 from torch_coredpp.evaluation import paper_bounds
 
-from ..oracles import clusters, distance, kdpp_law, minor, module_law, rbf
+from ..oracles import clusters, distance, kdpp_law, minor, module_law, points, rbf
 
 
 def scene(spread, k):
@@ -76,3 +76,14 @@ def test_sampled_quantities_are_marked_and_optimistic():
     assert 0 < sampled.distortion <= exact.distortion + 1e-9
     value, error = sampled.nonsingularity
     assert value == pytest.approx(exact.nonsingularity.value, abs=4 * error)
+
+
+@pytest.mark.parametrize("draws", [None, 4000])
+def test_a_module_in_blocks_with_fewer_cores_than_items(draws):
+    rows = points(13, 3)
+    dpp = CoreDPP(3, 7, blocks=2, seed=0).fit(rows)
+    law = kdpp_law(rbf(rows, dpp.kernel.bandwidth), 3)
+    in_one_part = sum(p for items, p in law.items() if len(dpp.partition[list(items)].unique()) < 3)
+    bounds = paper_bounds(dpp, rows, draws=draws, seed=0)
+    assert bounds.nonsingularity.value == pytest.approx(in_one_part, abs=0.03 if draws else 1e-9)
+    assert bounds.block_error > 0

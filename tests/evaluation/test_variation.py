@@ -54,3 +54,27 @@ def test_log_determinants_equal_dense_ones(dpp, rows):
     subsets, kernel = dpp.sample(5), rbf(rows, dpp.kernel.bandwidth)
     expected = [np.log(minor(kernel, subset)) for subset in subsets.tolist()]
     np.testing.assert_allclose(log_determinants(dpp, rows, subsets), expected)
+
+
+@pytest.mark.parametrize("other_items", [12, 6])
+def test_corrected_draws_are_measured_against_the_truth_that_is_passed(other_items):
+    rows = points(12, 3)
+    dpp = CoreDPP(3, 6, seed=0).fit(rows)
+    other = rbf(rows, 0.5) * np.outer(*[np.arange(12) < other_items] * 2)
+    expected = distance(kdpp_law(rbf(rows, dpp.kernel.bandwidth), 3), kdpp_law(other, 3))
+    found = total_variation(dpp.corrected(rows), KDPP(other, 3))
+    assert found.value == pytest.approx(expected)
+    assert expected > 0.1
+
+
+def test_so_are_draws_by_rejection():
+    rows = points(1200, 4)
+    dpp = CoreDPP(4, seed=0).fit(rows)
+    corrected = dpp.corrected(rows, tolerance=0.05)
+    own = exact_kdpp(dpp, rows)
+    other = KDPP(rbf(rows, dpp.kernel.bandwidth) * np.outer(*[rows[:, 0].sigmoid()] * 2), 4)
+    assert corrected.acceptance < 1
+    assert total_variation(corrected, own, seed=0).value < 0.05
+    expected = total_variation(own, other, seed=0).value
+    assert total_variation(corrected, other, seed=0).value == pytest.approx(expected, abs=0.05)
+    assert expected > 0.3

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..coreset.draws import assemble
+from ..coreset.draws import Coreset, assemble
 from ..kdpp.distributions import KDPP
 from ..kdpp.probabilities import log_block_minors, repeats
 from ..module import CoreDPP
@@ -95,16 +95,13 @@ def paper_bounds(
     exhaustive = probs is not None
     others = all_subsets(len(kernel), dpp.k - 1, dpp.device) if exhaustive else subsets[:, 1:]
     distortion, distances = _residual_extremes(kernel, dpp, others[~repeats(dpp.partition[others])])
-    dense, block_error = dpp.coreset, 0.0
+    dense = dpp.coreset
+    block_error = 0.0
     if dense.blocks > 1:
         quality = dense.quality if len(dense.quality) else None
         gram = kernel[dpp.cores][:, dpp.cores]
         dense = assemble(dpp.partition, dpp.cores, gram, quality, dpp.k, 1)
-        whole = KDPP(dense.core_kernel, dpp.k)
-        parts, probs = weighted_subsets(whole, draws, seed)
-        logs = log_block_minors(dpp.coreset.core_kernel, parts) - dpp.coreset.log_normalizer
-        shortfalls = (1 - (logs - whole.log_prob(parts)).exp()).nan_to_num(0).clamp_min(0)
-        block_error = expectation(shortfalls, probs).value
+        block_error = _block_error(dpp.coreset, dense, draws, seed)
     return Bounds(
         k=dpp.k,
         exhaustive=exhaustive,
@@ -115,6 +112,15 @@ def paper_bounds(
         distances=distances,
         block_error=block_error,
     )
+
+
+def _block_error(in_blocks: Coreset, dense: Coreset, draws: int | None, seed: int | None) -> float:
+    """The total variation between the parts drawn with blocks and those drawn without."""
+    whole = KDPP(dense.core_kernel, dense.k)
+    parts, probs = weighted_subsets(whole, draws, seed)
+    logs = log_block_minors(in_blocks.core_kernel, parts) - in_blocks.log_normalizer
+    shortfalls = (1 - (logs - whole.log_prob(parts)).exp()).nan_to_num(0).clamp_min(0)
+    return expectation(shortfalls, probs).value
 
 
 def _diameters(kernel: Tensor, dpp: CoreDPP) -> Tensor:

@@ -12,7 +12,7 @@ from ..kdpp.distributions import KDPP
 from ..kdpp.spectrum import rescale
 from ..module import CoreDPP
 from ..support.arguments import as_count
-from ..support.precision import full_precision, moved
+from ..support.precision import full_precision, moved, precise_device
 from ..support.randomness import Estimate, mean_of, new_generator, seeded_generator
 from .subsets import all_subsets, is_enumerable, log_subset_determinants
 
@@ -71,13 +71,33 @@ def total_variation(
         )
     subsets, probs = weighted_subsets(truth, draws, seed)
     log_truth = truth.log_prob(subsets).double() if probs is None else probs.log()
+    log_law = _log_law(sampler, subsets).to(log_truth.device)
+    if not isinstance(sampler, CorrectedDPP):
+        return distance_from(log_law - log_truth, probs, truth)
+    # The law of corrected draws is known only up to a constant factor.
+    if probs is not None:
+        return distance_from(log_law - log_law.logsumexp(0) - log_truth, probs, truth)
+    # The overlap of P and Q can be measured on draws of either, and the two agree only at the right
+    # factor.
+    generator = seeded_generator(new_generator(seed).initial_seed(), "own draws")
+    own = sampler.sample(len(subsets), generator=generator)
+    own_ratios = _log_law(sampler, own) - moved(truth.log_prob(own), own.device, torch.float64)
+    log_ratios = log_law - log_truth
+    from_truth = mean_of(log_ratios.clamp_max(0).exp().nan_to_num(0))
+    from_sampler = mean_of((-own_ratios).clamp_max(0).exp().nan_to_num(0))
+    if min(from_truth.value, from_sampler.value) > 0:
+        log_ratios -= math.log(from_truth.value / from_sampler.value)
+    value, error = distance_from(log_ratios, None, truth)
+    return Estimate(value, math.hypot(error, from_sampler.standard_error))
+
+
+def _log_law(sampler: HasLogProb, subsets: Tensor) -> Tensor:
+    """The log probability that `sampler` draws each subset, less a constant if it is corrected."""
+    logs = moved(sampler.log_prob(subsets), precise_device(subsets.device), torch.float64)
     if isinstance(sampler, CorrectedDPP):
-        # Its log_prob is the truth's, so its own law is known only up to a constant.
-        log_ratios = sampler.log_shortfall(subsets).to(log_truth.device)
-        log_ratios -= math.log(expectation(log_ratios.exp(), probs).value)
-    else:
-        log_ratios = moved(sampler.log_prob(subsets), log_truth.device, torch.float64) - log_truth
-    return distance_from(log_ratios, probs, truth)
+        # Its log_prob is that of the k-DPP which it aims at, and some subsets come too seldom.
+        logs += sampler.log_shortfall(subsets).to(logs.device)
+    return logs
 
 
 def distance_from(log_ratios: Tensor, probs: Tensor | None, truth: KDPP | CorrectedDPP) -> Estimate:
