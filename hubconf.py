@@ -53,6 +53,11 @@ def diverse_loader(dataset: _Any, embeddings: _Any, batch_size: int, **options: 
     return _package.diverse_loader(dataset, embeddings, batch_size, **options)
 
 
+def diverse_stream(source: _Any, embed: _Any, batch_size: int, **options: _Any) -> _Any:
+    """A stream whose runs of `batch_size` items are diverse, as `torch_coredpp.diverse_stream`."""
+    return _package.diverse_stream(source, embed, batch_size, **options)
+
+
 def adaptive_batch_sampler(
     num_items: int, batch_size: int, **options: _Any
 ) -> _package.AdaptiveBatchSampler:

@@ -19,6 +19,7 @@ LAYERS = [
     "layer",
     "evaluation",
     "sampler",
+    "stream",
     "embedding",
     "vision",
     "integrations",

@@ -1,11 +1,12 @@
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 import torch
 
-from torch_coredpp import CoreDPP, CoreDPPBatchSampler
+from torch_coredpp import CoreDPP, CoreDPPBatchSampler, LowRankWarning
 
 from .oracles import points, rng
 
@@ -90,3 +91,24 @@ def test_reduced_matmul_precision_and_deterministic_mode_are_respected(rows):
     finally:
         torch.set_float32_matmul_precision("highest")
         torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("method", ["fit", "rebuild"])
+@pytest.mark.parametrize("cause", ["low rank", "far rows"])
+def test_a_warning_that_is_an_error_leaves_the_module_as_it_was(method, cause):
+    dpp = CoreDPP(4, kernel="linear" if cause == "low rank" else "rbf", seed=0)
+    before = copy.deepcopy(dpp.fit(points(100, 8)).state_dict())
+    rows = points(300, 2 if cause == "low rank" else 8)
+    rows[:10] *= 30
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(2):
+            with pytest.raises(UserWarning, match="rank" if cause == "low rank" else "far rows"):
+                getattr(dpp, method)(rows)
+    torch.testing.assert_close(dpp.state_dict(), before, rtol=0, atol=0)
+
+
+def test_qualities_that_raise_a_warning_are_not_taken(dpp):
+    with pytest.raises(LowRankWarning):
+        dpp.set_quality(torch.full((200,), 1e-30).double().index_fill(0, torch.tensor(0), 1))
+    assert len(dpp.quality) == 0

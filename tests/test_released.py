@@ -245,7 +245,7 @@ def pickles_in(folder):
 
 OBJECTS = pickles_in(FOLDERS[2])
 OBJECTS |= {f"{name}, at 41aeaad": saved for name, saved in pickles_in(FOLDERS[3]).items()}
-PUBLIC = ("", ".module", ".layer", ".kernels", ".evaluation", ".evaluation.baselines")
+PUBLIC = ("", ".module", ".layer", ".stream", ".kernels", ".evaluation", ".evaluation.baselines")
 
 
 def names_in(pickled):
@@ -302,6 +302,7 @@ def test_new_pickles_name_public_classes_alone(tmp_path):
     things["on files"] = torch_coredpp.CoreDPPBatchSampler(
         objects.fitted(), refine=1, embeddings=tmp_path
     )
+    things["stream"] = torch_coredpp.diverse_stream(ROWS, torch.stack, 3, keep=0.5)
     # It is the private object itself.
     del things["ground"]
     for thing in things.values():

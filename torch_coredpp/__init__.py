@@ -10,6 +10,7 @@ from .layer import DiversePool, DiverseTopK, Pooled
 from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import Duplicates, deduplicate, nearest_picks, rerank, select
+from .stream import diverse_stream
 from .support.pickling import publish
 from .support.randomness import Estimate
 from .support.ranks import PeerError
@@ -34,6 +35,7 @@ __all__ = [
     "WithIndices",
     "deduplicate",
     "diverse_loader",
+    "diverse_stream",
     "diversity_loss",
     "embed",
     "kernels",

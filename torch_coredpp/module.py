@@ -12,6 +12,8 @@ from .coreset.blocks import build_in_blocks
 from .coreset.buffers import CoresetBuffers
 from .coreset.build import build, read_for_fit
 from .coreset.draws import Coreset, assemble, core_gram, refine_subsets
+from .coreset.drift import has_drifted
+from .coreset.pool import as_pool, draw_pool, pool_coreset
 from .coreset.settings import make_settings
 from .correction.corrected import CorrectedDPP
 from .items.checks import as_quality, check_enough_quality, check_finite
@@ -21,10 +23,17 @@ from .items.indices import as_indices, as_subsets
 from .items.items import Items, as_items
 from .items.rows import Rows
 from .kdpp.spectrum import warn_low_rank
-from .kernels import RBF, KernelLike, as_kernel
+from .kernels import RBF, KernelLike, Precomputed, as_kernel
 from .support.arguments import as_count, as_shape, check_generator
 from .support.memory import require_memory
-from .support.precision import as_device, full_precision, moved, precise_device, without_gradients
+from .support.precision import (
+    as_device,
+    full_precision,
+    moved,
+    precise_device,
+    warn,
+    without_gradients,
+)
 from .support.randomness import new_generator, seeded_generator
 from .support.ranks import Ranks
 from .support.transforms import in_transform
@@ -33,13 +42,14 @@ __all__ = ["CoreDPP", "Draw"]
 
 
 class Draw(NamedTuple):
-    """What `CoreDPP.forward` returns. `DiverseTopK` gives one with leading dimensions.
+    """What `CoreDPP.forward` returns. A `sample_shape`, or `DiverseTopK`, adds leading dimensions.
 
     Attributes:
         indices: (k,) the items drawn.
         embeddings: (k, ...) their rows of the input, with its gradient.
         log_prob: The draw's log probability, for score-function training.
-        mask: (N,) ones at `indices`, with the gradient of the inclusion probabilities.
+        mask: A one for each row of the input that was drawn and a zero for each other row, with
+            the gradient of the inclusion probabilities.
     """
 
     indices: Tensor
@@ -87,6 +97,9 @@ class CoreDPP(CoresetBuffers):
         >>> dpp.sample(10).shape
         torch.Size([10, 4])
     """
+
+    # This default also serves modules that were pickled without it.
+    _warned_of_drift = False
 
     def __init__(
         self,
@@ -168,6 +181,8 @@ class CoreDPP(CoresetBuffers):
     ) -> Tensor:
         """Draw subsets: int64 of shape (*sample_shape, k), each of k distinct items.
 
+        These draws carry no gradient. To learn through a draw, call the module: see `forward`.
+
         Args:
             sample_shape: The number or shape of independent draws.
             refine: Sweeps of the exchange chain, which converges to the exact k-DPP. `log_prob`,
@@ -198,14 +213,14 @@ class CoreDPP(CoresetBuffers):
         core kernel is computed again on the present partition. Gradients then reach the cores'
         rows, the kernel's parameters and the qualities, but no other row.
         """
-        coreset = self._recompute(embeddings, quality)
+        coreset = self._recompute(self.coreset, embeddings, quality)
         return coreset.log_prob(as_subsets(subsets, self.k, self.num_items, self.device))
 
     @full_precision
     def inclusion_probs(self, embeddings: Any = None, quality: Any = None) -> Tensor:
         """(N,) float64 probability that an unrefined draw holds each item. See `log_prob`."""
         everyone = torch.arange(self.num_items, device=self.device)
-        return self._recompute(embeddings, quality).inclusion_probs(everyone)
+        return self._recompute(self.coreset, embeddings, quality).inclusion_probs(everyone)
 
     def importance_weights(self, indices: Any) -> Tensor:
         """Weights k / (N π) that make a mean over an unrefined draw unbiased for the data's mean.
@@ -218,34 +233,85 @@ class CoreDPP(CoresetBuffers):
         return moved(self.k / (self.num_items * probs), device, torch.get_default_dtype())
 
     @full_precision
+    def candidates(self, generator: torch.Generator | None = None) -> Tensor:
+        """A pool for `forward(among=...)`: a fresh random member of each part, at O(M) cost.
+
+        Within a part, an item's probability follows its stored quality squared.
+
+        Args:
+            generator: The source of randomness, on any device.
+
+        Returns:
+            (M,) int64 items, in the order of their parts.
+        """
+        check_generator(generator)
+        return draw_pool(self.coreset, generator)
+
+    @full_precision
     def forward(
-        self, embeddings: Any, quality: Any = None, *, generator: torch.Generator | None = None
+        self,
+        embeddings: Any,
+        quality: Any = None,
+        *,
+        generator: torch.Generator | None = None,
+        among: Any = None,
+        sample_shape: int | tuple[int, ...] = (),
     ) -> Draw:
-        """Draw once from the kernel of these embeddings, with gradients. Fits on first use.
+        """Draw from the kernel of these embeddings, with gradients.
 
-        `quality` holds for this call alone. With None, any from `fit` or `set_quality` is used.
+        Without `among`, pass all N rows. The first call fits the module, and later calls keep that
+        partition, so they must pass the same items in the same order. `log_prob` and `mask` pass a
+        gradient to the cores' rows, the kernel's parameters and the qualities. The call's `quality`
+        replaces any that `fit` or `set_quality` has stored.
 
-        `Draw.embeddings` passes a gradient to the rows drawn. `Draw.log_prob` and `Draw.mask` pass
-        one to the cores' rows, the kernel's parameters and the qualities.
+        With `among=dpp.candidates()`, pass only the M rows of that pool, and nothing of size N is
+        touched. The draw is the exact k-DPP of the pool's kernel, rescaled by the parts' masses.
+        `log_prob` is conditional on the pool, and every row of the pool gets a gradient. The stored
+        quality shapes the pool and the masses, and the call's `quality` multiplies it.
+
+        Args:
+            embeddings: (N, ...) rows, or (M, ...) with `among`. With `kernel="precomputed"`, the
+                square matrix among those items.
+            quality: A non-negative weight for each of those rows, for this call alone.
+            generator: The source of randomness, on any device.
+            among: (M,) one item of each part in the order of the parts, as `candidates` gives.
+            sample_shape: The number or shape of independent draws.
+
+        Returns:
+            A `Draw`, whose fields begin with `sample_shape`. Its `indices` count among all N items,
+            and its `mask` runs over the rows that were passed.
+
+        Example:
+            >>> items, encoder = torch.randn(5000, 8), torch.nn.Linear(8, 4)
+            >>> dpp = CoreDPP(k=3, seed=0).fit(encoder(items))
+            >>> pool = dpp.candidates()
+            >>> draw = dpp(encoder(items[pool]), among=pool, sample_shape=16)
+            >>> draw.indices.shape, draw.log_prob.shape, draw.mask.shape
+            (torch.Size([16, 3]), torch.Size([16]), torch.Size([16, 64]))
         """
         rows = as_rows(embeddings)
+        shape = as_shape(sample_shape)
         check_generator(generator)
-        if not self.is_fitted:
-            # Activation checkpointing replays this call without the fit, and must draw alike.
-            with torch.random.fork_rng(devices=[]):
-                self.fit(rows)
-        coreset = self._recompute(rows, quality)
-        indices = coreset.draw(1, generator)[0]
-        probs = coreset.inclusion_probs(torch.arange(self.num_items, device=self.device))
-        mask = torch.zeros_like(probs).index_fill_(0, indices, 1) + (probs - probs.detach())
-        if type(rows) is Rows and isinstance(rows.data, Tensor) and rows.data.is_floating_point():
-            drawn = rows.data.index_select(0, indices.to(rows.device))
+        count = math.prod(shape)
+        what = f"The masks of {count:,} draws among {len(rows):,} rows"
+        require_memory(16 * count * len(rows), self.device, what, "Draw fewer, or pass among=.")
+        if among is None:
+            coreset, positions = self._draw_from_all(rows, quality, count, generator)
+            indices = positions
         else:
-            home = precise_device(rows.device) if rows.dtype == torch.float64 else rows.device
-            drawn = rows.read(indices, home).view(self.k, *rows.data.shape[1:])
-        return Draw(
-            indices, drawn, coreset.log_prob(indices), mask.to(drawn.dtype).to(drawn.device)
-        )
+            whole = self.coreset
+            pool = as_pool(among, whole)
+            coreset = pool_coreset(whole, self._pool_items(rows), quality)
+            self._warn_once(coreset)
+            positions = coreset.draw(count, generator)
+            indices = pool[positions]
+
+        positions = positions.view(*shape, self.k)
+        drawn = _rows_at(rows, positions)
+        probs = coreset.inclusion_probs(torch.arange(len(rows), device=self.device))
+        mask = probs.new_zeros(*shape, len(rows)).scatter_(-1, positions, 1)
+        mask = moved(mask + (probs - probs.detach()), drawn.device, drawn.dtype)
+        return Draw(indices.view_as(positions), drawn, coreset.log_prob(positions), mask)
 
     @full_precision
     @without_gradients()
@@ -321,6 +387,7 @@ class CoreDPP(CoresetBuffers):
             items = read_for_fit(
                 embeddings, quality, RBF() if unsettled else kernel, settings, ranks
             )
+            items.warn_of_far_rows()
             blocks = settings.blocks_for(ranks.total)
             partition, cores, gram, items = (
                 build_in_blocks(items, settings, blocks, progress)
@@ -336,8 +403,45 @@ class CoreDPP(CoresetBuffers):
         self._install(coreset, items.source.dim, self.device, self.settings)
         return self
 
-    def _recompute(self, embeddings: Any, quality: Any) -> Coreset:
+    def _draw_from_all(
+        self, rows: Rows, quality: Any, count: int, generator: torch.Generator | None
+    ) -> tuple[Coreset, Tensor]:
+        """The coreset under all N `rows`, and (count, k) draws from it. The first call fits."""
+        checks_drift = self.is_fitted and not self._warned_of_drift
+        if not self.is_fitted:
+            # Activation checkpointing replays this call without the fit, and must draw alike.
+            with torch.random.fork_rng(devices=[]):
+                self.fit(rows)
         present = self.coreset
+        drifted = None
+        if checks_drift:
+            # The work below waits for the device anyway, and by then this flag is on the host.
+            drifted = has_drifted(self._items(rows, present), present).to("cpu", non_blocking=True)
+        coreset = self._recompute(present, rows, quality)
+        if drifted:
+            warn(
+                UserWarning(
+                    "These rows are no nearer their own cores than other cores, so the partition "
+                    "says nothing about them, and draws are hardly diverse. Pass the fitted items "
+                    "in the same order, or call rebuild(embeddings) first. To pick from each new "
+                    "batch, use DiverseTopK."
+                )
+            )
+            self._warned_of_drift = True
+        return coreset, coreset.draw(count, generator)
+
+    def _pool_items(self, rows: Rows) -> Items:
+        size = len(self.cores)
+        width = size if isinstance(self.kernel, Precomputed) else self.embedding_dim
+        if (len(rows), rows.dim) != (size, width):
+            raise ValueError(
+                f"With among, embeddings must have shape {(size, width)}, got "
+                f"{(len(rows), rows.dim)}. Pass the rows of those items alone, in that order and "
+                "at the width that was fitted."
+            )
+        return as_items(rows, self.kernel, self.device)
+
+    def _recompute(self, present: Coreset, embeddings: Any, quality: Any) -> Coreset:
         if embeddings is None and quality is None:
             return present
         gram, tolerance = present.core_gram, 1.0
@@ -369,3 +473,14 @@ class CoreDPP(CoresetBuffers):
         if not self._warned_of_rank and coreset.core_rank < self.k:
             warn_low_rank(coreset.core_rank, self.k)
             self._warned_of_rank = True
+
+
+def _rows_at(rows: Rows, positions: Tensor) -> Tensor:
+    """The rows at `positions`, in the shape that the user gave them and with any gradient."""
+    data = rows.data
+    if type(rows) is Rows and isinstance(data, Tensor) and data.is_floating_point():
+        drawn = data.index_select(0, positions.flatten().to(rows.device))
+    else:
+        home = precise_device(rows.device) if rows.dtype == torch.float64 else rows.device
+        drawn = rows.read(positions, home)
+    return drawn.reshape(*positions.shape, *data.shape[1:])

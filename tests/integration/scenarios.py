@@ -16,6 +16,7 @@ from torch_coredpp import (
     DiverseTopK,
     deduplicate,
     diverse_loader,
+    diverse_stream,
     diversity_loss,
     nearest_picks,
     rerank,
@@ -115,6 +116,28 @@ def weighting_losses(device):
         weights = CoreDPPBatchSampler(dpp).importance_weights(indices.to(device))
         assert weights.device.type == device.type
         torch.testing.assert_close(weights.cpu(), dpp.importance_weights(indices))
+
+
+def streaming(device):
+    rows = points(300, 6, dtype=torch.float32)
+    for held, options in [(rows.to(device), {}), (rows, {"device": device})]:
+        stream = diverse_stream(held, torch.stack, 8, keep=0.5, window=120, **options)
+        assert len(torch.stack(list(stream)).cpu().unique(dim=0)) == 150
+
+
+def learning_among_candidates(device):
+    def gradient(device):
+        dpp = CoreDPP(3, 8, seed=0).fit(points(40, 3), quality=torch.arange(40) % 3).to(device)
+        pool = dpp.candidates(rng())
+        rows = points(40, 3).to(device)[pool].requires_grad_()
+        draw = dpp(rows, rows[:, 0].exp(), among=pool, sample_shape=4)
+        assert {field.device.type for field in draw} == {device.type}
+        return torch.autograd.grad(draw.mask[:, 0].sum(), rows)[0].cpu()
+
+    torch.testing.assert_close(gradient(device), gradient(torch.device("cpu")))
+    rows = points(6, 6).to(device)
+    for law in (KDPP(rows @ rows.T, 2), DPP(rows @ rows.T)):
+        assert law.log_prob(law.expand((3,)).sample((2,))).shape == (2, 3)
 
 
 def covering_every_item(device):
@@ -271,6 +294,8 @@ WITHOUT_FLOAT64 = [without_float64, adapting, picking_in_a_model]
 SCENARIOS = [
     weighting_losses,
     covering_every_item,
+    streaming,
+    learning_among_candidates,
     covering_and_reranking,
     curating,
     curating_in_clusters,

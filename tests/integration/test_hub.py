@@ -35,6 +35,7 @@ assert load("diverse_pool", 2)(torch.randn(3, 9, 5)).sizes.sum() == 27
 import numpy; numpy.save("rows.npy", numpy.eye(3))
 assert len(load("select", load("shards", "rows.npy"), 2)) == 2
 assert torch.equal(load("embed", torch.nn.Identity(), torch.eye(3)), torch.eye(3))
+assert len(list(load("diverse_stream", torch.randn(30, 5), torch.stack, 4))) == 30
 dataset = load("with_indices", range(100))
 assert len(list(load("diverse_loader", dataset, torch.randn(100, 5), 4))) == 25
 adaptive = load("adaptive_batch_sampler", 100, 4)
@@ -49,6 +50,8 @@ def home(items):
 if __name__ == "__main__":
     data = torch.hub.load("clone", "with_indices", range(2), source="local")
     options = dict(num_workers=1, multiprocessing_context="spawn", collate_fn=home)
+    print(*torch.utils.data.DataLoader(data, 2, **options))
+    data = torch.hub.load("clone", "diverse_stream", torch.eye(2), torch.stack, 2, source="local")
     print(*torch.utils.data.DataLoader(data, 2, **options))
 """
 
@@ -65,6 +68,7 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
         "deduplicate",
         "diverse_loader",
         "diverse_pool",
+        "diverse_stream",
         "diverse_top_k",
         "embed",
         "embed_images",
@@ -81,7 +85,7 @@ def test_a_dataset_from_the_hub_reaches_spawned_workers(tmp_path):
     shutil.copytree(ROOT / "torch_coredpp", clone / "torch_coredpp")
     shutil.copy(ROOT / "hubconf.py", clone)
     (tmp_path / "train.py").write_text(IN_SPAWNED_WORKERS)
-    assert "clone" in python("train.py", cwd=tmp_path)
+    assert python("train.py", cwd=tmp_path).count("clone") == 2
 
 
 @pytest.fixture

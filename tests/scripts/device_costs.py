@@ -100,6 +100,14 @@ def a_plain_draw_waits_once_and_still_notices_a_write_through_data(rows):
     assert (other.partition[dpp.sample(50)].sort().values.diff() > 0).all()
 
 
+def the_check_for_drift_adds_no_wait(rows):
+    dpp, waits = CoreDPP(8, seed=0, device=DEVICE).fit(rows[:500]), []
+    dpp(rows[:500], sample_shape=2)
+    for dpp._warned_of_drift in (False, True):
+        waits.append(counted(partial(dpp, rows[:500], sample_shape=2, generator=rng())).waits)
+    assert waits[0] == waits[1]
+
+
 def observing_weights_and_the_layers_never_wait(rows):
     sampler, sets = AdaptiveBatchSampler(20_000, 64), rows[:80].view(4, 20, 16)
     counts = counted(
@@ -146,6 +154,7 @@ if __name__ == "__main__":
             blocks_shrink_with_the_free_memory,
             a_round_takes_many_picks,
             a_plain_draw_waits_once_and_still_notices_a_write_through_data,
+            the_check_for_drift_adds_no_wait,
             observing_weights_and_the_layers_never_wait,
             deduplicate_under_rbf_keeps_to_float32,
             tf32_does_not_change_what_the_layers_give,

@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -107,3 +110,23 @@ def test_nor_do_they_spoil_reranking(value):
     found = rerank(rows, scores, 11, diversity=0.9, kernel="rbf")
     assert (found < 3).sum() == 1
     assert len((found[found >= 3] // 10).unique()) == 10
+
+
+@pytest.mark.parametrize(("count", "dim", "scale"), [(1000, 8, 40), (3000, 32, 15)])
+@pytest.mark.parametrize("outliers", [0, 5, 12, 25, 80])
+def test_outliers_never_set_the_bandwidth_in_silence(count, dim, scale, outliers):
+    rows = points(count, dim)
+    usual = chosen(rows)
+    rows[:outliers] *= scale
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        bandwidth = CoreDPP(16, seed=0).fit(rows).kernel.bandwidth
+        select(rows, 16, method="greedy")
+        select(rows, 16, method="farthest")
+        CoreDPP(16, kernel=RBF(bandwidth)).fit(rows)
+    if bandwidth == pytest.approx(usual, rel=0.2):
+        assert not caught
+    else:
+        assert len(caught) == 2
+        offered = re.findall(r"kernel=RBF\((.*?)\)", str(caught[0].message))
+        assert list(map(float, offered)) == pytest.approx([bandwidth, usual], rel=0.2)

@@ -75,7 +75,8 @@ class DiverseTrainer(transformers.Trainer):
         if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
             raise TypeError(
                 f"DiverseTrainer needs a train_dataset with a length and indices, got "
-                f"{type(dataset).__name__}. Load it without streaming."
+                f"{type(dataset).__name__}. Load it without streaming, or give a plain "
+                "Trainer the dataset wrapped in torch_coredpp.diverse_stream."
             )
         columns = _column_names(dataset)
         if self.embedding_column not in columns:

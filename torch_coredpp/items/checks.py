@@ -13,7 +13,7 @@ from .convert import as_tensor
 from .rows import Rows
 
 # Squares of squares of these must stay finite in float64.
-_LARGEST_VALUE = 1e60
+LARGEST_VALUE = 1e60
 # In fewer columns, the origin is an ordinary point.
 _FEWEST_DENSE_COLUMNS = 16
 # Zero rows are central or remote, so they come early.
@@ -50,10 +50,10 @@ def column_ranges(rows: Rows, name: str) -> Tensor:
 
 def check_magnitude(peak: float, name: str) -> None:
     """Refuse values whose products would overflow."""
-    if peak > _LARGEST_VALUE:
+    if peak > LARGEST_VALUE:
         raise ValueError(
             f"Found a value of {peak:.3g} in {name}, too large to work with. "
-            f"Rescale them to below {_LARGEST_VALUE:g}."
+            f"Rescale them to below {LARGEST_VALUE:g}."
         )
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import statistics
-from collections.abc import Iterable, Sized
+from collections.abc import Callable, Iterable, Sized
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,7 @@ def _convert(values: Any, name: str) -> Any:
         if column_names(values):
             return join_columns(values, name)
         raise TypeError(
-            f"Could not read {name} as numbers: {_odd_row(values) or error}. Pass a tensor, array, "
+            f"Could not read {name} as numbers: {odd_row(values) or error}. Pass a tensor, array, "
             "table or list of numbers, with no row missing and all of equal length."
         ) from error
     return (
@@ -118,7 +118,7 @@ def _at_once(values: Any) -> Any:
     return values
 
 
-def _odd_row(values: Any) -> str | None:
+def odd_row(values: Any, describe: Callable[[int], str] = "row {}".format) -> str | None:
     """What is wrong with the first row that is missing, or not as long as most."""
     if not isinstance(values, Sized) or not isinstance(values, Iterable):
         return None
@@ -134,7 +134,7 @@ def _odd_row(values: Any) -> str | None:
     for position, length in enumerate(lengths):
         if length != usual:
             fault = f"has {length} values where most have {usual}" if length else "is missing"
-            return f"row {position} {fault}"
+            return f"{describe(position)} {fault}"
     return None
 
 

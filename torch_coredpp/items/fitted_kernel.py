@@ -110,11 +110,13 @@ class FittedRBF(FittedKernel):
         shifted: Whether points are measured from `middle`, which costs a copy of every block.
         widest: The bandwidth before any narrowing, or None if the user fixed it. 0 stands for a
             sample in which all rows were alike.
+        without_far_rows: If a few far rows have set `widest`, what it would be without them.
     """
 
     shifted: bool
     bandwidth: float
     widest: float | None
+    without_far_rows: float | None = None
     offset: ClassVar[float] = 1.0
     least_value: ClassVar[float] = 1.01 * math.exp(_LOWEST_EXPONENT)
 

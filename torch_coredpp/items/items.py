@@ -17,7 +17,7 @@ from ..support.arguments import check_k
 from ..support.memory import require_memory
 from ..support.numerics import gaussian, gaussian_gram, squared_distances, unit_rows
 from ..support.pickling import pickled_as
-from ..support.precision import TINY, moved
+from ..support.precision import TINY, moved, warn
 from ..support.ranks import Ranks
 from .checks import (
     check_enough_quality,
@@ -185,6 +185,20 @@ class Items:
             return self
         return replace(self, fitted_kernel=replace(self.fitted, widest=None))
 
+    def warn_of_far_rows(self) -> None:
+        """Tell the user if a few far rows have set the bandwidth, since they may be outliers."""
+        fitted = self.fitted
+        if not isinstance(fitted, FittedRBF) or not fitted.without_far_rows:
+            return
+        warn(
+            UserWarning(
+                "A few rows lie far from all the others. The default bandwidth takes the others "
+                "for near copies, so the far rows will be chosen far more often. If that is right, "
+                f"pass kernel=RBF({fitted.widest:.3g}) to say so. If the far rows are outliers, "
+                f"drop them, or pass kernel=RBF({fitted.without_far_rows:.3g})."
+            )
+        )
+
     @property
     def has_free_bandwidth(self) -> bool:
         """Whether the kernel is an RBF whose bandwidth is ours to narrow."""
@@ -253,17 +267,18 @@ def _fit_rbf(
     origin = shifted * middle
     dtype = _precision(sample - origin, distances, ranges, _reach(ranges - origin.cpu()))
     widest = None
+    without_far_rows = None
     if asked is None:
         probes = bandwidths.fixed_sample(items.ranks.total, bandwidths.PROBE_SIZE)
         positions, local = items.ranks.localise(probes)
         radii = middle.new_zeros(len(probes))
         radii[positions] = bandwidths.radii_from(middle, items.read, local)
         radii = items.ranks.reduce(radii)
-        widest = widening * bandwidths.natural_bandwidth(distances, radii, middle)
-    dtype, shifted, width, widest = items.ranks.first(
-        (dtype, shifted, asked or widest or 1.0, widest)
-    )
-    return FittedRBF(dtype, len(middle), middle.unsqueeze(0), shifted, width, widest)
+        natural, without_far_rows = bandwidths.natural_bandwidth(distances, radii, middle)
+        widest = widening * natural
+    fitted = (shifted, asked or widest or 1.0, widest, without_far_rows)
+    dtype, fitted = items.ranks.first((dtype, fitted))
+    return FittedRBF(dtype, len(middle), middle.unsqueeze(0), *fitted)
 
 
 def _fit_dot(items: Items, sample: Tensor, ranges: Tensor, unit: bool) -> FittedDot:

@@ -165,7 +165,7 @@ def _check_indexed(dataset: Any) -> None:
     if not indexed or isinstance(dataset, IterableDataset):
         raise TypeError(
             f"dataset must have a length and take indices, got {type(dataset).__name__}. Pass a "
-            "map-style dataset, not a stream or a loader."
+            "map-style dataset, not a loader. For a stream, use diverse_stream."
         )
 
 

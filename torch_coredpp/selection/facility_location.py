@@ -112,6 +112,15 @@ class FacilityLocation(Method):
         return Coverage(offers, by_target, masses, covered, batch.weights == 0, batch.exact)
 
 
+class QuickFacilityLocation(FacilityLocation):
+    """Turns to clusters as soon as they are the quicker, for a caller that selects all the time."""
+
+    def choose(self, problem: Problem, k: int) -> Picks:
+        if len(problem) <= SWITCHES.quick_exact_items:
+            return self.solve_anywhere(problem, k)
+        return self.approximate(problem, k)
+
+
 class Coverage:
     """Facility location on a batch of small problems.
 

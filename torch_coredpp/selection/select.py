@@ -18,14 +18,15 @@ from ..clusters.neighbours import nearest_items
 from ..items.checks import check_enough_quality, warn_of_zero_rows
 from ..items.data_set import DataSet, home_of, working_ranks
 from ..items.indices import as_classes, as_given, as_indices
-from ..kernels import KernelLike, as_kernel
+from ..kernels import RBF, KernelLike, as_kernel
 from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
 from ..support.numerics import add_rows, where_true
 from ..support.precision import TINY, full_precision, upload
 from ..support.randomness import new_generator, seeded_generator, uniform
+from ..support.ranks import Ranks
 from ..support.switches import SWITCHES
-from .facility_location import FacilityLocation
+from .facility_location import FacilityLocation, QuickFacilityLocation
 from .in_clusters import batch_pairs
 from .k_center import KCenter
 from .logdet import LogDeterminant, warn_of_low_rank
@@ -34,7 +35,7 @@ from .quotas import choose_by_class, interleave, quotas_for
 from .sample import Sample
 from .target import cover_target
 
-_METHODS: dict[str, Method] = {
+METHODS: dict[str, Method] = {
     "sample": Sample(),
     "greedy": LogDeterminant(),
     "representative": FacilityLocation(),
@@ -100,7 +101,7 @@ def select(
     home = home_of(embeddings)
     ranks = working_ranks(group, device, home)
     with ranks.together():
-        solver = _METHODS[as_choice(method, "method", list(_METHODS))]
+        solver = METHODS[as_choice(method, "method", list(METHODS))]
         _check_options(k, method, labels, target)
         seed = None if seed is None else as_seed(seed)
         seed = ranks.first((seed or 0) if solver.ordered else new_generator(seed).initial_seed())
@@ -129,6 +130,8 @@ def select(
 
         # With a target, `own` says where each embedding lies among the rows of both sets.
         items, own, targets = data.prepare(solver.widening)
+        if solver.uses_determinant:
+            items.warn_of_far_rows()
         eligible = where_true(weights > 0)
         problem = Problem(items, own[eligible], weights[eligible], own[given], seed)
         problem = replace(problem, exact=bool(exact), progress=progress and ranks.rank == 0)
@@ -176,6 +179,18 @@ def nearest_picks(
     nearest = nearest_items(items, everyone, picks)[1]
     own = torch.arange(len(picks), device=ranks.device)
     return nearest.scatter_reduce_(0, picks, own, "amin", include_self=False).to(home)
+
+
+@full_precision
+@torch.no_grad()
+def select_quickly(rows: Tensor, k: int, method: str, seed: int) -> Tensor:
+    """`select` for a window of a stream, where "representative" is exact only for few rows."""
+    solver = QuickFacilityLocation() if method == "representative" else METHODS[method]
+    data = DataSet(Ranks(None, rows.device), rows, RBF())
+    items, everyone, no_targets = data.prepare(solver.widening)
+    weights = torch.ones_like(everyone, dtype=torch.float64)
+    problem = Problem(items, everyone, weights, everyone[:0], seed)
+    return _choose(problem, solver, None, [k], no_targets, by_mapping=False)
 
 
 def _choose(

@@ -7,6 +7,7 @@ then narrowed until k items can differ. The cost does not depend on N.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +38,13 @@ _FEWEST_DISTINCT = 32
 _SIGNIFICANT_EIGENVALUE = 1e-6
 # A factor of a million, as between distinct items and their near copies.
 MOST_HALVINGS = 20
+
+
+class NaturalBandwidth(NamedTuple):
+    """The bandwidth, and where a few far rows have set it, what it would be without them."""
+
+    value: float
+    without_far_rows: float | None = None
 
 
 def fixed_sample(count: int, size: int = SAMPLE_SIZE) -> Tensor:
@@ -80,15 +88,15 @@ def bandwidth_of(rows: Tensor) -> float:
     sample = read(fixed_sample(len(rows)))
     centre = central_row(sample)
     radii = radii_from(centre, read, fixed_sample(len(rows), PROBE_SIZE))
-    return natural_bandwidth(distinct_distances(sample), radii, centre)
+    return natural_bandwidth(distinct_distances(sample), radii, centre).value
 
 
-def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> float:
+def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> NaturalBandwidth:
     """The bandwidth from a sample's `distinct_distances`, and the `radii_from` its `centre`."""
     median, radii = _median_bandwidth(distances), radii.cpu().sort().values
     if len(distances) < _FEWEST_DISTINCT and radii[len(radii) // 2] == 0 < radii[-1]:
         # Exact copies have left the sample too few rows to outvote an outlier.
-        return _spread_bandwidth(radii[radii > 0])
+        return NaturalBandwidth(_spread_bandwidth(radii[radii > 0]))
     edges = 1.8 * median * 2 ** (torch.arange(128, dtype=radii.dtype, device="cpu") / 2)
     distant, beyond = (
         len(radii) - torch.searchsorted(radii, edges * factor, right=True)
@@ -97,12 +105,15 @@ def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> float
     enough = max(_FEWEST_DISTANT, _LEAST_DISTANT_SHARE * len(radii))
     gaps = (beyond >= enough) & (beyond >= _SHARE_BEYOND_GAP * distant)
     if not gaps.any():
-        return median
-    count = int(beyond[gaps][0])
+        return NaturalBandwidth(median)
+    far_radii = radii[-int(beyond[gaps][0]) :]
+    if len(far_radii) >= _MOST_JUNK * len(radii):
+        return NaturalBandwidth(_spread_bandwidth(far_radii))
     usual_length = float(torch.linalg.vector_norm(centre)) + median
-    if count < _MOST_JUNK * len(radii) and _looks_like_junk(radii[-count:], usual_length):
-        return median
-    return _spread_bandwidth(radii[-count:])
+    if _looks_like_junk(far_radii, usual_length):
+        return NaturalBandwidth(median)
+    # Outliers around ordinary data look just like ordinary data around a mass of near copies.
+    return NaturalBandwidth(_spread_bandwidth(far_radii), without_far_rows=median)
 
 
 def _looks_like_junk(radii: Tensor, usual_length: float) -> bool:

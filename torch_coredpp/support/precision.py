@@ -3,11 +3,12 @@
 Autocast and TF32 keep 8 to 11 bits, too few to tell near copies apart or to factor a kernel.
 """
 
+import collections
 import contextlib
 import functools
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableSequence
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -26,7 +27,11 @@ AUTOCAST_DEVICES = tuple(
     )
 )
 # The outermost public call holds them, and issues them as it returns.
-_DEFERRED: ContextVar[list[Warning] | None] = ContextVar("deferred warnings", default=None)
+_DEFERRED: ContextVar[MutableSequence[Warning] | None] = ContextVar(
+    "deferred warnings", default=None
+)
+# It holds nothing, so whatever is deferred to it is dropped.
+_DROPPED: MutableSequence[Warning] = collections.deque(maxlen=0)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -176,17 +181,31 @@ _TRUE_PRODUCTS = _TrueProducts()
 
 
 def warn(warning: Warning) -> None:
-    """Issue `warning`, or leave it to the public call that is running."""
-    if (deferred := _DEFERRED.get()) is None:
+    """Issue `warning`, or leave it to the public call that is running.
+
+    One that the user has turned into an error is raised at once, before the call changes anything.
+    """
+    deferred = _DEFERRED.get()
+    if deferred is None:
         warnings.warn(warning, stacklevel=2)
+    elif deferred is not _DROPPED and _is_an_error(warning):
+        raise warning
     else:
         deferred.append(warning)
+
+
+def _is_an_error(warning: Warning) -> bool:
+    """Whether the filters raise `warning`, wherever it is issued."""
+    for action, message, category, module, line in warnings.filters:
+        if isinstance(warning, category) and (message is None or message.match(str(warning))):
+            return action == "error" and module is None and line == 0
+    return False
 
 
 @contextlib.contextmanager
 def warnings_suppressed() -> Iterator[None]:
     """Drop the warnings of work that the user did not ask for."""
-    token = _DEFERRED.set([])
+    token = _DEFERRED.set(_DROPPED)
     try:
         yield
     finally:

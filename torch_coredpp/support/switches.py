@@ -13,6 +13,9 @@ class Switches:
 
     # Facility location is exact up to this many candidates × targets: 1 GiB in float32.
     facility_location_pairs: int = 1 << 28
+    # In a stream's windows it is exact up to this many items. At twice as many, clusters take
+    # about half the time.
+    quick_exact_items: int = 2048
     # k-center is exact up to this N × k × (d + 32). The 32 stands for the handling of a pair.
     # There it takes a few seconds, and under twice what clusters take.
     k_center_work: int = 3 << 36
