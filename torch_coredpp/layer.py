@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from .items.sets import SetKernel, batch_shape, rows_at
 from .kernels import RBF, KernelLike, as_kernel, kind_of
 from .module import Draw
-from .selection.greedy import greedy, rows_in
+from .selection.greedy import RowsOf, greedy, rows_in
 from .selection.logdet import Residuals
 from .support.arguments import as_choice, as_count, check_generator
 from .support.numerics import running_sum
@@ -115,6 +115,36 @@ class _Choice(NamedTuple):
         return picked
 
 
+class _CopiesLast:
+    """The gains of `Residuals`, lowered for an item that is nearer to a pick than the ridge.
+
+    Once the picks span the kernel, as they soon do in few columns, every residual is mere ridge and
+    cannot tell a copy of a pick from a new item. The distance to the nearest pick still can.
+
+    Attributes:
+        penalties: (B, 1, n) what is added to the gains in each step. It is 0 for most items.
+    """
+
+    def __init__(self, inner: Residuals, diagonal: Tensor, ridge: Tensor, repulsion: float) -> None:
+        self._inner = inner
+        self._diagonal = diagonal
+        self._ridge = ridge
+        self._rounding = torch.finfo(ridge.dtype).eps * diagonal.clamp_min(_LEAST_DIAGONAL)
+        self._repulsion = repulsion
+        self.penalties = [torch.zeros_like(diagonal)]
+        self.rows_of: RowsOf = inner.rows_of
+
+    def gains(self) -> Tensor:
+        return self._inner.gains() + self.penalties[-1]
+
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        row = self.rows_of(picks)
+        distances = torch.add(self._diagonal + self._diagonal.gather(2, picks), row, alpha=-2)
+        penalty = (distances.maximum(self._rounding) / self._ridge).log() * self._repulsion
+        self.penalties.append(penalty.minimum(self.penalties[-1]))
+        return self._inner.add_row(picks, gains, row)
+
+
 class _Picker(nn.Module):
     """What the two layers share: reading a batch of sets, and picking from each."""
 
@@ -197,10 +227,14 @@ class _Picker(nn.Module):
                 noise = uniform((k, *logits.shape), generator, logits.device, logits.dtype)
                 noise = -(-noise.log()).clamp_min(1e-30).log()
             rows_of = kernel.rows if whole is None else rows_in(whole)
-            objective = Residuals(rows_of, residuals, logits, ridge / 2, k, self.repulsion, noise)
+            residual_gains = Residuals(
+                rows_of, residuals, logits, ridge / 2, k, self.repulsion, noise
+            )
+            objective = _CopiesLast(residual_gains, kernel.diagonal, ridge, self.repulsion)
             picks = greedy(objective, k).positions
         explained = _explained_before_each_step(kernel, picks.unsqueeze(1), residuals)
         logs = logits + self.repulsion * torch.maximum(residuals - explained, ridge / 2).log()
+        logs = logs + torch.cat(objective.penalties[:k], 1)
         steps = torch.arange(k, device=logits.device)
         turns = torch.full_like(sets.logits, k, dtype=torch.long)
         turns = turns.scatter(1, picks, steps.expand_as(picks))

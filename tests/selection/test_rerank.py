@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.metrics import pairwise
 
-from torch_coredpp import rerank
+from torch_coredpp import LowRankWarning, rerank
 from torch_coredpp.kernels import RBF, Cosine
 
 from ..oracles import naive_greedy, points, rbf
@@ -112,10 +114,15 @@ def test_ruled_out_candidates_come_last_and_affect_nothing(diversity, kernel):
     assert rerank(*spoilt, 2, mask=torch.zeros(40), **options).tolist() == [0, 1]
 
 
+def warned_if(condition):
+    return pytest.warns(LowRankWarning, match="lower k") if condition else contextlib.nullcontext()
+
+
 @pytest.mark.parametrize("rows", [ROWS[:, :2].float(), torch.ones(40, 3), torch.zeros(40, 3)])
 @pytest.mark.parametrize("kernel", ["cosine", "linear", "rbf"])
 def test_beyond_the_rank_no_pick_repeats(rows, kernel):
-    found = rerank(rows, SCORES, 99, kernel=kernel)
+    with warned_if(kernel != "rbf"):
+        found = rerank(rows, SCORES, 99, kernel=kernel)
     assert sorted(found.tolist()) == list(range(40))
     # A few rows in a plane are so nearly parallel as to be copies, and come last.
     assert kernel != "cosine" or (SCORES[found[2:36]].diff() < 0).all()
@@ -139,7 +146,8 @@ def test_a_pinned_score_comes_first_and_flattens_nothing():
 def test_exact_copies_of_a_pick_come_last(kernel, diversity):
     rows, scores = ROWS.float(), SCORES.clone()
     rows[1:3], scores[:3] = rows[0], 50
-    found = rerank(rows, scores, 40, diversity=diversity, kernel=kernel)
+    with warned_if(kernel != "rbf"):
+        found = rerank(rows, scores, 40, diversity=diversity, kernel=kernel)
     assert found[[0, -2, -1]].tolist() == [0, 1, 2]
 
 
@@ -156,7 +164,8 @@ def test_nothing_to_rank_gives_nothing():
 
 @pytest.mark.parametrize("k", [2, 30])
 def test_it_waits_for_the_device_once(k):
-    assert synchronisations(lambda: rerank(ROWS, SCORES, k, mask=SCORES > -1)) == 1
+    with warned_if(k > ROWS.shape[1]):
+        assert synchronisations(lambda: rerank(ROWS, SCORES, k, mask=SCORES > -1)) == 1
 
 
 @pytest.mark.parametrize(

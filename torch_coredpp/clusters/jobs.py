@@ -45,6 +45,17 @@ def scan(
     return items.ranks.reduce(values.new_zeros(len(index)).index_put_((positions,), values))
 
 
+def distance_error(items: Items, index: Tensor) -> float:
+    """A bound on the rounding in the squared distances among the items at `index`."""
+    lengths = scan(
+        items,
+        index,
+        lambda local: torch.linalg.vector_norm(items.points(local), dim=1),
+        torch.float64,
+    )
+    return items.fitted.distance_error(float(lengths.max()) ** 2)
+
+
 def run_jobs(
     items: Items, jobs: Iterable[tuple[Tensor, Job]], work: Callable[[Tensor, Job], Result]
 ) -> Iterator[tuple[Job, Result]]:

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..support.numerics import nearest, smallest, squared_distances
+from ..support.numerics import nearest, smallest, squared_distances, where_true
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from ..support.switches import SWITCHES
-from .jobs import Result, joined, rows_per_load, run_jobs
+from .jobs import Result, distance_error, joined, rows_per_load, run_jobs
 from .kmeans import lloyd
 from .tree import Clusters
 
@@ -171,6 +171,31 @@ def nearest_items(
 
     distances, positions = search(items, queries, base, cheapest, exhaustive=exhaustive)
     return distances.squeeze(1), positions.squeeze(1)
+
+
+def surely_nearest(items: Items, queries: Tensor, base: Tensor) -> Tensor:
+    """The positions of `nearest_items`, found again in float64 where rounding could decide them."""
+    fitted = items.fitted
+    if fitted.dtype == torch.float64:
+        return nearest_items(items, queries, base)[1]
+
+    def two_nearest(points: Tensor, others: Tensor, _: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        return nearest(points, others, count, least=_two_smallest)
+
+    distances, positions = search(items, queries, base, two_nearest, 2)
+    error = distance_error(items, torch.cat([queries, base]))
+    doubtful = where_true(distances[:, 1] - distances[:, 0] <= 2 * error)
+    best = positions[:, 0].clone()
+    if len(doubtful):
+        best[doubtful] = nearest_items(items.in_float64(), queries[doubtful], base)[1]
+    return best
+
+
+def _two_smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`smallest` for one or two, without the second's position, which `topk` is slow to find."""
+    least, position = smallest(values, 1)
+    second = values.scatter_(-1, position, math.inf).amin(-1, keepdim=True)
+    return torch.cat([least, second], -1)[..., :count], position.expand(-1, count)
 
 
 def _nearby_tiles(

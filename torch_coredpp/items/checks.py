@@ -18,6 +18,7 @@ LARGEST_VALUE = 1e60
 _FEWEST_DENSE_COLUMNS = 16
 # Zero rows are central or remote, so they come early.
 _MOST_PICKS_CHECKED = 1 << 14
+_VALUES_SHOWN = 4
 _NOT_A_KERNEL = (
     "A kernel is symmetric and positive semidefinite, like x @ x.T. Distances are not kernels: "
     "pass the embeddings with kernel='rbf' instead."
@@ -46,6 +47,20 @@ def column_ranges(rows: Rows, name: str) -> Tensor:
                 f"{rows.describe(block.start + _first(bad))}. Drop or repair such rows."
             )
     return ranges
+
+
+def check_kernel_values(values: Tensor, a: Tensor, b: Tensor) -> None:
+    """Refuse NaN or infinity in the (..., n, m) kernel between `a` and `b`, and show the rows."""
+    is_finite = values.detach().isfinite()
+    if is_finite.all():
+        return
+    *batch, down, across = (~is_finite).nonzero()[0].tolist()
+    first = a[(*batch, down)][:_VALUES_SHOWN].tolist()
+    second = b[(*batch, across)][:_VALUES_SHOWN].tolist()
+    raise ValueError(
+        f"The kernel gave NaN or infinity for the rows that begin {first} and {second}. Drop such "
+        "rows, or mend the kernel or its parameters."
+    )
 
 
 def check_magnitude(peak: float, name: str) -> None:

@@ -15,11 +15,15 @@ from ..kernels import Kernel
 from ..support.numerics import gaussian, nearest, squared_distances, unit_rows
 from ..support.pickling import pickled_as
 from ..support.precision import moved, precise_device
+from .checks import check_kernel_values
 from .convert import as_tensor
 from .rows import Rows
 
 # Smaller kernel values make subnormal products, which some processors handle very slowly.
 _LOWEST_EXPONENT = -35.0
+# A squared distance is a sum of three terms, each up to four times a point's squared length once
+# the points are shifted. With the rounding of the points themselves, that makes so many epsilons.
+_EPSILONS_IN_A_DISTANCE = 16
 # A callable gives its diagonal only as part of a block, which is kept this small.
 _DIAGONAL_BLOCK = 128
 # torch 2.4 cannot compile vmap, and this is the oldest that was seen to.
@@ -68,6 +72,14 @@ class FittedKernel:
     def distances(self, a: Tensor, b: Tensor) -> Tensor:
         """(..., n, m) squared distances: between the rows under RBF, else in feature space."""
         return squared_distances(a, b)
+
+    def distance_error(self, squared_length: float) -> float:
+        """A bound on the rounding in `distances` between points of at most `squared_length`.
+
+        The errors of a sum's terms partly cancel, so they grow with the root of the width.
+        """
+        epsilon = torch.finfo(self.dtype).eps
+        return _EPSILONS_IN_A_DISTANCE * math.sqrt(self.width) * epsilon * squared_length
 
     def nearest(self, a: Tensor, b: Tensor, count: int | None = None) -> tuple[Tensor, Tensor]:
         """The `distances` from each of `a` to the nearest, or `count` nearest, `b`, and which."""
@@ -199,7 +211,9 @@ class FittedCustom(FittedKernel):
         return torch.cat([features, rest.unsqueeze(1)], 1).unflatten(0, points.shape[:-1])
 
     def block(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.function(a, b)
+        values = self.function(a, b)
+        check_kernel_values(values, a, b)
+        return values
 
     def diagonal(self, points: Tensor) -> Tensor:
         return kernel_diagonal(self.function, points.flatten(0, -2)).view(points.shape[:-1])

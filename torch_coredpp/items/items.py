@@ -14,14 +14,14 @@ from torch import Tensor
 from ..kernels import RBF, Cosine, Kernel, Linear, Precomputed
 from ..support import bandwidth as bandwidths
 from ..support.arguments import check_k
-from ..support.memory import require_memory
+from ..support.memory import block_slices, require_memory
 from ..support.numerics import gaussian, gaussian_gram, squared_distances, unit_rows
 from ..support.pickling import pickled_as
 from ..support.precision import TINY, moved, warn
 from ..support.ranks import Ranks
 from .checks import (
     check_enough_quality,
-    check_finite,
+    check_kernel_values,
     check_magnitude,
     check_precomputed,
     check_spectrum,
@@ -38,6 +38,7 @@ from .fitted_kernel import (
     FittedRBF,
     MatrixLookup,
     UserKernel,
+    kernel_diagonal,
 )
 from .rows import ChosenRows, Rows
 
@@ -112,7 +113,7 @@ class Items:
             if math.isfinite(gram.detach().sum()):
                 return gram
         gram = self.kernel(rows, rows)
-        check_finite(Rows(gram), "the kernel's values")
+        check_kernel_values(gram, rows, rows)
         check_symmetric(gram.detach(), gram.detach().mT, self.tolerance)
         return (gram + gram.mT) / 2
 
@@ -252,6 +253,7 @@ def fit_kernel(items: Items, k: int, quality: Tensor | None = None, widening: fl
     elif isinstance(kernel, Cosine | Linear):
         fitted = _fit_dot(items, sample, ranges, isinstance(kernel, Cosine))
     else:
+        _check_diagonal(items)
         fitted = _fit_custom(items, sample)
     return replace(items, kernel=kernel, fitted_kernel=fitted, quality=quality, weights=weights)
 
@@ -285,6 +287,20 @@ def _fit_dot(items: Items, sample: Tensor, ranges: Tensor, unit: bool) -> Fitted
     points, reach = (unit_rows(sample), 1.0) if unit else (sample, _reach(ranges))
     dtype = _precision(points, bandwidths.distinct_distances(points), ranges, reach)
     return FittedDot(items.ranks.first(dtype), sample.shape[1], points.mean(0, keepdim=True), unit)
+
+
+def _check_diagonal(items: Items) -> None:
+    """Name the first row for which a user's kernel is undefined, as Tanimoto's is for zeros."""
+    if isinstance(items.kernel, MatrixLookup):
+        return
+    for block in block_slices(len(items), items.rows.dim, items.device):
+        is_bad = ~kernel_diagonal(items.kernel, items.read(block)).isfinite()
+        if is_bad.any():
+            row = items.source.describe(block.start + int(is_bad.nonzero()[0]))
+            raise ValueError(
+                f"The kernel gave NaN or infinity for {row} with itself. Drop such rows, or mend "
+                "the kernel or its parameters."
+            )
 
 
 def _fit_custom(items: Items, sample: Tensor) -> FittedCustom:

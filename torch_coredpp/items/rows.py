@@ -49,6 +49,14 @@ class Rows:
     def __len__(self) -> int:
         return self.data.shape[0]
 
+    @property
+    def epsilon(self) -> float:
+        """The relative spacing of the values that the user's own type can hold. 0 for integers."""
+        dtype = self.data.dtype
+        if isinstance(dtype, torch.dtype):
+            return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
+        return float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0
+
     def read(self, index: Tensor | slice, device: torch.device) -> Tensor:
         """The (*index.shape, dim) rows at `index`. They may share memory with the user's."""
         if isinstance(index, slice):
@@ -143,6 +151,11 @@ class JoinedRows(Rows):
 
     def __len__(self) -> int:
         return len(self._first) + len(self._second)
+
+    @property
+    def epsilon(self) -> float:
+        """That of the coarser set."""
+        return max(self._first.epsilon, self._second.epsilon)
 
     def _cut(self, index: slice) -> Any:
         return self._take(torch.arange(*index.indices(len(self)), device=self.device))

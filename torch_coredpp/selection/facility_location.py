@@ -8,6 +8,7 @@ are the rows of `target`, with w = 1 and the squared qualities as a. The greedy 
 """
 
 import math
+from collections.abc import Container
 from dataclasses import replace
 
 import torch
@@ -17,7 +18,7 @@ from ..clusters.jobs import scan
 from ..clusters.neighbours import search
 from ..items.fitted_kernel import FittedKernel
 from ..support.memory import block_slices, fits_in_memory
-from ..support.numerics import smallest
+from ..support.numerics import smallest, where_true
 from ..support.switches import SWITCHES
 from .greedy import LazyObjective, Objective, Picks, lazy_greedy, rows_in, unopposed
 from .partitioned import two_round_greedy
@@ -91,7 +92,9 @@ class FacilityLocation(Method):
         problem = problem.in_float64_if_small(
             sizes.candidates * sizes.targets * (sizes.width + 512)
         )
-        objective = _LazyCoverage(problem, holds_offers=self.is_affordable(sizes, k))
+        # The limit on pairs is one on memory too, and float64 takes twice as much.
+        float32_pairs = sizes.candidates * sizes.targets * problem.items.fitted.dtype.itemsize // 4
+        objective = _LazyCoverage(problem, float32_pairs <= SWITCHES.facility_location_pairs)
         with problem.bar(k, "pick") as bar:
             return lazy_greedy(objective, k, problem.items.ranks, bar.update)
 
@@ -109,7 +112,30 @@ class FacilityLocation(Method):
             offers = offers_of(fitted, points, targets, batch.weights.mT)
             by_target = offers.mT.contiguous()
         masses, covered = batch.masses.to(offers.dtype), batch.served.to(offers.dtype)
-        return Coverage(offers, by_target, masses, covered, batch.weights == 0, batch.exact)
+        refreshes = _steps_to_refresh(batch, offers.dtype)
+        masked = batch.weights == 0
+        return Coverage(offers, by_target, masses, covered, masked, batch.exact, refreshes)
+
+
+def _steps_to_refresh(batch: ClusterBatch, dtype: torch.dtype) -> set[int]:
+    """The steps at which gains that are kept up by subtraction would have lost half their digits.
+
+    The heaviest targets are served first. What they once added to a gain then leaves a rounding
+    error behind, which would drown the gains from much lighter targets. To serve h of them takes h
+    steps, and a few more for picks that lie between them, so refreshes follow at growing intervals.
+    """
+    half_the_digits = torch.finfo(dtype).eps ** -0.5
+    if batch.mass_range <= half_the_digits:
+        return set()
+    masses = batch.masses.squeeze(1).sort(descending=True).values
+    levels = ((masses[:, :1] / masses).log() / math.log(half_the_digits)).floor()
+    falls = (levels.diff() > 0) & (masses[:, 1:] > 0)
+    heavy_counts = (where_true(falls.any(0)) + 1).tolist()
+    return {
+        count + (1 << power) // 2
+        for count in heavy_counts
+        for power in range(count.bit_length() + 1)
+    }
 
 
 class QuickFacilityLocation(FacilityLocation):
@@ -131,6 +157,7 @@ class Coverage:
         masked: (B, 1, n) true for what is no candidate.
         exact: If not, a step updates the gains from only a fixed number of the targets that changed
             most. The rest wait, so a promised gain may be a little too high.
+        refreshes: Steps at which all gains are computed afresh, even so.
     """
 
     def __init__(
@@ -141,7 +168,9 @@ class Coverage:
         covered: Tensor,
         masked: Tensor,
         exact: bool,
+        refreshes: Container[int] = (),
     ) -> None:
+        self._refreshes = refreshes
         self._offers = offers
         self.rows_of = rows_in(offers)
         self._targets_rows = rows_in(by_target)
@@ -154,7 +183,7 @@ class Coverage:
         """They may all be off by one constant, which changes no pick."""
         count, size, targets = self._offers.shape
         room = int(_SPARE_ROOM * targets / max(self._step, 1)) + 2
-        if self._exact or room > targets * 2 // 3:
+        if self._exact or room > targets * 2 // 3 or self._step in self._refreshes:
             blocks = block_slices(count, size * targets, self._offers.device)
             fresh = [gain(self._offers[b], self._covered[b], self._masses[b]) for b in blocks]
             self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)

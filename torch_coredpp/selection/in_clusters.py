@@ -164,6 +164,7 @@ class ClusterRuns:
             served=None if problem.served is None else problem.served[positions],
             are_classes=self._are_classes,
             exact=self._exact,
+            mass_range=problem.mass_range if self._method.adds_weights else 1.0,
             generator=seeded_generator(problem.seed, len(problem), job.numbers[0]),
         )
 

@@ -13,6 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..clusters.jobs import distance_error
 from ..clusters.neighbours import is_exhaustive, nearest_items
 from ..support.memory import block_slices
 from ..support.numerics import where_true
@@ -28,15 +29,29 @@ _WORST_SERVED_SHARE = 0.25
 _WORST_SERVED_PER_PICK = 5
 # A distance must fall below this share of what the search found, or it is only rounded otherwise.
 _CLEARLY_NEARER = 0.999
+# float32 serves if its rounding could change no pick's gain by more than this share.
+_GAIN_TOLERANCE = 0.01
 
 
-def gain(weights: Tensor, nearest_distances: Tensor) -> Tensor:
+def gain(weights: Tensor, nearest_distances: Tensor | float) -> Tensor:
     """Each candidate's weight times its squared distance from the nearest pick."""
     return weights * nearest_distances
 
 
 class KCenter(Method):
     """Adds, in turn, the item whose distance from the picks, times its quality, is largest."""
+
+    def pick(self, problem: Problem, k: int) -> Tensor:
+        """It picks again in float64 if the gains have come down to float32's rounding."""
+        positions, gains = self.choose(self.with_given(problem), k)
+        items = problem.items
+        if items.fitted.dtype == torch.float64:
+            return positions
+        error = distance_error(items, torch.cat([problem.candidates, problem.given]))
+        is_clear = gain(problem.weights.max(), error) <= _GAIN_TOLERANCE * gains.min()
+        if items.ranks.first(bool(is_clear)):
+            return positions
+        return self.pick(replace(problem, items=items.in_float64()), k)
 
     def with_given(self, problem: Problem) -> Problem:
         """`served` is each candidate's squared distance from the nearest given item found."""

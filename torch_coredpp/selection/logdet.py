@@ -126,7 +126,12 @@ class Residuals:
         return gains if self._noise is None else gains + self._noise[self._step]
 
     def add(self, picks: Tensor, gains: Tensor) -> Tensor:
-        step, residuals, row = self._step, self._residuals, self.rows_of(picks)
+        return self.add_row(picks, gains, self.rows_of(picks))
+
+    def add_row(self, picks: Tensor, gains: Tensor, row: Tensor) -> Tensor:
+        """`add`, for a caller that has the picks' `row` of the kernel already."""
+        step = self._step
+        residuals = self._residuals
         self.scores = self.scores.scatter(2, picks, -math.inf)
         if step:
             earlier = self._factor[:, :step]

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..clusters.jobs import MOST_LOOSE_RESULTS, joined, rows_per_load, run_jobs
 from ..clusters.neighbours import InvertedFile, Tile, all_tiles, compare
 from ..clusters.tree import Clusters
-from ..items.fitted_kernel import FittedRBF
+from ..items.fitted_kernel import FittedDot, FittedRBF
 from ..items.items import Items
 from ..support.numerics import smallest, where_true
 from ..support.precision import upload
@@ -25,8 +25,10 @@ from ..support.randomness import seeded_generator
 from ..support.switches import SWITCHES
 from .screen import Screen, paired_scores, score_of, screened, values_of
 
-# So that a threshold of 1 finds parallel rows, whose cosine may round to just below it.
+# Our own rounding in float64. A threshold of 1 must find parallel rows, whose cosine may be less.
 _ROUNDING = 1e-12
+# Rows that were scaled to length 1 in float32 miss that length by up to so many epsilons.
+_EPSILONS_OF_SCALING = 4
 # Rows that are compared with all others, for the calibration and again for the stated recall.
 SAMPLE_SIZE = 2048
 # For fewer rows a whole calibration would cost much of what the search does.
@@ -79,9 +81,9 @@ class Matcher:
     ) -> None:
         self._items, self._index, self._report, self.seed = items, index, report, seed
         self._threshold = threshold
-        self._least = score_of(items.fitted, threshold * (1 - _ROUNDING))
+        self._least = score_of(items.fitted, _least_match(items, threshold))
         is_large = len(index) ** 2 > SWITCHES.duplicate_pairs
-        self._screened = screened(items, self._least, projects=is_large)
+        self._screened = screened(items, index, self._least, projects=is_large)
         self._misses, self._stretch, self.was_exhaustive = _AIM * (1 - recall), 1.0, True
 
     def widen(self) -> None:
@@ -274,6 +276,19 @@ class Matcher:
             allowed = 2 * (fitted.diagonal(first) - self._threshold).abs()
         shares = allowed / fitted.distances(first, second).diagonal()
         return shares.nan_to_num_(0).clamp_(0, 1).sqrt_()
+
+
+def _least_match(items: Items, threshold: float) -> float:
+    """The least kernel value that could be `threshold`, but for the rounding of the input."""
+    epsilon = max(items.ranks.all_gather_object(items.source.epsilon))
+    if isinstance(items.fitted, FittedDot) and items.fitted.unit:
+        # Rounding turns each row by half an epsilon at most, and its length does not matter.
+        least = math.cos(math.acos(threshold) + epsilon)
+    else:
+        scaling = _EPSILONS_OF_SCALING * min(epsilon, torch.finfo(torch.float32).eps)
+        least = threshold * (1 - epsilon - scaling)
+    # A tiny threshold must not fall to 0, where everything would match.
+    return max(least * (1 - _ROUNDING), threshold / 2)
 
 
 def keep_best(sources: Tensor, scores: Tensor, pairs: Pairs) -> None:

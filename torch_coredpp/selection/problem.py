@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -61,6 +62,12 @@ class Problem:
         if self.targets is None or self.masses is None:
             return self.candidates, self.weights
         return self.targets, self.masses
+
+    @cached_property
+    def mass_range(self) -> float:
+        """The largest weight of a row to cover, over the least."""
+        least, largest = self.to_cover[1].aminmax()
+        return float(largest / least)
 
     @property
     def sizes(self) -> Sizes:
@@ -124,6 +131,7 @@ class ClusterBatch:
         served: As in `Problem`, for the other methods.
         are_classes: Whether each cluster is a whole problem, and not a piece of one.
         exact: Whether the greedy within each must be exact.
+        mass_range: The largest of all clusters' masses over the least.
     """
 
     fitted: FittedKernel
@@ -135,6 +143,7 @@ class ClusterBatch:
     served: Tensor | None
     are_classes: bool
     exact: bool
+    mass_range: float
     generator: torch.Generator
 
 
@@ -154,6 +163,10 @@ class Method(abc.ABC):
     ordered = True
     widening = 1
     bytes_per_pair = 6
+
+    def pick(self, problem: Problem, k: int) -> Tensor:
+        """The positions of k picks, for a problem whose given items have not been looked at."""
+        return self.choose(self.with_given(problem), k).positions
 
     def choose(self, problem: Problem, k: int) -> Picks:
         """k picks: the exact ones if those are affordable or demanded."""

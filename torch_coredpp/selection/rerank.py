@@ -14,9 +14,10 @@ from torch import Tensor
 from ..items.checks import as_kernel_matrix, check_symmetric
 from ..items.fitted_kernel import UserKernel
 from ..items.sets import FLOAT32_LENGTHS, TIER_GAP, Candidates, SetKernel, as_candidates, tiers_of
+from ..kdpp.spectrum import LowRankWarning
 from ..kernels import RBF, Kernel, KernelLike, Precomputed, as_kernel, kind_of
 from ..support.arguments import as_count
-from ..support.precision import TINY, full_precision, moved
+from ..support.precision import TINY, full_precision, moved, warn
 from ..support.transforms import host_array
 from .greedy import RowsOf, greedy, rows_in
 from .logdet import Residuals
@@ -85,6 +86,8 @@ def rerank(
         ranked = found.scores.masked_fill(~found.valid, -math.inf)
         picks = ranked.argsort(dim=1, descending=True, stable=True)[:, :k]
     else:
+        if kind_of(function) in ("cosine", "linear"):
+            _warn_beyond_width(k, found.rows.shape[2])
         standardise = _standardised if found.usual else _standardised_by_tiers
         relevance = standardise(found.scores, found.valid) * weight
         within = _kernel_within(found, function, mask is not None)
@@ -92,6 +95,17 @@ def rerank(
         rows_of = within.rows if whole is None else rows_in(whole)
         picks = _greedy(relevance, found.valid, within.diagonal, rows_of, k)
     return picks.to(found.rows.device).reshape(*found.batch_shape, k)
+
+
+def _warn_beyond_width(k: int, width: int) -> None:
+    if k > width:
+        warn(
+            LowRankWarning(
+                f"This kernel can tell at most {width} rows of {width} values apart, so beyond the "
+                f"first {width} of k={k} picks, near copies are no longer kept out. Pass "
+                "kernel='rbf', or lower k."
+            )
+        )
 
 
 def _standardised(scores: Tensor, valid: Tensor) -> Tensor:
@@ -163,7 +177,7 @@ def rerank_on_host(
     rows, values = _view(embeddings), _view(scores)
     if rows is None or values is None or rows.ndim != 2 or values.shape != rows.shape[:1]:
         return None
-    if rows.size == 0:
+    if rows.size == 0 or min(k, len(rows)) > rows.shape[1]:
         return None
     squares, values = np.einsum("ij,ij->i", rows, rows), values.astype(np.float64)
     low, high = float(values.min()), float(values.max())

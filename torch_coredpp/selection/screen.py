@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..clusters.jobs import distance_error
 from ..items.fitted_kernel import FittedDot, FittedKernel, FittedRBF
 from ..items.items import Items
 from ..items.rows import Rows
@@ -87,13 +88,18 @@ def paired_scores(kernel: FittedKernel, a: Tensor, b: Tensor) -> Tensor:
     return products
 
 
-def screened(items: Items, least_score: float, projects: bool) -> Items:
+def screened(items: Items, index: Tensor, least_score: float, projects: bool) -> Items:
     """The items under a `Screen`. A custom kernel has no such bound, and stays as it is."""
     kernel = items.fitted
     if not isinstance(kernel, FittedRBF | FittedDot):
         return items
     is_cosine = isinstance(kernel, FittedDot) and kernel.unit
     dtype = torch.float32 if is_cosine else kernel.dtype
+    if isinstance(kernel, FittedRBF) and distance_error(items, index) > -2 * least_score:
+        # Rounding would let through every pair of a dense group, and each would need a check.
+        items = items.in_float64()
+        kernel = items.fitted
+        dtype = kernel.dtype
     screen = Screen(dtype, kernel.width + 3, kernel.middle, kernel, None)
     if projects and kernel.width > 2 * _WIDTHS[0]:
         screen = _narrowest(items, screen, least_score)

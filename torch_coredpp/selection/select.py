@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..clusters.copies import originals
-from ..clusters.neighbours import nearest_items
+from ..clusters.neighbours import surely_nearest
 from ..items.checks import check_enough_quality, warn_of_zero_rows
 from ..items.data_set import DataSet, home_of, working_ranks
 from ..items.indices import as_classes, as_given, as_indices
@@ -176,7 +176,7 @@ def nearest_picks(
             f"picks have shape {tuple(picks.shape)}. Pass one or more indices, as from select."
         )
     items, everyone, _ = data.prepare()
-    nearest = nearest_items(items, everyone, picks)[1]
+    nearest = surely_nearest(items, everyone, picks)
     own = torch.arange(len(picks), device=ranks.device)
     return nearest.scatter_reduce_(0, picks, own, "amin", include_self=False).to(home)
 
@@ -206,7 +206,7 @@ def _choose(
     def choose(own: Problem, count: int) -> Tensor:
         if len(targets):
             return cover_target(own, count, targets)
-        return method.choose(method.with_given(own), count).positions
+        return method.pick(own, count)
 
     count, adds_weights = len(problem), method.adds_weights and len(targets) == 0
     distinct, masses, copies = _separate_copies(problem, method, classes)

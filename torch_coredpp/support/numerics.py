@@ -63,11 +63,13 @@ def nearest(
     centres: Tensor,
     count: int | None = None,
     measure: Callable[[Tensor], Tensor] | None = None,
+    least: Callable[[Tensor, int], tuple[Tensor, Tensor]] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The squared distance from each of (..., n, d) `points` to its nearest centre, and which.
 
     With a `count`, both have a last dimension for that many centres, the nearest first. `measure`
     maps some of the points to their distances from all centres, where these are not Euclidean.
+    `least` takes the place of `smallest`, and may overwrite the values that it is given.
     """
     distances = points.new_empty(*points.shape[:-1], count or 1)
     labels = torch.empty_like(distances, dtype=torch.long)
@@ -76,7 +78,7 @@ def nearest(
     for block in block_slices(points.shape[-2], offsets.numel(), points.device):
         some = points[..., block, :]
         values = measure(some) if measure else product(offsets, some, centres.mT, alpha=-2)
-        found = smallest(values, count or 1)
+        found = (least or smallest)(values, count or 1)
         distances[..., block, :], labels[..., block, :] = found
     if measure is None:
         distances += torch.linalg.vector_norm(points, dim=-1, keepdim=True).square()
