@@ -13,7 +13,7 @@ from torch_coredpp.evaluation import paper_bounds, report, total_variation
 from torch_coredpp.kdpp.polynomials import log_polynomial_table
 from torch_coredpp.kernels import RBF
 
-from ..oracles import coreset_law, distinct, fits, kdpp_law, marginals, points, rbf, rng
+from ..oracles import coreset_law, distance, distinct, fits, kdpp_law, marginals, points, rbf, rng
 from ..probes import LargestAllocation
 
 ROWS, QUALITY = points(12, 3), np.array([1, 2, 0.5, 0, 1, 1.5, 1, 0.7, 1, 1, 3, 1])
@@ -54,6 +54,13 @@ def test_refinement_the_correction_and_the_diagnostics_reach_the_true_kdpp():
     truth = kdpp_law(rbf(ROWS, dpp.kernel.bandwidth), 3)
     assert fits(dpp.sample(20_000, refine=25, embeddings=ROWS, generator=rng()), truth)
     assert fits(dpp.corrected(ROWS).sample(20_000, generator=rng()), truth)
+    # With fewer cores than items, the parts and the blocks each add an error.
+    assert total_variation(dpp, ROWS).value == pytest.approx(distance(law_of(dpp), truth))
+    core_gram = rbf(ROWS[dpp.cores], dpp.kernel.bandwidth)
+    same_block = np.arange(8) % 2 == np.arange(8)[:, None] % 2
+    roots = np.bincount(dpp.partition) ** 0.5
+    between = distance(kdpp_law(core_gram, 3, roots), kdpp_law(core_gram * same_block, 3, roots))
+    assert paper_bounds(dpp, ROWS).block_error == pytest.approx(between)
     # Every item is a core, so the blocks are the only error.
     dpp = CoreDPP(3, 12, blocks=2, seed=0).fit(ROWS)
     assert total_variation(dpp, ROWS).value == pytest.approx(paper_bounds(dpp, ROWS).theorem3)

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 import torch
@@ -75,6 +77,14 @@ def test_a_loose_tolerance_draws_the_law_that_it_states(never_exact):
     assert total_variation(true, KDPP(rbf(rows, dpp.kernel.bandwidth), 3)).value == pytest.approx(
         distance(own, law)
     )
+    # `own` comes from the sampler's own account, so the counts of real draws are the judge.
+    counts = Counter(map(tuple, draws.sort(1).values.tolist()))
+    counted = {subset: counts[subset] / len(draws) for subset in law}
+    for bandwidth in (dpp.kernel.bandwidth, 0.3):
+        stated = total_variation(true, KDPP(rbf(rows, bandwidth), 3)).value
+        expected = distance(counted, kdpp_law(rbf(rows, bandwidth), 3))
+        # The noise in the counts can add this much at most.
+        assert stated == pytest.approx(expected, abs=(len(law) / len(draws)) ** 0.5 / 2)
     assert abs(np.corrcoef(draws[:-1].sum(1), draws[1:].sum(1))[0, 1]) < 0.02
 
 

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
 from torch_coredpp import AdaptiveBatchSampler
+from torch_coredpp.sampler import plan
 
 from ..oracles import FALSE_ALARM, clusters, distinct, points
 from ..probes import LargestAllocation, synchronisations
@@ -296,7 +297,21 @@ def test_bad_input_is_explained_and_loses_nothing(call, message):
     torch.testing.assert_close(sampler.state_dict(), before, rtol=0, atol=0)
 
 
-def test_wrong_labels_use_up_their_allowance_and_a_rare_group_stays_ahead():
+ALLOWANCES = pytest.mark.parametrize(("early", "late", "early_epochs"), [(20, 4, 6), (9, 2, 3)])
+
+
+def allow(monkeypatch, early, late, early_epochs):
+    """The rules must hold under any such settings, and not only under the tuned ones."""
+    monkeypatch.setattr(plan, "_EARLY_ALLOWANCE", early)
+    monkeypatch.setattr(plan, "_ALLOWANCE", late)
+    monkeypatch.setattr(plan, "_EARLY_EPOCHS", early_epochs)
+
+
+@ALLOWANCES
+def test_wrong_labels_use_up_their_allowance_and_a_rare_group_stays_ahead(
+    monkeypatch, early, late, early_epochs
+):
+    allow(monkeypatch, early, late, early_epochs)
     features, is_wrong = 0.1 * points(2000, 8), torch.arange(2000) % 100 == 50
     features[:40] += 1
     losses = torch.where(is_wrong, 3.0, 0.01 * torch.rand(2000))
@@ -304,18 +319,23 @@ def test_wrong_labels_use_up_their_allowance_and_a_rare_group_stays_ahead():
     sampler.observe(torch.arange(2000), features, losses)
     epochs = [torch.tensor(list(sampler)).flatten().bincount(minlength=2000) for _ in range(10)]
     draws = torch.stack(epochs).double()
-    assert 28 < draws[:, is_wrong].sum(0).mean() < 32
-    assert draws[6:, is_wrong].mean() < 1.1
-    assert draws[6:, :40].mean() > 2
+    extra_draws = draws[:, is_wrong].sum(0).mean() - len(epochs)
+    assert early - 2 < extra_draws < early + 2
+    assert draws[early_epochs:, is_wrong].mean() < 1.1
+    assert draws[early_epochs:, :40].mean() > 2
 
 
-def test_hard_items_lose_their_lift_once_the_run_is_no_longer_short():
+@ALLOWANCES
+def test_hard_items_lose_their_lift_once_the_run_is_no_longer_short(
+    monkeypatch, early, late, early_epochs
+):
+    allow(monkeypatch, early, late, early_epochs)
     losses = torch.linspace(0, 1, 2000) ** 2
     sampler = AdaptiveBatchSampler(2000, 16)
     sampler.observe(torch.arange(2000), torch.zeros(2000, 4), losses)
-    lifts = [(torch.tensor(list(sampler)) >= 1800).sum() / 200 for _ in range(8)]
-    assert min(lifts[:6]) > 1.8
-    assert max(lifts[6:]) < 1.1
+    lifts = [(torch.tensor(list(sampler)) >= 1800).sum() / 200 for _ in range(early_epochs + 2)]
+    assert min(lifts[:early_epochs]) > 1.8
+    assert max(lifts[early_epochs:]) < 1.1
 
 
 @pytest.mark.parametrize("resumes", [False, True])
