@@ -23,6 +23,7 @@ LAYERS = [
     "embedding",
     "vision",
     "integrations",
+    "saving",
     "_compat",
 ]
 

@@ -112,3 +112,9 @@ def test_qualities_that_raise_a_warning_are_not_taken(dpp):
     with pytest.raises(LowRankWarning):
         dpp.set_quality(torch.full((200,), 1e-30).double().index_fill(0, torch.tensor(0), 1))
     assert len(dpp.quality) == 0
+
+
+def test_dir_shows_every_table_that_can_be_read(dpp):
+    readable = [name for name in vars(dpp.coreset) if hasattr(dpp, name)]
+    assert "part_probs" in readable
+    assert set(readable) <= set(dir(dpp))

@@ -2,6 +2,7 @@
 
 import gzip
 import importlib
+import inspect
 import io
 import json
 import pickle
@@ -245,7 +246,7 @@ def pickles_in(folder):
 
 OBJECTS = pickles_in(FOLDERS[2])
 OBJECTS |= {f"{name}, at 41aeaad": saved for name, saved in pickles_in(FOLDERS[3]).items()}
-PUBLIC = ("", ".module", ".layer", ".stream", ".kernels", ".evaluation", ".evaluation.baselines")
+PUBLIC = ("", ".module", ".layer", ".saving", ".kernels", ".evaluation", ".evaluation.baselines")
 
 
 def names_in(pickled):
@@ -318,3 +319,26 @@ def test_an_old_path_resolves_in_a_process_that_has_imported_nothing(tmp_path):
         python("-c", f"import pickle; print(pickle.load(open({str(tmp_path / 'old')!r}, 'rb')).k)")
         == "3\n"
     )
+
+
+def test_every_public_class_shows_its_source():
+    for module in (torch_coredpp, evaluation, baselines, kernels):
+        for kind in filter(inspect.isclass, (getattr(module, name) for name in module.__all__)):
+            assert f"class {kind.__name__}" in inspect.getsource(kind)
+
+
+def test_a_pickle_from_a_newer_release_asks_for_an_upgrade():
+    pickled = pickle.dumps(torch_coredpp.WithIndices([1]))
+    with pytest.raises(ValueError, match="Upgrade torch_coredpp"):
+        pickle.loads(pickled.replace(b"WithIndices", b"NotYetKnown"))
+
+
+class OwnSampler(torch_coredpp.CoreDPPBatchSampler):
+    drop_last = False
+
+
+def test_a_users_subclass_is_pickled_as_itself():
+    sampler = OwnSampler(objects.fitted(), mode="cover")
+    again = pickle.loads(pickle.dumps(sampler))
+    assert type(again) is OwnSampler
+    assert list(again) == list(sampler)

@@ -1,6 +1,6 @@
 """Diverse minibatches and subsets for PyTorch, from k-determinantal point processes."""
 
-from . import _compat, kernels  # noqa: F401
+from . import _compat, kernels, saving  # noqa: F401
 from .correction.corrected import CorrectedDPP, OutOfReachError
 from .embedding import embed
 from .items.convert import DominantColumnWarning
@@ -11,8 +11,7 @@ from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import Duplicates, deduplicate, nearest_picks, rerank, select
 from .stream import diverse_stream
-from .support.pickling import publish
-from .support.randomness import Estimate
+from .support.randomness import Estimate  # noqa: F401
 from .support.ranks import PeerError
 
 __all__ = [
@@ -43,10 +42,5 @@ __all__ = [
     "rerank",
     "select",
 ]
-
-publish(__name__, CorrectedDPP, DominantColumnWarning, OutOfReachError, PeerError, Shards)
-publish(__name__, AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, Duplicates)
-publish(__name__, DPP, KDPP, LowRankWarning)
-publish(f"{__name__}.evaluation", Estimate)
 
 __version__ = "0.1.0"

@@ -180,13 +180,6 @@ class RBF(nn.Module):
                     state[prefix + name] = saved.reshape(self.log_factor.shape)
         super()._load_from_state_dict(state, prefix, *others)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_exact" not in state:
-            # Format version 1 had a boolean here, which cannot be averaged.
-            self.automatic = self.automatic.double()
-            self._exact = {"base": float(self.base), "automatic": float(self.automatic)}
-
 
 class Linear(nn.Module):
     """The dot product, L(x, y) = x · y. Its rank is at most d, and it favours long rows."""

@@ -1,6 +1,5 @@
 """Diverse batches from a stream, one window of items at a time."""
 
-import functools
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
@@ -82,7 +81,7 @@ def diverse_stream(
         )
     if not isinstance(keep, numbers.Real) or not 0 < keep <= 1:
         raise ValueError(f"keep must be a share above 0 and at most 1, such as 0.25, got {keep!r}.")
-    return _DiverseStream(
+    return DiverseStream(
         source,
         embed,
         as_count(batch_size, "batch_size"),
@@ -94,7 +93,7 @@ def diverse_stream(
     )
 
 
-class _DiverseStream(IterableDataset[Any]):
+class DiverseStream(IterableDataset[Any]):
     """What `diverse_stream` returns, with its checked arguments."""
 
     def __init__(
@@ -135,14 +134,10 @@ class _DiverseStream(IterableDataset[Any]):
             if windows.has_ended:
                 return
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # By the public function, so that a pickle names nothing private.
-        names = ("keep", "window", "method", "seed", "device")
-        rebuild = functools.partial(diverse_stream, **{name: vars(self)[name] for name in names})
-        return rebuild, (self.source, self.embed, self.batch_size), {"epoch": self._epoch}
-
-    def __setstate__(self, state: dict[str, Tensor]) -> None:
-        self._epoch = state["epoch"].share_memory_()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # A copy needs shared memory of its own. A worker's has the original's already.
+        self._epoch.share_memory_()
 
     def _tell_source(self) -> None:
         epoch = int(self._epoch)
@@ -153,7 +148,7 @@ class _DiverseStream(IterableDataset[Any]):
 class _Windows:
     """One worker's pass over a stream: its counts, and the kept items that wait for a batch."""
 
-    def __init__(self, stream: _DiverseStream, epoch: int) -> None:
+    def __init__(self, stream: DiverseStream, epoch: int) -> None:
         worker = get_worker_info()
         self._stream = stream
         self._epoch = epoch

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from ..kdpp.sampling import whole_matrix
 from ..kernels import BUILT_IN, RBF, Kernel, kind_of
-from ..support.pickling import packed, unpacked
 from ..support.precision import destination, full_precision, precise_device, without_gradients
 from .draws import Coreset, assemble
 from .settings import Settings
@@ -32,7 +31,7 @@ from .state import (
 
 # Saved states hold indices into this, so a new kernel goes at the end.
 KERNEL_CODES = ("custom", "rbf", "cosine", "linear", "precomputed")
-_TABLES = frozenset(field.name for field in dataclasses.fields(Coreset))
+TABLES = frozenset(field.name for field in dataclasses.fields(Coreset))
 
 
 class CoresetBuffers(nn.Module):
@@ -134,7 +133,7 @@ class CoresetBuffers(nn.Module):
         """Does nothing. FSDP calls this on a module that was built on the meta device."""
 
     def __getattr__(self, name: str) -> Any:
-        if "_private" not in vars(self) or not (name in _TABLES or name in NAMES):
+        if "_private" not in vars(self) or not (name in TABLES or name in NAMES):
             return super().__getattr__(name)
         self._notice_changes()
         if name in NAMES:
@@ -146,31 +145,16 @@ class CoresetBuffers(nn.Module):
         in_blocks = isinstance(table, Tensor) and table.ndim == 3
         return whole_matrix(cast(Tensor, table), len(self.cores)) if in_blocks else table
 
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *TABLES})
+
     def _notice_changes(self) -> None:
         if self._buffer_versions != _buffer_versions(self._public()):
             self._reconcile()
 
     def __getstate__(self) -> dict[str, Any]:
         self._reconcile()
-        return packed(vars(self) | {"_derived": None, "_buffer_versions": None, "_checksums": None})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = unpacked(state)
-        if "_sealed" in state:
-            state["_private"] = state.pop("_sealed")
-        super().__setstate__(state)
-        if "_private" not in state:
-            # In format version 1, every table was a buffer.
-            old: dict[str, Any] = {
-                name: self._buffers.pop(name)
-                for name in list(self._buffers)
-                if name in _TABLES | {"basis", "log_table"}
-            }
-            self._non_persistent_buffers_set -= old.keys()
-            tensors = [old[name] for name in Contents._fields[:4]]
-            self._adopt(
-                Contents._make([*tensors, self.k, self.embedding_dim, 0]), tensors[0].device
-            )
+        return vars(self) | {"_derived": None, "_buffer_versions": None, "_checksums": None}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "CoresetBuffers":
         """The coreset follows the device, and ignores casts."""

@@ -19,7 +19,6 @@ from ..kdpp.single import Array
 from ..kdpp.spectrum import decompose, rescale
 from ..support.memory import block_slices
 from ..support.numerics import add_rows, cumulative_probs
-from ..support.pickling import pickled_as
 from ..support.precision import TINY
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors
@@ -32,7 +31,6 @@ _BLIND_SHARE = 0.05
 _LOW_RANK_JITTER = 1e-6
 
 
-@pickled_as("coreset")
 @dataclass(frozen=True)
 class Coreset:
     """Every table that draws and probabilities need. Their shapes depend on N, M and k alone.

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..items.indices import as_partition
 from ..support.arguments import as_choice, as_count, as_seed
-from ..support.pickling import pickled_as
 
 CORE_RULES = ("medoid", "volume", "match")
 # Beyond this k a dense fit takes many seconds. Blocks of this size keep most of the diversity.
@@ -16,7 +15,6 @@ _LARGEST_DENSE_K = 256
 _BLOCK_CORES = 256
 
 
-@pickled_as("settings")
 @dataclass(frozen=True)
 class Settings:
     """The checked arguments of `CoreDPP`, which documents them."""

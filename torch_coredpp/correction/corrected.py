@@ -14,7 +14,6 @@ from ..kdpp.probabilities import log_minors
 from ..kdpp.spectrum import decompose, rescale, warn_low_rank
 from ..support.arguments import as_shape, check_generator
 from ..support.memory import require_memory
-from ..support.pickling import PlainPickle, pickled_as
 from ..support.precision import full_precision
 from ..support.randomness import Estimate
 from .rejection import LEAST_TOLERANCE, Rejection
@@ -32,7 +31,7 @@ class OutOfReachError(ValueError):
     """`corrected` cannot come within its tolerance of the true k-DPP."""
 
 
-class CorrectedDPP(PlainPickle):
+class CorrectedDPP:
     """The true k-DPP of a module's items, to within a measured total variation.
 
     It keeps the kernel and the qualities as they were, and reads k rows of the embeddings for each
@@ -71,7 +70,7 @@ class CorrectedDPP(PlainPickle):
         assert items.weights is not None
         self._log_scale: Tensor = 2 * self.k * items.quality.max().log()
         eligible = items.weights.nonzero().squeeze(1)
-        self._law: Rejection | _Exact
+        self._law: Rejection | ExactLaw
         if len(eligible) > max(_EXACT_ITEMS, len(coreset.cores)):
             affordable = len(eligible) <= AFFORDABLE_ITEMS
             patience = _PROPOSALS_WHERE_AFFORDABLE if affordable else _MOST_PROPOSALS_PER_DRAW
@@ -89,7 +88,7 @@ class CorrectedDPP(PlainPickle):
                     "N, or the cores explain too little. Lower k, raise num_cores or tolerance, "
                     "widen the bandwidth, or use sample(refine=4, embeddings=embeddings)."
                 )
-        self._law = _Exact(items, eligible, self.k)
+        self._law = ExactLaw(items, eligible, self.k)
 
     @full_precision
     @torch.no_grad()
@@ -122,7 +121,7 @@ class CorrectedDPP(PlainPickle):
     def log_shortfall(self, subsets: Any) -> Tensor:
         """The log of how much too seldom each subset is drawn, up to a constant. Most have 0."""
         subsets = as_subsets(subsets, self.k, self.num_items, self.device)
-        if isinstance(self._law, _Exact) or self._law.threshold is None:
+        if isinstance(self._law, ExactLaw) or self._law.threshold is None:
             return torch.zeros(subsets.shape[:-1], dtype=torch.float64, device=self.device)
         logs = self._law.log_ratios(subsets.reshape(-1, self.k)).view(subsets.shape[:-1])
         return (self._law.threshold.log_cap - logs).clamp_max(0)
@@ -132,8 +131,7 @@ class CorrectedDPP(PlainPickle):
         return f"CorrectedDPP({sizes}, total_variation={self.total_variation})"
 
 
-@pickled_as("exact law")
-class _Exact:
+class ExactLaw:
     """The k-DPP of the `eligible` items, from their whole kernel."""
 
     def __init__(self, items: Items, eligible: Tensor, k: int) -> None:
@@ -146,9 +144,11 @@ class _Exact:
             warn_low_rank(self._spectrum.rank, k)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, k) independent draws."""
         return self._eligible[self._spectrum.sampler.draw(count, generator)[0]]
 
     def log_determinants(self, subsets: Tensor) -> Tensor:
+        """(B,) log det L[Y, Y] of (B, k) `subsets`."""
         positions = torch.searchsorted(self._eligible, subsets.contiguous())
         logs = log_minors(self._spectrum.kernel, positions.clamp_max(len(self._eligible) - 1))
         return logs.masked_fill((self._weights[subsets] == 0).any(1), -math.inf)

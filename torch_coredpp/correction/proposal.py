@@ -21,7 +21,6 @@ from ..kdpp.sampling import choose_eigenvectors, group_by_size, until_valid
 from ..kdpp.spectrum import checked_eigenpairs
 from ..support.memory import block_slices
 from ..support.numerics import cumulative_probs, running_sum
-from ..support.pickling import pickled_as
 from ..support.precision import TINY
 from ..support.randomness import uniform
 
@@ -32,7 +31,6 @@ RUN = 8
 _MARGIN = 2.5
 
 
-@pickled_as("proposal")
 class Proposal:
     """Tables of 5 bytes for each item and landmark.
 
@@ -125,7 +123,6 @@ def _search(edges: Tensor, shape: tuple[int, ...], generator: torch.Generator | 
     return torch.searchsorted(edges, uniform(shape, generator, edges.device) * edges[-1])
 
 
-@pickled_as("tall basis")
 class TallBasis:
     """(N, R) orthonormal float32 columns, where N is a multiple of `RUN`."""
 

@@ -7,7 +7,7 @@ A pilot sets c, and fresh proposals estimate what it leaves.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.spectrum import warn_low_rank
 from ..support.memory import at_once, block_slices, require_memory
 from ..support.numerics import running_sum
-from ..support.pickling import pickled_as
 from ..support.randomness import Estimate, mean_of, uniform
 from ..support.transforms import small_steps
 from .proposal import Proposal
@@ -42,7 +41,6 @@ _MOST_ITEMS_AT_ONCE = 1 << 21
 _MOST_EMPTY_ROUNDS = 200
 
 
-@pickled_as("threshold")
 class Threshold(NamedTuple):
     """log c, the share of proposals that it accepts, its total variation, and log E w."""
 
@@ -108,7 +106,6 @@ def _distance(ratios: Tensor, cap: float) -> Estimate:
     return Estimate(float(excess.mean()), max(mean_of(influence).standard_error, 1 / len(ratios)))
 
 
-@pickled_as("rejection")
 class Rejection:
     """The k-DPP of checked `items` under their weights.
 
@@ -147,11 +144,6 @@ class Rejection:
             more = times.topk(min(size, len(items)), largest=False)
             self.landmarks = torch.cat([self.landmarks, more.indices]).unique()
             del self._proposal
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A released pickle holds the method `items.gram` here, which None now stands for.
-        is_quick = isinstance(state["_gram"], QuickGram)
-        vars(self).update(state, _gram=state["_gram"] if is_quick else None)
 
     @property
     def log_normalizer(self) -> Tensor:

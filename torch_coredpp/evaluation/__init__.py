@@ -1,6 +1,5 @@
 """How far a sampler is from the true k-DPP: diagnostics, the paper's bounds, rivals and plots."""
 
-from ..support.pickling import publish
 from ..support.randomness import Estimate
 from .bounds import Bounds, paper_bounds
 from .plots import plot_cores, plot_images, plot_part
@@ -20,5 +19,3 @@ __all__ = [
     "report",
     "total_variation",
 ]
-
-publish(__name__, Bounds, Report)

@@ -25,7 +25,6 @@ from ..kdpp.spectrum import noise_level
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import block_slices
-from ..support.pickling import PlainPickle
 from ..support.precision import TINY, full_precision, precise_device
 from ..support.randomness import new_generator, uniform
 from .subsets import log_subset_determinants, uniform_subsets
@@ -45,7 +44,7 @@ _FEWEST_SWEEPS = 8
 _MOST_SWEEPS = 5000
 
 
-class Baseline(PlainPickle, abc.ABC):
+class Baseline(abc.ABC):
     """A sampler of k among `num_items` items."""
 
     def __init__(self, num_items: int, k: int, device: torch.device) -> None:

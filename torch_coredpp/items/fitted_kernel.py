@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from ..kernels import Kernel
 from ..support.numerics import gaussian, nearest, squared_distances, unit_rows
-from ..support.pickling import pickled_as
 from ..support.precision import moved, precise_device
 from .checks import check_kernel_values
 from .convert import as_tensor
@@ -113,7 +112,6 @@ class FittedKernel:
         return block, torch.add(b_diagonal.unsqueeze(-2), block, alpha=-2)
 
 
-@pickled_as("fitted RBF")
 @dataclass(frozen=True)
 class FittedRBF(FittedKernel):
     """The RBF kernel.
@@ -175,7 +173,6 @@ class FittedRBF(FittedKernel):
         return gaussian(distances, self.bandwidth, _LOWEST_EXPONENT)
 
 
-@pickled_as("fitted dot product")
 @dataclass(frozen=True)
 class FittedDot(FittedKernel):
     """The linear kernel, or with `unit` rows the cosine."""
@@ -194,7 +191,6 @@ class FittedDot(FittedKernel):
         return super().diagonal(points).sign() if self.unit else super().diagonal(points)
 
 
-@pickled_as("fitted custom kernel")
 @dataclass(frozen=True)
 class FittedCustom(FittedKernel):
     """Any other `function`. Its coordinates are Nyström features on the `landmarks`."""
@@ -231,7 +227,6 @@ class FittedCustom(FittedKernel):
         return nearest(a, b, count, lambda some: self.distances(some, b, diagonal))
 
 
-@pickled_as("matrix lookup")
 class MatrixLookup:
     """A precomputed matrix as a kernel on indices."""
 
@@ -247,7 +242,6 @@ class MatrixLookup:
         return as_tensor(data[first.numpy(), second.numpy()], "the kernel matrix").to(a)
 
 
-@pickled_as("user kernel")
 class UserKernel:
     """A user's callable, given plain matrices on its own device and in a precision it accepts."""
 

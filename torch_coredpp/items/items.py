@@ -6,7 +6,6 @@ the bandwidth and the precision from a sample.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from ..support import bandwidth as bandwidths
 from ..support.arguments import check_k
 from ..support.memory import block_slices, require_memory
 from ..support.numerics import gaussian, gaussian_gram, squared_distances, unit_rows
-from ..support.pickling import pickled_as
 from ..support.precision import TINY, moved, warn
 from ..support.ranks import Ranks
 from .checks import (
@@ -59,7 +57,6 @@ _MAX_COORDINATES = 256
 _FLOAT32_REACH = 14
 
 
-@pickled_as("items")
 @dataclass(frozen=True)
 class Items:
     """This rank's items, and the kernel between any of them. Another setting is another value.
@@ -89,10 +86,6 @@ class Items:
         """The fitted kernel."""
         assert self.fitted_kernel is not None, "fit_kernel has not run"
         return self.fitted_kernel
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Released pickles have the fitted kernel under another name.
-        vars(self).update({"fitted_kernel": state.pop("bound", None)} | state)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -330,7 +323,6 @@ def _precision(points: Tensor, distances: Tensor, ranges: Tensor, reach: float) 
     return torch.float32 if spacing > needed else torch.float64
 
 
-@pickled_as("quick gram")
 @dataclass(frozen=True)
 class QuickGram:
     """Like `items.gram`, but with its products in float32 where that loses nothing.

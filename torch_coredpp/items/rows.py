@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..support.memory import block_slices, free_memory, require_memory
-from ..support.pickling import pickled_as
 from ..support.precision import moved, precise_device
 from .shards import Shards
 
@@ -22,7 +21,6 @@ _SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64
 WIDEST = 1 << 17
 
 
-@pickled_as("rows")
 class Rows:
     """N rows of `dim` numbers, held as a tensor or an array of shape (N, ...).
 
@@ -116,7 +114,6 @@ class Rows:
         return torch.from_numpy(values).view(shape).to(device)
 
 
-@pickled_as("chosen rows")
 class ChosenRows(Rows):
     """Some of another's rows, at `index`, without a copy."""
 
@@ -181,7 +178,6 @@ def is_lazy(values: Any) -> bool:
     )
 
 
-@pickled_as("rows on disk")
 class LazyRows(Rows):
     """Asks its container only for slices, or for distinct rows in rising order."""
 
@@ -206,7 +202,6 @@ class LazyRows(Rows):
         return found[positions]
 
 
-@pickled_as("rows in files")
 class FileRows(LazyRows):
     """The rows of `Shards`, which can be read in any order."""
 
@@ -230,7 +225,6 @@ def is_sparse(values: Any) -> bool:
     )
 
 
-@pickled_as("sparse rows")
 class SparseRows(Rows):
     """Holds the stored values row by row, with the column of each."""
 

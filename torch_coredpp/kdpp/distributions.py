@@ -14,7 +14,6 @@ from ..items.checks import as_kernel_matrix, check_symmetric, rounding_tolerance
 from ..items.indices import as_masks, as_subsets
 from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import require_memory
-from ..support.pickling import PlainPickle
 from ..support.precision import full_precision, moved, precise_device
 from ..support.randomness import uniform
 from ..support.transforms import with_gradient
@@ -26,7 +25,7 @@ from .spectrum import checked_eigenpairs, decompose, warn_low_rank
 Expandable = TypeVar("Expandable", bound="MatrixDistribution")
 
 
-class MatrixDistribution(PlainPickle, Distribution, abc.ABC):
+class MatrixDistribution(Distribution, abc.ABC):
     """A distribution over the subsets of each of a batch of N × N kernel matrices.
 
     After `expand`, several members of the batch share one kernel and its decomposition.
@@ -65,12 +64,6 @@ class MatrixDistribution(PlainPickle, Distribution, abc.ABC):
             # The draws of the members that share a kernel lie side by side.
             draws = draws[numbers.argsort(stable=True).argsort()]
         return draws.transpose(0, 1).reshape(self._extended_shape(shape)).to(self.device)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "batch_shape" in state:
-            # It was pickled before this was a `Distribution`.
-            self._set_shapes(vars(self).pop("batch_shape"), None)
 
     @abc.abstractmethod
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.pickling import pickled_as
 from ..support.precision import TINY
 
 # From this k, leaving out nodes saves more than the wait that it takes.
@@ -48,7 +47,6 @@ def saddle_point(eigenvalues: Tensor, size: float, rounds: int = 4) -> Tensor:
     return low.exp()
 
 
-@pickled_as("polynomials")
 class LeaveOut(NamedTuple):
     """The polynomials with one or two eigenvalues left out, each divided by e_k(λ).
 

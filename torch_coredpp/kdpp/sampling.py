@@ -15,7 +15,6 @@ import torch
 from torch import Tensor, nn
 
 from ..support.memory import at_once, block_slices, require_memory
-from ..support.pickling import pickled_as
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors, small_steps
 from .polynomials import log_polynomial_table
@@ -34,7 +33,6 @@ _MAX_ATTEMPTS = 40
 _NOT_ORTHONORMAL = "Could not draw distinct items: the eigenvectors are not orthonormal."
 
 
-@pickled_as("eigenbasis")
 class Eigenbasis:
     """The eigenvectors of one or more kernels, ready to draw k items from.
 

@@ -5,13 +5,11 @@ It costs one eigendecomposition, O(M³), and a second if a ridge is needed.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..items.checks import check_spectrum
-from ..support.pickling import pickled_as
 from ..support.precision import warn
 from .polynomials import LeaveOut
 from .sampling import BlockEigenbasis, Eigenbasis
@@ -26,7 +24,6 @@ class LowRankWarning(UserWarning):
     """The kernel's rank is below k, so a small ridge was added to make k distinct items."""
 
 
-@pickled_as("spectrum")
 @dataclass(frozen=True)
 class Spectrum:
     """A k-DPP in float64, with any leading dimensions.
@@ -48,14 +45,6 @@ class Spectrum:
     drawable: Tensor
     leave_out: LeaveOut
     rank: int
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "leave_out" not in state:
-            # A KDPP that was pickled with a table of polynomials.
-            drawable = (state["basis"] != 0).any(-2)
-            leave_out = LeaveOut.of(state["values"], state["k"])
-            state = state | {"drawable": drawable, "leave_out": leave_out}
-        vars(self).update(state)
 
     @cached_property
     def sampler(self) -> Eigenbasis | BlockEigenbasis:

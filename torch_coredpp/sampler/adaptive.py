@@ -1,6 +1,5 @@
 """A batch sampler that learns from the training steps what the model has yet to learn."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -28,11 +27,7 @@ from .plan import STRATUM, History, Plan, make_plan, normalised_features, shuffl
 from .progress import Progress
 from .state import (
     SavedSampler,
-    completed_plan,
-    pass_behind,
-    plan_behind,
     read_state,
-    uncharged,
     write_state,
 )
 from .weights import WeightTable
@@ -82,13 +77,9 @@ class AdaptiveBatchSampler(EpochSampler):
         (25, 100)
     """
 
-    # These defaults also serve samplers that were pickled without them.
-    num_batches: int | None = None
-    _plan: Plan | None = None
-    _last_progress: Progress | None = None
-    _lengths: Tensor | None = None
-    # The draws from the present plan that were made before the pass that `_progress` follows.
-    _earlier_draws = 0
+    # The pass that is under way, and one that `set_epoch` has set aside.
+    _progress: Progress | None
+    _last_progress: Progress | None
 
     def __init__(
         self,
@@ -112,9 +103,8 @@ class AdaptiveBatchSampler(EpochSampler):
         self._lengths = as_lengths(lengths, count)
         self._group = group
         self._seen = Observations(count, self.seed)
-        self._built_for: Place | None = None
         self._history = History.empty(count)
-        self._progress: Progress | None = None
+        self._follow(None, None)
 
     @property
     def num_items(self) -> int:
@@ -209,11 +199,6 @@ class AdaptiveBatchSampler(EpochSampler):
         self._clock.resume = None
 
     @cached_property
-    def _weight_tables(self) -> dict[bool, WeightTable]:
-        """The present plan's weights, by `errors_only`."""
-        return {}
-
-    @cached_property
     def dpp(self) -> CoreDPP | None:
         """A module on the features seen, with this epoch's probabilities as squared qualities.
 
@@ -277,33 +262,8 @@ class AdaptiveBatchSampler(EpochSampler):
         return self.num_batches or max(1, self.num_items // self.batch_size // self.world_size)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        state.pop("_weight_tables", None)
-        return state | {"_history": self._history._asdict()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._history = History.empty(self.num_items)._replace(**state.get("_history", {}))
-        if "_clock" not in state:
-            self._upgrade_released_pickle(state)
-
-    def _upgrade_released_pickle(self, state: dict[str, Any]) -> None:
-        del vars(self)["num_items"]
-        self._built_for = pass_behind(state["_built_for"])
-        if self._plan is not None:
-            plan = self._plan
-            self._plan = completed_plan(plan.widths, plan.clusters, self._classes, self._slots)
-            self._earlier_draws = self._planned_steps * self._slots
-            self._history = uncharged(self._history, self._earlier_draws)
-        elif state.get("dpp") is not None:
-            self._plan = plan_behind(state["dpp"], self._classes, self._slots)
-        old = vars(self._progress) if self._progress else {}
-        if "observed" in old:
-            # Earlier releases counted the observed rows, and kept no batches to match them to.
-            steps = math.ceil(old["observed"] / self.batch_size)
-            done = min(old["start"] + steps, old["drawn"]) if steps else old["drawn"]
-            no_batches = torch.empty(0, device="cpu")
-            self._progress = Progress(old["epoch"], no_batches, done, done, done)
+        # The weights are derived, and may have copies on a device.
+        return vars(self) | {"_weight_tables": {}}
 
     def _resumes_at(self, position: int | None, warns: bool) -> Place:
         """The batch that comes next."""
@@ -440,11 +400,13 @@ class AdaptiveBatchSampler(EpochSampler):
         """Take up a plan from which nothing has been drawn."""
         self._plan = plan
         self._built_for = built_for
+        # The draws from this plan that were made before the pass that `_progress` follows.
         self._earlier_draws = 0
         self._progress = None
         self._last_progress = None
-        for derived in ("dpp", "_weight_tables"):
-            vars(self).pop(derived, None)
+        # By the value of `errors_only`.
+        self._weight_tables: dict[bool, WeightTable] = {}
+        vars(self).pop("dpp", None)
 
     def _sharing_group(self) -> Any:
         if self._group is not None or self.world_size == 1:

@@ -58,9 +58,6 @@ class CoreDPPBatchSampler(EpochSampler):
         (25, torch.Size([4]))
     """
 
-    # These defaults also serve samplers that were pickled without them.
-    _drops_last = False
-    _lengths: Tensor | None = None
     _weights: tuple[Coreset, WeightTable] | None = None
     # The loader that `diverse_loader` made. It is held weakly, since the sampler may move on to one
     # with another dataset.
@@ -162,7 +159,7 @@ class CoreDPPBatchSampler(EpochSampler):
         return sum(batches_per_rank(count, coreset.k, self.world_size, self._drops_last))
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_weights": None, "_loader": None}
+        return vars(self) | {"_weights": None, "_loader": None}
 
     def _inclusion_probs(self, coreset: Coreset) -> Tensor:
         if self.mode == "dpp":

@@ -10,13 +10,11 @@ from typing import Any, NamedTuple, NoReturn
 from torch.utils.data import Sampler
 
 from ..support.arguments import as_count, as_seed
-from ..support.pickling import PlainPickle, pickled_as
 
 # Maps a position in one epoch to its batch.
 BatchAt = Callable[[int], list[int]]
 
 
-@pickled_as("place")
 class Place(NamedTuple):
     """Where a pass over a sampler stands.
 
@@ -39,7 +37,6 @@ class Place(NamedTuple):
         return f"{self.epoch}, attempt {self.attempt}"
 
 
-@pickled_as("epoch clock")
 @dataclass
 class EpochClock:
     """Decides where the next pass begins. Each pass is a new epoch, unless one has been set.
@@ -104,7 +101,7 @@ class EpochClock:
             self.is_pinned = False
 
 
-class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
+class EpochSampler(Sampler[list[int]], abc.ABC):
     """Each pass is a new epoch. One from `set_epoch` stays until its last batch is taken."""
 
     # Set by a pass that a loader has just asked where it stands.
@@ -117,11 +114,6 @@ class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
         if self.rank >= self.world_size:
             raise ValueError(f"rank={rank} must be below world_size={world_size}. Pass both.")
         self._clock = EpochClock()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_clock" not in state:
-            self._clock = _clock_from_flags(vars(self))
 
     @property
     def epoch(self) -> int:
@@ -141,9 +133,9 @@ class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
         self._clock.request(epoch, resume)
 
     @cached_property
-    def sampler(self) -> "_Counter":
+    def sampler(self) -> "FrameworkCounter":
         """Where Lightning, Fabric and Accelerate report their own count of epochs."""
-        return _Counter(self)
+        return FrameworkCounter(self)
 
     @property
     def drop_last(self) -> NoReturn:
@@ -172,23 +164,7 @@ class EpochSampler(PlainPickle, Sampler[list[int]], abc.ABC):
         """The batches of a pass that begins at `start`."""
 
 
-def _clock_from_flags(attributes: dict[str, Any]) -> EpochClock:
-    """Take from a released pickle's `attributes` the separate flags that it has for a clock."""
-    epoch = attributes.pop("epoch")
-    attempt = attributes.pop("_retries", 0)
-    is_pinned = attributes.pop("_epoch_pinned", False) or attributes.pop("_held", False)
-    requested = attributes.pop("_requested_epoch", 0) or attributes.pop("_asked", 0) or 0
-    clock = EpochClock(epoch, attempt, is_pinned, requested)
-    start_epoch, start_position = attributes.pop("_start", (0, 0))
-    if start_position:
-        clock.resume = Place(start_epoch, attempt, start_position)
-    if attributes.pop("_unfinished", False):
-        clock.unfinished = Place(epoch, attempt)
-    return clock
-
-
-@pickled_as("epoch counter")
-class _Counter:
+class FrameworkCounter:
     """A framework's count of epochs. Otherwise it stands for the sampler itself.
 
     Fabric and Accelerate count from 0 after a restart, so their count is taken to go on from any
@@ -201,6 +177,7 @@ class _Counter:
         self._count = -1
 
     def set_epoch(self, epoch: int) -> None:
+        """Take the framework's count."""
         clock = self._owner._clock
         count = as_count(epoch, "epoch", 0)
         self._offset = max(self._offset, clock.requested - count)

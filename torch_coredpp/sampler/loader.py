@@ -1,8 +1,8 @@
 """A DataLoader of diverse batches in one call, and a dataset that tells its indices."""
 
-import functools
 import weakref
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -57,14 +57,7 @@ class WithIndices(Dataset[tuple[int, Any]]):
         collate_fn: Callable[[list[Any]], Any],
     ) -> Callable[[list[Any]], tuple[Tensor, Any]]:
         """For a loader's `collate_fn`: gives `(indices, collate_fn(items))`."""
-        return functools.partial(WithIndices._collate_apart, collate_fn)
-
-    @classmethod
-    def _collate_apart(
-        cls, collate_fn: Callable[[list[Any]], Any], pairs: list[Any]
-    ) -> tuple[Tensor, Any]:
-        indices, items = zip(*pairs, strict=True)
-        return default_collate(list(indices)), collate_fn(list(items))
+        return PairCollator(collate_fn)
 
     def _gives_items(self, items: Any, indices: list[int]) -> bool:
         if not isinstance(items, list) or len(items) != len(indices):
@@ -72,6 +65,18 @@ class WithIndices(Dataset[tuple[int, Any]]):
         if self._item_type is None:
             self._item_type = type(self.dataset[indices[0]])
         return isinstance(items[0], self._item_type)
+
+
+@dataclass(frozen=True)
+class PairCollator:
+    """Collates (index, item) pairs as `(indices, collate_fn(items))`."""
+
+    collate_fn: Callable[[list[Any]], Any]
+
+    def __call__(self, pairs: list[Any]) -> tuple[Tensor, Any]:
+        """The batch of `pairs`."""
+        indices, items = zip(*pairs, strict=True)
+        return default_collate(list(indices)), self.collate_fn(list(items))
 
 
 @full_precision

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from ..items.convert import as_tensor
 from ..items.indices import as_integers
-from ..support.pickling import pickled_as
 from ..support.precision import upload, without_gradients
 from ..support.ranks import Ranks, host_group
 
@@ -48,7 +47,6 @@ def losses_behind(errors: Tensor) -> Tensor:
     return -(-errors.clamp(0, 1 - 1e-7)).log1p()
 
 
-@pickled_as("observations")
 class Observations:
     """A row of `Seen` for each of `count` items.
 
@@ -129,11 +127,6 @@ class Observations:
     def __getstate__(self) -> dict[str, Any]:
         self._flush()
         return vars(self) | {"hosts": None, "_queue": []}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _queue=[], _queued_rows=0)
-        if self._table.shape[1] == WIDTH + 1:
-            self._table = torch.column_stack([self._table, losses_behind(self._table[:, -1])])
 
     def _views(self) -> Seen:
         self._flush()

@@ -17,7 +17,7 @@ stratum is rotated by two points against the first.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +33,6 @@ from ..support.numerics import (
     water_fill,
     where_true,
 )
-from ..support.pickling import pickled_as
 from ..support.precision import precise_device, upload
 from ..support.randomness import seeded_generator, uniform
 from .observations import UNSEEN, Seen
@@ -84,7 +83,6 @@ _COARSE_CLUSTERS = 16
 _ITEMS_PER_CLUSTER = 16
 
 
-@pickled_as("plan")
 @dataclass(frozen=True)
 class Plan:
     """All that an epoch is made from, on the CPU.
@@ -98,11 +96,6 @@ class Plan:
     widths: Tensor
     clusters: Tensor
     lasting: Tensor
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Released pickles use the names of the saved format.
-        names = {"chances": "widths", "cells": "clusters"}
-        vars(self).update({names.get(name, name): value for name, value in state.items()})
 
     def sample_steps(self, count: int, generator: torch.Generator) -> Tensor:
         """(count, slots) distinct items. A step holds each with probability width / `STRATUM`."""

@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..support.pickling import pickled_as
 
-
-@pickled_as("progress")
 @dataclass
 class Progress:
     """Matches the calls of `observe` to the batches that were handed out.

@@ -9,14 +9,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .memory import block_elements
-from .pickling import pickled_as
 
 
 class PeerError(RuntimeError):
     """Another rank failed during a sharded call."""
 
 
-@pickled_as("ranks")
 class Ranks:
     """Exchanges among the ranks of `group`. Items are numbered in rank order, shard by shard.
 
