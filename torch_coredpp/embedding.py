@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -22,6 +22,9 @@ from .items.convert import as_tensor
 from .sampler import WithIndices
 from .support.arguments import as_count
 from .support.precision import as_device
+from .support.types import (
+    MapDataset,
+)
 
 __all__ = ["embed"]
 
@@ -31,7 +34,7 @@ _WORKER_OPTIONS = ("worker_init_fn", "multiprocessing_context", "prefetch_factor
 
 def embed(
     model: Callable[..., Any],
-    dataset: Any,
+    dataset: MapDataset | Iterable[Any],
     *,
     batch_size: int = 256,
     device: torch.device | str | None = None,
@@ -74,7 +77,8 @@ def embed(
         raise ValueError(
             f"out has {out.shape[0]} rows for {len(dataset)} items. It must have one row for each."
         )
-    pieces, filled = [], 0
+    pieces = []
+    filled = 0
     with _evaluating(module), torch.no_grad():
         for batch in tqdm(loader, desc="Embedding", unit="batch", disable=not progress):
             outputs = _as_embeddings((forward or _call)(model, _send(batch, device)))

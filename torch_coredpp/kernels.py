@@ -175,7 +175,8 @@ class RBF(nn.Module):
             saved = state.get(prefix + name)
             if isinstance(saved, Tensor) and saved.numel() == 1 and not saved.is_meta:
                 if name in self._exact:
-                    self._exact[name], state[prefix + name] = saved.item(), saved.double()
+                    self._exact[name] = saved.item()
+                    state[prefix + name] = saved.double()
                 elif saved.shape != getattr(self, name, saved).shape:
                     state[prefix + name] = saved.reshape(self.log_factor.shape)
         super()._load_from_state_dict(state, prefix, *others)

@@ -7,7 +7,7 @@ set of n items that costs O(n k (d + k)), and memory of order n k. Nothing waits
 import contextlib
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -157,7 +157,8 @@ class _Picker(nn.Module):
         if not isinstance(repulsion, numbers.Real) or not 0 <= float(repulsion) < math.inf:
             raise ValueError(f"repulsion must be finite and at least 0, got {repulsion!r}. Try 3.")
         function = as_kernel(kernel)
-        self.k, self.repulsion = as_count(k, "k"), float(repulsion)
+        self.k = as_count(k, "k")
+        self.repulsion = float(repulsion)
         # A name needs no module, and so leaves nothing to save.
         self.kernel = kernel if isinstance(kernel, str) else function
 
@@ -177,7 +178,8 @@ class _Picker(nn.Module):
                 raise TypeError(f"{name} must be a tensor. Convert it with torch.as_tensor.")
         is_matrix = kind_of(self.kernel) == "precomputed"
         batch = batch_shape(items, is_matrix, "items", scores=scores, mask=mask, sizes=sizes)
-        (count, width), dtype = items.shape[-2:], torch.promote_types(items.dtype, torch.float32)
+        (count, width) = items.shape[-2:]
+        dtype = torch.promote_types(items.dtype, torch.float32)
         rows = items.expand(*batch, count, width).reshape(math.prod(batch), count, width)
         extra = max(0, self.k - count)
 
@@ -188,7 +190,8 @@ class _Picker(nn.Module):
             values = values.to(dtype).expand(*batch, count).reshape(rows.shape[:2])
             return nn.functional.pad(values, (0, extra))
 
-        logits, weights = flat(scores, 0), flat(sizes, 1)
+        logits = flat(scores, 0)
+        weights = flat(sizes, 1)
         # Half of finfo.min, since transformers add it to scores that are not 0.
         is_float = scores is not None and scores.is_floating_point()
         lowest = max(torch.finfo(scores.dtype).min / 2, -_ENDLESS) if is_float else -_ENDLESS
@@ -215,14 +218,16 @@ class _Picker(nn.Module):
 
     def _pick(self, sets: _Sets, generator: torch.Generator | None) -> _Choice:
         check_generator(generator)
-        k, logits = self.k, sets.logits.unsqueeze(1)
+        k = self.k
+        logits = sets.logits.unsqueeze(1)
         kernel = self._set_kernel(sets.rows.to(logits.dtype), sets.valid)
         ridge = (
             _RIDGES[logits.dtype] * math.ceil(k / 64) * kernel.diagonal.clamp_min(_LEAST_DIAGONAL)
         )
         residuals = kernel.diagonal + ridge + torch.zeros_like(logits)
         with torch.no_grad():
-            noise, whole = None, kernel.whole(k)
+            noise = None
+            whole = kernel.whole(k)
             if self.training:
                 noise = uniform((k, *logits.shape), generator, logits.device, logits.dtype)
                 noise = -(-noise.log()).clamp_min(1e-30).log()
@@ -333,7 +338,12 @@ class DiversePool(_Picker):
     reduce: str
 
     def __init__(
-        self, k: int, *, kernel: KernelLike = "rbf", repulsion: float = 3.0, reduce: str = "mean"
+        self,
+        k: int,
+        *,
+        kernel: KernelLike = "rbf",
+        repulsion: float = 3.0,
+        reduce: Literal["mean", "core"] = "mean",
     ) -> None:
         super().__init__(k, kernel=kernel, repulsion=repulsion)
         self.reduce = as_choice(reduce, "reduce", ("mean", "core"))

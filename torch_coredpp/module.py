@@ -37,6 +37,7 @@ from .support.precision import (
 from .support.randomness import new_generator, seeded_generator
 from .support.ranks import Ranks
 from .support.transforms import in_transform
+from .support.types import ArrayLike, CoreRule, Embeddings, Indices, Init, ProcessGroup
 
 __all__ = ["CoreDPP", "Draw"]
 
@@ -107,8 +108,8 @@ class CoreDPP(CoresetBuffers):
         num_cores: int | None = None,
         *,
         kernel: KernelLike = "rbf",
-        init: Any = "kmeans++",
-        core_rule: str = "medoid",
+        init: Init = "kmeans++",
+        core_rule: CoreRule = "medoid",
         neighbors: int = 2,
         passes: int | None = 1,
         seed: int | None = None,
@@ -133,7 +134,12 @@ class CoreDPP(CoresetBuffers):
 
     @full_precision
     def fit(
-        self, embeddings: Any, *, quality: Any = None, progress: bool = False, group: Any = None
+        self,
+        embeddings: Embeddings,
+        *,
+        quality: ArrayLike | None = None,
+        progress: bool = False,
+        group: ProcessGroup = None,
     ) -> "CoreDPP":
         """Build a new coreset. If that fails or is interrupted, the old one stays.
 
@@ -149,7 +155,12 @@ class CoreDPP(CoresetBuffers):
 
     @full_precision
     def rebuild(
-        self, embeddings: Any, *, quality: Any = None, progress: bool = False, group: Any = None
+        self,
+        embeddings: Embeddings,
+        *,
+        quality: ArrayLike | None = None,
+        progress: bool = False,
+        group: ProcessGroup = None,
     ) -> "CoreDPP":
         """Like `fit`, but start from the present coreset if there is one. N may change.
 
@@ -161,7 +172,7 @@ class CoreDPP(CoresetBuffers):
 
     @full_precision
     @without_gradients()
-    def set_quality(self, quality: Any) -> "CoreDPP":
+    def set_quality(self, quality: ArrayLike | None) -> "CoreDPP":
         """Draw with new (N,) qualities, or None for all ones, on the present partition."""
         present = self.coreset
         if quality is not None:
@@ -176,7 +187,7 @@ class CoreDPP(CoresetBuffers):
         sample_shape: int | tuple[int, ...] = (),
         *,
         refine: int = 0,
-        embeddings: Any = None,
+        embeddings: Embeddings | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Draw subsets: int64 of shape (*sample_shape, k), each of k distinct items.
@@ -190,9 +201,10 @@ class CoreDPP(CoresetBuffers):
             embeddings: The N embeddings, for `refine`. Only 2k rows are read in a sweep.
             generator: The source of randomness, on any device.
         """
-        shape, sweeps = as_shape(sample_shape), as_count(refine, "refine", 0)
+        shape = as_shape(sample_shape)
+        sweeps = as_count(refine, "refine", 0)
         check_generator(generator)
-        items = self.ground(embeddings) if sweeps else None
+        items = self._items(embeddings, self.coreset) if sweeps else None
         require_memory(
             200 * self.k**2 * bool(sweeps),
             self.device,
@@ -206,7 +218,12 @@ class CoreDPP(CoresetBuffers):
         return subsets.view(*shape, self.k)
 
     @full_precision
-    def log_prob(self, subsets: Any, embeddings: Any = None, quality: Any = None) -> Tensor:
+    def log_prob(
+        self,
+        subsets: ArrayLike,
+        embeddings: Embeddings | None = None,
+        quality: ArrayLike | None = None,
+    ) -> Tensor:
         """The float64 log probability that an unrefined draw is each of the (..., k) `subsets`.
 
         It is -inf for a subset with two items in one part. With `embeddings` or `quality`, the
@@ -217,12 +234,14 @@ class CoreDPP(CoresetBuffers):
         return coreset.log_prob(as_subsets(subsets, self.k, self.num_items, self.device))
 
     @full_precision
-    def inclusion_probs(self, embeddings: Any = None, quality: Any = None) -> Tensor:
+    def inclusion_probs(
+        self, embeddings: Embeddings | None = None, quality: ArrayLike | None = None
+    ) -> Tensor:
         """(N,) float64 probability that an unrefined draw holds each item. See `log_prob`."""
         everyone = torch.arange(self.num_items, device=self.device)
         return self._recompute(self.coreset, embeddings, quality).inclusion_probs(everyone)
 
-    def importance_weights(self, indices: Any) -> Tensor:
+    def importance_weights(self, indices: Indices) -> Tensor:
         """Weights k / (N π) that make a mean over an unrefined draw unbiased for the data's mean.
 
         They have the shape and the device of `indices`, and torch's default precision.
@@ -250,11 +269,11 @@ class CoreDPP(CoresetBuffers):
     @full_precision
     def forward(
         self,
-        embeddings: Any,
-        quality: Any = None,
+        embeddings: Embeddings,
+        quality: ArrayLike | None = None,
         *,
         generator: torch.Generator | None = None,
-        among: Any = None,
+        among: ArrayLike | None = None,
         sample_shape: int | tuple[int, ...] = (),
     ) -> Draw:
         """Draw from the kernel of these embeddings, with gradients.
@@ -315,7 +334,7 @@ class CoreDPP(CoresetBuffers):
 
     @full_precision
     @without_gradients()
-    def corrected(self, embeddings: Any, *, tolerance: float = 0.01) -> CorrectedDPP:
+    def corrected(self, embeddings: Embeddings, *, tolerance: float = 0.01) -> CorrectedDPP:
         """The true k-DPP under this module's kernel and qualities, at any N.
 
         The cores make a proposal, and one step accepts or rejects it. The result holds tables of
@@ -326,7 +345,8 @@ class CoreDPP(CoresetBuffers):
             tolerance: The total variation to stay within. If that cannot be had, it raises
                 `OutOfReachError`.
         """
-        coreset, kernel = self.coreset, self.kernel
+        coreset = self.coreset
+        kernel = self.kernel
         rows = self._items(embeddings, coreset).source
         # Later fits and training must not change the kernel under the tables.
         if type(kernel) is RBF:
@@ -336,7 +356,7 @@ class CoreDPP(CoresetBuffers):
         generator = seeded_generator(new_generator(self.settings.seed).initial_seed(), "corrected")
         return CorrectedDPP(as_items(rows, kernel, self.device), coreset, tolerance, generator)
 
-    def ground(self, embeddings: Any) -> Items:
+    def ground(self, embeddings: Embeddings) -> Items:
         """`embeddings` with this module's kernel, if they have the shape that was fitted."""
         return self._items(embeddings, self.coreset)
 
@@ -372,7 +392,8 @@ class CoreDPP(CoresetBuffers):
             )
         self._require_values()
         self._reconcile()
-        ranks, settings = Ranks(group, self.device), self.settings
+        ranks = Ranks(group, self.device)
+        settings = self.settings
         with ranks.together():
             previous = (self.partition, self.cores) if warm else None
             shape = (self.num_items, len(self.cores), self.blocks) if warm else None
@@ -444,11 +465,13 @@ class CoreDPP(CoresetBuffers):
     def _recompute(self, present: Coreset, embeddings: Any, quality: Any) -> Coreset:
         if embeddings is None and quality is None:
             return present
-        gram, tolerance = present.core_gram, 1.0
+        gram = present.core_gram
+        tolerance = 1.0
         if embeddings is not None:
             items = self._items(embeddings, present)
             check_finite(items.source)
-            gram, tolerance = core_gram(items, present.cores, present.blocks), items.tolerance
+            gram = core_gram(items, present.cores, present.blocks)
+            tolerance = items.tolerance
         if quality is not None:
             quality = self._checked_quality(quality)
         elif len(present.quality):

@@ -3,7 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .selection.select import METHODS, select_quickly
 from .support.arguments import as_choice, as_count, as_seed
 from .support.precision import available_device, precise_device, upload, warnings_suppressed
 from .support.randomness import seeded_generator
+from .support.types import SelectMethod
 
 __all__ = ["diverse_stream"]
 
@@ -30,7 +31,7 @@ def diverse_stream(
     *,
     keep: float = 1.0,
     window: int = 4096,
-    method: Literal["representative", "farthest", "greedy", "sample"] = "representative",
+    method: SelectMethod = "representative",
     seed: int = 0,
     device: torch.device | str | int | None = None,
 ) -> IterableDataset[Any]:

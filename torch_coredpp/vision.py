@@ -2,18 +2,22 @@
 
 import functools
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .embedding import embed
+from .support.types import (
+    MapDataset,
+)
 
 __all__ = ["embed_images"]
 
 
 def embed_images(
-    dataset: Any,
+    dataset: MapDataset | Iterable[Any],
     backbone: str = "resnet18",
     *,
     weights: Any = "DEFAULT",

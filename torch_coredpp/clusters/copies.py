@@ -26,7 +26,8 @@ def originals(
         hashes = hashes if classes is None else hashes + classes[undecided]
         leaders = undecided[_best_of_equals(hashes, priority[undecided])]
         followers = where_true(leaders != undecided)
-        leaders, undecided = leaders[followers], undecided[followers]
+        leaders = leaders[followers]
+        undecided = undecided[followers]
         # Equal rows of unequal classes have unequal hashes, so the rows alone need a check.
         is_copy = _are_equal(items, index[undecided], index[leaders])
         found[undecided] = torch.where(is_copy, leaders, undecided)
@@ -39,10 +40,12 @@ def originals(
 
 def _hashes(items: Items, index: Tensor, attempt: int) -> Tensor:
     """A random linear function of each row's bits, modulo 2⁶⁴."""
-    source, device = items.source, items.device
+    source = items.source
+    device = items.device
     # Shards of unlike precision must hash a value alike.
     dtype = max(items.ranks.all_gather_object(source.dtype), key=lambda dtype: dtype.itemsize)
-    shape, generator = (source.dim * dtype.itemsize // 4,), seeded_generator("copies", attempt)
+    shape = (source.dim * dtype.itemsize // 4,)
+    generator = seeded_generator("copies", attempt)
     factors = upload(torch.randint(1 << 62, shape, generator=generator, device="cpu"), device)
 
     def hash_rows(local: Tensor) -> Tensor:

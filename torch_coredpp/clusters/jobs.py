@@ -63,7 +63,8 @@ def run_jobs(
 
     The ranks take turns at a load of jobs, whose rows are sent to them.
     """
-    ranks, device = items.ranks, items.device
+    ranks = items.ranks
+    device = items.device
     loads = _loads(jobs, rows_per_load(items))
     nothing = torch.empty(0, dtype=torch.long, device=device)
 
@@ -83,7 +84,8 @@ def run_jobs(
 
 def joined(results: Iterable[Result]) -> Result:
     """Each field of one or more `results`, concatenated."""
-    remaining, runs = iter(results), []
+    remaining = iter(results)
+    runs = []
     while run := list(islice(remaining, MOST_LOOSE_RESULTS)):
         runs.append(tuple(map(torch.cat, zip(*run, strict=True))))
     return runs[0] if len(runs) == 1 else joined(runs)
@@ -113,7 +115,8 @@ def _loads(jobs: Iterable[tuple[Tensor, Job]], room: int) -> Iterator[list[tuple
     for job in jobs:
         if load and size + job[0].numel() > room:
             yield load
-            load, size = [], 0
+            load = []
+            size = 0
         load.append(job)
         size += job[0].numel()
     if load:

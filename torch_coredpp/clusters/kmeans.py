@@ -58,7 +58,9 @@ def _sample_in_pool(points: Tensor, rates: Tensor, exponentials: Tensor, count: 
     distances = squared_distances(points, points).double().clamp_min_(TINY**0.5)
     # One download, since a step on so small a matrix costs less than its launches.
     table = torch.cat([torch.stack([rates, exponentials]), distances]).cpu()
-    rates, exponentials, distances = table[0], table[1], table[2:]
+    rates = table[0]
+    exponentials = table[1]
+    distances = table[2:]
     winners = []
     for _ in range(count):
         elapsed, winner = (exponentials / rates).min(0, keepdim=True)
@@ -79,7 +81,8 @@ def lloyd(points: Tensor, centres: Tensor, labels: Tensor, steps: int) -> tuple[
     """
     count, dim = centres.shape[-2:]
     flat = points.flatten(0, -2)
-    ones, total = flat.new_ones(len(flat)), centres.numel() // dim
+    ones = flat.new_ones(len(flat))
+    total = centres.numel() // dim
     firsts = torch.arange(0, total, count, device=points.device).view(*labels.shape[:-1], 1)
     for _ in range(steps):
         slots = (labels + firsts).flatten()

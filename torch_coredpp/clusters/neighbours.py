@@ -46,7 +46,8 @@ class InvertedFile:
     def __init__(self, items: Items, index: Tensor, count: int, seed: int) -> None:
         # A multiple of 32 is several times as quick to find the least of.
         count = count if count < 128 else count - count % 32
-        self.items, self.count = items, min(count, len(index))
+        self.items = items
+        self.count = min(count, len(index))
         order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
         sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
         pieces = sample.split(rows_per_load(items))
@@ -140,7 +141,8 @@ def search(
     Every query meets the positions `always`, however far they are. Where fewer than `count` were
     met, the last costs are infinite.
     """
-    fitted, device = items.fitted, items.device
+    fitted = items.fitted
+    device = items.device
     everyone = torch.arange(len(queries), device=device)
     if exhaustive or is_exhaustive(items, len(queries), len(base)):
         tiles = all_tiles(items, everyone, torch.arange(len(base), device=device))
@@ -148,8 +150,10 @@ def search(
         tiles = _nearby_tiles(items, queries, base, always)
 
     def work(rows: Tensor, others: Tensor, tile: Tile) -> Result:
-        points, others = fitted.points(rows), fitted.points(others)
-        points, others = fitted.centred(points, others), fitted.centred(others, others)
+        points = fitted.points(rows)
+        others = fitted.points(others)
+        points = fitted.centred(points, others)
+        others = fitted.centred(others, others)
         costs, which = cheapest(points, others, tile.base, min(count, len(others)))
         return costs.view(len(rows), -1), tile.base[which.view(len(rows), -1)]
 

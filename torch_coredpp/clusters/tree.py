@@ -63,14 +63,16 @@ class Clusters(NamedTuple):
 def split_into_clusters(items: Items, index: Tensor, largest: int, seed: int) -> Clusters:
     """Clusters of at most `largest` positions in `index`, whatever the items' structure."""
     generator = seeded_generator(seed, len(index))
-    labels, distances = torch.zeros_like(index), torch.zeros_like(index, dtype=torch.float64)
+    labels = torch.zeros_like(index)
+    distances = torch.zeros_like(index, dtype=torch.float64)
     clusters = Clusters.from_labels(labels, 1)
     while max(clusters.sizes) > largest:
         children = torch.zeros_like(labels)
         for ways, parents in _by_ways(clusters.sizes, largest):
             centres = _find_centres(items, index, clusters, parents, ways, largest, generator)
             for positions, found in _assign(items, index, clusters, parents, centres):
-                distances[positions], children[positions] = found[0].double(), found[1]
+                distances[positions] = found[0].double()
+                children[positions] = found[1]
         labels, count = _relabel(labels, children, clusters, largest)
         clusters = Clusters.from_labels(labels, count)
     totals = add_rows(distances.new_zeros(len(clusters.sizes)), labels, distances).tolist()
@@ -108,7 +110,8 @@ def _find_centres(
     def k_means(rows: Tensor, job: None) -> tuple[Tensor]:
         points = items.fitted.coordinates(items.fitted.points(rows))
         # Measured from a member, even the tightest cluster keeps its digits.
-        origin, points = points[:, :1], points - points[:, :1]
+        origin = points[:, :1]
+        points = points - points[:, :1]
         seeds = points[:, :ways]
         centres, _, labels = lloyd(points, seeds, nearest(points, seeds)[1], steps)
         in_commonest = labels == labels.sort(1).values[:, shape[1] // 2, None]
@@ -144,7 +147,8 @@ def _assign(
             yield index[positions], (positions, own_centres)
 
     def nearest_centres(rows: Tensor, job: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
-        points, own_centres = items.fitted.coordinates(items.fitted.points(rows)), job[1]
+        points = items.fitted.coordinates(items.fitted.points(rows))
+        own_centres = job[1]
         origin = own_centres[:, :1]
         return nearest(points - origin, own_centres - origin)
 

@@ -32,18 +32,22 @@ _CLUSTERS_FOR_BANDWIDTH = 3
 
 def build_in_blocks(items: Items, settings: Settings, blocks: int, progress: bool) -> Partition:
     """Split checked `items`. Part c lies in block c % `blocks`."""
-    ranks, size = items.ranks, settings.cores_for(items.ranks.total)
+    ranks = items.ranks
+    size = settings.cores_for(items.ranks.total)
     seed = ranks.first(new_generator(settings.seed).initial_seed())
-    generator, numbers = seeded_generator(seed), torch.arange(size, device=items.device)
+    generator = seeded_generator(seed)
+    numbers = torch.arange(size, device=items.device)
     parts = [numbers[block::blocks] for block in range(blocks)]
-    sizes, depth = list(map(len, parts)), math.ceil(settings.k / blocks)
+    sizes = list(map(len, parts))
+    depth = math.ceil(settings.k / blocks)
     if isinstance(settings.init, Tensor):
         partition, cores = given_partition(
             FitContext(items, settings.k, size, generator), settings.init
         )
         groups = _balanced_clusters(items, cores, torch.ones_like(cores).double(), sizes, generator)
         order = torch.cat(groups)[torch.cat(parts).argsort()]
-        partition, cores = order.argsort()[ranks.join(partition)], cores[order]
+        partition = order.argsort()[ranks.join(partition)]
+        cores = cores[order]
         items = _narrowed(items, [cores[own] for own in parts], depth)
         return Partition(partition, cores, ranks.broadcast(core_gram(items, cores, blocks)), items)
     everyone = torch.arange(ranks.total, device=items.device)
@@ -51,17 +55,20 @@ def build_in_blocks(items: Items, settings: Settings, blocks: int, progress: boo
         items, everyone, _core_allocation(items, settings.k, size, seed), sizes, generator
     )
     items = _narrowed(items, clusters, depth)
-    partition, cores = torch.empty_like(everyone), torch.empty_like(numbers)
+    partition = torch.empty_like(everyone)
+    cores = torch.empty_like(numbers)
     # One pass of search for medoids gains nothing that can be measured here.
     passes = 0 if (settings.passes, settings.core_rule) == (1, "medoid") else settings.passes
     quiet = not progress or ranks.rank > 0
     for block in tqdm(range(blocks), "CoreDPP", unit="block", disable=quiet):
-        cluster, own = clusters[block], parts[block]
+        cluster = clusters[block]
+        own = parts[block]
         small = replace(
             settings, k=min(depth, len(own)), num_cores=len(own), passes=passes, seed=seed + block
         )
         found = build(items.within(cluster), small)
-        partition[cluster], cores[own] = own[found.partition], cluster[found.cores]
+        partition[cluster] = own[found.partition]
+        cores[own] = cluster[found.cores]
     return Partition(partition, cores, ranks.broadcast(core_gram(items, cores, blocks)), items)
 
 
@@ -81,7 +88,9 @@ def _balanced_clusters(
     """Sorted positions in `index` for each of `sizes`, with that much mass and as many items."""
     if len(sizes) == 1:
         return [torch.arange(len(index), device=index.device)]
-    fitted, half, ends = items.fitted, len(sizes) // 2, running_sum(masses)
+    fitted = items.fitted
+    half = len(sizes) // 2
+    ends = running_sum(masses)
     drawn = torch.searchsorted(ends, uniform((_SAMPLE_SIZE,), generator, ends.device) * ends[-1])
     sample = fitted.coordinates(fitted.points(items.fetch(index[drawn])))
     sample = sample - sample[0]
@@ -91,7 +100,8 @@ def _balanced_clusters(
         return fitted.coordinates(items.points(local)) @ (centres[1] - centres[0])
 
     order = scan(items, index, along, sample.dtype, fitted.width).argsort(stable=True)
-    first, rest = sum(sizes[:half]), sum(sizes[half:])
+    first = sum(sizes[:half])
+    rest = sum(sizes[half:])
     cut = torch.searchsorted(running_sum(masses[order]), ends[-1] * first / (first + rest))
     cut = items.ranks.first(min(max(int(cut), first), len(index) - rest))
     found = []

@@ -57,7 +57,8 @@ class CoresetBuffers(nn.Module):
 
     def __init__(self, settings: Settings, kernel: Kernel, device: torch.device) -> None:
         super().__init__()
-        self.settings, self.kernel = settings, kernel
+        self.settings = settings
+        self.kernel = kernel
         self._adopt(empty_contents(settings.k, 0), precise_device(device))
 
     @property
@@ -194,7 +195,8 @@ class CoresetBuffers(nn.Module):
     @without_gradients()
     def _reconcile(self) -> None:
         """Make the buffers and the coreset agree again."""
-        public, device = dict(zip(NAMES, self._public(), strict=True)), self.device
+        public = dict(zip(NAMES, self._public(), strict=True))
+        device = self.device
         if not any(tensor.is_meta for tensor in public.values()):
             changed = {name for name in NAMES if not _same(public[name], self._private[name])}
             if changed & {"partition", "cores", "record"}:
@@ -222,7 +224,8 @@ class CoresetBuffers(nn.Module):
         shown = contents.core_gram
         if coreset is not None:
             tensors = {name: getattr(coreset, name) for name in Contents._fields[:4]}
-            contents, shown = contents._replace(**tensors, embedding_dim=dim), coreset.core_kernel
+            contents = contents._replace(**tensors, embedding_dim=dim)
+            shown = coreset.core_kernel
         self._publish(
             encode(contents, shown), coreset, device, settings=settings, embedding_dim=dim
         )
@@ -276,7 +279,8 @@ class CoresetBuffers(nn.Module):
             own.get("record"), "is_meta", False
         ):
             return
-        contents, device = read(own), self.device
+        contents = read(own)
+        device = self.device
         if device.type == "meta" or metadata.get("assign_to_params_buffers"):
             device = precise_device(own["format_version"].device)
         present = self.kernel

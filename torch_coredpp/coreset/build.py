@@ -70,11 +70,16 @@ def build(
         fit = FitContext(items, settings.k, size, seeded_generator(seed), bar)
         generator = seeded_generator(seed, ranks.rank)
         search = None if previous is None else _resume(fit, settings, *previous)
-        # A rebuild with one pass visits only the items that have drifted, unless most have.
         needs_pass = settings.passes != 1
-        if search is None or not (needs_pass or search.reassign_drifted(generator)):
+        if search is not None and settings.passes == 1:
+            # A rebuild with one pass visits only the items that have drifted, unless most have.
+            has_caught_up = search.reassign_drifted(generator)
+            if not has_caught_up:
+                search = None
+        if search is None:
             search = _make_search(fit, settings, *_first_partition(fit, settings, previous))
-            needs_pass = size < ranks.total and settings.passes != 0 and search.prepare()
+            may_move = size < ranks.total and settings.passes != 0
+            needs_pass = may_move and search.prepare()
         passes_left = _MOST_PASSES if settings.passes is None else settings.passes
         while needs_pass:
             has_moved = search.run_pass(generator)
@@ -103,7 +108,9 @@ def _first_partition(
     fit: FitContext, settings: Settings, previous: tuple[Tensor, Tensor] | None
 ) -> tuple[Tensor, Tensor]:
     """The local partition and the cores that the search starts from."""
-    total, own, device = fit.ranks.total, fit.ranks.own, fit.device
+    total = fit.ranks.total
+    own = fit.ranks.own
+    device = fit.device
     if isinstance(settings.init, Tensor) and (len(settings.init) == total or previous is None):
         return given_partition(fit, settings.init)
     if fit.size == total:

@@ -30,8 +30,11 @@ class FitContext:
 
     def __post_init__(self) -> None:
         items = self.items
-        self.fitted, self.ranks, self.weights = items.fitted, items.ranks, items.weights
-        self.count, self.device = len(items), items.device
+        self.fitted = items.fitted
+        self.ranks = items.ranks
+        self.weights = items.weights
+        self.count = len(items)
+        self.device = items.device
 
     @property
     def local_weights(self) -> Tensor | None:

@@ -87,7 +87,8 @@ class Coreset:
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) items, by the paper's Algorithm 1."""
-        basis, plain = self.eigenbasis, count == 1 and not self.quality.numel()
+        basis = self.eigenbasis
+        plain = count == 1 and not self.quality.numel()
         if plain and isinstance(basis, Eigenbasis) and basis.suits_host(generator):
             members, starts = self._arrays
             drawn = basis.draw_on_host(generator)
@@ -110,7 +111,8 @@ class Coreset:
             offsets = noise.mul_(self.masses.take(parts)).ceil_().long()
             return self.members.take(offsets.add_((self.starts - 1).take(parts)))
         edges = self.cumulative[self.starts]
-        low, high = edges[:-1].take(parts), edges[1:].take(parts)
+        low = edges[:-1].take(parts)
+        high = edges[1:].take(parts)
         targets = torch.lerp(low, high, noise).clamp(low.nextafter(high), high)
         return self.members.take(torch.searchsorted(self.cumulative[1:], targets))
 
@@ -170,10 +172,12 @@ def assemble(
         sizes = torch.bincount(partition, minlength=len(cores))
         starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
     else:
-        members, starts = same_partition.members, same_partition.starts
+        members = same_partition.members
+        starts = same_partition.starts
     if quality is None:
         masses = starts.diff().double()
-        quality, cumulative = masses.new_empty(0), masses.new_empty(0)
+        quality = masses.new_empty(0)
+        cumulative = masses.new_empty(0)
     else:
         masses = add_rows(gram.new_zeros(len(cores)), partition, quality.square())
         _check_enough_parts(masses, k)

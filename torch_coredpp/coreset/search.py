@@ -68,12 +68,17 @@ class Search:
         log_target: Tensor | None = None,
         rounds: int = _ROUNDS,
     ) -> None:
-        self._fit, self._fitted, self._rule, self._rounds = fit, fit.fitted, rule, rounds
-        self._neighbors, self._log_target = min(neighbors, fit.size), log_target
+        self._fit = fit
+        self._fitted = fit.fitted
+        self._rule = rule
+        self._rounds = rounds
+        self._neighbors = min(neighbors, fit.size)
+        self._log_target = log_target
         self._exact = (
             fit.k == 1 or rule == "match" or fit.ranks.total * fit.size**2 <= _EXACT_SCORES_WORK
         )
-        self.items, self.partition = fit.items, partition
+        self.items = fit.items
+        self.partition = partition
         self._set_cores(cores)
 
     def prepare(self) -> bool:
@@ -90,7 +95,8 @@ class Search:
 
     def run_pass(self, generator: torch.Generator) -> bool:
         """Visit every item, then every core. Returns whether anything changed."""
-        fit, cores = self._fit, self.cores
+        fit = self._fit
+        cores = self.cores
         fit.begin("moving items")
         before = self.partition.clone()
         sums = None
@@ -140,13 +146,16 @@ class Search:
 
     def _move(self, items: Tensor, sums: PartSums | None) -> None:
         """Send each of the local `items`, bar cores, to the best of its nearest parts."""
-        fit, fitted = self._fit, self._fitted
+        fit = self._fit
+        fitted = self._fitted
         scorer = self._scorer(fit.masses(self.partition))
-        homes, local = upload(items, fit.items.rows.device), upload(items, fit.device)
+        homes = upload(items, fit.items.rows.device)
+        local = upload(items, fit.device)
         # A tie goes to the nearer core.
         handicap = 1 - _TIE * torch.arange(self._neighbors, dtype=torch.float64, device=fit.device)
         for block in fit.blocks(len(items)):
-            index, points = local[block], fit.items.points(homes[block])
+            index = local[block]
+            points = fit.items.points(homes[block])
             similarity, remoteness = fitted.compare(points, self._points, self._diagonal)
             options = remoteness.topk(self._neighbors, largest=False).indices
             scores = scorer(similarity, fitted.diagonal(points), options) * handicap
@@ -167,7 +176,8 @@ class Search:
 
     def _swap(self, candidates: Tensor) -> None:
         """Make the best of the local `candidates` in each part its core, if that improves Z_C."""
-        fit, fitted = self._fit, self._fitted
+        fit = self._fit
+        fitted = self._fitted
         if not fit.ranks.reduce(candidates.new_tensor(len(candidates))):
             return
         masses = fit.masses(self.partition)

@@ -68,7 +68,8 @@ def encode(contents: Contents, core_kernel: Tensor) -> dict[str, Tensor]:
     partition, cores, gram, quality = (host_array(tensor) for tensor in contents[:4])
     rows, columns = np.triu_indices(gram.shape[-1])
     floats = np.concatenate([gram[..., rows, columns].ravel(), quality]).astype("<f8", copy=False)
-    header, blocks = np.array(contents[4:], "<i8"), len(gram) if gram.ndim == 3 else 1
+    header = np.array(contents[4:], "<i8")
+    blocks = len(gram) if gram.ndim == 3 else 1
     header[-1] += (blocks - 1) << 32
     stamp = np.array([checksum([partition, cores, header, floats])], "<u4")
     # 16 bits to a word survive a sum of checkpoints, or their mean in float32.
@@ -83,23 +84,28 @@ def decode(state: Mapping[str, Any]) -> Contents:
     """What `encode` was given, on the CPU. Damaged entries are refused."""
     words = _integers(state, "record")
     partition, cores = (_integers(state, name) for name in ("partition", "cores"))
-    count, size, start = len(partition), len(cores), STAMP + 4 * _HEADER
+    count = len(partition)
+    size = len(cores)
+    start = STAMP + 4 * _HEADER
     blocks = 1 + abs(int(words[start - 2 : start] @ [1, 1 << 16])) if len(words) >= start else 1
     side = -(-size // blocks)
     pairs = blocks * side * (side + 1) // 2
     if len(words) - start not in (4 * pairs, 4 * (pairs + count)) or (words >> 16).any():
         raise StateError("it is damaged, since its record does not suit its partition and cores")
     stamp, header, floats = np.split(words.astype("<u2"), [STAMP, start])
-    header, floats = header.copy().view("<i8"), floats.copy().view("<f8")
+    header = header.copy().view("<i8")
+    floats = floats.copy().view("<f8")
     if checksum([partition, cores, header, floats]) != stamp.view("<u4")[0]:
         raise StateError(
             "it is damaged or was edited, since its checksum does not match",
             "To average checkpoints, take their integer entries from one of them. Otherwise load "
             "an intact copy, or fit the module again.",
         )
-    gram, (rows, columns) = np.empty((blocks, side, side)), np.triu_indices(side)
+    gram = np.empty((blocks, side, side))
+    (rows, columns) = np.triu_indices(side)
     gram[:, rows, columns] = gram[:, columns, rows] = floats[:pairs].reshape(blocks, len(rows))
-    gram, header[-1] = gram if blocks > 1 else gram[0], header[-1] - ((blocks - 1) << 32)
+    gram = gram if blocks > 1 else gram[0]
+    header[-1] = header[-1] - ((blocks - 1) << 32)
     tensors = map(torch.from_numpy, (partition, cores, gram, floats[pairs:].astype(np.float64)))
     return consistent(Contents._make([*tensors, *header.tolist()]))
 
@@ -112,7 +118,8 @@ def kernel_code_in(state: Mapping[str, Tensor]) -> int:
 def consistent(contents: Contents) -> Contents:
     """`contents`, unless they were spoilt before their checksum was taken."""
     partition, cores, gram, quality, k = contents[:5]
-    count, size = len(partition), len(cores)
+    count = len(partition)
+    size = len(cores)
     if k < 1 or (
         (count or size)
         and not (
@@ -163,7 +170,8 @@ def read(state: Mapping[str, Any]) -> Contents:
     if version.item() < 1.5:
         return _read_version_1(_completed(state, list(_VERSION_1), "quality"))
     state = _completed(state, NAMES)
-    contents, shown = decode(state), state["core_kernel"]
+    contents = decode(state)
+    shown = state["core_kernel"]
     if (
         not isinstance(shown, Tensor)
         or shown.shape != contents.core_gram.shape

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +15,7 @@ from ..support.arguments import as_shape, check_generator
 from ..support.memory import require_memory
 from ..support.precision import full_precision
 from ..support.randomness import Estimate
+from ..support.types import ArrayLike
 from .rejection import LEAST_TOLERANCE, Rejection
 
 # Up to here a full decomposition is quicker than a pilot.
@@ -59,8 +59,12 @@ class CorrectedDPP:
                 f"tolerance must be at least {LEAST_TOLERANCE} and below 1, got {tolerance!r}. "
                 "Less cannot be measured; for exact draws from a few thousand items, use KDPP."
             )
-        self.k, self.num_items, self.device = coreset.k, len(items), items.device
-        self.total_variation, self.log_prob_error, self.acceptance = Estimate(0.0, 0.0), 0.0, 1.0
+        self.k = coreset.k
+        self.num_items = len(items)
+        self.device = items.device
+        self.total_variation = Estimate(0.0, 0.0)
+        self.log_prob_error = 0.0
+        self.acceptance = 1.0
         size = len(coreset.cores)
         remedy = "Lower k or num_cores, or use sample(refine=4, embeddings=embeddings)."
         require_memory(5 * len(items) * size + 48 * size**2, self.device, "The correction", remedy)
@@ -106,7 +110,7 @@ class CorrectedDPP:
 
     @full_precision
     @torch.no_grad()
-    def log_prob(self, subsets: Any) -> Tensor:
+    def log_prob(self, subsets: ArrayLike) -> Tensor:
         """The float64 log probability of each (..., k) subset under the true k-DPP."""
         subsets = as_subsets(subsets, self.k, self.num_items, self.device)
         logs = self._law.log_determinants(subsets.reshape(-1, self.k)) - self._law.log_normalizer
@@ -118,7 +122,7 @@ class CorrectedDPP:
 
     @full_precision
     @torch.no_grad()
-    def log_shortfall(self, subsets: Any) -> Tensor:
+    def log_shortfall(self, subsets: ArrayLike) -> Tensor:
         """The log of how much too seldom each subset is drawn, up to a constant. Most have 0."""
         subsets = as_subsets(subsets, self.k, self.num_items, self.device)
         if isinstance(self._law, ExactLaw) or self._law.threshold is None:
@@ -137,7 +141,8 @@ class ExactLaw:
     def __init__(self, items: Items, eligible: Tensor, k: int) -> None:
         assert items.weights is not None
         gram = items.full_gram("Fit with fewer cores.", eligible)
-        self._eligible, self._weights = eligible, items.weights
+        self._eligible = eligible
+        self._weights = items.weights
         self._spectrum = decompose(rescale(gram, items.weights[eligible]), k, items.tolerance)
         self.log_normalizer = self._spectrum.leave_out.log_total
         if self._spectrum.rank < k:

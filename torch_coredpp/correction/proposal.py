@@ -51,12 +51,14 @@ class Proposal:
     def __init__(
         self, items: Items, landmarks: Tensor, k: int, dtype: torch.dtype, ridge: float
     ) -> None:
-        self._k, self._dtype = k, dtype
+        self._k = k
+        self._dtype = dtype
         features, self.residuals, dual = _features(items, landmarks, dtype, ridge)
         values, rotation = torch.linalg.eigh(dual)
         kept = values > 1e-13 * values[-1]
         # Columns that are not kept stay in the table, with no probability of being chosen.
-        self._values, self.rank = values * kept, int(kept.sum())
+        self._values = values * kept
+        self.rank = int(kept.sum())
         rotation *= values.clamp_min(TINY).rsqrt() * kept
         for block in block_slices(len(features), len(values), items.device):
             features[block] = features[block].double() @ rotation
@@ -97,18 +99,23 @@ def _features(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """B in float32 with rows of padding, r, and BᵀB."""
     assert items.weights is not None
-    fitted, device = items.fitted, items.device
+    fitted = items.fitted
+    device = items.device
     least_value, least_residual = _CUTOFFS[dtype]
     values, vectors, noise = checked_eigenpairs(
         items.checked_gram(items.read(landmarks)), items.tolerance
     )
     kept = values >= torch.maximum(noise, least_value * values[-1]).clamp_max(values[-1])
     whitening = (vectors[:, kept] * values[kept].clamp_min(TINY).rsqrt()).to(dtype)
-    count, rank, anchors = len(items), whitening.shape[1], items.points(landmarks)
+    count = len(items)
+    rank = whitening.shape[1]
+    anchors = items.points(landmarks)
     features = torch.zeros(count + -count % RUN, rank, dtype=torch.float32, device=device)
-    residuals, dual = torch.empty_like(items.weights), values.new_zeros(rank, rank)
+    residuals = torch.empty_like(items.weights)
+    dual = values.new_zeros(rank, rank)
     for block in block_slices(count, (fitted.width + len(landmarks)) // 2, device):
-        points, weights = items.points(block), items.weights[block]
+        points = items.points(block)
+        weights = items.weights[block]
         rows = fitted.block(points, anchors) @ whitening
         own = fitted.diagonal(points).double()
         left = own - torch.linalg.vector_norm(rows, dim=1).square()
@@ -127,7 +134,8 @@ class TallBasis:
     """(N, R) orthonormal float32 columns, where N is a multiple of `RUN`."""
 
     def __init__(self, vectors: Tensor) -> None:
-        self.vectors, (count, rank) = vectors, vectors.shape
+        self.vectors = vectors
+        (count, rank) = vectors.shape
         sums = torch.empty(rank, count // RUN, dtype=torch.float64, device=vectors.device)
         runs = vectors.view(-1, RUN, rank)
         for block in block_slices(len(runs), RUN * rank, vectors.device):
@@ -147,7 +155,8 @@ class TallBasis:
         count, size = chosen.shape
         directions = self.vectors.new_empty(count, size, size)
         valid = torch.ones(count, dtype=torch.bool, device=chosen.device)
-        items, done = [], 0
+        items = []
+        done = 0
         for wanted, pool_size in plan_stages(size):
             pool, features, full = self._pool(chosen, directions[:, :done], pool_size, generator)
             noise = uniform((count, pool_size), generator, chosen.device, torch.float32)
@@ -165,7 +174,8 @@ class TallBasis:
         self, chosen: Tensor, spent: Tensor, wanted: int, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`wanted` items drawn by their residuals, those residuals, and flags for the real ones."""
-        (count, size), done = chosen.shape, spent.shape[1]
+        (count, size) = chosen.shape
+        done = spent.shape[1]
         lost = done / size
         tries = math.ceil((wanted + _MARGIN * lost * math.sqrt(wanted) / 2) / (1 - lost))
         noise = uniform((4, count, tries), generator, chosen.device)

@@ -126,8 +126,11 @@ class Rejection:
         generator: torch.Generator,
     ) -> None:
         items = items if coreset.suits_float32 else items.in_float64()
-        self._items, self._k, self._ridge = items, coreset.k, 0.0
-        dtype, self.landmarks = items.fitted.dtype, coreset.cores
+        self._items = items
+        self._k = coreset.k
+        self._ridge = 0.0
+        dtype = items.fitted.dtype
+        self.landmarks = coreset.cores
         self._gram = QuickGram.around(items, coreset.cores) if dtype == torch.float32 else None
         for doubling in range(_DOUBLINGS + 1):
             self._set_up(dtype)
@@ -155,7 +158,8 @@ class Rejection:
         """(count, k) independent draws."""
         assert self.threshold is not None
         log_cap, acceptance = self.threshold[:2]
-        found, empty_rounds = [self.landmarks.new_empty(0, self._k)], 0
+        found = [self.landmarks.new_empty(0, self._k)]
+        empty_rounds = 0
         while count > 0:
             tries = math.ceil((count + math.sqrt(count)) / acceptance)
             subsets, logs = self._propose(min(tries, _MOST_ITEMS_AT_ONCE // self._k), generator)
@@ -188,7 +192,8 @@ class Rejection:
         return self._in_blocks(subsets, measure)
 
     def _set_up(self, dtype: torch.dtype) -> None:
-        items, size = self._items, len(self.landmarks)
+        items = self._items
+        size = len(self.landmarks)
         require_memory(
             (5 * size + 40) * len(items)
             + 60 * size**2

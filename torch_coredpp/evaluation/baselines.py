@@ -27,6 +27,7 @@ from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import block_slices
 from ..support.precision import TINY, full_precision, precise_device
 from ..support.randomness import new_generator, uniform
+from ..support.types import ArrayLike, Embeddings
 from .subsets import log_subset_determinants, uniform_subsets
 
 __all__ = ["MCDPP", "KMeansDPP", "NystromDPP", "Uniform", "potential_scale_reduction"]
@@ -49,7 +50,8 @@ class Baseline(abc.ABC):
 
     def __init__(self, num_items: int, k: int, device: torch.device) -> None:
         self.num_items = as_count(num_items, "num_items")
-        self.k, self.device = as_count(k, "k"), device
+        self.k = as_count(k, "k")
+        self.device = device
         check_k(self.k, self.num_items)
 
     @full_precision
@@ -84,7 +86,7 @@ class Uniform(Baseline):
     def __init__(self, num_items: int, k: int, device: torch.device | str = "cpu") -> None:
         super().__init__(num_items, k, torch.device(device))
 
-    def log_prob(self, subsets: Any) -> Tensor:
+    def log_prob(self, subsets: ArrayLike) -> Tensor:
         """The log probability of each (..., k) subset."""
         repeated = repeats(self._checked(subsets))
         level = -math.log(math.comb(self.num_items, self.k))
@@ -114,7 +116,7 @@ class KMeansDPP(Baseline):
     @torch.no_grad()
     def __init__(
         self,
-        embeddings: Any,
+        embeddings: Embeddings,
         k: int,
         num_cores: int,
         *,
@@ -138,14 +140,15 @@ class KMeansDPP(Baseline):
             centres, _, labels = lloyd(points, centres, labels, _STEPS_BETWEEN_CHECKS)
             if torch.equal(before, labels):
                 break
-        self.partition, self.centres = labels, centres + origin
+        self.partition = labels
+        self.centres = centres + origin
         if (clusters := len(labels.unique())) < self.k:
             raise ValueError(f"k-means found only {clusters} clusters, fewer than k={k}. Lower k.")
         gram = items.checked_gram(self.centres)
         self._coreset = assemble(labels, seeds, gram, None, self.k, items.tolerance)
 
     @full_precision
-    def log_prob(self, subsets: Any) -> Tensor:
+    def log_prob(self, subsets: ArrayLike) -> Tensor:
         """The log probability of each (..., k) subset."""
         return self._coreset.log_prob(self._checked(subsets))
 
@@ -175,7 +178,7 @@ class NystromDPP(Baseline):
     @torch.no_grad()
     def __init__(
         self,
-        embeddings: Any,
+        embeddings: Embeddings,
         k: int,
         num_landmarks: int,
         *,
@@ -196,7 +199,7 @@ class NystromDPP(Baseline):
         self._eigenbasis = Eigenbasis(basis, values[kept], self.k, polynomials.radius)
 
     @full_precision
-    def log_prob(self, subsets: Any) -> Tensor:
+    def log_prob(self, subsets: ArrayLike) -> Tensor:
         """The log probability of each (..., k) subset."""
         subsets = self._checked(subsets)
         flat = subsets.reshape(-1, self.k)
@@ -236,7 +239,8 @@ def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[T
 def potential_scale_reduction(traces: Tensor) -> float:
     """Gelman and Rubin's PSRF of (chains, steps) values. It nears 1 as the chains mix."""
     chains, steps = traces.shape
-    within, between = traces.var(1).mean(), traces.mean(1).var()
+    within = traces.var(1).mean()
+    between = traces.mean(1).var()
     if between == 0:
         return 1.0
     return float(((steps - 1) / steps + (1 + 1 / chains) * between / within).sqrt())
@@ -258,7 +262,7 @@ class MCDPP(Baseline):
     @torch.no_grad()
     def __init__(
         self,
-        embeddings: Any,
+        embeddings: Embeddings,
         k: int,
         *,
         kernel: KernelLike = "rbf",

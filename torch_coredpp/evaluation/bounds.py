@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from ..module import CoreDPP
 from ..support.memory import block_slices
 from ..support.precision import full_precision
 from ..support.randomness import Estimate
+from ..support.types import Embeddings
 from .subsets import all_subsets
 from .variation import exact_kdpp, expectation, weighted_subsets
 
@@ -79,7 +79,7 @@ class Bounds:
 @full_precision
 @torch.no_grad()
 def paper_bounds(
-    dpp: CoreDPP, embeddings: Any, *, draws: int | None = None, seed: int | None = None
+    dpp: CoreDPP, embeddings: Embeddings, *, draws: int | None = None, seed: int | None = None
 ) -> Bounds:
     """Measure the paper's quantities for a fitted module, in O(N³) or more.
 
@@ -132,8 +132,10 @@ def _diameters(kernel: Tensor, dpp: CoreDPP) -> Tensor:
 
 def _residual_extremes(kernel: Tensor, dpp: CoreDPP, others: Tensor) -> tuple[float, Tensor]:
     """ε and the (M,) distances, over the (B, k - 1) sets `others`."""
-    diagonal, size = kernel.diagonal(), len(dpp.cores)
-    worst, least = kernel.new_ones(()), kernel.new_full((size,), math.inf)
+    diagonal = kernel.diagonal()
+    size = len(dpp.cores)
+    worst = kernel.new_ones(())
+    least = kernel.new_full((size,), math.inf)
     for block in block_slices(len(others), dpp.k * len(kernel), kernel.device):
         sets = others[block]
         factors, failures = torch.linalg.cholesky_ex(kernel[sets.unsqueeze(2), sets.unsqueeze(1)])

@@ -11,6 +11,7 @@ from ..items.rows import Rows
 from ..module import CoreDPP
 from ..support.arguments import as_count
 from ..support.bandwidth import fixed_sample
+from ..support.types import ArrayLike, MapDataset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,9 @@ _CPU = torch.device("cpu")
 _BACKground_POINTS = 5000
 
 
-def plot_cores(dpp: CoreDPP, data: Any, *, limit: int = 256, ax: "Axes | None" = None) -> "Axes":
+def plot_cores(
+    dpp: CoreDPP, data: ArrayLike | MapDataset, *, limit: int = 256, ax: "Axes | None" = None
+) -> "Axes":
     """Show the first `limit` cores.
 
     Args:
@@ -34,18 +37,26 @@ def plot_cores(dpp: CoreDPP, data: Any, *, limit: int = 256, ax: "Axes | None" =
 
 
 def plot_part(
-    dpp: CoreDPP, data: Any, part: int, *, limit: int = 64, ax: "Axes | None" = None
+    dpp: CoreDPP,
+    data: ArrayLike | MapDataset,
+    part: int,
+    *,
+    limit: int = 64,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Show the members of one part, its core first. Other arguments as for `plot_cores`."""
     coreset = dpp.coreset
     if as_count(part, "part", 0) >= len(coreset.cores):
         raise ValueError(f"There is no part {part}. Use 0 to {len(coreset.cores) - 1}.")
-    members, core = (coreset.partition == part).nonzero().squeeze(1), coreset.cores[part]
+    members = (coreset.partition == part).nonzero().squeeze(1)
+    core = coreset.cores[part]
     shown = torch.cat([core.view(1), members[members != core]])[: as_count(limit, "limit")]
     return _plot_items(dpp, data, shown, f"Part {part}: {len(shown)} of {len(members)} members", ax)
 
 
-def plot_images(images: Any, *, columns: int | None = None, ax: "Axes | None" = None) -> "Axes":
+def plot_images(
+    images: ArrayLike, *, columns: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Tile a batch of images, `columns` to a row."""
     tiles = as_tensor(images, "images").detach().cpu().double()
     tiles = tiles.unsqueeze(3) if tiles.ndim == 3 else tiles

@@ -4,7 +4,6 @@ import contextlib
 import math
 import textwrap
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +18,7 @@ from ..support.arguments import as_count, as_seed
 from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample, narrowed
 from ..support.precision import full_precision
 from ..support.randomness import Estimate, mean_of, new_generator
+from ..support.types import Embeddings
 from .subsets import log_subset_determinants, uniform_subsets
 from .variation import distance_from, true_kdpp
 
@@ -98,7 +98,7 @@ class Report:
 
 @full_precision
 @torch.no_grad()
-def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) -> Report:
+def report(dpp: CoreDPP, embeddings: Embeddings, *, draws: int = 200, seed: int = 0) -> Report:
     """Compare a module's draws with uniform and with true ones, and advise on its settings.
 
     It costs a few fits, and the memory of `corrected`. Log determinants are of the plain kernel,
@@ -110,8 +110,10 @@ def report(dpp: CoreDPP, embeddings: Any, *, draws: int = 200, seed: int = 0) ->
         draws: Batches of each kind.
         seed: The source of randomness.
     """
-    items, coreset = dpp.ground(embeddings), dpp.coreset
-    draws, generator = as_count(draws, "draws", 2), new_generator(as_seed(seed))
+    items = dpp.ground(embeddings)
+    coreset = dpp.coreset
+    draws = as_count(draws, "draws", 2)
+    generator = new_generator(as_seed(seed))
     plain = coreset.draw(draws, generator)
     refined, distance = _true_draws(dpp, items, draws, seed, generator)
     uniform = uniform_subsets(draws, dpp.num_items, dpp.k, generator, dpp.device)

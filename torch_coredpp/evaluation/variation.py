@@ -14,6 +14,7 @@ from ..module import CoreDPP
 from ..support.arguments import as_count
 from ..support.precision import full_precision, moved, precise_device
 from ..support.randomness import Estimate, mean_of, new_generator, seeded_generator
+from ..support.types import ArrayLike, Embeddings
 from .subsets import all_subsets, is_enumerable, log_subset_determinants
 
 # They give a standard error below 0.005.
@@ -29,7 +30,7 @@ class HasLogProb(Protocol):
 
 @full_precision
 @torch.no_grad()
-def exact_kdpp(dpp: CoreDPP, embeddings: Any) -> KDPP:
+def exact_kdpp(dpp: CoreDPP, embeddings: Embeddings) -> KDPP:
     """The k-DPP that `dpp` approximates, with its kernel and qualities. It takes O(N³)."""
     kernel = dpp.ground(embeddings).full_gram(
         "Fit and measure on a sample of a few thousand items, or call report(), which takes any N."
@@ -40,7 +41,11 @@ def exact_kdpp(dpp: CoreDPP, embeddings: Any) -> KDPP:
 @full_precision
 @torch.no_grad()
 def total_variation(
-    sampler: HasLogProb, truth: Any, *, draws: int | None = None, seed: int | None = None
+    sampler: HasLogProb,
+    truth: KDPP | CorrectedDPP | Embeddings,
+    *,
+    draws: int | None = None,
+    seed: int | None = None,
 ) -> Estimate:
     """The total variation between a sampler Q and the true k-DPP P, from 0 to 1.
 
@@ -129,7 +134,7 @@ def _truth_of(dpp: CoreDPP, embeddings: Any, seed: int | None) -> KDPP | Correct
 
 @full_precision
 @torch.no_grad()
-def log_determinants(dpp: CoreDPP, embeddings: Any, subsets: Any) -> Tensor:
+def log_determinants(dpp: CoreDPP, embeddings: Embeddings, subsets: ArrayLike) -> Tensor:
     """log det L[Y, Y] of each (..., k) subset under the kernel of `dpp`, without qualities."""
     items = dpp.ground(embeddings)
     return log_subset_determinants(items, as_subsets(subsets, dpp.k, len(items), dpp.device))

@@ -38,7 +38,8 @@ def column_ranges(rows: Rows, name: str) -> Tensor:
     high = -low
     for block in blocks:
         values = rows.read(block, device).detach()
-        low, high = low.minimum(values.amin(0)), high.maximum(values.amax(0))
+        low = low.minimum(values.amin(0))
+        high = high.maximum(values.amax(0))
     ranges = torch.stack([low, high]).cpu().double()
     for block in () if ranges.isfinite().all() else blocks:
         if (bad := ~rows.read(block, device).isfinite().all(1)).any():
@@ -177,7 +178,8 @@ def check_precomputed(rows: Rows) -> None:
     slack = tolerance * diagonal.abs().max()
     for position, a in enumerate(tiles):
         for b in tiles[position:]:
-            block, mirrored = read(a, b), read(b, a).T
+            block = read(a, b)
+            mirrored = read(b, a).T
             if ((block - mirrored).abs() > slack).any():
                 check_symmetric(block, mirrored, 0)
             excess = block.abs() > lengths[a, None] * lengths[b] + slack

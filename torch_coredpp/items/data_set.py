@@ -55,9 +55,12 @@ class DataSet:
             )
         ranks.check_agreement((options, type(kernel).__name__, other is not None), "options")
         self.rows = _read_shard(ranks, embeddings, "embeddings")
-        self.ranks, self._kernel = ranks.lay_out(len(self.rows)), kernel
+        self.ranks = ranks.lay_out(len(self.rows))
+        self._kernel = kernel
         self.quality = self._read_quality(quality)
-        self._other, self._other_name, self.other_count = None, other_name, 0
+        self._other = None
+        self._other_name = other_name
+        self.other_count = 0
         if other is not None:
             self._other = _in_columns_of(
                 self.rows, _read_shard(ranks, other, other_name), other_name
@@ -70,8 +73,10 @@ class DataSet:
 
     def prepare(self, widening: float = 1) -> BothSets:
         """Check every value, bring the rows to the device if they fit, and fit the kernel."""
-        ranks, device = self.ranks, self.ranks.device
-        rows, own = self.rows.held_on(device), torch.arange(ranks.total, device=device)
+        ranks = self.ranks
+        device = self.ranks.device
+        rows = self.rows.held_on(device)
+        own = torch.arange(ranks.total, device=device)
         others = own[:0]
         if self._other is not None:
             other = self._other.held_on(device)
@@ -80,7 +85,8 @@ class DataSet:
             rows = JoinedRows(rows, other)
             ranks = Ranks(ranks.group, device).lay_out(len(rows))
             is_other = ranks.join(is_other.byte())
-            own, others = where_true(is_other == 0), where_true(is_other != 0)
+            own = where_true(is_other == 0)
+            others = where_true(is_other != 0)
         items = as_items(rows, self._kernel, device, ranks)
         return BothSets(fit_kernel(items, 1, None, widening), own, others)
 
@@ -135,7 +141,8 @@ def _in_columns_of(first: Rows, second: Rows, name: str) -> Rows:
             f"{name} has rows of width {second.dim}, but embeddings have {first.dim}. "
             "Embed both with the same model."
         )
-    wanted, found = list(first.columns), list(second.columns)
+    wanted = list(first.columns)
+    found = list(second.columns)
     # pandas numbers the columns of a table that has no names.
     unnamed: tuple[list[int], ...] = ([], list(range(first.dim)))
     if wanted == found or len(wanted) != first.dim or len(found) != first.dim:

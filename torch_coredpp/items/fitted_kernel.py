@@ -235,8 +235,10 @@ class MatrixLookup:
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """The (..., n, m) kernel values."""
-        data, home = self._matrix.data, self._matrix.device
-        first, second = a.long().to(home), b.long().to(home).mT
+        data = self._matrix.data
+        home = self._matrix.device
+        first = a.long().to(home)
+        second = b.long().to(home).mT
         if isinstance(data, Tensor):
             return moved(data[first, second], a.device, a.dtype)
         return as_tensor(data[first.numpy(), second.numpy()], "the kernel matrix").to(a)
@@ -272,7 +274,8 @@ class UserKernel:
             if exhausted or self.dtype != torch.float64:
                 raise
             # A plain function may close over float32 tensors.
-            values, self.dtype = self._evaluate(a, b, torch.float32), torch.float32
+            values = self._evaluate(a, b, torch.float32)
+            self.dtype = torch.float32
         values = values if isinstance(values, Tensor) else as_tensor(values, "the kernel's values")
         if values.shape != (a.shape[0], b.shape[0]):
             raise ValueError(

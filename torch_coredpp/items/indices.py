@@ -46,7 +46,8 @@ def as_given(given: Any, ranks: Ranks) -> Tensor:
     """
     if given is None or isinstance(given, set | frozenset):
         given = sorted(given or ())
-    values, total = as_tensor(given, "given"), ranks.total
+    values = as_tensor(given, "given")
+    total = ranks.total
     is_own_mask = _could_be_mask(values, ranks.counts[ranks.rank])
     # On a shard of one or two rows, integers could as well be indices, so the others decide.
     all_are_masks = all(ranks.all_gather_object(is_own_mask))

@@ -203,13 +203,15 @@ def as_items(
     source: Rows, kernel: Kernel, device: torch.device, ranks: Ranks | None = None
 ) -> Items:
     """`source` under any kind of kernel. No value is read."""
-    rows, dtype = source, torch.float64
+    rows = source
+    dtype = torch.float64
     if isinstance(kernel, Precomputed):
         check_square(tuple(source.data.shape))
         check_square((len(source), source.dim))
         source = source.in_memory()
         rows = Rows(torch.arange(len(source), device=device).unsqueeze(1))
-        kernel, dtype = MatrixLookup(source), source.data.dtype
+        kernel = MatrixLookup(source)
+        dtype = source.data.dtype
     elif type(kernel) not in (RBF, Cosine, Linear):
         kernel = UserKernel(kernel)
         dtype = kernel.dtype
@@ -223,7 +225,9 @@ def fit_kernel(items: Items, k: int, quality: Tensor | None = None, widening: fl
     `quality` is that of all ranks. An RBF kernel that has no bandwidth gets the data's own, times
     `widening`.
     """
-    ranks, kernel, weights = items.ranks, items.kernel, None
+    ranks = items.ranks
+    kernel = items.kernel
+    weights = None
     check_k(k, ranks.total)
     if quality is not None:
         quality = quality.detach().clone().double()
@@ -342,7 +346,8 @@ class QuickGram:
         """For subsets that lie among the items at `anchors`."""
         if not isinstance(items.kernel, RBF):
             return cls(items, None)
-        rows, bandwidth = items.rows.read(anchors, items.device), _bandwidth(items)
+        rows = items.rows.read(anchors, items.device)
+        bandwidth = _bandwidth(items)
         reach = torch.linalg.vector_norm(rows - rows[0], dim=1).max() / bandwidth
         is_safe = (reach < _FLOAT32_REACH) & (bandwidth > 1e-12) & (bandwidth < 1e12)
         return cls(items, rows[0].clone() if is_safe else None)

@@ -38,14 +38,21 @@ class Rows:
         self.data = data
         self.dim = math.prod(data.shape[1:])
         if isinstance(data, Tensor):
-            self.device, is_float = data.device, data.is_floating_point()
+            self.device = data.device
+            is_float = data.is_floating_point()
         else:
-            self.device, is_float = torch.device("cpu"), data.dtype.kind == "f"
+            self.device = torch.device("cpu")
+            is_float = data.dtype.kind == "f"
         narrow = data.dtype.itemsize <= (4 if is_float else 2)
         self.dtype = torch.float32 if narrow else torch.float64
 
     def __len__(self) -> int:
         return self.data.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(N, dim)."""
+        return len(self), self.dim
 
     @property
     def epsilon(self) -> float:
@@ -79,7 +86,8 @@ class Rows:
         for block in block_slices(len(self), self.dim, device):
             values[block] = self.read(block, device)
         held = Rows(values)
-        held.columns, held.files = self.columns, self.files
+        held.columns = self.columns
+        held.files = self.files
         return held
 
     def describe(self, row: int) -> str:
@@ -120,7 +128,9 @@ class ChosenRows(Rows):
     def __init__(self, whole: Rows, index: Tensor) -> None:
         super().__init__(whole.data)
         self.dtype = whole.dtype
-        self._whole, self._index, self.columns = whole, index.to(whole.device), whole.columns
+        self._whole = whole
+        self._index = index.to(whole.device)
+        self.columns = whole.columns
 
     def __len__(self) -> int:
         return len(self._index)
@@ -141,8 +151,10 @@ class JoinedRows(Rows):
 
     def __init__(self, first: Rows, second: Rows) -> None:
         super().__init__(first.data)
-        self._first, self._second = first, second
-        self.columns, self.files = first.columns, first.files
+        self._first = first
+        self._second = second
+        self.columns = first.columns
+        self.files = first.files
         self.dtype = torch.promote_types(first.dtype, second.dtype)
         self.device = precise_device(first.device)
 

@@ -47,11 +47,14 @@ class Candidates(NamedTuple):
 def as_candidates(embeddings: Any, scores: Any, mask: Any, precomputed: bool) -> Candidates:
     """Check the input of `rerank`. Sound input costs one wait for the device."""
     rows = as_tensor(embeddings, "embeddings")
-    rows, device = rows.view(0, 1) if rows.shape == (0,) else rows, precise_device(rows.device)
+    if rows.shape == (0,):
+        rows = rows.view(0, 1)
+    device = precise_device(rows.device)
     values = as_tensor(scores, "scores").to(device).double()
     flags = torch.ones_like(values) if mask is None else as_tensor(mask, "mask").to(device)
     batch = batch_shape(rows, precomputed, "embeddings", scores=values, mask=flags)
-    size, dim = (math.prod(batch), rows.shape[-2]), rows.shape[-1]
+    size = (math.prod(batch), rows.shape[-2])
+    dim = rows.shape[-1]
     values, flags = (tensor.expand(*batch, -1).reshape(size) for tensor in (values, flags))
     dtype = Rows(rows).dtype if device == rows.device else torch.float32
     rows = rows.to(dtype).expand(*batch, -1, -1).reshape(*size, dim)
@@ -155,7 +158,9 @@ class SetKernel:
         bandwidth: Tensor | float = 0.0,
         factor: Tensor | float = 1.0,
     ) -> None:
-        self._rows, self._kind, self._function = rows, kernel, None
+        self._rows = rows
+        self._kind = kernel
+        self._function = None
         if not isinstance(kernel, str):
             self._function = UserKernel(kernel, rows.dtype)
             if valid is not None:
@@ -195,7 +200,8 @@ class SetKernel:
 
     def _centre_rows(self, valid: Tensor | None) -> Tensor:
         """Measure the rows from the mean of the ordinary ones. Returns the default bandwidth."""
-        rows, precision = self._rows, torch.finfo(self._rows.dtype)
+        rows = self._rows
+        precision = torch.finfo(self._rows.dtype)
         lengths = torch.linalg.vector_norm(rows.detach(), dim=2)
         valid = torch.ones_like(lengths, dtype=torch.bool) if valid is None else valid
         limit = _length_limit(lengths, valid)
@@ -245,7 +251,8 @@ def _precise_products(a: Tensor, b: Tensor) -> Tensor:
     """
     if a.device.type == "cpu" or a.dtype != torch.float32 or a.shape[1] == 1:
         return a @ b.mT
-    high_a, high_b = _first_bits(a.detach()), _first_bits(b.detach())
+    high_a = _first_bits(a.detach())
+    high_b = _first_bits(b.detach())
     return (high_a @ high_b.mT).baddbmm(a - high_a, b.mT).baddbmm(high_a, (b - high_b).mT)
 
 

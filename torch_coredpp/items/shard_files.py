@@ -67,7 +67,8 @@ def _read_npy_header(path: Path) -> ShardFile | None:
 
 def _read_parquet_header(path: Path, column: str | None) -> ShardFile | None:
     with _parquet(path) as parquet:
-        schema, metadata = parquet.schema_arrow, parquet.metadata
+        schema = parquet.schema_arrow
+        metadata = parquet.metadata
     if metadata.num_rows == 0:
         return None
     column = _vector_column(schema, column, path)
@@ -124,7 +125,8 @@ def parquet_batches(file: ShardFile) -> Iterator[Array]:
     """The file's (n, width) rows, a batch at a time. A null or ragged one is refused."""
     import pyarrow.compute
 
-    start, fault = 0, None
+    start = 0
+    fault = None
     with _parquet(file.path) as parquet:
         size = max(1, _BATCH_VALUES // max(1, file.width))
         for batch in parquet.iter_batches(size, columns=[file.column]):
@@ -142,7 +144,8 @@ def parquet_batches(file: ShardFile) -> Iterator[Array]:
 
 def _first_fault(vectors: Any, lengths: Array, width: int) -> tuple[int, str] | None:
     if len(odd := np.flatnonzero((lengths != width) | (lengths == 0))):
-        row, length = int(odd[0]), int(lengths[odd[0]])
+        row = int(odd[0])
+        length = int(lengths[odd[0]])
         return row, f"has {length} values where row 0 has {width}" if length else "is null or empty"
     if (values := vectors.flatten()).null_count:
         nulls = values.is_null().to_numpy(zero_copy_only=False)

@@ -5,13 +5,17 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..support.types import (
+    FilePath,
+    Indices,
+)
 from .shard_files import Array, ShardFile, parquet_batches, read_header
 
 _SUFFIXES = (".npy", ".parquet", ".pq")
@@ -45,7 +49,7 @@ class Shards:
         {'part-2.npy': tensor([0]), 'part-10.npy': tensor([1])}
     """
 
-    def __init__(self, source: Any, *, column: str | None = None) -> None:
+    def __init__(self, source: FilePath | Iterable[FilePath], *, column: str | None = None) -> None:
         headers = (read_header(path, column) for path in _find_files(source))
         self._files = [file for file in headers if file is not None]
         if not self._files:
@@ -82,7 +86,7 @@ class Shards:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def locate(self, indices: Any) -> dict[Path, torch.Tensor]:
+    def locate(self, indices: Indices) -> dict[Path, torch.Tensor]:
         """For each file that holds some of `indices`, in order: its own row numbers, ascending."""
         found = self._by_file(np.unique(self._as_indices(indices)))
         return {self.paths[number]: torch.from_numpy(local) for number, _, local in found}

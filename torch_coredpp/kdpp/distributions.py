@@ -3,7 +3,7 @@
 import abc
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -17,6 +17,9 @@ from ..support.memory import require_memory
 from ..support.precision import full_precision, moved, precise_device
 from ..support.randomness import uniform
 from ..support.transforms import with_gradient
+from ..support.types import (
+    ArrayLike,
+)
 from . import probabilities
 from .probabilities import log_minors
 from .sampling import draw_projections, group_by_size
@@ -40,14 +43,16 @@ class MatrixDistribution(Distribution, abc.ABC):
         """(*batch, N, N) the kernel that is drawn from, with any ridge."""
         return self._export(self._kernel).expand(*self.batch_shape, -1, -1)
 
-    def expand(self: Expandable, batch_shape: Any, _instance: Any = None) -> Expandable:
+    def expand(self: Expandable, batch_shape: Sequence[int], _instance: Any = None) -> Expandable:
         """The same distribution with a larger batch shape. Nothing is computed again."""
         expanded = copy.copy(self)
         expanded._batch_shape = self._kernel_numbers().expand(batch_shape).shape
         return expanded
 
     @full_precision
-    def sample(self, sample_shape: Any = (), *, generator: torch.Generator | None = None) -> Tensor:
+    def sample(
+        self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
         """Independent draws, of shape (*sample_shape, *batch_shape, *event_shape).
 
         Args:
@@ -155,7 +160,7 @@ class KDPP(MatrixDistribution):
     """
 
     @full_precision
-    def __init__(self, kernel_matrix: Any, k: int, validate_args: bool | None = None) -> None:
+    def __init__(self, kernel_matrix: ArrayLike, k: int, validate_args: bool | None = None) -> None:
         self.k = as_count(k, "k")
         matrix, tolerance = self._read_matrix(kernel_matrix, validate_args)
         check_k(self.k, self.num_items)
@@ -169,7 +174,7 @@ class KDPP(MatrixDistribution):
         return constraints.independent(constraints.integer_interval(0, self.num_items - 1), 1)
 
     @full_precision
-    def log_prob(self, subsets: Any) -> Tensor:
+    def log_prob(self, subsets: ArrayLike) -> Tensor:
         """The log probability of unordered `subsets` (..., k), broadcast against the batch."""
         subsets = as_subsets(subsets, self.k, self.num_items, self._kernel.device)
         logs = log_minors(self._kernel, *self._broadcast(subsets))
@@ -224,7 +229,7 @@ class DPP(MatrixDistribution):
     support = constraints.independent(constraints.boolean, 1)
 
     @full_precision
-    def __init__(self, kernel_matrix: Any, validate_args: bool | None = None) -> None:
+    def __init__(self, kernel_matrix: ArrayLike, validate_args: bool | None = None) -> None:
         self._kernel, tolerance = self._read_matrix(kernel_matrix, validate_args)
         plain = self._kernel.detach()
         values, vectors, noise = checked_eigenpairs(plain, tolerance)
@@ -244,7 +249,7 @@ class DPP(MatrixDistribution):
         return probs * (1 - probs)
 
     @full_precision
-    def log_prob(self, mask: Any) -> Tensor:
+    def log_prob(self, mask: ArrayLike) -> Tensor:
         """The log probability of each (..., N) mask, broadcast against the batch."""
         masks, groups = self._broadcast(as_masks(mask, self.num_items, self._values.device))
         sizes = masks.sum(-1)

@@ -66,7 +66,8 @@ def _tableau(gram: Tensor) -> Tensor:
     The 2 × 2 block of a pair then has as its determinant minus the factor by which their swap
     would multiply det L[Y, Y], and the tableau after that swap is the block's Schur complement.
     """
-    count, k = len(gram), gram.shape[1] // 2
+    count = len(gram)
+    k = gram.shape[1] // 2
     cross = gram[:, :k, k:]
     inverse, _ = torch.linalg.inv_ex(gram[:, :k, :k])
     solved = inverse @ cross
@@ -87,7 +88,8 @@ def _swap_in_turn(subsets: Tensor, proposals: Tensor, tableau: Tensor, needed: T
     scaled = torch.empty_like(tableau)
     signs = tableau.new_tensor([[1.0, -1.0], [-1.0, 1.0]])
     for position in range(subsets.shape[1]):
-        start, stop = 2 * position, 2 * position + 2
+        start = 2 * position
+        stop = 2 * position + 2
         first = start - start % _PANEL_ROWS
         if start == first > 0:
             panel = slice(first, first + _PANEL_ROWS)

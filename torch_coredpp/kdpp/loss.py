@@ -1,7 +1,7 @@
 """A loss that spreads embeddings apart."""
 
 import math
-from typing import Any
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -13,11 +13,16 @@ from ..items.rows import Rows
 from ..kernels import KernelLike, Precomputed, as_kernel
 from ..support.arguments import as_choice
 from ..support.precision import full_precision, precise_device
+from ..support.types import ArrayLike
 
 
 @full_precision
 def diversity_loss(
-    embeddings: Any, kernel: KernelLike = "cosine", *, ridge: float = 1e-3, reduction: str = "mean"
+    embeddings: ArrayLike,
+    kernel: KernelLike = "cosine",
+    *,
+    ridge: float = 1e-3,
+    reduction: Literal["mean", "sum", "none"] = "mean",
 ) -> Tensor:
     """The negative log determinant of a set, per item. It falls as the rows spread out.
 

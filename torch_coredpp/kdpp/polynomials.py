@@ -86,7 +86,8 @@ class LeaveOut(NamedTuple):
         factors = nodes.unsqueeze(1) * (scaled.unsqueeze(-2) * shrink) + shrink
         weights = factors.prod(-1) * circle[1]
         probability = weights.real.sum(-1, keepdim=True)
-        weights, inverses = weights / probability, radius.unsqueeze(-1) * shrink / factors
+        weights = weights / probability
+        inverses = radius.unsqueeze(-1) * shrink / factors
         one = ((weights * nodes).unsqueeze(-2) @ inverses).real.squeeze(-2).clamp_min(0)
         log_total = scaled.log1p().sum(-1) + (probability.log() - k * radius.log()).squeeze(-1)
         return cls(one, log_total, radius, nodes, weights, inverses)

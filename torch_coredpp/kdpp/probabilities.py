@@ -47,7 +47,8 @@ def log_minors(
         groups: (...,) the kernel of each subset, as an index into the flattened batch.
         valid: (..., k) which of the indices count. By default, all.
     """
-    size, k = kernel.shape[-1], subsets.shape[-1]
+    size = kernel.shape[-1]
+    k = subsets.shape[-1]
     columns = subsets.reshape(-1, k)
     rows = columns if groups is None else columns + size * groups.reshape(-1, 1)
     stacked = kernel.reshape(-1, size)
@@ -65,8 +66,10 @@ def log_minors(
 
 def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
     """`log_minors` of one kernel that is held in (B, m, m) blocks."""
-    (blocks, side), flat = kernel.shape[:2], subsets.reshape(-1, subsets.shape[-1])
-    logs, groups = [kernel.new_empty(0)], torch.arange(blocks, device=kernel.device)
+    (blocks, side) = kernel.shape[:2]
+    flat = subsets.reshape(-1, subsets.shape[-1])
+    logs = [kernel.new_empty(0)]
+    groups = torch.arange(blocks, device=kernel.device)
     for some in block_slices(len(flat), blocks * side, kernel.device):
         flags = flat.new_zeros(len(flat[some]), blocks * side, dtype=torch.uint8)
         flags = blockwise(flags.scatter_(1, flat[some], 1), blocks)

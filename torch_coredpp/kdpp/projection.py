@@ -33,7 +33,8 @@ def chain_rule(
     # Masking the shared basis, rather than gathering from it, makes each step one product.
     spanned = basis.new_zeros(count, len(basis)).scatter_(1, chosen, 1.0)
     residuals = spanned @ basis.square()
-    items, pivots = [], []
+    items = []
+    pivots = []
     columns: list[Tensor] = []
     for step in range(k):
         item = _search(residuals, noise[step])
@@ -78,7 +79,8 @@ def pooled_rejection(
         gram = basis.new_empty(count, size, size)
         for group in groups:
             vectors = torch.nn.functional.embedding(chosen[group], basis)
-            left, spent = residuals[group], directions[group, :done]
+            left = residuals[group]
+            spent = directions[group, :done]
             if done:
                 left.sub_(torch.bmm(spent[:, updated:], vectors).square_().sum(1))
                 left.clamp_min_(0).scatter_(1, items[-1][group], 0.0)
@@ -93,7 +95,8 @@ def pooled_rejection(
         positions, factor, filled = accept_in_turn(gram, accepting, wanted)
         valid &= filled
         items.append(pool.gather(1, positions))
-        updated, done = done, done + wanted
+        updated = done
+        done = done + wanted
         if done < k:
             directions[:, updated:done] = new_directions(factor, features, positions)
     subsets = torch.cat(items, 1)

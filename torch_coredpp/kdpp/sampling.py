@@ -44,13 +44,15 @@ class Eigenbasis:
     """
 
     def __init__(self, basis: Tensor, values: Tensor, k: int, scale: Tensor) -> None:
-        self.k, self.scale = k, scale
+        self.k = k
+        self.scale = scale
         self._values = values.reshape(-1, values.shape[-1])
         self._rows = basis.reshape(-1, basis.shape[-1])
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(G, count, k) distinct indices below M, for each of the G kernels."""
-        groups, k = self._values.shape[0], self.k
+        groups = self._values.shape[0]
+        k = self.k
         if 0 < groups * count <= _MOST_SINGLE_DRAWS:
             return self._draw_one(generator).view(1, 1, k)
         require_memory(
@@ -105,7 +107,8 @@ def _first_valid(attempt: Callable[..., tuple[Any, Any]], *arguments: Any) -> An
 
 def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
     """(B, k) items, from the projections on the (B, k) `chosen` among orthonormal `rows`."""
-    k, size = chosen.shape[1], rows.shape[1]
+    k = chosen.shape[1]
+    size = rows.shape[1]
     if k <= _CHAIN_RULE_ITEMS and rows.numel() <= _CHAIN_RULE_BASIS:
         return until_valid(lambda some: chain_rule(rows, some, generator), chosen, 6 * size)
     # Its many small steps want large blocks; it cuts them up itself where the cache matters.
@@ -144,7 +147,9 @@ def group_by_size(sizes: Tensor) -> Iterator[tuple[int, Tensor]]:
 
 def choose_eigenvectors(log_table: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """(G * count, k) rows of the flattened basis, from the last eigenvector to the first."""
-    groups, k, rank = log_table.shape[0], log_table.shape[1] - 1, log_table.shape[2] - 1
+    groups = log_table.shape[0]
+    k = log_table.shape[1] - 1
+    rank = log_table.shape[2] - 1
     device = log_table.device
     log_noise = uniform((k, groups, count), generator, device).log_()
     # Among the first n eigenvalues, the last of j chosen lies within m with probability e_j(m) /
@@ -191,15 +196,20 @@ class BlockEigenbasis:
     """
 
     def __init__(self, basis: Tensor, values: Tensor, k: int, scale: Tensor) -> None:
-        self.k, self.scale, self._blocks = k, scale, len(basis)
-        self._rows, scaled = basis.flatten(0, 1), scale * values.flatten()
+        self.k = k
+        self.scale = scale
+        self._blocks = len(basis)
+        self._rows = basis.flatten(0, 1)
+        scaled = scale * values.flatten()
         self._keep_probs = (scaled / (1 + scaled)).float()
         # How many sets of independent choices it takes to get one of size k.
         self._tries = 1 + math.sqrt(2 * math.pi * float(self._keep_probs @ (1 - self._keep_probs)))
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(1, count, k) distinct items."""
-        k, side, device = self.k, self._rows.shape[1], self._rows.device
+        k = self.k
+        side = self._rows.shape[1]
+        device = self._rows.device
         what = f"Making {count:,} draws of k={k} at once"
         require_memory(40 * count * k, device, what, "Draw fewer at a time.")
         with small_steps():
@@ -207,7 +217,8 @@ class BlockEigenbasis:
             # The eigenvectors of one draw and one block lie side by side.
             owners = chosen // side + self._blocks * torch.arange(count, device=device).unsqueeze(1)
             sizes = owners.flatten().bincount()
-            starts, chosen = sizes.cumsum(0) - sizes, chosen.flatten()
+            starts = sizes.cumsum(0) - sizes
+            chosen = chosen.flatten()
             positions = torch.empty_like(chosen)
             for size, groups in group_by_size(sizes):
                 slots = starts[groups].unsqueeze(1) + torch.arange(size, device=device)
@@ -217,7 +228,8 @@ class BlockEigenbasis:
     def _choose(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) ascending eigenvectors. Each is kept by its own probability, until k are."""
         probs = self._keep_probs
-        found, left = [probs.new_empty(0, self.k, dtype=torch.long)], count
+        found = [probs.new_empty(0, self.k, dtype=torch.long)]
+        left = count
         while left > 0:
             tries = next(block_slices(math.ceil(2 * left * self._tries), len(probs), probs.device))
             noise = uniform((tries.stop, len(probs)), generator, probs.device, probs.dtype)

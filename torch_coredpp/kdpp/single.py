@@ -45,7 +45,8 @@ def by_items(
     else:
         # NumPy's threads would fight torch's.
         projection = torch.mm(torch.from_numpy(vectors.T), torch.from_numpy(vectors)).numpy()
-    residuals, factor = projection.diagonal().copy(), np.empty_like(vectors)
+    residuals = projection.diagonal().copy()
+    factor = np.empty_like(vectors)
     items: list[int] = []
     for step, share in enumerate(noise[:k].tolist()):
         edges = np.add.accumulate(residuals)
@@ -69,7 +70,8 @@ def by_blocks(
     rows: Tensor, probs: Tensor, k: int, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """In few operations: each step takes the first of many blocks that its determinant accepts."""
-    plan, tries = _plan_blocks(k), math.ceil(12 * math.sqrt(k))
+    plan = _plan_blocks(k)
+    tries = math.ceil(12 * math.sqrt(k))
     sizes = [tries * len(probs), *(count * (size + 1) for size, count in plan)]
     choosing, *noises = uniform((sum(sizes),), generator, rows.device, torch.float32).split(sizes)
     taken = choosing.view(tries, -1) <= probs
@@ -77,7 +79,8 @@ def by_blocks(
     chosen = taken.index_select(0, first).byte().topk(k, sorted=False).indices
     # Each item's coordinates in what is left of the projection.
     features = rows.index_select(0, chosen.view(-1)).T.contiguous()
-    items, flags = [], [found]
+    items = []
+    flags = [found]
     for (size, count), noise in zip(plan, noises, strict=True):
         accepting, proposing = noise.split([count, count * size])
         lengths = torch.linalg.vector_norm(features, dim=1, keepdim=True)
@@ -107,9 +110,11 @@ def _plan_blocks(k: int) -> list[tuple[int, int]]:
     """Each step's block size, and how many blocks it proposes."""
     plan = []
     while k:
-        size, acceptance = 1, 1.0
+        size = 1
+        acceptance = 1.0
         while size < k and acceptance * (1 - size / k) >= _LEAST_ACCEPTANCE:
-            size, acceptance = size + 1, acceptance * (1 - size / k)
+            acceptance = acceptance * (1 - size / k)
+            size = size + 1
         plan.append((size, math.ceil(_SPARE / acceptance)))
         k -= size
     return plan

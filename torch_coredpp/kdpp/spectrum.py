@@ -75,7 +75,8 @@ def decompose(
     values, vectors, noise = checked_eigenpairs(plain, tolerance)
     significant = values > noise
     ranks = across_blocks(significant).sum(-1, keepdim=True)
-    rank, full = int(ranks.min()), across_blocks(values).shape[-1]
+    rank = int(ranks.min())
+    full = across_blocks(values).shape[-1]
     if rank < full:
         correction = (vectors * (-values * ~significant).unsqueeze(-2)) @ vectors.mT
         values = values * significant

@@ -20,6 +20,7 @@ from ..support.precision import (
 )
 from ..support.randomness import seeded_generator
 from ..support.ranks import Ranks
+from ..support.types import ArrayLike, Indices, ProcessGroup
 from .epochs import BatchAt, EpochSampler, Place
 from .lengths import as_lengths, group_by_length
 from .observations import Observations
@@ -86,13 +87,13 @@ class AdaptiveBatchSampler(EpochSampler):
         num_items: int,
         batch_size: int,
         *,
-        labels: Any = None,
+        labels: ArrayLike | None = None,
         num_batches: int | None = None,
         seed: int = 0,
         rank: int = 0,
         world_size: int = 1,
-        group: Any = None,
-        lengths: Any = None,
+        group: ProcessGroup = None,
+        lengths: ArrayLike | None = None,
     ) -> None:
         super().__init__(seed, rank, world_size)
         count = as_count(num_items, "num_items")
@@ -117,7 +118,9 @@ class AdaptiveBatchSampler(EpochSampler):
 
     @full_precision
     @without_gradients()
-    def observe(self, indices: Any, features: Any, losses: Any = None) -> None:
+    def observe(
+        self, indices: Indices, features: ArrayLike, losses: ArrayLike | None = None
+    ) -> None:
         """Record a training step, or all items at once. Every rank must call it equally often.
 
         It keeps no graph and does not wait for the device. A row that is not finite is skipped,
@@ -149,7 +152,7 @@ class AdaptiveBatchSampler(EpochSampler):
         return self._plan.widths.double() / (STRATUM * self._ranks_planned_together)
 
     @full_precision
-    def importance_weights(self, indices: Any, errors_only: bool = False) -> Tensor:
+    def importance_weights(self, indices: Indices, errors_only: bool = False) -> Tensor:
         """Weights for the losses of this epoch's batches, which undo the favour shown to items.
 
         Args:
@@ -171,7 +174,9 @@ class AdaptiveBatchSampler(EpochSampler):
             tables[errors_only] = WeightTable(weights)
         return tables[errors_only].at(indices)
 
-    def resize(self, num_items: int, *, labels: Any = None, lengths: Any = None) -> None:
+    def resize(
+        self, num_items: int, *, labels: ArrayLike | None = None, lengths: ArrayLike | None = None
+    ) -> None:
         """Follow a dataset that has grown or shrunk at its end. Call it between epochs.
 
         The items that stay keep their indices and all that was seen of them. New items count as

@@ -14,6 +14,7 @@ from ..module import CoreDPP
 from ..support.arguments import as_choice, as_count
 from ..support.precision import full_precision, warn
 from ..support.randomness import seeded_generator
+from ..support.types import ArrayLike, Embeddings, Indices, SamplerMode
 from .cover import batches_per_rank, cover_batches
 from .epochs import BatchAt, EpochSampler, Place
 from .lengths import RUN_BATCHES, as_lengths, even_size, group_by_length
@@ -69,13 +70,13 @@ class CoreDPPBatchSampler(EpochSampler):
         num_batches: int | None = None,
         *,
         seed: int = 0,
-        mode: str = "dpp",
+        mode: SamplerMode = "dpp",
         rank: int = 0,
         world_size: int = 1,
         refine: int = 0,
-        embeddings: Any = None,
+        embeddings: Embeddings | None = None,
         drop_last: bool = False,
-        lengths: Any = None,
+        lengths: ArrayLike | None = None,
     ) -> None:
         if not isinstance(dpp, CoreDPP):
             raise TypeError(
@@ -97,7 +98,7 @@ class CoreDPPBatchSampler(EpochSampler):
             )
         if refine:
             check_given_embeddings(embeddings)
-            if dpp.is_fitted:
+            if dpp.is_fitted and self._rows is not None:
                 dpp.ground(self._rows)
 
     @property
@@ -124,7 +125,7 @@ class CoreDPPBatchSampler(EpochSampler):
         return self.dpp.k
 
     @full_precision
-    def importance_weights(self, indices: Any) -> Tensor:
+    def importance_weights(self, indices: Indices) -> Tensor:
         """Weights that make the mean over a batch unbiased for the mean over the data.
 
         An item's weight is batch_size / (N × the probability that a batch holds it), under the

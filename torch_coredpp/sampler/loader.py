@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed, check_k
 from ..support.precision import available_device, full_precision, precise_device, warn
 from ..support.ranks import Ranks, default_group
+from ..support.types import ArrayLike, Embeddings, MapDataset, SamplerMode
 from .batches import CoreDPPBatchSampler
 from .lengths import as_lengths
 
@@ -33,9 +34,9 @@ class WithIndices(Dataset[tuple[int, Any]]):
 
     _item_type: type | None = None
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: MapDataset) -> None:
         _check_indexed(dataset)
-        self.dataset = dataset
+        self.dataset: Any = dataset
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -81,17 +82,17 @@ class PairCollator:
 
 @full_precision
 def diverse_loader(
-    dataset: Any,
-    embeddings: Any,
+    dataset: MapDataset,
+    embeddings: Embeddings,
     batch_size: int,
     *,
-    mode: str = "dpp",
+    mode: SamplerMode = "dpp",
     seed: int = 0,
     rank: int = 0,
     world_size: int = 1,
     device: torch.device | str | int | None = None,
     drop_last: bool = False,
-    lengths: Any = None,
+    lengths: ArrayLike | None = None,
     kernel: KernelLike = "rbf",
     **loader_options: Any,
 ) -> DataLoader[Any]:
@@ -142,7 +143,7 @@ def diverse_loader(
         lengths=lengths,
     )
     # A mistyped option should fail before the fit, not after it.
-    loader = DataLoader(dataset, batch_sampler=sampler, **loader_options)
+    loader = DataLoader(cast(Dataset[Any], dataset), batch_sampler=sampler, **loader_options)
     _fit_once(dpp, rows, rank, world_size)
     sampler._loader = weakref.ref(loader)
     return loader

@@ -84,7 +84,8 @@ class Observations:
     def add(self, indices: Any, features: Any, losses: Any, group: Any) -> Tensor:
         """Queue a batch for the table, and return a copy of its indices."""
         indices, rows, values = self._checked(indices, features, losses)
-        device, self.dim = rows.device, rows.shape[1]
+        device = rows.device
+        self.dim = rows.shape[1]
         if self._table.device != device:
             self._flush()
             self._table = self._table.to(device)
@@ -122,7 +123,9 @@ class Observations:
             # With no index, since a loaded state lies on the GPU of the rank that saved it.
             self._table = self._table.to(seen.features.device.type)
         self._table[:-1] = torch.column_stack([part.to(self._table.device) for part in seen])
-        self.dim, self._seed, self._projection = dim, seed, None
+        self.dim = dim
+        self._seed = seed
+        self._projection = None
 
     def __getstate__(self) -> dict[str, Any]:
         self._flush()
@@ -188,7 +191,8 @@ class Observations:
         return rows @ self._projection
 
     def _checked(self, indices: Any, features: Any, losses: Any) -> tuple[Tensor, Tensor, Tensor]:
-        indices, rows = as_integers(indices, "indices"), as_tensor(features, "features")
+        indices = as_integers(indices, "indices")
+        rows = as_tensor(features, "features")
         if indices.ndim != 1 or rows.shape[:1] != indices.shape or 0 in rows.shape[1:]:
             raise ValueError(
                 f"indices have shape {tuple(indices.shape)} and features {tuple(rows.shape)}. "

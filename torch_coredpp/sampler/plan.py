@@ -106,7 +106,8 @@ class Plan:
         order = torch.randperm(len(self.clusters), generator=generator, device="cpu")
         order = order[self.clusters[order].argsort(stable=True)]
         ends = self.widths[order].cumsum(0)
-        steps, strata = torch.arange(count, device="cpu"), int(ends[-1]) // STRATUM
+        steps = torch.arange(count, device="cpu")
+        strata = int(ends[-1]) // STRATUM
         # (offset + step × STRATUM) / count, in two terms so that nothing overflows.
         offset = noise() % STRATUM
         points = steps * (STRATUM // count) + (offset + steps * (STRATUM % count)) // count
@@ -114,7 +115,8 @@ class Plan:
         items = order[torch.searchsorted(ends, points, right=True)]
         # An item that lies across two strata must not meet itself, which limits the rotation of the
         # second against the first by the number of its points.
-        crossing, lies_across = items[1:, :1], items[1:, 0] == items[:-1, -1]
+        crossing = items[1:, :1]
+        lies_across = items[1:, 0] == items[:-1, -1]
         its_points = (items[1:] == crossing).sum(1) + (items[:-1] == crossing).sum(1)
         against_last = noise(strata - 1) % (count + 1 - its_points * lies_across)
         rotations = torch.cat([steps[:1], against_last]).cumsum(0).unsqueeze(1)
@@ -227,7 +229,8 @@ def widths_for(
     Uneven classes get equal shares, as far as those limits allow. Items of class -1 keep together
     the share that they would have under shuffling.
     """
-    total, usual = slots * STRATUM, slots * STRATUM / len(weights)
+    total = slots * STRATUM
+    usual = slots * STRATUM / len(weights)
     low = weights.new_full((), math.ceil(_LEAST_SHARE * usual))
     high = torch.full_like(weights, STRATUM) if most is None else most
     totals = weights.new_full((1,), total)
@@ -235,7 +238,8 @@ def widths_for(
         classes = classes + 1
         sums = sums_by_group(classes, int(classes.max()) + 1)
         sizes = sums(torch.ones_like(weights))
-        floors, ceilings = sizes * low, sums(high)
+        floors = sizes * low
+        ceilings = sums(high)
         floors[0] = ceilings[0] = sizes[0] * usual
         unevenness = (sizes[1:] / sizes[1:].sum() - 1 / max(len(sizes) - 1, 1)).abs().sum() / 2
         power = (1 - unevenness / _EVEN_CLASSES).clamp_min(0)
@@ -252,7 +256,8 @@ def normalised_features(seen: Seen) -> Tensor:
     """
     device = precise_device(seen.features.device)
     is_seen = seen.has_features.to(device)
-    donors, everyone = where_true(is_seen), torch.arange(len(is_seen), device=device)
+    donors = where_true(is_seen)
+    everyone = torch.arange(len(is_seen), device=device)
     rows = seen.features.to(device)[torch.where(is_seen, everyone, donors[everyone % len(donors)])]
     lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=torch.float64)
     usual = lengths.mean().clamp_min_(1e-30)
@@ -270,9 +275,12 @@ def _errors(seen: Seen, device: torch.device) -> tuple[Tensor, Tensor]:
     losses are first brought to its offset and scale. Then the evidence of wrong labels: at
     most 1, and negative for clean data.
     """
-    states, losses = seen.errors.to(device), seen.losses.to(device).double()
-    has_loss, errors = states >= 0, losses
-    mean, evidence = losses.new_ones(()), losses.new_zeros(())
+    states = seen.errors.to(device)
+    losses = seen.losses.to(device).double()
+    has_loss = states >= 0
+    errors = losses
+    mean = losses.new_ones(())
+    evidence = losses.new_zeros(())
     if len(known := losses[has_loss]):
         least = kth_smallest(known, 1 + len(known) // 100)
         known = (known - least).clamp_min_(0)

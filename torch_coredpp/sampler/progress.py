@@ -87,7 +87,8 @@ class Progress:
             self.reached = drawn if is_padding else self.reached
             return
         self.skips |= found >= self.reached + self.turns
-        self.reached, self._observed = found + 1, items
+        self.reached = found + 1
+        self._observed = items
         while (
             len(items) > self.batches.shape[1]
             and self.reached < drawn

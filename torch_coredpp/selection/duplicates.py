@@ -24,6 +24,7 @@ from ..support.memory import require_memory
 from ..support.numerics import where_true
 from ..support.precision import full_precision, moved, precise_device, upload, warn
 from ..support.randomness import Estimate
+from ..support.types import ArrayLike, Embeddings, ProcessGroup
 from .matching import SAMPLE_SIZE, Matcher, Pairs, keep_best
 
 # Pairs are listed up to so many for each item, so that memory follows the items. The second number
@@ -53,15 +54,15 @@ class Duplicates(NamedTuple):
 @full_precision
 @torch.no_grad()
 def deduplicate(
-    embeddings: Any,
+    embeddings: Embeddings,
     threshold: float = 0.95,
     *,
     kernel: KernelLike = "cosine",
-    quality: Any = None,
-    against: Any = None,
+    quality: ArrayLike | None = None,
+    against: Embeddings | None = None,
     seed: int | None = None,
     progress: bool = False,
-    group: Any = None,
+    group: ProcessGroup = None,
     recall: float = 0.99,
     device: torch.device | str | int | None = None,
 ) -> Duplicates:
@@ -138,7 +139,8 @@ def _check_options(threshold: Any, recall: Any, quality: Any, against: Any) -> N
 
 def _require_room(data: DataSet) -> None:
     """The tables for each item, and one tile of float32 scores."""
-    count, ranks = data.ranks.total + data.other_count, data.ranks
+    count = data.ranks.total + data.other_count
+    ranks = data.ranks
     needed = _BYTES_PER_ITEM * count + 4 * min(count**2, 4 * ranks.block_elements)
     remedy = "Deduplicate each part of the rows in turn, and then what they keep."
     require_memory(needed, ranks.device, f"Deduplicating {count:,} items", remedy)
@@ -153,9 +155,11 @@ def _find_sources(
     copies = where_true(firsts != everyone)
     own_scores = matcher.own_scores(copies)
     # A row too short to match itself is searched like any other.
-    copies, own_scores = copies[own_scores > -math.inf], own_scores[own_scores > -math.inf]
+    copies = copies[own_scores > -math.inf]
+    own_scores = own_scores[own_scores > -math.inf]
     searched = where_true(_can_match(items, index, others).index_fill_(0, copies, False))
-    base, queries = searched[searched < others], searched[searched >= others]
+    base = searched[searched < others]
+    queries = searched[searched >= others]
     while True:
         sources = torch.full_like(index, -1)
         scores = torch.zeros_like(index, dtype=torch.float64)
@@ -167,7 +171,8 @@ def _find_sources(
         is_source = (sources[first] < 0) & (first < (others or len(index)))
         scores[copies] = torch.where(is_source, own_scores, scores[first])
         sources[copies] = torch.where(is_source, first, sources[first])
-        kept, dropped = queries[found < 0], int((sources[others:] >= 0).sum())
+        kept = queries[found < 0]
+        dropped = int((sources[others:] >= 0).sum())
         reached = _estimate_recall(matcher, kept, base if others else kept, dropped)
         if reached.value >= recall:
             return sources[others:], scores[others:], reached
@@ -248,7 +253,8 @@ def _estimate_recall(matcher: Matcher, kept: Tensor, base: Tensor, dropped: int)
         return Estimate(1.0, 0.0)
     sample = kept[matcher.sample(len(kept), SAMPLE_SIZE, "recall")]
     misses = int((matcher.best(sample, base, exhaustive=True, earlier=True)[0] >= 0).sum())
-    size, scale = len(sample), len(kept) / len(sample)
+    size = len(sample)
+    scale = len(kept) / len(sample)
     # One miss more in the error, so that a sample with none does not claim certainty.
     error = scale * math.sqrt((misses + 1) * (1 - misses / size) * (1 - 1 / scale))
     total = max(dropped + scale * misses, 1)

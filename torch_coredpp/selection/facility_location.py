@@ -65,7 +65,8 @@ class FacilityLocation(Method):
 
     def with_given(self, problem: Problem) -> Problem:
         """`served` is each target's coverage. The given items are then needed no more."""
-        fitted, targets = problem.items.fitted, problem.to_cover[0]
+        fitted = problem.items.fitted
+        targets = problem.to_cover[0]
         nothing = -fitted.offset if problem.targets is None else fitted.least_value
         covered = torch.full_like(targets, nothing, dtype=torch.float64)
         scales = None if problem.targets is None else covered.new_ones(())
@@ -111,7 +112,8 @@ class FacilityLocation(Method):
             targets = fitted.centred(batch.target_points, batch.points)
             offers = offers_of(fitted, points, targets, batch.weights.mT)
             by_target = offers.mT.contiguous()
-        masses, covered = batch.masses.to(offers.dtype), batch.served.to(offers.dtype)
+        masses = batch.masses.to(offers.dtype)
+        covered = batch.served.to(offers.dtype)
         refreshes = _steps_to_refresh(batch, offers.dtype)
         masked = batch.weights == 0
         return Coverage(offers, by_target, masses, covered, masked, batch.exact, refreshes)
@@ -174,7 +176,10 @@ class Coverage:
         self._offers = offers
         self.rows_of = rows_in(offers)
         self._targets_rows = rows_in(by_target)
-        self._masses, self._covered, self._exact, self._step = masses, covered, exact, 0
+        self._masses = masses
+        self._covered = covered
+        self._exact = exact
+        self._step = 0
         self._gains = torch.zeros_like(masked, dtype=offers.dtype).masked_fill_(masked, -math.inf)
         # The coverage that the gains reflect.
         self._counted = covered
@@ -195,13 +200,16 @@ class Coverage:
 
     def add(self, picks: Tensor, gains: Tensor) -> Tensor:
         self._gains.scatter_(2, picks, -math.inf)
-        offers, before, self._step = self.rows_of(picks), self._covered, self._step + 1
+        offers = self.rows_of(picks)
+        before = self._covered
+        self._step = self._step + 1
         self._covered = torch.maximum(before, offers)
         return gain(offers, before, self._masses, offers)
 
     def _update(self, changed: Tensor) -> None:
         """Take out of each gain the part of an offer between the old coverage and the new."""
-        old, new = self._counted.gather(2, changed), self._covered.gather(2, changed)
+        old = self._counted.gather(2, changed)
+        new = self._covered.gather(2, changed)
         # Two clamps are several times quicker than one with both bounds.
         lost = self._targets_rows(changed).clamp_min_(old.mT).clamp_max_(new.mT)
         self._gains.baddbmm_(self._masses.gather(2, changed), lost, alpha=-1)
@@ -215,7 +223,9 @@ class _LazyCoverage(LazyObjective):
 
     def __init__(self, problem: Problem, holds_offers: bool) -> None:
         assert problem.served is not None
-        self._problem, self._items, fitted = problem, problem.items, problem.items.fitted
+        self._problem = problem
+        self._items = problem.items
+        fitted = problem.items.fitted
         targets, masses = problem.to_cover
         self._targets = fitted.points(problem.items.fetch(targets))
         self._masses = masses.to(fitted.dtype).unsqueeze(0)
@@ -253,7 +263,8 @@ class _LazyCoverage(LazyObjective):
         """A copy of the offers of candidates on this rank, or if `shared` on any."""
         if self._held is not None:
             return self._held.index_select(0, positions)
-        problem, items = self._problem, self._items
+        problem = self._problem
+        items = self._items
         index = problem.candidates[positions]
         if shared:
             points = items.fitted.points(items.fetch(index))

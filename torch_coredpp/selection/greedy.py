@@ -47,7 +47,8 @@ class Objective(Protocol):
 
 def greedy(objective: Objective, steps: int) -> Picks:
     """The next (B, steps) picks. A tie goes to the first candidate. It never waits for a device."""
-    picks, earned = [], []
+    picks = []
+    earned = []
     for _ in range(steps):
         gains, pick = objective.gains().max(2, keepdim=True)
         picks.append(pick)
@@ -115,7 +116,8 @@ def lazy_greedy(
     """The first k picks, or fewer if the objective is exhausted. A round waits a few times."""
     bounds = objective.bounds
     found = Picks(bounds[:0].long(), bounds[:0].clone())
-    left, size = int((bounds > -math.inf).sum()), _SMALLEST_POOL
+    left = int((bounds > -math.inf).sum())
+    size = _SMALLEST_POOL
     while left and not objective.is_exhausted:
         if objective.in_order and len(found.gains) >= k:
             break

@@ -57,9 +57,13 @@ class ClusterRuns:
         are_classes: bool = False,
         exact: bool = False,
     ) -> None:
-        self.problem, self.clusters, self._method = problem, clusters, method
-        self._are_classes, self._exact = are_classes, exact
-        self._members, self.sizes = members_of(problem, method), clusters.sizes
+        self.problem = problem
+        self.clusters = clusters
+        self._method = method
+        self._are_classes = are_classes
+        self._exact = exact
+        self._members = members_of(problem, method)
+        self.sizes = clusters.sizes
         if len(self._members) > len(problem):
             # The given items among the members do not count.
             is_candidate = clusters.members < len(problem)
@@ -113,7 +117,8 @@ class ClusterRuns:
 
     def _batches(self, numbers: list[int], mixed: bool) -> Iterator[list[int]]:
         """Group clusters of like size. Unless they are to be `mixed`, of like spread too."""
-        sizes, items = self.clusters.sizes, self.problem.items
+        sizes = self.clusters.sizes
+        items = self.problem.items
         waiting = sorted(numbers, key=sizes.__getitem__)
         while waiting:
             width = sizes[waiting[-1]]
@@ -136,13 +141,15 @@ class ClusterRuns:
         objective = self._method.objective(batch)
         (picks, gains), last_gains = self._run_to_threshold(objective, batch, job)
         # Steps beyond a cluster's last member go to a spare column.
-        width, steps = job.valid.shape[1], torch.arange(picks.shape[1], device=picks.device)
+        width = job.valid.shape[1]
+        steps = torch.arange(picks.shape[1], device=picks.device)
         columns = picks.masked_fill(steps >= job.valid.sum(1, keepdim=True), width)
         table_shape = (len(picks), width + 1)
         gains = gains.new_full(table_shape, -1).scatter_(1, columns, gains)[:, :-1]
         turns = steps.new_full(table_shape, _NOT_PICKED)
         turns = turns.scatter_(1, columns, steps.expand_as(picks))[:, :-1]
-        is_given, parents = batch.is_given.squeeze(1), job.positions
+        is_given = batch.is_given.squeeze(1)
+        parents = job.positions
         if self._method.adds_weights and not self._are_classes:
             is_parent = (columns < width) & ~is_given.gather(1, picks)
             parents = parents.gather(1, _nearest_earlier_pick(objective, picks, is_parent, turns))
@@ -150,7 +157,8 @@ class ClusterRuns:
         return gains, turns, parents, last_gains
 
     def _batch(self, rows: Tensor, job: _Job) -> ClusterBatch:
-        problem, fitted = self.problem, self.problem.items.fitted
+        problem = self.problem
+        fitted = self.problem.items.fitted
         is_given = (job.valid & (job.positions >= len(problem))).unsqueeze(1)
         is_candidate = job.valid.unsqueeze(1) & ~is_given
         positions = job.positions.clamp_max(len(problem) - 1).unsqueeze(1)
@@ -172,13 +180,18 @@ class ClusterRuns:
         self, objective: Objective, batch: ClusterBatch, job: _Job
     ) -> tuple[Picks, Tensor]:
         """(B, steps) picks, and (B,) last gains. It waits once for each round of steps."""
-        sizes, width = job.valid.sum(1, keepdim=True), job.valid.shape[1]
-        picks, gains, steps = job.positions[:, :0], batch.weights[:, 0, :0], job.steps
+        sizes = job.valid.sum(1, keepdim=True)
+        width = job.valid.shape[1]
+        picks = job.positions[:, :0]
+        gains = batch.weights[:, 0, :0]
+        steps = job.steps
         while steps:
             more, earned = greedy(objective, steps)
             earned = earned.double().exp() if self._method.uses_determinant else earned.double()
-            picks, gains = torch.cat([picks, more], 1), torch.cat([gains, earned.clamp_min(0)], 1)
-            done, threshold = picks.shape[1], job.threshold
+            picks = torch.cat([picks, more], 1)
+            gains = torch.cat([gains, earned.clamp_min(0)], 1)
+            done = picks.shape[1]
+            threshold = job.threshold
             last_gains = gains[:, -_LAST_PICKS:].amax(1).masked_fill_(sizes[:, 0] <= done, -1)
             if threshold is None:
                 wanted = math.ceil(

@@ -67,7 +67,8 @@ class KCenter(Method):
 
     def solve(self, problem: Problem, k: int) -> Picks:
         assert problem.served is not None
-        objective, ranks = _LazyDistances(problem), problem.items.ranks
+        objective = _LazyDistances(problem)
+        ranks = problem.items.ranks
         with problem.bar(k, "pick") as bar:
             if problem.served.isfinite().any():
                 return lazy_greedy(objective, k, ranks, bar.update)
@@ -103,7 +104,8 @@ class KCenter(Method):
 
     def objective(self, batch: ClusterBatch) -> Objective:
         assert batch.served is not None
-        fitted, is_candidate = batch.fitted, (batch.weights > 0).to(batch.points.dtype)
+        fitted = batch.fitted
+        is_candidate = (batch.weights > 0).to(batch.points.dtype)
         points = fitted.centred(batch.points, batch.points)
         distances = fitted.distances(points, points)
         if batch.are_classes:
@@ -126,7 +128,9 @@ class NearestDistances:
     """
 
     def __init__(self, distances: Tensor, weights: Tensor, nearest: Tensor, start: Tensor) -> None:
-        self.rows_of, self._weights, self._nearest = rows_in(distances), weights, nearest
+        self.rows_of = rows_in(distances)
+        self._weights = weights
+        self._nearest = nearest
         self._masked = weights == 0
         self._gains = torch.where(nearest.isinf(), start, gain(weights, nearest))
 
@@ -148,7 +152,9 @@ class _LazyDistances(LazyObjective):
 
     def __init__(self, problem: Problem) -> None:
         assert problem.served is not None
-        self._problem, self._items, self._nearest = problem, problem.items, problem.served.clone()
+        self._problem = problem
+        self._items = problem.items
+        self._nearest = problem.served.clone()
         self.bounds = gain(problem.weights, self._nearest)
         self._picks = self._points(problem.candidates[:0])
         # How many of the picks each candidate has met, and whether it has met all given items.
@@ -156,11 +162,13 @@ class _LazyDistances(LazyObjective):
         self._is_checked = torch.full_like(self._met, problem.served_exactly, dtype=torch.bool)
 
     def gains(self, positions: Tensor) -> Tensor:
-        items, candidates = self._items, self._problem.candidates
+        items = self._items
+        candidates = self._problem.candidates
         own = positions[items.ranks.localise(candidates[positions])[0]]
         # A block meets the picks that are new to any of its members, so like ones go together.
         met, order = self._met[own].sort(stable=True)
-        own, total = own[order], len(self._picks)
+        own = own[order]
+        total = len(self._picks)
         blocks = list(block_slices(len(own), items.fitted.width + total // 8, items.device))
         firsts = met[:: blocks[0].stop].tolist() if blocks else []
         for block, first in zip(blocks, firsts, strict=True):
@@ -216,7 +224,8 @@ def _without_overlooked(problem: Problem, picks: Picks) -> tuple[Problem, Picks]
     assert problem.served is not None
     if problem.served_exactly:
         return problem, picks
-    believed, weights = problem.served[picks.positions], problem.weights[picks.positions]
+    believed = problem.served[picks.positions]
+    weights = problem.weights[picks.positions]
     true = _distances_to_given(problem, picks.positions).minimum(believed)
     is_overlooked = (true < _CLEARLY_NEARER * believed) & (gain(weights, true) < picks.gains.min())
     kept = where_true(~is_overlooked)

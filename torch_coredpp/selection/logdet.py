@@ -60,7 +60,8 @@ class LogDeterminant(Method):
         depth = k + len(problem.given)
         problem = problem.in_float64_if_small(len(problem) * depth * (depth + problem.sizes.width))
         weights = _break_ties(problem.weights, problem.remoteness())
-        problem, items = replace(problem, weights=weights), problem.items
+        problem = replace(problem, weights=weights)
+        items = problem.items
         found = Picks(problem.candidates[:0], weights[:0])
         with problem.bar(k, "pick") as bar:
             for halvings in range(MOST_HALVINGS + 1):
@@ -80,7 +81,8 @@ class LogDeterminant(Method):
         return two_round_greedy(problem, self, k)
 
     def objective(self, batch: ClusterBatch) -> Objective:
-        gram, weights = batch.fitted.precise_gram(batch.points), batch.weights
+        gram = batch.fitted.precise_gram(batch.points)
+        weights = batch.weights
         if batch.are_classes:
             weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
         diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
@@ -114,8 +116,13 @@ class Residuals:
         repulsion: float = 1.0,
         noise: Tensor | None = None,
     ) -> None:
-        self.rows_of, self.scores, self._floor, self._step = rows_of, scores, floor, 0
-        self._residuals, self._repulsion, self._noise = residuals.maximum(floor), repulsion, noise
+        self.rows_of = rows_of
+        self.scores = scores
+        self._floor = floor
+        self._step = 0
+        self._residuals = residuals.maximum(floor)
+        self._repulsion = repulsion
+        self._noise = noise
         # (B, steps, n) a row of the Cholesky factor for each pick. Made from the gains, it has any
         # dimension that `vmap` has added to one of their terms.
         shape = (residuals.shape[0], steps, residuals.shape[2])
@@ -156,7 +163,8 @@ class Span:
     """
 
     def __init__(self, items: Items, index: Tensor) -> None:
-        self._items, self.ridge = items, _RIDGE
+        self._items = items
+        self.ridge = _RIDGE
         self.rows = items.fetch(index[:0]).double()
         self.factor = self.rows.new_empty(0, 0)
         self.extend(index)
@@ -171,8 +179,10 @@ class Span:
         if len(index) == 0:
             return
         rows = self._items.fetch(index).double()
-        gram, explained = self._items.checked_gram(rows), self._explained(rows)
-        left, diagonal = gram - explained.T @ explained, gram.diagonal().clamp_min(TINY**0.25)
+        gram = self._items.checked_gram(rows)
+        explained = self._explained(rows)
+        left = gram - explained.T @ explained
+        diagonal = gram.diagonal().clamp_min(TINY**0.25)
         while (found := torch.linalg.cholesky_ex(left + (self.ridge * diagonal).diag())).info:
             if self.ridge > self._items.tolerance:
                 check_spectrum(torch.linalg.eigvalsh(left), 0)
@@ -197,15 +207,20 @@ class _LazyResiduals(LazyObjective):
     in_order = True
 
     def __init__(self, problem: Problem, picked: Tensor, may_narrow: bool) -> None:
-        self._problem, self._items, self._may_narrow = problem, problem.items, may_narrow
+        self._problem = problem
+        self._items = problem.items
+        self._may_narrow = may_narrow
         self._span = Span(problem.items, torch.cat([problem.given, problem.candidates[picked]]))
         self.bounds = torch.full_like(problem.weights, math.inf).index_fill_(0, picked, -math.inf)
         self._least_share = 1.0
 
     def gains(self, positions: Tensor) -> Tensor:
         """In float32 they are upper bounds, which `accept` then works out in float64."""
-        items, span, fitted = self._items, self._span, self._items.fitted
-        anchors, factor = fitted.points(span.rows), span.factor.to(fitted.dtype)
+        items = self._items
+        span = self._span
+        fitted = self._items.fitted
+        anchors = fitted.points(span.rows)
+        factor = span.factor.to(fitted.dtype)
         slack = _FLOAT32_ERROR if fitted.dtype == torch.float32 else 0
 
         def residuals(local: Tensor) -> Tensor:
@@ -223,26 +238,30 @@ class _LazyResiduals(LazyObjective):
 
     def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
         rows = self._items.fetch(self._problem.candidates[pool.positions]).double()
-        fitted, device = self._items.in_float64().fitted, rows.device
+        fitted = self._items.in_float64().fitted
+        device = rows.device
         vectors = [fitted.diagonal(fitted.points(rows)), self._problem.weights[pool.positions]]
         # One download, since a step on so small a matrix costs less than its launches.
         table = torch.cat(
             [torch.stack([*vectors, rival.expand(len(rows))]), self._span(rows, rows)]
         )
         diagonal, weights, rivals, gram = table.cpu().split([1, 1, 1, len(rows)])
-        ridge, steps = _ridge(diagonal, self._span.ridge), min(most, len(rows))
+        ridge = _ridge(diagonal, self._span.ridge)
+        steps = min(most, len(rows))
         start = gram.diagonal().clamp_min(0) + ridge
         objective = Residuals(
             rows_in(gram[None]), start[None], weights.log()[None], ridge[None], steps
         )
-        picks, gains, bar = [], [], float(rivals[0, 0])
+        picks = []
+        gains = []
+        bar = float(rivals[0, 0])
         for step in range(steps):
             pick, log_gain = (values.item() for values in greedy(objective, 1))
             share = math.exp(log_gain) / max(float(weights[0, pick] * diagonal[0, pick]), TINY)
             if step and math.exp(log_gain) < bar:
                 break
             self._least_share = min(self._least_share, share)
-            if self._needs_change():
+            if self._needs_float64() or self._needs_narrower_bandwidth():
                 break
             picks.append(pick)
             gains.append(math.exp(log_gain))
@@ -252,14 +271,18 @@ class _LazyResiduals(LazyObjective):
     def add(self, picks: Tensor) -> None:
         self._span.extend(self._problem.candidates[picks])
         self._least_share = self._items.ranks.first(self._least_share)
-        if self._needs_change():
-            self.is_exhausted = self._items.fitted.dtype == torch.float64
-            self._items, self._least_share = self._items.in_float64(), 1.0
+        if self._needs_float64():
+            self._items = self._items.in_float64()
+            self._least_share = 1.0
+        elif self._needs_narrower_bandwidth():
+            # `solve` then goes on under half the bandwidth.
+            self.is_exhausted = True
 
-    def _needs_change(self) -> bool:
-        """Whether the residuals have fallen too low for this precision, or this bandwidth."""
-        if self._items.fitted.dtype == torch.float32:
-            return self._least_share < _FLOAT32_RESIDUAL
+    def _needs_float64(self) -> bool:
+        is_float32 = self._items.fitted.dtype == torch.float32
+        return is_float32 and self._least_share < _FLOAT32_RESIDUAL
+
+    def _needs_narrower_bandwidth(self) -> bool:
         return self._may_narrow and self._least_share < _TOO_WIDE
 
 

@@ -79,17 +79,23 @@ class Matcher:
         seed: int,
         report: Callable[[int], Any],
     ) -> None:
-        self._items, self._index, self._report, self.seed = items, index, report, seed
+        self._items = items
+        self._index = index
+        self._report = report
+        self.seed = seed
         self._threshold = threshold
         self._least = score_of(items.fitted, _least_match(items, threshold))
         is_large = len(index) ** 2 > SWITCHES.duplicate_pairs
         self._screened = screened(items, index, self._least, projects=is_large)
-        self._misses, self._stretch, self.was_exhaustive = _AIM * (1 - recall), 1.0, True
+        self._misses = _AIM * (1 - recall)
+        self._stretch = 1.0
+        self.was_exhaustive = True
 
     def widen(self) -> None:
         """Make later searches miss less. After two such steps, they compare every pair."""
         self._misses = self._misses / 4 if self._stretch == 1 else 0
-        self._stretch, self.was_exhaustive = 1.5, True
+        self._stretch = 1.5
+        self.was_exhaustive = True
         self.seed += 1
 
     def values(self, scores: Tensor) -> Tensor:
@@ -121,14 +127,16 @@ class Matcher:
         """Each match among `positions`, the later item first. None if about `most` are exceeded."""
         if self._estimated_pairs(positions) > most:
             return None
-        found, count = [Pairs(positions[:0], positions[:0], positions[:0].double())], 0
+        found = [Pairs(positions[:0], positions[:0], positions[:0].double())]
+        count = 0
         for pairs in self._screened_pairs(positions, positions, False):
             found.append(pairs)
             # The estimate can miss a dense group, and a pair can be met in both orders.
             if (count := count + len(pairs.scores)) > 8 * most:
                 return None
         first, second, scores = joined(found)
-        later, earlier = first.maximum(second), first.minimum(second)
+        later = first.maximum(second)
+        earlier = first.minimum(second)
         keys, order = (later * len(positions) + earlier).sort(stable=True)
         pairs = Pairs(later[order], earlier[order], scores[order])
         return self._checked(positions, positions, pairs.where(keys.diff(prepend=keys[:1] - 1) > 0))
@@ -157,7 +165,8 @@ class Matcher:
 
     def _estimated_pairs(self, positions: Tensor) -> float:
         """How many pairs would pass the screen, from a few rows."""
-        count, index = len(positions), self._index[positions]
+        count = len(positions)
+        index = self._index[positions]
         some = self.sample(count, min(count // 8 + 1, SAMPLE_SIZE // 16), "density")
 
         def work(rows: Tensor, others: Tensor, _: Tile) -> tuple[Tensor]:
@@ -173,7 +182,9 @@ class Matcher:
             return
 
         def work(rows: Tensor, others: Tensor, tile: Tile) -> tuple[Tensor, ...]:
-            bounds, own, theirs = self._bounds(rows, others), queries[tile.queries], base[tile.base]
+            bounds = self._bounds(rows, others)
+            own = queries[tile.queries]
+            theirs = base[tile.base]
             itself = torch.searchsorted(theirs, own).clamp_max_(len(theirs) - 1).unsqueeze(1)
             is_itself = theirs[itself] == own.unsqueeze(1)
             bounds.scatter_(1, itself, bounds.gather(1, itself).masked_fill_(is_itself, -math.inf))
@@ -183,13 +194,16 @@ class Matcher:
             down, across = (bounds >= self._least).nonzero().unbind(1)
             return tile.queries[matched[down]], tile.base[across], bounds[down, across].double()
 
-        waiting, count, sets = [], 0, (self._screened, self._index[queries], self._index[base])
+        waiting = []
+        count = 0
+        sets = (self._screened, self._index[queries], self._index[base])
         for tile, found in compare(*sets, self._tiles(queries, base, exhaustive), work):
             self._report(len(tile.queries) * len(tile.base))
             waiting.append(found)
             if (count := count + len(found[0]) + 1) >= _PAIRS_AT_ONCE:
                 yield Pairs(*joined(waiting))
-                waiting, count = [], 0
+                waiting = []
+                count = 0
             elif len(waiting) == MOST_LOOSE_RESULTS:
                 waiting = [joined(waiting)]
         if waiting:
@@ -208,7 +222,9 @@ class Matcher:
         return pairs._replace(scores=scores).where(scores >= self._least)
 
     def _tiles(self, queries: Tensor, base: Tensor, exhaustive: bool) -> Iterator[Tile]:
-        items, device, is_self = self._screened, queries.device, queries is base
+        items = self._screened
+        device = queries.device
+        is_self = queries is base
         own = torch.arange(len(queries), device=device)
         theirs = own if is_self else torch.arange(len(base), device=device)
         # An accelerator's larger tiles cost no more than the launches of many small ones.
@@ -242,8 +258,10 @@ class Matcher:
         def remoteness(positions: Tensor) -> Tensor:
             return file.map(self._index[positions], lambda values, _: (values,))[0]
 
-        own, matched = remoteness(sample), where_true(sources >= 0)
-        firsts, seconds = own[matched], remoteness(base[sources.clamp_min(0)])[matched]
+        own = remoteness(sample)
+        matched = where_true(sources >= 0)
+        firsts = own[matched]
+        seconds = remoteness(base[sources.clamp_min(0)])[matched]
         wanted = min(math.ceil(_PAIRS_PER_MISS / self._misses), _MOST_INVENTED_PAIRS)
         lacking = wanted - len(matched)
         if lacking > 0:

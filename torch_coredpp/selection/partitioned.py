@@ -37,7 +37,8 @@ _PILOT_MARGIN = 1.2
 
 def two_round_greedy(problem: Problem, method: Method, k: int, largest: int = 0) -> Picks:
     """k picks, best first, from clusters of at most `largest` items or of the usual size."""
-    count, given = len(problem), len(problem.given) * method.uses_determinant
+    count = len(problem)
+    given = len(problem.given) * method.uses_determinant
     smallest_size, largest_size = SWITCHES.cluster_sizes
     largest = largest or min(
         max(SWITCHES.cluster_pairs // (count + given), smallest_size), largest_size
@@ -122,11 +123,13 @@ def _rank_first_picks(runs: ClusterRuns, method: Method) -> None:
     Alone in its cluster it seems to gain everything, so many clusters of near copies would each
     earn a pick. It still comes before its cluster's second.
     """
-    problem, members = runs.problem, runs.clusters.members
+    problem = runs.problem
+    members = runs.clusters.members
     # In the order of the clusters, so that a second pick finds its own first.
     members = members[members < len(problem)]
     turns = runs.turns[members]
-    firsts, seconds = members[turns == 0], members[turns == 1]
+    firsts = members[turns == 0]
+    seconds = members[turns == 1]
     has_second = torch.tensor([size > 1 for size in runs.sizes if size], device=firsts.device)
     second_gains = torch.zeros_like(runs.gains[firsts])
     second_gains[has_second] = runs.gains[seconds]

@@ -71,7 +71,8 @@ def choose_by_class(
 
     def own_problem(number: int) -> Problem:
         own = problem.among(members.members_of(number))
-        own_given, seed = problem.given[given.members_of(number)], problem.seed + number
+        own_given = problem.given[given.members_of(number)]
+        seed = problem.seed + number
         return replace(own, given=own_given, seed=seed, progress=False)
 
     picks = [problem.candidates[:0]]
@@ -111,7 +112,8 @@ def _suits_a_batch(deepest: Problem, method: Method, count: int) -> bool:
         return False
     if not method.uses_determinant:
         return True
-    items, index = deepest.items, torch.cat([deepest.candidates, deepest.given])
+    items = deepest.items
+    index = torch.cat([deepest.candidates, deepest.given])
     narrowed = items.narrowed(items.fetch(index), count + len(deepest.given))
     return getattr(narrowed.fitted, "bandwidth", 0) == getattr(items.fitted, "bandwidth", 0)
 

@@ -19,6 +19,7 @@ from ..kernels import RBF, Kernel, KernelLike, Precomputed, as_kernel, kind_of
 from ..support.arguments import as_count
 from ..support.precision import TINY, full_precision, moved, warn
 from ..support.transforms import host_array
+from ..support.types import ArrayLike
 from .greedy import RowsOf, greedy, rows_in
 from .logdet import Residuals
 
@@ -37,12 +38,12 @@ _SPANS = (1e-100, 1e100)
 @full_precision
 @torch.no_grad()
 def rerank(
-    embeddings: Any,
-    scores: Any,
+    embeddings: ArrayLike,
+    scores: ArrayLike,
     k: int,
     *,
     diversity: float = 0.5,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     kernel: KernelLike = "cosine",
 ) -> Tensor:
     """The best k candidates that do not repeat one another: int64 (..., min(k, n)), best first.
@@ -69,7 +70,8 @@ def rerank(
         >>> rerank([[1.0, 0.0], [1.0, 0.01], [0.0, 1.0]], [0.9, 0.8, 0.7], 2)
         tensor([0, 2])
     """
-    k, function = as_count(k, "k"), as_kernel(kernel)
+    k = as_count(k, "k")
+    function = as_kernel(kernel)
     if not isinstance(diversity, numbers.Real) or not 0 <= diversity <= 1:
         raise ValueError(f"diversity must be a number from 0 to 1, got {diversity!r}. Try 0.5.")
     odds = (1 - diversity) / diversity if diversity else math.inf
@@ -149,7 +151,8 @@ def _greedy(relevance: Tensor, valid: Tensor, diagonal: Tensor, rows_of: RowsOf,
 
 
 def _kernel_within(found: Candidates, kernel: Kernel, masked: bool) -> SetKernel:
-    rows, kind = found.rows, kind_of(kernel)
+    rows = found.rows
+    kind = kind_of(kernel)
     if kind in ("rbf", "cosine", "linear"):
         bandwidth = kernel.bandwidth if isinstance(kernel, RBF) else None
         return SetKernel(
@@ -174,13 +177,16 @@ def rerank_on_host(
     `benchmarks.fast_paths`. A query needs care if it has unusual values, or its picks come
     near the `floor` of the residuals.
     """
-    rows, values = _view(embeddings), _view(scores)
+    rows = _view(embeddings)
+    values = _view(scores)
     if rows is None or values is None or rows.ndim != 2 or values.shape != rows.shape[:1]:
         return None
     if rows.size == 0 or min(k, len(rows)) > rows.shape[1]:
         return None
-    squares, values = np.einsum("ij,ij->i", rows, rows), values.astype(np.float64)
-    low, high = float(values.min()), float(values.max())
+    squares = np.einsum("ij,ij->i", rows, rows)
+    values = values.astype(np.float64)
+    low = float(values.min())
+    high = float(values.max())
     if not (
         FLOAT32_LENGTHS[0] ** 2 < squares.min() <= squares.max() < FLOAT32_LENGTHS[1] ** 2
         and _SPANS[0] < high - low < _SPANS[1]
@@ -191,7 +197,9 @@ def rerank_on_host(
     values *= weight * (len(values) / values.dot(values)) ** 0.5
     # With lengths taken out of the scores, plain products serve as the cosine kernel.
     values -= np.log(squares)
-    residuals, floors, picks = squares, floor * squares, []
+    residuals = squares
+    floors = floor * squares
+    picks = []
     factor = np.empty((min(k, len(rows)), len(rows)), rows.dtype)
     for step in range(len(factor)):
         picks.append(pick := int((values + np.log(residuals)).argmax()))

@@ -54,7 +54,8 @@ class Sample(LogDeterminant):
         return 48 * sizes.candidates**2 + 24 * sizes.given**2
 
     def solve(self, problem: Problem, k: int) -> Picks:
-        problem, count = _narrowed(problem, k), len(problem)
+        problem = _narrowed(problem, k)
+        count = len(problem)
         generator = seeded_generator(problem.seed)
         is_exact = problem.exact or _draws_exactly(count, k)
         parts = count if is_exact else max(k, min(default_num_cores(k), _MOST_CORES))
@@ -64,10 +65,12 @@ class Sample(LogDeterminant):
         tolerance = items.tolerance
         if len(problem.given):
             span = Span(problem.items, problem.given)
-            items, diagonal = replace(items, kernel=span), gram.diagonal()
+            items = replace(items, kernel=span)
+            diagonal = gram.diagonal()
             gram = items.gram(cores)
             # The same ridge as on the given items: all that is left once they span the kernel.
-            gram, tolerance = (gram + gram.T) / 2 + span.ridge * diagonal.diag(), math.inf
+            gram = (gram + gram.T) / 2 + span.ridge * diagonal.diag()
+            tolerance = math.inf
         coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
         subsets = coreset.draw(1, generator)
         if not is_exact:
@@ -91,8 +94,11 @@ class GumbelSampling:
     """
 
     def __init__(self, objective: Objective, exponentials: Tensor) -> None:
-        self._objective, self.rows_of, self._remaining = objective, objective.rows_of, exponentials
-        self._log_rates, self._time = exponentials, torch.zeros_like(exponentials[..., :1])
+        self._objective = objective
+        self.rows_of = objective.rows_of
+        self._remaining = exponentials
+        self._log_rates = exponentials
+        self._time = torch.zeros_like(exponentials[..., :1])
 
     def gains(self) -> Tensor:
         self._log_rates = self._objective.gains()

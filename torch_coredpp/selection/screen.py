@@ -78,7 +78,8 @@ def values_of(kernel: FittedKernel, scores: Tensor) -> Tensor:
 
 def paired_scores(kernel: FittedKernel, a: Tensor, b: Tensor) -> Tensor:
     """(n,) the true float64 score of each row of `a` with its own row of `b`."""
-    a, b = a.double(), b.double()
+    a = a.double()
+    b = b.double()
     if isinstance(kernel, FittedRBF):
         return torch.linalg.vector_norm(a - b, dim=1).square_().div_(-2)
     products = torch.linalg.vecdot(a, b)
@@ -114,7 +115,8 @@ def screened(items: Items, index: Tensor, least_score: float, projects: bool) ->
 
 def _narrowest(items: Items, whole: Screen, least_score: float) -> Screen:
     """The first screen that is tight enough on a sample, or else the `whole`."""
-    total, ranks = items.ranks.total, items.ranks
+    total = items.ranks.total
+    ranks = items.ranks
     rows = items.fetch(upload(fixed_sample(total, _SAMPLE_SIZE), items.device))
     widths = [width for width in _WIDTHS if 1.5 * width < min(rows.shape)]
     if not widths:
@@ -138,7 +140,8 @@ def _narrowest(items: Items, whole: Screen, least_score: float) -> Screen:
 
 def _principal_axes(points: Tensor, count: int) -> Tensor:
     """(d, count) about the leading ones, by a randomized range finder (Halko et al., 2011)."""
-    shape, generator = (len(points), count), seeded_generator("axes")
+    shape = (len(points), count)
+    generator = seeded_generator("axes")
     noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
     precise = points.double() / points.abs().max().clamp_min(1e-30)
     span = torch.linalg.qr(precise.T @ upload(noise, points.device)).Q

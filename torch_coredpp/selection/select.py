@@ -6,7 +6,7 @@ precision and exact copies. `Method.choose` then solves the `Problem` whole or i
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,13 @@ from ..support.precision import TINY, full_precision, upload
 from ..support.randomness import new_generator, seeded_generator, uniform
 from ..support.ranks import Ranks
 from ..support.switches import SWITCHES
+from ..support.types import (
+    ArrayLike,
+    Embeddings,
+    Indices,
+    ProcessGroup,
+    SelectMethod,
+)
 from .facility_location import FacilityLocation, QuickFacilityLocation
 from .in_clusters import batch_pairs
 from .k_center import KCenter
@@ -50,18 +57,18 @@ _IN_PARTS = "Select from each part of the rows in turn, and then from all their 
 @full_precision
 @torch.no_grad()
 def select(
-    embeddings: Any,
+    embeddings: Embeddings,
     k: int | float | Mapping[Any, int],
     *,
-    method: str = "sample",
+    method: SelectMethod = "sample",
     kernel: KernelLike = "rbf",
-    quality: Any = None,
-    given: Any = None,
+    quality: ArrayLike | None = None,
+    given: Indices | Set[int] | None = None,
     seed: int | None = None,
     progress: bool = False,
-    labels: Any = None,
-    target: Any = None,
-    group: Any = None,
+    labels: ArrayLike | None = None,
+    target: Embeddings | None = None,
+    group: ProcessGroup = None,
     exact: bool = False,
     device: torch.device | str | int | None = None,
 ) -> Tensor:
@@ -120,11 +127,13 @@ def select(
         given = as_given(given, ranks)
         total = _total_picks(k, ranks.total, len(given))
         weights = _weights(data, given, total)
-        classes, quotas = None, [total]
+        classes = None
+        quotas = [total]
         if labels is not None:
             classes, names = as_classes(labels, len(data.rows), ranks)
             classes = upload(classes, ranks.device)
-            weights, given = weights * (classes >= 0), given[classes[given] >= 0]
+            weights = weights * (classes >= 0)
+            given = given[classes[given] >= 0]
             quotas = quotas_for(k if isinstance(k, Mapping) else total, classes[weights > 0], names)
         _require_room(data, solver, classes, len(given), max(quotas), exact)
 
@@ -145,8 +154,8 @@ def select(
 @full_precision
 @torch.no_grad()
 def nearest_picks(
-    embeddings: Any,
-    picks: Any,
+    embeddings: Embeddings,
+    picks: ArrayLike,
     *,
     kernel: KernelLike = "rbf",
     device: torch.device | str | int | None = None,
@@ -208,13 +217,15 @@ def _choose(
             return cover_target(own, count, targets)
         return method.pick(own, count)
 
-    count, adds_weights = len(problem), method.adds_weights and len(targets) == 0
+    count = len(problem)
+    adds_weights = method.adds_weights and len(targets) == 0
     distinct, masses, copies = _separate_copies(problem, method, classes)
     merged = problem.among(distinct, masses if adds_weights else None)
     if classes is None:
         wanted = min(quotas[0], len(distinct))
         picks = distinct[choose(merged, wanted)] if wanted else distinct
-        picks, given = torch.cat([picks, copies[: quotas[0] - wanted]]), problem.given
+        picks = torch.cat([picks, copies[: quotas[0] - wanted]])
+        given = problem.given
         judged = picks
     else:
         own_classes = torch.cat([classes[distinct], classes[count:]])
@@ -224,7 +235,8 @@ def _choose(
         picks = picks[interleave(classes[picks], quotas, not by_mapping)]
         # The class with most picks is the likeliest to exceed the kernel's rank.
         largest = quotas.index(max(quotas))
-        judged, given = picks[classes[picks] == largest], problem.given[classes[count:] == largest]
+        judged = picks[classes[picks] == largest]
+        given = problem.given[classes[count:] == largest]
     if method.uses_determinant:
         taken = int(torch.isin(judged, copies).sum()) if len(copies) else 0
         warn_of_low_rank(problem.items, problem.candidates[judged], given, taken)
@@ -239,7 +251,8 @@ def _separate_copies(
     This is the one rule for exact copies: they count as one item, and a copy of a pick or of a
     given item is chosen only when nothing else is left.
     """
-    count, priority = len(problem), problem.weights
+    count = len(problem)
+    priority = problem.weights
     if not method.ordered:
         # A k-DPP takes at most one of the copies, each in proportion to its weight.
         noise = uniform((count,), seeded_generator(problem.seed, "copies"), priority.device)
@@ -248,7 +261,8 @@ def _separate_copies(
     index = torch.cat([problem.candidates, problem.given])
     sources = originals(problem.items, index, priority, classes)[:count]
     is_original = sources == torch.arange(count, device=index.device)
-    distinct, copies = where_true(is_original), where_true(~is_original)
+    distinct = where_true(is_original)
+    copies = where_true(~is_original)
     masses = add_rows(torch.zeros_like(priority), sources, problem.weights)[distinct]
     return distinct, masses, copies[priority[copies].argsort(descending=True, stable=True)]
 
@@ -293,7 +307,8 @@ def _require_room(
     data: DataSet, method: Method, classes: Tensor | None, given: int, k: int, exact: bool
 ) -> None:
     """Refuse, before any value is read, a selection whose peak the device could never hold."""
-    ranks, width = data.ranks, data.rows.dim
+    ranks = data.ranks
+    width = data.rows.dim
     count = ranks.total if classes is None else int(classes[classes >= 0].bincount().max())
     sizes = Sizes(
         count - min(given, count - 1),

@@ -27,7 +27,8 @@ _MOST_OFFERS_HELD = 1 << 24
 
 def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
     """The positions of k candidates."""
-    method, masses = FacilityLocation(), torch.ones_like(targets, dtype=torch.float64)
+    method = FacilityLocation()
+    masses = torch.ones_like(targets, dtype=torch.float64)
     whole = method.with_given(replace(problem, targets=targets, masses=masses))
     if problem.exact or method.is_affordable(whole.sizes, k):
         running = torch.arange(len(problem), device=targets.device)
@@ -53,19 +54,22 @@ def _then_next_best(problem: Problem, picks: Tensor, k: int, targets: Tensor) ->
         # Row r holds every target's r-th best, and the better offers go first within it.
         costs, order = costs.T.sort(stable=True)
         offers = free[positions.T.gather(1, order)[costs.isfinite()]]
-        picks, depth = torch.cat([picks, _first_of_each(offers)])[:k], _DEEPER * depth
+        picks = torch.cat([picks, _first_of_each(offers)])[:k]
+        depth = _DEEPER * depth
     return picks
 
 
 def _best_offers(problem: Problem, targets: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     """(T, depth) the costs and the positions of each target's best candidates."""
-    fitted, weights = problem.items.fitted, problem.weights
+    fitted = problem.items.fitted
+    weights = problem.weights
 
     def cheapest(points: Tensor, others: Tensor, base: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return smallest(fitted.costs(points, others, weights[base].to(points.dtype)), count)
 
     always = strongest(problem, problem.candidates, weights)
-    sets, count = (problem.items, targets, problem.candidates), min(depth, len(problem))
+    sets = (problem.items, targets, problem.candidates)
+    count = min(depth, len(problem))
     return search(*sets, cheapest, count, exhaustive=problem.exact, always=always)
 
 

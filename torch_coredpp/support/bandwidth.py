@@ -93,7 +93,8 @@ def bandwidth_of(rows: Tensor) -> float:
 
 def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> NaturalBandwidth:
     """The bandwidth from a sample's `distinct_distances`, and the `radii_from` its `centre`."""
-    median, radii = _median_bandwidth(distances), radii.cpu().sort().values
+    median = _median_bandwidth(distances)
+    radii = radii.cpu().sort().values
     if len(distances) < _FEWEST_DISTINCT and radii[len(radii) // 2] == 0 < radii[-1]:
         # Exact copies have left the sample too few rows to outvote an outlier.
         return NaturalBandwidth(_spread_bandwidth(radii[radii > 0]))

@@ -134,7 +134,8 @@ class _TrueProducts:
     """
 
     def __init__(self) -> None:
-        self._lock, self._depth = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._depth = 0
         self._saved: tuple[str, list[str]] | None = None
         # From torch 2.9 each backend has a setting of its own, beside the overall one.
         backends = (torch.backends.cuda, torch.backends.mkldnn)

@@ -25,7 +25,8 @@ class Ranks:
     """
 
     def __init__(self, group: Any, device: torch.device) -> None:
-        self.group, self.device = group, device
+        self.group = group
+        self.device = device
         self.sharded = group is not None
         self.rank = dist.get_rank(group) if self.sharded else 0
         self.size = dist.get_world_size(group) if self.sharded else 1
@@ -46,7 +47,8 @@ class Ranks:
         """Number the items, given that this rank has `count`."""
         shards = self.all_gather_object((count, self._comm_device.type, self.block_elements))
         counts, kinds, blocks = zip(*shards, strict=True)
-        self.counts, self.block_elements = list(counts), min(blocks)
+        self.counts = list(counts)
+        self.block_elements = min(blocks)
         if len(set(kinds)) > 1:
             self._comm_device = self._common_device
         start = sum(self.counts[: self.rank])
