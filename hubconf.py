@@ -80,6 +80,11 @@ def deduplicate(embeddings: _Any, threshold: float = 0.95, **options: _Any) -> _
     return _package.deduplicate(embeddings, threshold, **options)
 
 
+def split(embeddings: _Any, shares: _Any, *args: _Any, **options: _Any) -> list[_torch.Tensor]:
+    """Pieces of a data set with no near copies between them, as `torch_coredpp.split`."""
+    return _package.split(embeddings, shares, *args, **options)
+
+
 def nearest_picks(embeddings: _Any, picks: _Any, **options: _Any) -> _torch.Tensor:
     """Each item's nearest pick, as `torch_coredpp.nearest_picks`."""
     return _package.nearest_picks(embeddings, picks, **options)

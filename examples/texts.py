@@ -7,7 +7,7 @@ import argparse
 import codecs
 import importlib.metadata
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import torch
@@ -61,8 +61,18 @@ def passages(options: argparse.Namespace) -> Tensor:
     """Unit embeddings of both sets' texts, cut into passages. Quotes and re-posts repeat many."""
     if options.quick:
         return labelled(options, "")[0]
+    return _passages_of(options, SETS.values())
+
+
+def reuters_passages(options: argparse.Namespace) -> Tensor:
+    """Those of Reuters alone, in a fixed shuffled order."""
+    rows = _passages_of(options, [SETS["Reuters R52"]])
+    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
+
+
+def _passages_of(options: argparse.Namespace, stems: Iterable[str]) -> Tensor:
     folder, found = options.texts or _installed_folder(), []
-    for stem, part in itertools.product(SETS.values(), ("train", "test")):
+    for stem, part in itertools.product(stems, ("train", "test")):
         for _, text in read(folder / f"{stem}-{part}.tab"):
             words = text.split()[: _PASSAGES_PER_TEXT * _PASSAGE_WORDS]
             starts = range(0, len(words) - _PASSAGE_WORDS + 1, _PASSAGE_WORDS)

@@ -74,6 +74,20 @@ def test_a_folder_is_curated_and_the_kept_rows_are_written_by_file(tmp_path):
     assert kept.row[kept.file.str.endswith("b.npy")].between(50, 129).all()
 
 
+def test_a_parquet_folder_is_curated_and_the_kept_rows_are_written_with_their_ids(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(300, 32))
+    rows[200:] = rows[:100]
+    table = pd.DataFrame({"id": range(1000, 1300), "good": np.arange(300) % 2, "v": list(rows)})
+    (tmp_path / "rows").mkdir()
+    table.to_parquet(tmp_path / "rows" / "a.parquet")
+    curate.main([str(tmp_path / "rows"), "--out", str(tmp_path), "--score", "good"])
+    pieces = [pd.read_parquet(tmp_path / f"kept-{name}.parquet") for name in ("train", "held-out")]
+    kept = pd.concat(pieces)
+    assert [len(piece) > 0 for piece in pieces] == [True, True]
+    assert (kept.id.nunique(), kept.good.min(), kept.id.max() < 1200) == (20, 1, True)
+    np.testing.assert_array_equal(np.stack(kept.v), rows[kept.id - 1000])
+
+
 EDGES = "entrez_a\tentrez_b\n10\t20\n20\t30\n30\t20\n20\t40\n40\t50\n50\t50\n7\t8\n"
 
 

@@ -9,7 +9,7 @@ from .kdpp import DPP, KDPP, LowRankWarning, diversity_loss
 from .layer import DiversePool, DiverseTopK, Pooled
 from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
-from .selection import Duplicates, deduplicate, nearest_picks, rerank, select
+from .selection import Duplicates, deduplicate, nearest_picks, rerank, select, split
 from .stream import diverse_stream
 from .support.randomness import Estimate  # noqa: F401
 from .support.ranks import PeerError
@@ -41,6 +41,7 @@ __all__ = [
     "nearest_picks",
     "rerank",
     "select",
+    "split",
 ]
 
 __version__ = "0.1.0"

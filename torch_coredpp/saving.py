@@ -10,7 +10,7 @@ from typing import Any
 from . import stream
 from .coreset import draws, settings
 from .correction import corrected, proposal, rejection
-from .evaluation import Bounds, Estimate, Report
+from .evaluation import Bounds, Estimate, Report, curation
 from .items import convert, fitted_kernel, items, rows, shards
 from .kdpp import distributions, polynomials, sampling, spectrum
 from .sampler import adaptive, batches, epochs, loader, observations, plan, progress
@@ -25,16 +25,19 @@ CLASSES: dict[str, Any] = {
     "Bounds": Bounds,
     "CoreDPPBatchSampler": batches.CoreDPPBatchSampler,
     "CorrectedDPP": corrected.CorrectedDPP,
+    "Coverage": curation.Coverage,
     "DPP": distributions.DPP,
     "DominantColumnWarning": convert.DominantColumnWarning,
     "Duplicates": duplicates.Duplicates,
     "Estimate": Estimate,
     "KDPP": distributions.KDPP,
+    "Leaks": duplicates.Leaks,
     "LowRankWarning": spectrum.LowRankWarning,
     "OutOfReachError": corrected.OutOfReachError,
     "PeerError": ranks.PeerError,
     "Report": Report,
     "Shards": shards.Shards,
+    "Similarities": curation.Similarities,
     "WithIndices": loader.WithIndices,
     "chosen rows": rows.ChosenRows,
     "coreset": draws.Coreset,

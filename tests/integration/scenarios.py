@@ -21,8 +21,9 @@ from torch_coredpp import (
     nearest_picks,
     rerank,
     select,
+    split,
 )
-from torch_coredpp.evaluation import paper_bounds, report, total_variation
+from torch_coredpp.evaluation import coverage, paper_bounds, report, similarities, total_variation
 from torch_coredpp.evaluation.baselines import MCDPP, KMeansDPP, NystromDPP
 from torch_coredpp.kernels import RBF, Cosine
 from torch_coredpp.support.precision import precise_device
@@ -180,6 +181,20 @@ def curating(device):
         assert torch.equal(found.cpu(), call(few.cpu(), target.cpu()))
 
 
+def scoring_splitting_and_looking(device):
+    rows, scores = points(400, 6), 1 + torch.arange(400) % 3
+    rows[300:] = 2 * rows[:100]
+    options = {"method": "representative", "scores": scores, "labels": scores}
+    for call in (
+        lambda rows: select(rows, 12, against=rows[:9] + 0.1, **options),
+        lambda rows: split(rows, [0.7, 0.3], 0.99, seed=0)[1],
+        lambda rows: deduplicate(rows).groups()[0],
+        lambda rows: similarities(rows).values,
+        lambda rows: coverage(rows, range(20)).curve,
+    ):
+        torch.testing.assert_close(call(rows.to(device)).cpu(), call(rows))
+
+
 def curating_in_clusters(device):
     rows, quality = points(1500, 64, dtype=torch.float32), torch.rand(1500) + 0.5
     rows[1000:] = rows[:500] + 0.1 * rows[1000:]
@@ -299,6 +314,7 @@ SCENARIOS = [
     covering_and_reranking,
     curating,
     curating_in_clusters,
+    scoring_splitting_and_looking,
     picking_in_a_model,
     adapting,
     correcting,

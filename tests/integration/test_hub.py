@@ -36,6 +36,7 @@ import numpy; numpy.save("rows.npy", numpy.eye(3))
 assert len(load("select", load("shards", "rows.npy"), 2)) == 2
 assert torch.equal(load("embed", torch.nn.Identity(), torch.eye(3)), torch.eye(3))
 assert len(list(load("diverse_stream", torch.randn(30, 5), torch.stack, 4))) == 30
+assert [len(piece) for piece in load("split", torch.eye(10), [0.7, 0.3], 0.9)] == [7, 3]
 dataset = load("with_indices", range(100))
 assert len(list(load("diverse_loader", dataset, torch.randn(100, 5), 4))) == 25
 adaptive = load("adaptive_batch_sampler", 100, 4)
@@ -76,6 +77,7 @@ def test_a_bare_clone_serves_every_entry_point(tmp_path):
         "rerank",
         "select",
         "shards",
+        "split",
         "with_indices",
     ]
 

@@ -77,6 +77,8 @@ class Request:
     has_labels: bool
     has_target: bool
     k: int
+    has_scores: bool = False
+    has_against: bool = False
 
     @cached_property
     def data(self):
@@ -91,11 +93,18 @@ class Request:
         covers = (
             self.has_target and self.method == "representative" and self.kernel != "precomputed"
         )
+        scores = random.integers(6, size=COUNT) * 1.0
+        against = np.vstack([rows[40:44], target[:16] + centres[0] / 4])
+        # Copies lie within one class, so that each class is a problem of its own.
+        labels = np.where(rows.any(1), np.arange(COUNT) % 3, 0)[order]
+        repels = self.has_against and self.kernel != "precomputed"
         return {
+            "scores": scores if self.has_scores else None,
+            "against": against.astype(np.float32) if repels else None,
             "rows": rows[order].astype(np.float32),
             "quality": quality if self.has_quality else None,
             "given": np.arange(COUNT) % 30 == 0 if self.has_given else None,
-            "labels": order % 3 if self.has_labels else None,
+            "labels": labels if self.has_labels else None,
             "target": target.astype(np.float32) if covers else None,
         }
 
@@ -165,9 +174,12 @@ class _Class:
         weights = np.ones(COUNT) if data["quality"] is None else data["quality"] ** 2
         is_given = np.zeros(COUNT, bool) if data["given"] is None else data["given"]
         weights = weights / weights[~is_given].max()
-        given, self.copies = members[is_given[members]], {}
+        scores = np.ones(COUNT) if data["scores"] is None else data["scores"] / 5
+        weights = weights * scores**2
+        given, self.copies = rows[members[is_given[members]]], {}
+        given = given if data["against"] is None else np.vstack([given, data["against"]])
         for item in members:
-            if weights[item] > 0 and not any((rows[item] == rows[given]).all(1)):
+            if weights[item] > 0 and not any((rows[item] == given).all(1)):
                 self.copies.setdefault(rows[item].tobytes(), []).append(item)
         groups = list(self.copies.values())
         self.size, own = len(groups), rows[[group[0] for group in groups]]
@@ -178,11 +190,14 @@ class _Class:
             scales = 1 if data["target"] is None else self.weights[:, None]
             self.masses = masses if data["target"] is None else np.ones(len(targets))
             self.offers = scales * request.between(own, targets)
-            self.covered = request.between(rows[given], targets).max(0, initial=0)
+            if data["target"] is None:
+                best = np.array([scores[group].max() for group in groups])
+                self.offers *= np.minimum(best[:, None], best) / best
+            self.covered = request.between(given, targets).max(0, initial=0)
             return
         self.weights = masses if self.method == "sample" else self.weights
         self.given = list(range(self.size, self.size + len(given)))
-        everyone = np.vstack([own, rows[given]])
+        everyone = np.vstack([own, given])
         self.gram = request.between(everyone, everyone)
         diagonal = self.gram.diagonal()
         self.distances = diagonal + diagonal[:, None] - 2 * self.gram
@@ -252,6 +267,8 @@ def requests(count, seed=0):
     for number in range(count):
         options = (bool(flag) for flag in random.integers(2, size=4))
         method, kernel = METHODS[number % 4], KERNELS[number // 4 % 5]
+        # More held rows would leave a determinant no rank under the cosine and linear kernels.
+        has_rank = method in ("representative", "farthest") or kernel not in ("cosine", "linear")
         yield Request(
             method,
             kernel,
@@ -260,6 +277,8 @@ def requests(count, seed=0):
             k=int(random.choice([3, 6, 9]))
             if method in ("greedy", "sample") and kernel in ("cosine", "linear")
             else int(random.choice([6, 18, 45])),
+            has_scores=number % 3 == 1,
+            has_against=number % 7 > 3 and has_rank,
         )
 
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from torch_coredpp.selection import duplicates, matching
 
 from ..oracles import gaps, naive_sources, points, rbf
 from ..probes import LargestAllocation
+from .paths import switched
 
 
 @pytest.mark.filterwarnings("ignore:.*rows of zeros")
@@ -231,3 +234,47 @@ def test_long_sorted_runs_take_few_products_and_little_memory():
         assert deduplicate(frames).keep.tolist() == [*range(0, 18_000, 1500)]
     assert largest.bytes < 4e7
     assert counted.arithmetic.total() < 0.2 * 18_000**2 * 32
+
+
+def test_groups_are_each_kept_item_and_then_its_copies():
+    rows = torch.eye(4)[[0, 1, 2, 1, 0, 1, 3]]
+    found = deduplicate(rows, quality=[1, 1, 1, 2, 1, 1, 1])
+    assert [group.tolist() for group in found.groups()] == [[0, 4], [3, 1, 5]]
+    assert deduplicate(torch.eye(3)).groups() == []
+    keep, *_ = leaks = pickle.loads(pickle.dumps(deduplicate(rows, against=rows[:1])))
+    assert (len(leaks), keep.tolist()) == (4, [1, 2, 3, 5, 6])
+    with pytest.raises(ValueError, match=r"against=.*Read source"):
+        leaks.groups()
+
+
+def test_against_no_rows_keeps_everything():
+    rows = torch.ones(5, 3)
+    for nothing in (rows[:0], []):
+        found = deduplicate(rows, against=nothing)
+        assert (found.keep.tolist(), found.recall) == ([0, 1, 2, 3, 4], (1, 0))
+
+
+def moved_to_cosine(rows, cosine, directions):
+    away = torch.nn.functional.normalize(directions - (directions * rows).sum(1, True) * rows)
+    return cosine * rows + (1 - cosine**2) ** 0.5 * away
+
+
+def test_the_stated_recall_counts_every_repeat_of_a_missed_row():
+    train, test = (torch.nn.functional.normalize(points(3000, 24, seed)) for seed in (0, 1))
+    train[:1500] = moved_to_cosine(test[:1500], 0.96, points(1500, 24, seed=2))
+    with switched(duplicate_pairs=0, search_rows=64):
+        found = deduplicate(train.repeat(8, 1), 0.95, against=test, recall=0.8)
+    true = (found.source.view(8, -1)[:, :1500] >= 0).double().mean()
+    assert true < 0.97
+    assert abs(found.recall.value - true) < 4 * found.recall.standard_error
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_copies_are_found_even_if_they_differ_along_the_leading_axes(seed):
+    rows = points(20_000, 160, seed, torch.float32) * torch.arange(1, 161) ** -0.4
+    rows = torch.nn.functional.normalize(rows)
+    directions = points(200, 160, 9, torch.float32) * (torch.arange(160) < 5)
+    rows[-200:] = moved_to_cosine(rows[:200], 0.952, directions)
+    with switched(duplicate_pairs=0):
+        found = deduplicate(rows, 0.95, seed=seed)
+    assert (found.source[-200:] >= 0).float().mean() >= 0.97

@@ -12,23 +12,19 @@ from ..support.randomness import seeded_generator
 from .jobs import rows_per_load, run_jobs, scan
 
 
-def originals(
-    items: Items, index: Tensor, priority: Tensor, classes: Tensor | None = None
-) -> Tensor:
+def originals(items: Items, index: Tensor, priority: Tensor) -> Tensor:
     """For each item at `index`, the position there of its original, which may be itself.
 
-    That is its copy of the highest `priority`, and then the first, among those of its own class.
+    That is its copy of the highest `priority`, and then the first.
     """
     found = torch.arange(len(index), device=index.device)
     undecided = found.clone()
     for attempt in itertools.count():
         hashes = _hashes(items, index[undecided], attempt)
-        hashes = hashes if classes is None else hashes + classes[undecided]
-        leaders = undecided[_best_of_equals(hashes, priority[undecided])]
+        leaders = undecided[best_of_equals(hashes, priority[undecided])]
         followers = where_true(leaders != undecided)
         leaders = leaders[followers]
         undecided = undecided[followers]
-        # Equal rows of unequal classes have unequal hashes, so the rows alone need a check.
         is_copy = _are_equal(items, index[undecided], index[leaders])
         found[undecided] = torch.where(is_copy, leaders, undecided)
         # Rows that only collided may still be copies of one another, under another hash.
@@ -56,7 +52,7 @@ def _hashes(items: Items, index: Tensor, attempt: int) -> Tensor:
     return scan(items, index, hash_rows, torch.long, 2 * source.dim)
 
 
-def _best_of_equals(keys: Tensor, priority: Tensor) -> Tensor:
+def best_of_equals(keys: Tensor, priority: Tensor) -> Tensor:
     """For each key, the position of its equal of the highest `priority`, and then the first."""
     distinct, groups = keys.unique(return_inverse=True)
     positions = torch.arange(len(keys), device=keys.device)

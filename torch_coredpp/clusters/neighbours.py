@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..support.numerics import nearest, smallest, squared_distances, where_true
+from ..support.numerics import nearest, smallest, squared_distances, unit_rows, where_true
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from ..support.switches import SWITCHES
@@ -68,6 +68,11 @@ class InvertedFile:
     def spacings(self) -> Tensor:
         """(C, C) distances between the centres, kept above 0 so that they can divide."""
         return squared_distances(self._centres, self._centres).clamp_min_(1e-30).sqrt_()
+
+    def shifts(self, starts: Tensor, ends: Tensor) -> Tensor:
+        """(n, C) how a row's `remoteness` changes in a unit step from one centre to another."""
+        steps = unit_rows(self._centres[ends] - self._centres[starts])
+        return -2 * steps @ self._centres.T
 
     def map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> Result:
         """Join what `function` makes of each block's `remoteness` and its start in `index`."""

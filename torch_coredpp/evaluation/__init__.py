@@ -2,6 +2,7 @@
 
 from ..support.randomness import Estimate
 from .bounds import Bounds, paper_bounds
+from .curation import coverage, similarities
 from .plots import plot_cores, plot_images, plot_part
 from .report import Report, report
 from .variation import exact_kdpp, log_determinants, total_variation
@@ -10,6 +11,7 @@ __all__ = [
     "Bounds",
     "Estimate",
     "Report",
+    "coverage",
     "exact_kdpp",
     "log_determinants",
     "paper_bounds",
@@ -17,5 +19,6 @@ __all__ = [
     "plot_images",
     "plot_part",
     "report",
+    "similarities",
     "total_variation",
 ]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CPU = torch.device("cpu")
-_BACKground_POINTS = 5000
+_BACKGROUND_POINTS = 5000
 
 
 def plot_cores(
@@ -72,7 +72,7 @@ def plot_images(
         tiles, (0, 0, 0, 1, 0, 1, 0, -len(tiles) % columns), value=math.nan
     )
     sheet = padded.unflatten(0, (-1, columns)).transpose(1, 2).flatten(2, 3).flatten(0, 1)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     grey = sheet.shape[2] == 1
     ax.imshow((sheet.squeeze(2) if grey else sheet.nan_to_num(1)).numpy(), cmap="gray_r")
     ax.set_axis_off()
@@ -90,13 +90,13 @@ def _plot_items(dpp: CoreDPP, data: Any, items: Tensor, title: str, ax: "Axes | 
     if len(rows.data.shape) > 2:
         ax = plot_images(shown.view(-1, *rows.data.shape[1:]), ax=ax)
     else:
-        ax = _scatter(rows, shown.double(), ax or _new_axes())
+        ax = _scatter(rows, shown.double(), ax or new_axes())
     ax.set_title(title)
     return ax
 
 
 def _scatter(rows: Rows, shown: Tensor, ax: "Axes") -> "Axes":
-    background = rows.read(fixed_sample(len(rows), _BACKground_POINTS), _CPU).detach().double()
+    background = rows.read(fixed_sample(len(rows), _BACKGROUND_POINTS), _CPU).detach().double()
     axes = torch.eye(rows.dim, 2, dtype=torch.float64)
     if rows.dim > 2 and len(background) > 1:
         axes = torch.linalg.svd(background - background.mean(0), full_matrices=False).Vh[:2].T
@@ -106,7 +106,8 @@ def _scatter(rows: Rows, shown: Tensor, ax: "Axes") -> "Axes":
     return ax
 
 
-def _new_axes() -> "Axes":
+def new_axes() -> "Axes":
+    """The axes of a new figure."""
     try:
         from matplotlib import pyplot
     except ImportError as error:

@@ -73,32 +73,32 @@ def check_magnitude(peak: float, name: str) -> None:
         )
 
 
-def as_quality(quality: Any, count: int, device: torch.device) -> Tensor:
+def as_quality(quality: Any, count: int, device: torch.device, name: str = "quality") -> Tensor:
     """(N,) finite, non-negative float64 qualities, with their gradient."""
-    values = as_tensor(quality, "quality")
+    values = as_tensor(quality, name)
     if values.shape not in ((count,), (count, 1)):
         raise ValueError(
-            f"quality has shape {tuple(values.shape)}, but there are {count} items. "
+            f"{name} has shape {tuple(values.shape)}, but there are {count} items. "
             f"Pass one value for each, of shape ({count},)."
         )
     values = values.reshape(count).to(device).double()
-    check_magnitude(check_finite(Rows(values), "quality"), "quality")
+    check_magnitude(check_finite(Rows(values), name), name)
     if (values < 0).any():
         item = _first(values < 0)
         raise ValueError(
-            f"quality must not be negative, but item {item} has {values[item].item():.4g}. "
+            f"{name} must not be negative, but item {item} has {values[item].item():.4g}. "
             "Map scores to positive values, for example with exp or softplus."
         )
     return values
 
 
-def check_enough_quality(quality: Tensor, k: int) -> None:
+def check_enough_quality(quality: Tensor, k: int, name: str = "quality") -> None:
     """Refuse qualities that leave fewer than k items to draw."""
     positive = int((quality.square() > 0).sum())
     if positive < k:
         raise ValueError(
-            f"Only {positive} of the items that can be chosen have positive quality, fewer than "
-            f"k={k}. Lower k, or add a small constant to quality."
+            f"Only {positive} of the items that can be chosen have positive {name}, fewer than "
+            f"k={k}. Lower k, or add a small constant to {name}."
         )
 
 

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from ..support.bandwidth import PROBE_SIZE, fixed_sample
 from ..support.precision import warn
 from .rows import FileRows, LazyRows, Rows, SparseRows, is_lazy, is_sparse
-from .shards import Shards, names_files
+from .shard_layout import names_files
+from .shards import Shards
 
 # Beyond this share of the variance, the other columns hardly change a distance.
 _DOMINANT_SHARE = 0.95
@@ -71,6 +73,17 @@ def _wrap(values: Any, name: str) -> Rows:
 
 
 def _convert(values: Any, name: str) -> Any:
+    if isinstance(values, DataLoader):
+        raise TypeError(
+            f"Got a DataLoader for {name}. Pass the rows themselves, such as those from "
+            "torch_coredpp.embed(model, loader)."
+        )
+    if isinstance(values, list | tuple) and values and isinstance(values[0], str | bytes):
+        # NumPy would first pad every text to the length of the longest.
+        raise TypeError(f"Got text for {name}. Encode them as numbers first, or parse any text.")
+    if hasattr(values, "with_format") and hasattr(values, "num_rows"):
+        # A Hugging Face dataset, which is an Arrow table within.
+        values = values.with_format("arrow")[:]
     if holds_times(values):
         return join_columns(values, name)
     try:

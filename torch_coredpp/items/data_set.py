@@ -1,5 +1,6 @@
-"""Read the data set of a fit or a curating call: its rows, a second set, and all ranks' shards."""
+"""Read the data set of a fit or a curating call: its rows, other sets, and all ranks' shards."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -15,12 +16,16 @@ from .items import Items, as_items, fit_kernel
 from .rows import JoinedRows, Rows
 
 
-class BothSets(NamedTuple):
-    """The embeddings and a second set as one, and the indices in it of each."""
+class AllSets(NamedTuple):
+    """The embeddings and any other sets as one, and the indices in it of each set.
+
+    Attributes:
+        others: By the set's name. A set that was not passed has no indices.
+    """
 
     items: Items
     own: Tensor
-    others: Tensor
+    others: dict[str, Tensor]
 
 
 class DataSet:
@@ -28,13 +33,13 @@ class DataSet:
 
     Args:
         options: What must be alike on every rank.
-        other: Rows of a second set, or None.
-        other_name: What the call names that set.
+        others: The rows of other sets or None, by the names that the call gives them. Only
+            "against" may be empty.
 
     Attributes:
         rows: This rank's embeddings. `ranks` now numbers those of all.
         quality: (N,) for all ranks, or None.
-        other_count: The rows of the second set, on all ranks.
+        other_counts: The rows of each other set, on all ranks.
     """
 
     def __init__(
@@ -45,62 +50,65 @@ class DataSet:
         quality: Any = None,
         *,
         options: Any = None,
-        other: Any = None,
-        other_name: str = "a second set",
+        others: Mapping[str, Any] | None = None,
     ) -> None:
-        if isinstance(kernel, Precomputed) and (ranks.sharded or other is not None):
+        passed = {name: rows for name, rows in (others or {}).items() if rows is not None}
+        if isinstance(kernel, Precomputed) and (ranks.sharded or passed):
             raise ValueError(
-                f"kernel='precomputed' does not combine with group or {other_name}, since it needs "
-                "the full kernel in one process. Pass embeddings and another kernel."
+                f"kernel='precomputed' does not combine with {' or '.join(['group', *passed])}, "
+                "since it needs the full kernel in one process. Pass embeddings and another kernel."
             )
-        ranks.check_agreement((options, type(kernel).__name__, other is not None), "options")
+        ranks.check_agreement((options, type(kernel).__name__, list(passed)), "options")
         self.rows = _read_shard(ranks, embeddings, "embeddings")
         self.ranks = ranks.lay_out(len(self.rows))
         self._kernel = kernel
-        self.quality = self._read_quality(quality)
-        self._other = None
-        self._other_name = other_name
-        self.other_count = 0
-        if other is not None:
-            self._other = _in_columns_of(
-                self.rows, _read_shard(ranks, other, other_name), other_name
-            )
-            self.other_count = sum(ranks.all_gather_object(len(self._other)))
+        self.quality = self.read_weights(quality, "quality")
+        self._others: dict[str, Rows] = {}
+        self.other_counts = dict.fromkeys(others or {}, 0)
+        for name, values in passed.items():
+            rows = as_rows(values, ranks.sharded or name == "against", name)
+            self.other_counts[name] = sum(ranks.all_gather_object(len(rows)))
+            if self.other_counts[name] or name != "against":
+                self._others[name] = _in_columns_of(self.rows, _read_shard(ranks, rows, name), name)
 
     def items(self) -> Items:
         """The embeddings alone, which stay where they are."""
         return as_items(self.rows, self._kernel, self.ranks.device, self.ranks)
 
-    def prepare(self, widening: float = 1) -> BothSets:
+    def prepare(self, widening: float = 1) -> AllSets:
         """Check every value, bring the rows to the device if they fit, and fit the kernel."""
         ranks = self.ranks
-        device = self.ranks.device
+        device = ranks.device
         rows = self.rows.held_on(device)
         own = torch.arange(ranks.total, device=device)
-        others = own[:0]
-        if self._other is not None:
-            other = self._other.held_on(device)
-            check_finite(other, self._other_name)
-            is_other = torch.arange(len(rows) + len(other), device=device) >= len(rows)
-            rows = JoinedRows(rows, other)
+        others = dict.fromkeys(self.other_counts, own[:0])
+        if self._others:
+            # 0 for the embeddings, and then a number for each other set.
+            set_numbers = torch.zeros(len(rows), dtype=torch.uint8, device=device)
+            for number, (name, other) in enumerate(self._others.items(), 1):
+                other = other.held_on(device)
+                check_finite(other, name)
+                rows = JoinedRows(rows, other)
+                set_numbers = torch.cat([set_numbers, set_numbers.new_full((len(other),), number)])
             ranks = Ranks(ranks.group, device).lay_out(len(rows))
-            is_other = ranks.join(is_other.byte())
-            own = where_true(is_other == 0)
-            others = where_true(is_other != 0)
+            set_numbers = ranks.join(set_numbers)
+            own = where_true(set_numbers == 0)
+            for number, name in enumerate(self._others, 1):
+                others[name] = where_true(set_numbers == number)
         items = as_items(rows, self._kernel, device, ranks)
-        return BothSets(fit_kernel(items, 1, None, widening), own, others)
+        return AllSets(fit_kernel(items, 1, None, widening), own, others)
 
-    def _read_quality(self, quality: Any) -> Tensor | None:
-        """An empty shard need not pass one."""
+    def read_weights(self, weights: Any, name: str) -> Tensor | None:
+        """(N,) values for all ranks, from those of this rank. An empty shard need not pass any."""
         count = len(self.rows)
-        passed = set(self.ranks.all_gather_object(quality is not None if count else None)) - {None}
+        passed = set(self.ranks.all_gather_object(weights is not None if count else None)) - {None}
         if len(passed) > 1:
             raise ValueError(
-                "The shards differ in whether quality is given. Pass it on all ranks or on none."
+                f"The shards differ in whether {name} is given. Pass it on all ranks or on none."
             )
         if not passed.pop():
             return None
-        own = as_quality([] if quality is None else quality, count, self.ranks.device)
+        own = as_quality([] if weights is None else weights, count, self.ranks.device, name)
         return self.ranks.join(own.detach())
 
 

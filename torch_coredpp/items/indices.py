@@ -39,15 +39,21 @@ def as_subsets(subsets: Any, k: int, count: int, device: torch.device) -> Tensor
     return values
 
 
-def as_given(given: Any, ranks: Ranks) -> Tensor:
+def as_given(given: Any, ranks: Ranks, width: int) -> Tensor:
     """Distinct, sorted indices, from indices or a mask of booleans or of zeros and ones.
 
-    They are those of all ranks. A mask of a shard's length is that shard's.
+    They are those of all ranks. A mask of a shard's length is that shard's. Embeddings, which
+    have `width` columns, are refused.
     """
     if given is None or isinstance(given, set | frozenset):
         given = sorted(given or ())
     values = as_tensor(given, "given")
     total = ranks.total
+    if values.ndim > 1 and 1 < values.shape[1:].numel() == width and not _are_subsets(values):
+        raise ValueError(
+            f"given has shape {tuple(values.shape)}, so it seems to hold rows, where it takes "
+            "indices or a mask. Pass rows that you already have as against=."
+        )
     is_own_mask = _could_be_mask(values, ranks.counts[ranks.rank])
     # On a shard of one or two rows, integers could as well be indices, so the others decide.
     all_are_masks = all(ranks.all_gather_object(is_own_mask))
@@ -64,6 +70,13 @@ def as_given(given: Any, ranks: Ranks) -> Tensor:
     if ranks.sharded:
         indices = torch.cat(ranks.all_gather_object(indices.cpu())).to(ranks.device)
     return indices.unique()
+
+
+def _are_subsets(values: Tensor) -> bool:
+    """Whether each row could be a draw of distinct indices."""
+    if values.dtype not in (torch.int32, torch.int64):
+        return False
+    return bool((values.sort(-1).values.diff(dim=-1) > 0).all())
 
 
 def _could_be_mask(values: Tensor, count: int) -> bool:

@@ -1,24 +1,20 @@
 """A folder of .npy or Parquet files, read as one array of rows."""
 
-import glob
-import os
-import re
-import shutil
-import tempfile
-from collections.abc import Iterable, Iterator
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..support.types import (
-    FilePath,
-    Indices,
-)
-from .shard_files import Array, ShardFile, parquet_batches, read_header
+from ..support.precision import full_precision, warn
+from ..support.types import FilePath, Indices
+from .parquet import parquet_batches, read_parquet_header, take_rows
+from .scratch import Scratch
+from .shard_files import Array, Column, Header, ShardFile, format_of, map_npy, read_npy_header
+from .shard_layout import find_files
 
-_SUFFIXES = (".npy", ".parquet", ".pq")
 # Each memory map keeps a file open, and macOS allows a process only 256.
 _MOST_OPEN_FILES = 64
 
@@ -27,14 +23,18 @@ class Shards:
     """The rows of many files as one (N, d) array, to pass wherever embeddings are taken.
 
     Only the files' headers are read here. A .npy file is mapped, not copied. Parquet cannot be read
-    at random, so on first use it is decoded to a scratch file in the temporary folder. That file
-    has no name, and goes when this object does.
+    at random, so each file is decoded on first use, to a scratch file in the temporary folder. The
+    workers of a `DataLoader` share that file. It has no name, and goes when this object does.
+
+    A damaged file is refused, and so is one whose shape has changed since this object was made.
+    Where the layout of a folder could be read in another way, a warning names the alternatives.
 
     Args:
         source: A file, a folder, a glob pattern, or a list of these. A folder is searched with its
             subfolders, in natural order (part-2 before part-10), and a list keeps its own order.
             Empty files, and names that begin with "." or "_", are passed over.
-        column: The Parquet column of vectors. By default, the only one.
+        column: The Parquet column of vectors, "column.field" for a field of a struct, or a list
+            with a column for each dimension. By default, the only column of vectors.
 
     Attributes:
         paths: The files that hold rows, in order.
@@ -49,9 +49,16 @@ class Shards:
         {'part-2.npy': tensor([0]), 'part-10.npy': tensor([1])}
     """
 
-    def __init__(self, source: FilePath | Iterable[FilePath], *, column: str | None = None) -> None:
-        headers = (read_header(path, column) for path in _find_files(source))
-        self._files = [file for file in headers if file is not None]
+    @full_precision
+    def __init__(
+        self, source: FilePath | Iterable[FilePath], *, column: str | Sequence[str] | None = None
+    ) -> None:
+        wanted = column if column is None or isinstance(column, str) else tuple(column)
+        paths = find_files(source)
+        # Taken first, so that a change while the headers are read is noticed too.
+        stamps = {path: _stamp(path) for path in paths}
+        headers = {path: _read_header(path, wanted) for path in paths}
+        self._files = [file for file, _ in headers.values() if file is not None]
         if not self._files:
             raise ValueError(f"All files in {source} are empty. Pass files that hold rows.")
         first = self._files[0]
@@ -61,6 +68,8 @@ class Shards:
                     f"Row 0 of {file.path} has {file.width} values, but those of {first.path} have "
                     f"{first.width}. Embed all with one model, or pass only the files that agree."
                 )
+        self._files = _in_one_column_order(self._files)
+        _warn_of_doubts(headers, self._files)
         self.paths = [file.path for file in self._files]
         self._starts = np.cumsum([0, *(file.length for file in self._files)])
         self.shape = (int(self._starts[-1]), first.width)
@@ -68,13 +77,19 @@ class Shards:
         # The working folder may change before the rows are read.
         self._folder = Path.cwd()
         self._maps: dict[int, Array] = {}
-        self._decoded: dict[int, Array] = {}
+        self._stamps = {number: stamps[path] for number, path in enumerate(self.paths)}
+        self._scratch = self._new_scratch()
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Array:
         """A copy of the rows at an integer, a slice, indices or a mask."""
+        if isinstance(index, tuple) and len(index) > 1:
+            raise TypeError(
+                "Shards take one index, which is for the rows. Pass a list for several rows, and "
+                "write shards[rows][..., columns] for some columns."
+            )
         if isinstance(index, slice):
             index = np.arange(*index.indices(len(self)))
         index = self._as_indices(index)
@@ -87,18 +102,50 @@ class Shards:
         return np.asarray(self[:], dtype)
 
     def locate(self, indices: Indices) -> dict[Path, torch.Tensor]:
-        """For each file that holds some of `indices`, in order: its own row numbers, ascending."""
+        """For each file that holds some of `indices`, in order: its own row numbers, ascending.
+
+        To index a NumPy array with those, pass `rows.numpy()`. NumPy takes a tensor of one row for
+        a scalar, and would drop a dimension.
+        """
         found = self._by_file(np.unique(self._as_indices(indices)))
         return {self.paths[number]: torch.from_numpy(local) for number, _, local in found}
+
+    def take(self, indices: Indices, columns: str | Sequence[str] | None = None) -> Any:
+        """Any columns of some rows, such as their ids. It needs pyarrow.
+
+        Args:
+            indices: Rows in any order, which may repeat, or a mask.
+            columns: The names of Parquet columns. By default, all. A .npy file has only one, which
+                is named "embedding".
+
+        Returns:
+            A `pyarrow.Table` with a row for each index, in the order given.
+        """
+        import pyarrow as pa
+
+        index = self._as_indices(indices).reshape(-1)
+        names = [columns] if isinstance(columns, str) else columns
+        # With no index, the first file still tells the columns.
+        found = list(self._by_file(index)) or [(0, index, index)]
+        tables = [self._take_from(number, local, names) for number, _, local in found]
+        positions = np.concatenate([positions for _, positions, _ in found])
+        return pa.concat_tables(tables, promote_options="permissive").take(positions.argsort())
 
     def __repr__(self) -> str:
         return f"Shards({len(self):,} rows of {self.shape[1]}, in {len(self.paths):,} files)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_files": list(map(tuple, self._files)), "_maps": {}, "_decoded": {}}
+        state = vars(self) | {"_files": list(map(tuple, self._files)), "_maps": {}}
+        if self._scratch is None or not self._scratch.can_be_sent:
+            # The files may be copied before this is loaded, so then their headers are checked.
+            del state["_scratch"], state["_stamps"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _files=list(map(ShardFile._make, state["_files"])))
+        if "_scratch" not in state:
+            self._stamps = {}
+            self._scratch = self._new_scratch()
 
     def _as_indices(self, index: Any) -> Array:
         index = np.asarray(index.cpu() if isinstance(index, torch.Tensor) else index)
@@ -121,92 +168,113 @@ class Shards:
             positions = order[edges[number] : edges[number + 1]]
             yield number, positions, index[positions] - self._starts[number]
 
-    def _open(self, number: int) -> Array:
-        file = self._files[number]
+    def _take_from(self, number: int, rows: Array, columns: Sequence[str] | None) -> Any:
+        import pyarrow as pa
+
+        file = self._unchanged_file(number)
         if file.column is not None:
-            self._decoded = self._decoded or self._decode_parquet()
-            return self._decoded[number]
-        if number not in self._maps:
-            if len(self._maps) == _MOST_OPEN_FILES:
-                # Reads sweep the files in order, so the oldest map is the next to be needed.
-                self._maps.popitem()
-            shape = file.fortran_shape or (file.length, file.width)
-            order: Any = "F" if file.fortran_shape else "C"
-            path = self._folder / file.path
-            mapped = np.memmap(path, file.dtype, "r", file.offset, shape, order)
-            self._maps[number] = np.asarray(mapped)
-        return self._maps[number]
-
-    def _decode_parquet(self) -> dict[int, Array]:
-        """The rows of each Parquet file, as views of one mapped scratch file."""
-        files = {n: file for n, file in enumerate(self._files) if file.column is not None}
-        lengths = [file.length for file in files.values()]
-        folder = tempfile.gettempdir()
-        needed = sum(lengths) * self.shape[1] * self.dtype.itemsize
-        if needed > (free := shutil.disk_usage(folder).free):
-            raise OSError(
-                f"Reading these Parquet files needs {needed / 1e9:,.1f} GB of scratch space, and "
-                f"{folder} has {free / 1e9:,.1f} GB. Set TMPDIR to a larger disk, or save the "
-                "vectors as .npy files, which need none."
+            return take_rows(file.path, rows, columns)
+        if list(columns or ["embedding"]) != ["embedding"]:
+            raise ValueError(
+                f"{file.path} is a .npy file, which has no columns such as {list(columns or ())}. "
+                "Use locate to find these rows in the files that hold your other columns."
             )
-        with tempfile.TemporaryFile() as scratch:
-            for file in files.values():
-                for rows in parquet_batches(file._replace(path=self._folder / file.path)):
-                    scratch.write(rows.astype(self.dtype, copy=False).tobytes())
-            scratch.flush()
-            mapped = np.memmap(scratch, self.dtype, "r", shape=(sum(lengths), self.shape[1]))
-        return dict(zip(files, np.split(np.asarray(mapped), np.cumsum(lengths)[:-1]), strict=True))
+        values = pa.array(self[rows + self._starts[number]].reshape(-1))
+        return pa.table({"embedding": pa.FixedSizeListArray.from_arrays(values, file.width)})
+
+    def _new_scratch(self) -> Scratch | None:
+        lengths = [0 if file.column is None else file.length for file in self._files]
+        return Scratch(lengths, self.shape[1], self.dtype) if any(lengths) else None
+
+    def _open(self, number: int) -> Array:
+        file = self._unchanged_file(number)
+        if self._scratch is not None and file.column is not None:
+            if not self._scratch.holds(number):
+                self._scratch.write(number, parquet_batches(file))
+            return self._scratch.rows(number)
+        # Other threads may change the dict at any time.
+        mapped = self._maps.get(number)
+        if mapped is None:
+            with contextlib.suppress(KeyError):
+                while len(self._maps) >= _MOST_OPEN_FILES:
+                    # Reads sweep the files in order, so the oldest map is the next to be needed.
+                    self._maps.popitem()
+            mapped = map_npy(file)
+            self._maps[number] = mapped
+        return mapped
+
+    def _unchanged_file(self, number: int) -> ShardFile:
+        """The file under its full path, if it still holds the rows that its header promised.
+
+        Reading a mapped file that has been cut short would kill the process.
+        """
+        file = self._files[number]
+        file = file._replace(path=self._folder / file.path)
+        stamp = _stamp(file.path)
+        known = self._stamps.get(number)
+        if stamp == known:
+            return file
+        is_decoded = self._scratch is not None and self._scratch.holds(number)
+        if (known is not None and is_decoded) or _read_header(file.path, file.column).file != file:
+            raise OSError(f"{file.path} has changed since it was opened. Make a new Shards.")
+        if known is not None:
+            warn(
+                UserWarning(
+                    f"{file.path} was written to since it was opened. Its shape is the same, so "
+                    "its present rows are read. Make a new Shards if you meant to change it."
+                )
+            )
+        self._maps.pop(number, None)
+        self._stamps[number] = stamp
+        return file
 
 
-def names_files(values: Any) -> bool:
-    """Whether `values` is a path or a list of paths, and not a list of texts."""
-    if isinstance(values, list | tuple):
-        return bool(values) and all(
-            isinstance(value, os.PathLike)
-            or (isinstance(value, str) and value.lower().endswith(_SUFFIXES))
-            for value in values
+def _stamp(path: Path) -> tuple[int, int, int]:
+    """What changes when a file is written to or replaced."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ino
+
+
+def _read_header(path: Path, column: Column | None) -> Header:
+    if path.stat().st_size == 0:
+        return Header(None)
+    kind = format_of(path)
+    if kind == "parquet":
+        return read_parquet_header(path, column)
+    if kind == "npy":
+        return read_npy_header(path)
+    raise ValueError(
+        f"{path} is neither a .npy nor a Parquet file. Download or write it again, or load it "
+        "yourself and pass the array."
+    )
+
+
+def _in_one_column_order(files: list[ShardFile]) -> list[ShardFile]:
+    """Tables with the same column for each dimension are all read in the order of the first."""
+    orders: dict[frozenset[str], tuple[str, ...]] = {}
+    return [
+        file._replace(column=orders.setdefault(frozenset(file.column), file.column))
+        if isinstance(file.column, tuple)
+        else file
+        for file in files
+    ]
+
+
+def _warn_of_doubts(headers: dict[Path, Header], files: list[ShardFile]) -> None:
+    """Each doubt is told once, with the first file that raises it."""
+    doubts: dict[str, Path] = {}
+    for path, header in headers.items():
+        if header.doubt is not None:
+            doubts.setdefault(header.doubt, path)
+    for doubt, path in doubts.items():
+        warn(UserWarning(f"{path} {doubt}"))
+    columns = {file.column: file.path for file in files if file.column is not None}
+    if len(columns) > 1:
+        (first, first_path), (second, second_path), *_ = columns.items()
+        warn(
+            UserWarning(
+                f"The rows of {first_path} are read from {first!r:.80}, and those of {second_path} "
+                f"from {second!r:.80}, so they may not be the same kind of embedding. Pass a "
+                "pattern that takes only one kind."
+            )
         )
-    return isinstance(values, str | os.PathLike)
-
-
-def _find_files(source: Any) -> list[Path]:
-    entries = [source] if isinstance(source, str | os.PathLike) else list(source)
-    paths = [path for entry in entries for path in _expand(os.path.expanduser(entry))]
-    if not paths:
-        raise ValueError("The list of shards is empty. Pass at least one file.")
-    if len(set(paths)) < len(paths):
-        repeated = next(path for path in paths if paths.count(path) > 1)
-        raise ValueError(f"{repeated} is named twice. Pass each file once.")
-    return paths
-
-
-def _expand(entry: str) -> list[Path]:
-    if os.path.isfile(entry):
-        return [Path(entry)]
-    if os.path.isdir(entry):
-        found = _under(Path(entry))
-    else:
-        matches = [Path(match) for match in glob.glob(entry, recursive=True)]
-        found = {path for match in matches if _is_visible(match) for path in _under(match)}
-    if not found:
-        raise FileNotFoundError(
-            f"Found no .npy or .parquet file at {entry!r:.200}. Pass a file, a folder or a glob "
-            "pattern. Encode any text as numbers first."
-        )
-    return sorted(found, key=_natural_order)
-
-
-def _under(path: Path) -> set[Path]:
-    if path.is_dir():
-        return {found for child in path.iterdir() if _is_visible(child) for found in _under(child)}
-    return {path} if path.suffix.lower() in _SUFFIXES else set()
-
-
-def _is_visible(path: Path) -> bool:
-    """Spark and Hadoop mark their bookkeeping, such as _SUCCESS, by an underscore."""
-    return not path.name.startswith((".", "_"))
-
-
-def _natural_order(path: Path) -> tuple[list[str | int], str]:
-    pieces = re.split(r"([0-9]+)", path.as_posix())
-    return [int(piece) if n % 2 else piece for n, piece in enumerate(pieces)], path.as_posix()

@@ -3,5 +3,6 @@
 from .duplicates import Duplicates, deduplicate
 from .rerank import rerank
 from .select import nearest_picks, select
+from .splitting import split
 
-__all__ = ["Duplicates", "deduplicate", "nearest_picks", "rerank", "select"]
+__all__ = ["Duplicates", "deduplicate", "nearest_picks", "rerank", "select", "split"]

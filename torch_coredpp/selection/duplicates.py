@@ -50,6 +50,32 @@ class Duplicates(NamedTuple):
     similarity: Tensor
     recall: Estimate
 
+    def groups(self) -> list[Tensor]:
+        """A tensor for each kept item that has copies: that item, and then its copies, ascending.
+
+        Raises:
+            ValueError: For a result of `against=`, whose sources are rows of another set.
+        """
+        copies = where_true(self.source >= 0)
+        sources = self.source[copies]
+        leaders = sources.unique()
+        owners, order = torch.cat([leaders, sources]).sort(stable=True)
+        sizes = owners.unique_consecutive(return_counts=True)[1].tolist()
+        return list(torch.cat([leaders, copies])[order].split(sizes)) if sizes else []
+
+
+class Leaks(Duplicates):
+    """The `Duplicates` of `against=`, which differ only in having no groups."""
+
+    __slots__ = ()
+
+    def groups(self) -> list[Tensor]:
+        """Refused, since the sources are rows of another set."""
+        raise ValueError(
+            "These copies were found with against=, so they form no groups within the set. Read "
+            "source, which gives the row of against that each dropped item copies."
+        )
+
 
 @full_precision
 @torch.no_grad()
@@ -92,7 +118,7 @@ def deduplicate(
     home = home_of(embeddings)
     ranks = working_ranks(group, device, home)
     with ranks.together():
-        _check_options(threshold, recall, quality, against)
+        check_options(threshold, recall, quality, against)
         seed = ranks.first(0 if seed is None else as_seed(seed))
         options = {"threshold": threshold, "recall": recall}
         data = DataSet(
@@ -101,11 +127,11 @@ def deduplicate(
             as_kernel(kernel),
             quality,
             options=options,
-            other=against,
-            other_name="against",
+            others={"against": against},
         )
-        _require_room(data)
-        items, own, others = data.prepare()
+        require_room(data)
+        items, own, other_sets = data.prepare()
+        others = other_sets["against"]
         # From here on an item is a position in `index`, where an original precedes its copies.
         order = torch.arange(len(own), device=own.device)
         if data.quality is not None:
@@ -114,7 +140,8 @@ def deduplicate(
         is_hidden = not progress or ranks.rank > 0
         with tqdm(desc="Deduplicating", unit="pair", unit_scale=True, disable=is_hidden) as bar:
             matcher = Matcher(items, index, float(threshold), float(recall), seed, bar.update)
-            sources, scores, reached = _find_sources(items, index, len(others), matcher, recall)
+            other_count = None if against is None else len(others)
+            sources, scores, reached = _find_sources(items, index, other_count, matcher, recall)
     is_dropped = sources >= 0
     if against is None:
         sources = torch.where(is_dropped, order[sources], -1)
@@ -122,12 +149,14 @@ def deduplicate(
     back = order.argsort()
     dtype = torch.float64 if precise_device(home) == home else torch.float32
     keep = where_true(~is_dropped[back])
-    return Duplicates(
+    kind = Duplicates if against is None else Leaks
+    return kind(
         keep.to(home), sources[back].to(home), moved(similarity[back], home, dtype), reached
     )
 
 
-def _check_options(threshold: Any, recall: Any, quality: Any, against: Any) -> None:
+def check_options(threshold: Any, recall: Any, quality: Any, against: Any) -> None:
+    """Refuse a threshold or a recall out of range, and options that do not combine."""
     for name, value, usual in (("threshold", threshold, 0.95), ("recall", recall, 0.99)):
         if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
             raise ValueError(f"{name} must be above 0 and at most 1, got {value!r}. Try {usual}.")
@@ -137,9 +166,9 @@ def _check_options(threshold: Any, recall: Any, quality: Any, against: Any) -> N
         )
 
 
-def _require_room(data: DataSet) -> None:
+def require_room(data: DataSet) -> None:
     """The tables for each item, and one tile of float32 scores."""
-    count = data.ranks.total + data.other_count
+    count = data.ranks.total + sum(data.other_counts.values())
     ranks = data.ranks
     needed = _BYTES_PER_ITEM * count + 4 * min(count**2, 4 * ranks.block_elements)
     remedy = "Deduplicate each part of the rows in turn, and then what they keep."
@@ -147,36 +176,68 @@ def _require_room(data: DataSet) -> None:
 
 
 def _find_sources(
-    items: Items, index: Tensor, others: int, matcher: Matcher, recall: float
+    items: Items, index: Tensor, other_count: int | None, matcher: Matcher, recall: float
 ) -> tuple[Tensor, Tensor, Estimate]:
-    """Each item after the first `others` gets a source or -1, and a score. Then the recall."""
-    everyone = torch.arange(len(index), device=index.device)
-    firsts = originals(items, index, torch.zeros_like(index))
-    copies = where_true(firsts != everyone)
-    own_scores = matcher.own_scores(copies)
-    # A row too short to match itself is searched like any other.
-    copies = copies[own_scores > -math.inf]
-    own_scores = own_scores[own_scores > -math.inf]
-    searched = where_true(_can_match(items, index, others).index_fill_(0, copies, False))
-    base = searched[searched < others]
-    queries = searched[searched >= others]
+    """Each item's source or -1, and its score. Then the recall.
+
+    With an `other_count`, `index` begins with so many rows of another set, which are the only
+    sources and are left out of the results.
+    """
+    within_set = other_count is None
+    first_own = other_count or 0
+    searched, copies, firsts, own_scores = separate_exact_copies(items, index, first_own, matcher)
+    queries = searched[searched >= first_own]
+    base = queries if within_set else searched[searched < first_own]
     while True:
         sources = torch.full_like(index, -1)
         scores = torch.zeros_like(index, dtype=torch.float64)
-        found, scores[queries] = matcher.best(queries, base) if others else _sweep(matcher, queries)
-        sources[queries] = _lookup(base if others else queries, found)
+        if within_set:
+            found, scores[queries] = sweep(matcher, queries)
+        else:
+            found, scores[queries] = matcher.best(queries, base)
+        sources[queries] = _lookup(base, found)
         # An exact copy goes to whatever its original copies. If that is nothing, it goes to the
         # original, unless only the other set's rows may be sources.
-        first = firsts[copies]
-        is_source = (sources[first] < 0) & (first < (others or len(index)))
-        scores[copies] = torch.where(is_source, own_scores, scores[first])
-        sources[copies] = torch.where(is_source, first, sources[first])
+        is_source = (sources[firsts] < 0) & ((firsts < first_own) | within_set)
+        scores[copies] = torch.where(is_source, own_scores, scores[firsts])
+        sources[copies] = torch.where(is_source, firsts, sources[firsts])
+
+        dropped = int((sources[first_own:] >= 0).sum())
         kept = queries[found < 0]
-        dropped = int((sources[others:] >= 0).sum())
-        reached = _estimate_recall(matcher, kept, base if others else kept, dropped)
+        # An item that was missed takes its kept exact copies with it, so it counts once for each.
+        at_risk = torch.cat([kept, firsts[sources[copies] < 0]]).sort().values
+        reached = _estimate_recall(matcher, at_risk, kept if within_set else base, dropped)
         if reached.value >= recall:
-            return sources[others:], scores[others:], reached
+            return sources[first_own:], scores[first_own:], reached
         matcher.widen()
+
+
+class ExactCopies(NamedTuple):
+    """Ascending positions to search among, and the exact copies that need no search.
+
+    Attributes:
+        originals: The first item that each of the `copies` equals.
+        scores: The score of each copy with its original.
+    """
+
+    searched: Tensor
+    copies: Tensor
+    originals: Tensor
+    scores: Tensor
+
+
+def separate_exact_copies(
+    items: Items, index: Tensor, first_own: int, matcher: Matcher
+) -> ExactCopies:
+    """Split the positions in `index`. The user's own embeddings begin at `first_own`."""
+    firsts = originals(items, index, torch.zeros_like(index))
+    copies = where_true(firsts != torch.arange(len(index), device=index.device))
+    scores = matcher.own_scores(copies)
+    # A row too short to match itself is searched like any other.
+    matches_itself = scores > -math.inf
+    copies = copies[matches_itself]
+    searched = where_true(_can_match(items, index, first_own).index_fill_(0, copies, False))
+    return ExactCopies(searched, copies, firsts[copies], scores[matches_itself])
 
 
 def _can_match(items: Items, index: Tensor, others: int) -> Tensor:
@@ -199,24 +260,29 @@ def _can_match(items: Items, index: Tensor, others: int) -> Tensor:
     return flags
 
 
-def _sweep(matcher: Matcher, positions: Tensor) -> tuple[Tensor, Tensor]:
+def listed_pairs(matcher: Matcher, positions: Tensor) -> Pairs | None:
+    """Every match among `positions`, or None if a list of them would outgrow the items."""
+    return matcher.all_pairs(positions, _FEWEST_PAIRS + _PAIRS_PER_ITEM * len(positions))
+
+
+def sweep(matcher: Matcher, positions: Tensor) -> tuple[Tensor, Tensor]:
     """Like `matcher.best`, with the earlier kept ones among `positions` as each one's base."""
     sources = torch.full_like(positions, -1)
     scores = torch.full_like(positions, -math.inf, dtype=torch.float64)
     if len(positions) < 2:
         return sources, scores
-    pairs = matcher.all_pairs(positions, _FEWEST_PAIRS + _PAIRS_PER_ITEM * len(positions))
+    pairs = listed_pairs(matcher, positions)
     if pairs is not None:
         keep_best(sources, scores, pairs.where(_kept(pairs, len(positions))[pairs.base]))
         return sources, scores
     # Matches are too many to list, so what the first half keeps thins out the second.
     half = len(positions) // 2
-    sources[:half], scores[:half] = _sweep(matcher, positions[:half])
+    sources[:half], scores[:half] = sweep(matcher, positions[:half])
     kept = where_true(sources[:half] < 0)
     found, scores[half:] = matcher.best(positions[half:], positions[kept])
     sources[half:] = _lookup(kept, found)
     left = half + where_true(found < 0)
-    found, scores[left] = _sweep(matcher, positions[left])
+    found, scores[left] = sweep(matcher, positions[left])
     sources[left] = _lookup(left, found)
     return sources, scores
 
@@ -253,9 +319,13 @@ def _estimate_recall(matcher: Matcher, kept: Tensor, base: Tensor, dropped: int)
         return Estimate(1.0, 0.0)
     sample = kept[matcher.sample(len(kept), SAMPLE_SIZE, "recall")]
     misses = int((matcher.best(sample, base, exhaustive=True, earlier=True)[0] >= 0).sum())
-    size = len(sample)
-    scale = len(kept) / len(sample)
+    return recall_from(misses, len(sample), len(kept), dropped)
+
+
+def recall_from(misses: int, sampled: int, population: int, found: int) -> Estimate:
+    """The recall, if `found` items were matched and a sample of the others held so many misses."""
+    scale = population / sampled
     # One miss more in the error, so that a sample with none does not claim certainty.
-    error = scale * math.sqrt((misses + 1) * (1 - misses / size) * (1 - 1 / scale))
-    total = max(dropped + scale * misses, 1)
-    return Estimate(1 - scale * misses / total, min(1.0, error * max(dropped, 1) / total**2))
+    error = scale * math.sqrt((misses + 1) * (1 - misses / sampled) * (1 - 1 / scale))
+    total = max(found + scale * misses, 1)
+    return Estimate(1 - scale * misses / total, min(1.0, error * max(found, 1) / total**2))

@@ -5,6 +5,9 @@ coverage(Y) = Σ_t w_t max(0, max over j in Y of a_j L(t, j))
 The targets t are the candidates themselves, with their squared qualities as w, and a = 1. Or they
 are the rows of `target`, with w = 1 and the squared qualities as a. The greedy comes within
 1 - 1/e of the best (Nemhauser, Wolsey and Fisher, 1978), and costs O(n T d) for T targets.
+
+With scores s and no `target`, w_t has the factor s_t² and a_j is min(1, s_j / s_t). So candidate j
+offers t the value s_t min(s_t, s_j) L(t, j), and a poor item cannot stand in for a good one.
 """
 
 import math
@@ -46,6 +49,16 @@ def offers_of(
     return fitted.block(points, targets).mul_(scales.to(points.dtype))
 
 
+def discounted(offers: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Tensor:
+    """`offers` less `offset`, each cut in place by a candidate's `own` score over a target's.
+
+    The scores are float64, of shapes (..., n, 1) and (..., 1, T).
+    """
+    logs = own.log().to(offers.dtype) - theirs.log().to(offers.dtype)
+    shares = logs.clamp_max_(0).exp_()
+    return offers.mul_(shares).add_(shares.sub_(1), alpha=offset)
+
+
 def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tensor:
     """Positions in `index` of the items that can offer most, and so may serve a far target best."""
     items = problem.items
@@ -60,6 +73,7 @@ class FacilityLocation(Method):
     """Adds, in turn, the item that raises the coverage most."""
 
     adds_weights = True
+    ranks_scores = True
     # A wide kernel counts every item's distance, as k-means does, which chose better labels.
     widening = 2
 
@@ -108,6 +122,9 @@ class FacilityLocation(Method):
         points = fitted.centred(batch.points, batch.points)
         if batch.target_points is None:
             offers = by_target = offers_of(fitted, points, points, None)
+            if batch.scores is not None:
+                offers = discounted(offers, fitted.offset, batch.scores.mT, batch.scores)
+                by_target = offers.mT.contiguous()
         else:
             targets = fitted.centred(batch.target_points, batch.points)
             offers = offers_of(fitted, points, targets, batch.weights.mT)
@@ -271,4 +288,8 @@ class _LazyCoverage(LazyObjective):
         else:
             points = items.points(index - items.ranks.own.start)
         scales = None if problem.targets is None else problem.weights[positions].unsqueeze(1)
-        return offers_of(items.fitted, points, self._targets, scales)
+        offers = offers_of(items.fitted, points, self._targets, scales)
+        if problem.scores is None:
+            return offers
+        own = problem.scores[positions].unsqueeze(1)
+        return discounted(offers, items.fitted.offset, own, problem.scores.unsqueeze(0))

@@ -169,6 +169,7 @@ class ClusterRuns:
             weights=problem.weights[positions] * is_candidate,
             masses=problem.to_cover[1][positions] * is_candidate,
             is_given=is_given,
+            scores=None if problem.scores is None else problem.scores[positions],
             served=None if problem.served is None else problem.served[positions],
             are_classes=self._are_classes,
             exact=self._exact,

@@ -141,6 +141,23 @@ class Matcher:
         pairs = Pairs(later[order], earlier[order], scores[order])
         return self._checked(positions, positions, pairs.where(keys.diff(prepend=keys[:1] - 1) > 0))
 
+    def links(
+        self, queries: Tensor, base: Tensor, components: Tensor, exhaustive: bool = False
+    ) -> Iterator[Pairs]:
+        """Matches between items of different `components`, as positions in the matcher's index.
+
+        The caller may join components in place between two results, which rules out later pairs.
+        Each query's likeliest pair is checked first, so that a dense group needs few checks.
+        """
+        for pairs in self._screened_pairs(queries, base, exhaustive, components):
+            likeliest = torch.full_like(queries, -math.inf, dtype=torch.float64)
+            likeliest.scatter_reduce_(0, pairs.queries, pairs.scores, "amax")
+            is_likeliest = pairs.scores == likeliest[pairs.queries]
+            for turn in (is_likeliest, ~is_likeliest):
+                is_apart = components[queries[pairs.queries]] != components[base[pairs.base]]
+                found = self._checked(queries, base, pairs.where(turn & is_apart))
+                yield Pairs(queries[found.queries], base[found.base], found.scores)
+
     def own_scores(self, positions: Tensor) -> Tensor:
         """Each item's score with itself, or -inf if that is no match, as for a row of zeros."""
         fitted = self._items.in_float64().fitted
@@ -176,8 +193,13 @@ class Matcher:
         passed = sum(found for _, (found,) in compare(self._screened, index, index, tiles, work))
         return (int(passed) / len(some) - 1) * count / 2
 
-    def _screened_pairs(self, queries: Tensor, base: Tensor, exhaustive: bool) -> Iterator[Pairs]:
-        """The pairs that pass the screen, some at a time. A tile waits for the device twice."""
+    def _screened_pairs(
+        self, queries: Tensor, base: Tensor, exhaustive: bool, components: Tensor | None = None
+    ) -> Iterator[Pairs]:
+        """The pairs that pass the screen, some at a time. A tile waits for the device twice.
+
+        With `components`, pairs within one component are left out.
+        """
         if len(queries) == 0 or len(base) == 0:
             return
 
@@ -191,6 +213,9 @@ class Matcher:
             # Most rows match nothing, and `amax` is many times as quick as `nonzero`.
             matched = where_true(bounds.amax(1) >= self._least)
             bounds = bounds.index_select(0, matched)
+            if components is not None:
+                is_joined = components[own[matched]].unsqueeze(1) == components[theirs]
+                bounds.masked_fill_(is_joined, -math.inf)
             down, across = (bounds >= self._least).nonzero().unbind(1)
             return tile.queries[matched[down]], tile.base[across], bounds[down, across].double()
 
@@ -265,13 +290,23 @@ class Matcher:
         wanted = min(math.ceil(_PAIRS_PER_MISS / self._misses), _MOST_INVENTED_PAIRS)
         lacking = wanted - len(matched)
         if lacking > 0:
-            # Too few true pairs, so the rest are the hardest kind: a row, and that row moved
-            # towards another until it only just matches. Remoteness is linear in a row.
+            # Too few true pairs, so the rest are a row, and that row moved until it only just
+            # matches. Remoteness is linear in a row.
             some = self.sample(len(sample), lacking, "invented")
             others = (some + len(sample) // 2) % len(sample)
-            steps = self._steps_to_threshold(sample[some], sample[others]).to(own.dtype)
+            reaches, distances = self._reaches(sample[some], sample[others])
+            if len(matched) * self._misses >= _AIM:
+                # A kind of pair that none of so many shows is too rare to cost the recall, so the
+                # row moves in an ordinary direction, towards another.
+                steps = (reaches / distances).nan_to_num_(0).clamp_(0, 1).to(own.dtype)
+                moved = own[some].lerp(own[others], steps.unsqueeze(1))
+            else:
+                # Otherwise it moves in the hardest direction, one in which the clusters differ.
+                homes = smallest(own, 1)[1].squeeze(1)
+                shifts = file.shifts(homes[some], homes[others])
+                moved = own[some] + reaches.to(own.dtype).unsqueeze(1) * shifts
             firsts = torch.cat([firsts, own[some]])
-            seconds = torch.cat([seconds, own[some].lerp(own[others], steps.unsqueeze(1))])
+            seconds = torch.cat([seconds, moved])
         from_firsts, first_homes = _distances_to_borders(file, firsts)
         from_seconds, second_homes = _distances_to_borders(file, seconds)
         needed = from_firsts.gather(1, second_homes).minimum(from_seconds.gather(1, first_homes))
@@ -281,19 +316,18 @@ class Matcher:
         margin = self._stretch * float(needed.flatten().topk(worst).values.mean())
         return margin, float((_distances_to_borders(file, own)[0] <= margin).sum()) / len(own)
 
-    def _steps_to_threshold(self, starts: Tensor, ends: Tensor) -> Tensor:
-        """The share of the way from each start to its end, at which it stops matching itself."""
+    def _reaches(self, starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+        """How far each start can move and still match itself, and its distance from its end."""
         fitted = self._items.fitted
         first, second = (
             fitted.points(self._items.fetch(self._index[some])) for some in (starts, ends)
         )
-        allowed: Tensor | float
+        squares = fitted.distances(first, second).diagonal()
         if isinstance(fitted, FittedRBF):
-            allowed = -2 * self._least
+            allowed = torch.full_like(squares, -2 * self._least)
         else:
             allowed = 2 * (fitted.diagonal(first) - self._threshold).abs()
-        shares = allowed / fitted.distances(first, second).diagonal()
-        return shares.nan_to_num_(0).clamp_(0, 1).sqrt_()
+        return allowed.sqrt(), squares.sqrt()
 
 
 def _least_match(items: Items, threshold: float) -> float:

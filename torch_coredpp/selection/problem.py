@@ -37,6 +37,7 @@ class Problem:
         exact: Whether the user forbade approximation.
         targets: Rows to cover in place of the candidates, whose weights then scale their offers.
         masses: The weights of those rows.
+        scores: Under facility location, how good each candidate is as a pick, or None.
         served: For each row to cover, how well the given items serve it, in the method's own terms.
         served_exactly: Whether every given item was looked at for that.
     """
@@ -50,6 +51,7 @@ class Problem:
     progress: bool = False
     targets: Tensor | None = None
     masses: Tensor | None = None
+    scores: Tensor | None = None
     served: Tensor | None = None
     served_exactly: bool = True
 
@@ -82,7 +84,7 @@ class Problem:
         """
         tables = {
             name: table[positions]
-            for name in ("candidates", "weights", "targets", "masses", "served")
+            for name in ("candidates", "weights", "targets", "masses", "scores", "served")
             if (table := getattr(self, name)) is not None
         }
         if masses is not None:
@@ -128,6 +130,7 @@ class ClusterBatch:
         target_points: (B, n, d) each member's target, or None if the members cover one another.
         weights: float64, and 0 for all but candidates. `masses` are those of the rows to cover.
         is_given: Only a method that `uses_determinant` meets given items here.
+        scores: As in `Problem`.
         served: As in `Problem`, for the other methods.
         are_classes: Whether each cluster is a whole problem, and not a piece of one.
         exact: Whether the greedy within each must be exact.
@@ -140,6 +143,7 @@ class ClusterBatch:
     weights: Tensor
     masses: Tensor
     is_given: Tensor
+    scores: Tensor | None
     served: Tensor | None
     are_classes: bool
     exact: bool
@@ -153,6 +157,7 @@ class Method(abc.ABC):
     Attributes:
         uses_determinant: Whether given items join the clusters, where gains are logs.
         adds_weights: Whether an item that stands for others takes on their weights.
+        ranks_scores: Whether `scores` do more than multiply the qualities.
         ordered: Whether its best picks come first.
         widening: Its default RBF bandwidth, over that of `CoreDPP`.
         bytes_per_pair: What a batch of clusters takes at its peak.
@@ -160,6 +165,7 @@ class Method(abc.ABC):
 
     uses_determinant = False
     adds_weights = False
+    ranks_scores = False
     ordered = True
     widening = 1
     bytes_per_pair = 6

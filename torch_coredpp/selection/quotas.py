@@ -8,13 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..clusters.copies import best_of_equals
 from ..clusters.tree import Clusters
 from ..support.arguments import as_count
 from ..support.numerics import apportion, water_fill, where_true
-from ..support.precision import upload
+from ..support.precision import upload, warn
 from ..support.switches import SWITCHES
 from .in_clusters import ClusterRuns
 from .problem import Method, Problem
+
+# The class of a given item that belongs to none, and so repels all.
+EVERY_CLASS = -1
 
 
 def quotas_for(k: int | Mapping[Any, Any], classes: Tensor, names: list[Any]) -> list[int]:
@@ -25,6 +29,14 @@ def quotas_for(k: int | Mapping[Any, Any], classes: Tensor, names: list[Any]) ->
             raise ValueError(
                 f"k={k} is more than the {len(classes)} items that have a class and can be chosen. "
                 "Lower k, or label more items."
+            )
+        if k < (count := int(sizes.count_nonzero())):
+            warn(
+                UserWarning(
+                    f"k={k} is fewer than the {count} classes, so the first {k} labels get one "
+                    "pick each, and the others none. Leave labels out to choose among all "
+                    "classes, or pass a count for each label that you want."
+                )
             )
         ones = torch.ones_like(sizes, dtype=torch.float64)
         shares = water_fill(ones, ones.new_full((1,), k), 0 * ones, sizes.double())
@@ -48,6 +60,38 @@ def quotas_for(k: int | Mapping[Any, Any], classes: Tensor, names: list[Any]) ->
     return quotas
 
 
+def choose_without_repeats(
+    problem: Problem,
+    method: Method | None,
+    choose: Callable[[Problem, int], Tensor],
+    classes: Tensor,
+    quotas: list[int],
+    groups: Tensor,
+) -> Tensor:
+    """`choose_by_class`, where candidates of one group are exact copies in different classes.
+
+    A class that has picked a row which an earlier class holds chooses again, without the rows that
+    are taken. Those follow all the picks, for a class that has nothing else left.
+    """
+    own_classes = classes[: len(problem)]
+    free = torch.arange(len(problem), device=classes.device)
+    picks = free[:0]
+    passed_over: list[Tensor] = []
+    while True:
+        free_classes = torch.cat([own_classes[free], classes[len(problem) :]])
+        found = free[choose_by_class(problem.among(free), method, choose, free_classes, quotas)]
+        holders = best_of_equals(groups[found], -own_classes[found])
+        is_repeat = holders != torch.arange(len(found), device=found.device)
+        if not is_repeat.any():
+            return torch.cat([picks, found, *passed_over])
+        again = own_classes[found[is_repeat]]
+        picks = torch.cat([picks, found[~torch.isin(own_classes[found], again)]])
+        free = free[torch.isin(own_classes[free], again)]
+        is_taken = torch.isin(groups[free], groups[picks])
+        passed_over.append(free[is_taken])
+        free = free[~is_taken]
+
+
 def choose_by_class(
     problem: Problem,
     method: Method | None,
@@ -58,20 +102,27 @@ def choose_by_class(
     """The positions of all classes' picks, each class's best first.
 
     Args:
-        problem: Its given items repel those of their own class.
+        problem: Its given items repel those of their own class, or with `EVERY_CLASS` all.
         method: What `choose` does, if that can be run in a batch.
         choose: Solves one class's problem.
         classes: The class of each candidate, and then of each given item.
         quotas: The count for each class. One with fewer candidates gives them all.
     """
     members = Clusters.from_labels(classes[: len(problem)], len(quotas))
+    is_shared = classes[len(problem) :] == EVERY_CLASS
+    shared = problem.given[is_shared]
+    problem = replace(problem, given=problem.given[~is_shared])
+    classes = classes[classes != EVERY_CLASS]
     given = Clusters.from_labels(classes[len(problem) :], len(quotas))
+    if method is not None and method.uses_determinant and len(shared):
+        # In a batch, every class would need its own copy of the shared items.
+        method = None
     counts = {n: min(quota, members.sizes[n]) for n, quota in enumerate(quotas)}
     counts = {number: count for number, count in counts.items() if count}
 
     def own_problem(number: int) -> Problem:
         own = problem.among(members.members_of(number))
-        own_given = problem.given[given.members_of(number)]
+        own_given = torch.cat([problem.given[given.members_of(number)], shared])
         seed = problem.seed + number
         return replace(own, given=own_given, seed=seed, progress=False)
 
@@ -83,9 +134,8 @@ def choose_by_class(
             if _suits_a_batch(own_problem(deepest), method, counts[deepest]):
                 together = {number: counts.pop(number) for number in small}
                 with_given = (number for number in small if given.sizes[number])
-                batched = _served_by_class(
-                    problem, method, {n: members.members_of(n) for n in with_given}, own_problem
-                )
+                positions = {number: members.members_of(number) for number in with_given}
+                batched = _served_by_class(problem, method, shared, positions, own_problem)
                 picks.append(_side_by_side(batched, method, classes, together, bar))
         for number, count in counts.items():
             picks.append(members.members_of(number)[choose(own_problem(number), count)])
@@ -121,11 +171,12 @@ def _suits_a_batch(deepest: Problem, method: Method, count: int) -> bool:
 def _served_by_class(
     problem: Problem,
     method: Method,
+    shared: Tensor,
     members: dict[int, Tensor],
     own_problem: Callable[[int], Problem],
 ) -> Problem:
-    """Like `method.with_given`, but the `members` of each class meet only its own given items."""
-    served = method.with_given(replace(problem, given=problem.given[:0])).served
+    """Like `method.with_given`, but each class meets only the `shared` items and its own."""
+    served = method.with_given(replace(problem, given=shared)).served
     if served is None:
         return problem
     for number, positions in members.items():

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..clusters.copies import originals
+from ..clusters.copies import best_of_equals, originals
 from ..clusters.neighbours import surely_nearest
 from ..items.checks import check_enough_quality, warn_of_zero_rows
 from ..items.data_set import DataSet, home_of, working_ranks
@@ -22,7 +22,7 @@ from ..kernels import RBF, KernelLike, as_kernel
 from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
 from ..support.numerics import add_rows, where_true
-from ..support.precision import TINY, full_precision, upload
+from ..support.precision import TINY, full_precision, upload, warn
 from ..support.randomness import new_generator, seeded_generator, uniform
 from ..support.ranks import Ranks
 from ..support.switches import SWITCHES
@@ -38,7 +38,7 @@ from .in_clusters import batch_pairs
 from .k_center import KCenter
 from .logdet import LogDeterminant, warn_of_low_rank
 from .problem import Method, Problem, Sizes
-from .quotas import choose_by_class, interleave, quotas_for
+from .quotas import EVERY_CLASS, choose_without_repeats, interleave, quotas_for
 from .sample import Sample
 from .target import cover_target
 
@@ -51,6 +51,8 @@ METHODS: dict[str, Method] = {
 # The tables for each item, and what a block's temporaries take for each of its elements.
 _BYTES_PER_ITEM = 160
 _BYTES_PER_ELEMENT = 6
+# Beside that of the best item that was not picked.
+_NEGLIGIBLE_QUALITY = 1e-3
 _IN_PARTS = "Select from each part of the rows in turn, and then from all their picks."
 
 
@@ -71,6 +73,8 @@ def select(
     group: ProcessGroup = None,
     exact: bool = False,
     device: torch.device | str | int | None = None,
+    scores: ArrayLike | None = None,
+    against: Embeddings | None = None,
 ) -> Tensor:
     """The indices of k diverse items: int64 of shape (k,), on the embeddings' device.
 
@@ -86,7 +90,10 @@ def select(
             coverage Σ_i q_i² max_j L(i, j) most (facility location), and "farthest" the one
             farthest from all picks (k-center).
         kernel: As for `CoreDPP`.
-        quality: (N,) non-negative weights. An item of zero quality is never chosen.
+        quality: (N,) non-negative weights. Under "representative" they say how much each item
+            counts among those to cover, so a pick may itself be of low quality. Under the other
+            methods, and with `target`, an item of twice the quality gains four times as much as a
+            pick. An item of zero quality is never chosen.
         given: Indices or a mask of items already held. They repel, and are not returned.
         seed: Makes "sample" repeatable; with None it follows the global generator. For the other
             methods it varies the clusters of a large selection, and None is 0.
@@ -100,6 +107,12 @@ def select(
             it raises `MemoryError` at once.
         device: Where to work. By default, where the embeddings are. Rows elsewhere are moved
             once if they fit, and else sent in blocks.
+        scores: (N,) how good each item is as a pick, from 0 up. Under "representative", item j
+            offers item i the value s_i min(s_i, s_j) L(i, j), so a poor item cannot stand in for a
+            good one. Otherwise, and with `target`, they multiply `quality`. An item of score 0 is
+            never chosen.
+        against: Rows that you already have. They repel as given items do, and with `labels` they
+            repel every class.
 
     Example:
         >>> select([[0.0], [0.1], [5.0], [9.0]], 2, method="greedy", given=[0])
@@ -113,20 +126,16 @@ def select(
         seed = None if seed is None else as_seed(seed)
         seed = ranks.first((seed or 0) if solver.ordered else new_generator(seed).initial_seed())
         options = {"k": k, "method": method, "labels": labels is not None, "exact": exact}
+        others = {"target": target, "against": against}
         data = DataSet(
-            ranks,
-            embeddings,
-            as_kernel(kernel),
-            quality,
-            options=options,
-            other=target,
-            other_name="target",
+            ranks, embeddings, as_kernel(kernel), quality, options=options, others=others
         )
+        scores = data.read_weights(scores, "scores")
         tables = _BYTES_PER_ITEM * ranks.total
         require_memory(tables, ranks.device, f"Selecting among {ranks.total:,} items", _IN_PARTS)
-        given = as_given(given, ranks)
+        given = as_given(given, ranks, data.rows.dim)
         total = _total_picks(k, ranks.total, len(given))
-        weights = _weights(data, given, total)
+        weights = _weights(data, scores, given, total)
         classes = None
         quotas = [total]
         if labels is not None:
@@ -137,16 +146,26 @@ def select(
             quotas = quotas_for(k if isinstance(k, Mapping) else total, classes[weights > 0], names)
         _require_room(data, solver, classes, len(given), max(quotas), exact)
 
-        # With a target, `own` says where each embedding lies among the rows of both sets.
-        items, own, targets = data.prepare(solver.widening)
+        # With other sets, `own` says where each embedding lies among the rows of all.
+        items, own, other_sets = data.prepare(solver.widening)
         if solver.uses_determinant:
             items.warn_of_far_rows()
         eligible = where_true(weights > 0)
-        problem = Problem(items, own[eligible], weights[eligible], own[given], seed)
+        held = torch.cat([own[given], other_sets["against"]])
+        problem = Problem(items, own[eligible], weights[eligible], held, seed)
         problem = replace(problem, exact=bool(exact), progress=progress and ranks.rank == 0)
-        classes = None if classes is None else classes[torch.cat([eligible, given])]
+        covers_itself = solver.ranks_scores and target is None
+        if covers_itself and scores is not None:
+            problem = replace(problem, scores=scores[eligible])
+        if classes is not None:
+            classless = torch.full_like(other_sets["against"], EVERY_CLASS)
+            classes = torch.cat([classes[eligible], classes[given], classless])
         del own, weights
-        picks = eligible[_choose(problem, solver, classes, quotas, targets, isinstance(k, Mapping))]
+        by_mapping = isinstance(k, Mapping)
+        positions = _choose(problem, solver, classes, quotas, other_sets["target"], by_mapping)
+        if covers_itself and scores is None and data.quality is not None:
+            _warn_of_negligible_picks(problem.weights, positions)
+        picks = eligible[positions]
         warn_of_zero_rows(items.source, ranks.localise(picks)[1], ranks.own.start)
     return picks.to(home)
 
@@ -196,10 +215,10 @@ def select_quickly(rows: Tensor, k: int, method: str, seed: int) -> Tensor:
     """`select` for a window of a stream, where "representative" is exact only for few rows."""
     solver = QuickFacilityLocation() if method == "representative" else METHODS[method]
     data = DataSet(Ranks(None, rows.device), rows, RBF())
-    items, everyone, no_targets = data.prepare(solver.widening)
+    items, everyone, _ = data.prepare(solver.widening)
     weights = torch.ones_like(everyone, dtype=torch.float64)
     problem = Problem(items, everyone, weights, everyone[:0], seed)
-    return _choose(problem, solver, None, [k], no_targets, by_mapping=False)
+    return _choose(problem, solver, None, [k], everyone[:0], by_mapping=False)
 
 
 def _choose(
@@ -218,8 +237,8 @@ def _choose(
         return method.pick(own, count)
 
     count = len(problem)
+    distinct, masses, copies, groups = _separate_copies(problem, method, classes)
     adds_weights = method.adds_weights and len(targets) == 0
-    distinct, masses, copies = _separate_copies(problem, method, classes)
     merged = problem.among(distinct, masses if adds_weights else None)
     if classes is None:
         wanted = min(quotas[0], len(distinct))
@@ -230,13 +249,13 @@ def _choose(
     else:
         own_classes = torch.cat([classes[distinct], classes[count:]])
         batched = None if len(targets) else method
-        picks = distinct[choose_by_class(merged, batched, choose, own_classes, quotas)]
-        picks = torch.cat([picks, copies])
+        chosen = choose_without_repeats(merged, batched, choose, own_classes, quotas, groups)
+        picks = torch.cat([distinct[chosen], copies])
         picks = picks[interleave(classes[picks], quotas, not by_mapping)]
         # The class with most picks is the likeliest to exceed the kernel's rank.
         largest = quotas.index(max(quotas))
         judged = picks[classes[picks] == largest]
-        given = problem.given[classes[count:] == largest]
+        given = problem.given[(classes[count:] == largest) | (classes[count:] == EVERY_CLASS)]
     if method.uses_determinant:
         taken = int(torch.isin(judged, copies).sum()) if len(copies) else 0
         warn_of_low_rank(problem.items, problem.candidates[judged], given, taken)
@@ -245,26 +264,47 @@ def _choose(
 
 def _separate_copies(
     problem: Problem, method: Method, classes: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The positions of the originals, the weights that they stand for, and the others, best first.
+
+    Each class has its own original of a row. The last result numbers the originals' rows, so that
+    those of different classes can be told to be copies.
 
     This is the one rule for exact copies: they count as one item, and a copy of a pick or of a
     given item is chosen only when nothing else is left.
     """
     count = len(problem)
-    priority = problem.weights
+    priority = problem.weights if problem.scores is None else problem.scores
     if not method.ordered:
         # A k-DPP takes at most one of the copies, each in proportion to its weight.
         noise = uniform((count,), seeded_generator(problem.seed, "copies"), priority.device)
         priority = priority / noise.log_().neg_().clamp_min_(TINY**0.5)
     priority = torch.cat([priority, priority.new_full(problem.given.shape, math.inf)])
     index = torch.cat([problem.candidates, problem.given])
-    sources = originals(problem.items, index, priority, classes)[:count]
+    groups = originals(problem.items, index, priority)[:count]
+    sources = groups
+    if classes is not None:
+        in_class = best_of_equals(groups + len(index) * classes[:count], priority[:count])
+        sources = torch.where(groups < count, in_class, groups)
     is_original = sources == torch.arange(count, device=index.device)
     distinct = where_true(is_original)
     copies = where_true(~is_original)
     masses = add_rows(torch.zeros_like(priority), sources, problem.weights)[distinct]
-    return distinct, masses, copies[priority[copies].argsort(descending=True, stable=True)]
+    copies = copies[priority[copies].argsort(descending=True, stable=True)]
+    return distinct, masses, copies, groups[distinct]
+
+
+def _warn_of_negligible_picks(weights: Tensor, picks: Tensor) -> None:
+    best_left = weights.index_fill(0, picks, 0).max()
+    count = int((weights[picks] < _NEGLIGIBLE_QUALITY**2 * best_left).sum())
+    if count:
+        warn(
+            UserWarning(
+                f"{count:,} of the {len(picks):,} picks have a negligible quality. Under "
+                "method='representative', quality says only how much an item counts among those "
+                "to cover. To keep poor items from being picked, pass those values as scores=."
+            )
+        )
 
 
 def _is_share(k: Any) -> bool:
@@ -295,11 +335,14 @@ def _total_picks(k: Any, count: int, given: int) -> int:
     return total
 
 
-def _weights(data: DataSet, given: Tensor, k: int) -> Tensor:
-    """(N,) squared qualities, the largest being 1, and 0 for items that cannot be chosen."""
+def _weights(data: DataSet, scores: Tensor | None, given: Tensor, k: int) -> Tensor:
+    """(N,) squares of quality × score, the largest being 1, and 0 for what cannot be chosen."""
     ones = torch.ones(data.ranks.total, dtype=torch.float64, device=data.ranks.device)
     quality = (ones if data.quality is None else data.quality).index_fill(0, given, 0)
     check_enough_quality(quality, k)
+    if scores is not None:
+        quality = quality * scores
+        check_enough_quality(quality, k, "scores")
     return (quality / quality.max()).square_().clamp_min_(TINY) * (quality.square() > 0)
 
 
@@ -312,8 +355,8 @@ def _require_room(
     count = ranks.total if classes is None else int(classes[classes >= 0].bincount().max())
     sizes = Sizes(
         count - min(given, count - 1),
-        data.other_count or count,
-        min(given, count),
+        data.other_counts["target"] or count,
+        min(given, count) + data.other_counts["against"],
         width,
         ranks.sharded,
     )
