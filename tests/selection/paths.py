@@ -173,9 +173,9 @@ class _Class:
         rows = data["rows"]
         weights = np.ones(COUNT) if data["quality"] is None else data["quality"] ** 2
         is_given = np.zeros(COUNT, bool) if data["given"] is None else data["given"]
-        weights = weights / weights[~is_given].max()
         scores = np.ones(COUNT) if data["scores"] is None else data["scores"] / 5
         weights = weights * scores**2
+        weights = weights / weights[~is_given].max()
         given, self.copies = rows[members[is_given[members]]], {}
         given = given if data["against"] is None else np.vstack([given, data["against"]])
         for item in members:
