@@ -95,6 +95,8 @@ class Request:
         )
         scores = random.integers(6, size=COUNT) * 1.0
         against = np.vstack([rows[40:44], target[:16] + centres[0] / 4])
+        # Rows beside the target would cover it already, and leave the picks nothing to gain.
+        against = against[:4] if covers else against
         # Copies lie within one class, so that each class is a problem of its own.
         labels = np.where(rows.any(1), np.arange(COUNT) % 3, 0)[order]
         repels = self.has_against and self.kernel != "precomputed"
