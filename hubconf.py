@@ -1,10 +1,13 @@
-"""Entry points for torch.hub."""
+"""Entry points for torch.hub. It would list any other public name too, so imports are private."""
 
+import inspect as _inspect
 import os as _os
 import sys as _sys
 import tempfile as _tempfile
+from collections.abc import Callable as _Callable
 from collections.abc import Mapping as _Mapping
 from typing import Any as _Any
+from typing import TypeVar as _TypeVar
 
 import torch as _torch
 
@@ -17,17 +20,45 @@ dependencies = ["torch", "numpy", "tqdm"]
 # package to unpickle a dataset, and it inherits this path.
 _sys.path.append(_os.path.dirname(_os.path.abspath(__file__)))
 
+_Entry = _TypeVar("_Entry", bound=_Callable[..., _Any])
+
+
+def _with_help_of(original: _Any) -> _Callable[[_Entry], _Entry]:
+    """Append the docstring of `original`, since `torch.hub.help` shows only the entry point's."""
+
+    def append(entry: _Entry) -> _Entry:
+        entry.__doc__ = f"{entry.__doc__}\n\n{_inspect.getdoc(original)}"
+        return entry
+
+    return append
+
 
 def coredpp(
     k: int | None = None, num_cores: int | None = None, *, state: _Any = None, **options: _Any
 ) -> _package.CoreDPP:
-    """A CoreDPP module: call `fit(embeddings)`, then `sample()`.
+    """Make a `CoreDPP`, the module that draws diverse subsets, or restore a saved one.
+
+    A new module needs `fit(embeddings)` before `sample()`. A restored module can draw at once.
 
     Args:
-        k: The size of a draw. Optional with `state`.
-        num_cores: The number of parts.
-        state: A `state_dict`, or the path or URL of one from `torch.save` or safetensors.
-        **options: As for `torch_coredpp.CoreDPP`.
+        k: The number of items in a draw. Leave it out when you pass `state`.
+        num_cores: How many parts of similar items a fit makes. The default is max(4k, 64).
+        state: A module's `state_dict`, or the path or URL of a file that holds one. The file may
+            come from `torch.save` or from safetensors.
+        **options: Any other arguments of `torch_coredpp.CoreDPP`, such as `kernel` and `seed`.
+
+    Returns:
+        The module.
+
+    Raises:
+        ValueError: If neither `k` nor `state` is given, or the state was saved with another k.
+        RuntimeError: If the state is damaged, or comes from a newer release.
+
+    Example:
+        >>> dpp = torch.hub.load(".", "coredpp", k=4, source="local")  # "." is a clone.
+        >>> saved = dpp.fit(torch.eye(10)).state_dict()
+        >>> torch.hub.load(".", "coredpp", state=saved, source="local").sample().shape
+        torch.Size([4])
     """
     if state is None and k is None:
         raise ValueError("Pass k, the size of a draw, or state: a state_dict, its path or its URL.")
@@ -41,82 +72,97 @@ def coredpp(
     return dpp
 
 
+@_with_help_of(_package.CoreDPPBatchSampler)
 def batch_sampler(
     dpp: _package.CoreDPP, *args: _Any, **options: _Any
 ) -> _package.CoreDPPBatchSampler:
-    """A DataLoader's batch sampler. Arguments as for `torch_coredpp.CoreDPPBatchSampler`."""
+    """Make a `torch_coredpp.CoreDPPBatchSampler` with these arguments."""
     return _package.CoreDPPBatchSampler(dpp, *args, **options)
 
 
+@_with_help_of(_package.diverse_loader)
 def diverse_loader(dataset: _Any, embeddings: _Any, batch_size: int, **options: _Any) -> _Any:
-    """A DataLoader of diverse batches. Options as for `torch_coredpp.diverse_loader`."""
+    """Call `torch_coredpp.diverse_loader` with these arguments."""
     return _package.diverse_loader(dataset, embeddings, batch_size, **options)
 
 
+@_with_help_of(_package.diverse_stream)
 def diverse_stream(source: _Any, embed: _Any, batch_size: int, **options: _Any) -> _Any:
-    """A stream whose runs of `batch_size` items are diverse, as `torch_coredpp.diverse_stream`."""
+    """Call `torch_coredpp.diverse_stream` with these arguments."""
     return _package.diverse_stream(source, embed, batch_size, **options)
 
 
+@_with_help_of(_package.AdaptiveBatchSampler)
 def adaptive_batch_sampler(
     num_items: int, batch_size: int, **options: _Any
 ) -> _package.AdaptiveBatchSampler:
-    """A batch sampler that learns from `observe`, as `torch_coredpp.AdaptiveBatchSampler`."""
+    """Make a `torch_coredpp.AdaptiveBatchSampler` with these arguments."""
     return _package.AdaptiveBatchSampler(num_items, batch_size, **options)
 
 
+@_with_help_of(_package.WithIndices)
 def with_indices(dataset: _Any) -> _package.WithIndices:
-    """A dataset whose item i is `(i, dataset[i])`, for the adaptive sampler's `observe`."""
+    """Make a `torch_coredpp.WithIndices` with these arguments."""
     return _package.WithIndices(dataset)
 
 
+@_with_help_of(_package.select)
 def select(embeddings: _Any, k: _Any, **options: _Any) -> _torch.Tensor:
-    """The indices of k diverse embeddings. Options as for `torch_coredpp.select`."""
+    """Call `torch_coredpp.select` with these arguments."""
     return _package.select(embeddings, k, **options)
 
 
+@_with_help_of(_package.deduplicate)
 def deduplicate(embeddings: _Any, threshold: float = 0.95, **options: _Any) -> _package.Duplicates:
-    """What to keep, and what each other item copies, as `torch_coredpp.deduplicate`."""
+    """Call `torch_coredpp.deduplicate` with these arguments."""
     return _package.deduplicate(embeddings, threshold, **options)
 
 
+@_with_help_of(_package.split)
 def split(embeddings: _Any, shares: _Any, *args: _Any, **options: _Any) -> list[_torch.Tensor]:
-    """Pieces of a data set with no near copies between them, as `torch_coredpp.split`."""
+    """Call `torch_coredpp.split` with these arguments."""
     return _package.split(embeddings, shares, *args, **options)
 
 
+@_with_help_of(_package.nearest_picks)
 def nearest_picks(embeddings: _Any, picks: _Any, **options: _Any) -> _torch.Tensor:
-    """Each item's nearest pick, as `torch_coredpp.nearest_picks`."""
+    """Call `torch_coredpp.nearest_picks` with these arguments."""
     return _package.nearest_picks(embeddings, picks, **options)
 
 
+@_with_help_of(_package.rerank)
 def rerank(embeddings: _Any, scores: _Any, k: int, **options: _Any) -> _torch.Tensor:
-    """The best k candidates that do not repeat one another, as `torch_coredpp.rerank`."""
+    """Call `torch_coredpp.rerank` with these arguments."""
     return _package.rerank(embeddings, scores, k, **options)
 
 
+@_with_help_of(_package.DiverseTopK)
 def diverse_top_k(k: int, **options: _Any) -> _package.DiverseTopK:
-    """A layer that picks k diverse items from each set, as `torch_coredpp.DiverseTopK`."""
+    """Make a `torch_coredpp.DiverseTopK` with these arguments."""
     return _package.DiverseTopK(k, **options)
 
 
+@_with_help_of(_package.DiversePool)
 def diverse_pool(k: int, **options: _Any) -> _package.DiversePool:
-    """A layer that pools each set into k parts with their sizes, as `torch_coredpp.DiversePool`."""
+    """Make a `torch_coredpp.DiversePool` with these arguments."""
     return _package.DiversePool(k, **options)
 
 
+@_with_help_of(_package.Shards)
 def shards(source: _Any, **options: _Any) -> _package.Shards:
-    """A folder of .npy or Parquet files as one set of rows, as `torch_coredpp.Shards`."""
+    """Make a `torch_coredpp.Shards` with these arguments."""
     return _package.Shards(source, **options)
 
 
+@_with_help_of(_package.embed)
 def embed(model: _Any, dataset: _Any, **options: _Any) -> _Any:
-    """A model's outputs on a dataset, in the dataset's order, as `torch_coredpp.embed`."""
+    """Call `torch_coredpp.embed` with these arguments."""
     return _package.embed(model, dataset, **options)
 
 
+@_with_help_of(_embed_images)
 def embed_images(dataset: _Any, backbone: str = "resnet18", **options: _Any) -> _Any:
-    """Features of images from a torchvision backbone, as `torch_coredpp.vision.embed_images`."""
+    """Call `torch_coredpp.vision.embed_images` with these arguments."""
     return _embed_images(dataset, backbone, **options)
 
 
