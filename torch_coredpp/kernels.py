@@ -1,5 +1,6 @@
 """Kernels: each maps rows `a` (..., n, d) and `b` (..., m, d) to similarities (..., n, m)."""
 
+import copy
 import math
 import numbers
 from collections.abc import Callable
@@ -229,6 +230,29 @@ def kind_of(kernel: KernelLike) -> KernelLike:
     for name, kind in BUILT_IN.items():
         if type(kernel) is kind:
             return name
+    return kernel
+
+
+def to_be_fitted(kernel: Kernel) -> Kernel:
+    """The kernel that a fit begins with: one without a bandwidth, if the fit should choose that."""
+    if type(kernel) is RBF and kernel.wants_bandwidth():
+        return RBF()
+    return kernel
+
+
+def keep_bandwidth(kernel: Kernel, bandwidth: float | None) -> None:
+    """Store in `kernel` the bandwidth that a fit has settled on, if there is one."""
+    if isinstance(kernel, RBF) and bandwidth not in (None, kernel.bandwidth):
+        assert bandwidth is not None
+        kernel.set_bandwidth(bandwidth)
+
+
+def snapshot(kernel: Kernel, device: torch.device) -> Kernel:
+    """A copy of `kernel` that later fits and training cannot change."""
+    if type(kernel) is RBF:
+        return RBF(kernel.bandwidth, device=device)
+    if isinstance(kernel, nn.Module):
+        return copy.deepcopy(kernel)
     return kernel
 
 

@@ -4,6 +4,7 @@ Seeding C centres among n points costs O(n C d), and so does each step.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,47 @@ from ..support.randomness import uniform
 # More rounds follow the exact distribution more closely, and each costs a product with all points.
 _ROUNDS = 8
 _SMALLEST_POOL = 128
+
+
+class KMeans(NamedTuple):
+    """C centres among n points. Each field has any leading dimension that the points have.
+
+    Attributes:
+        centres: (C, d).
+        distances: (n,) each point's squared distance from its nearest centre.
+        labels: (n,) which centre that is.
+    """
+
+    centres: Tensor
+    distances: Tensor
+    labels: Tensor
+
+
+def k_means(
+    points: Tensor,
+    count: int,
+    steps: int,
+    generator: torch.Generator | None = None,
+    kept: Tensor | None = None,
+) -> KMeans:
+    """Fit `count` centres to a sample. Every clustering in the package begins here.
+
+    Args:
+        points: (n, d), or without a `generator` also (B, n, d) for B samples side by side. The
+            caller measures them from a point in their midst, or their distances lose digits.
+        count: At most n.
+        steps: How many of Lloyd's steps to take, at least one.
+        generator: Seeds by k-means++, which spreads the centres over the data. Without it the
+            first points are the seeds, so a sample in random order gets clusters of like size.
+        kept: With a `generator`, the positions of points that must be seeds.
+    """
+    if generator is None:
+        seeds = points[..., :count, :]
+        labels = nearest(points, seeds)[1]
+    else:
+        chosen, labels = kmeans_plus_plus(points, count, generator, kept)
+        seeds = points[chosen]
+    return KMeans(*lloyd(points, seeds, labels, steps))
 
 
 def kmeans_plus_plus(

@@ -5,6 +5,7 @@ A precomputed matrix and a user's callable are wrapped here, so that they work a
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -23,6 +24,8 @@ _LOWEST_EXPONENT = -35.0
 # A squared distance is a sum of three terms, each up to four times a point's squared length once
 # the points are shifted. With the rounding of the points themselves, that makes so many epsilons.
 _EPSILONS_IN_A_DISTANCE = 16
+# Rows that were scaled to length 1 in float32 miss that length by up to so many epsilons.
+_EPSILONS_OF_SCALING = 4
 # A callable gives its diagonal only as part of a block, which is kept this small.
 _DIAGONAL_BLOCK = 128
 # torch 2.4 cannot compile vmap, and this is the oldest that was seen to.
@@ -39,6 +42,8 @@ class FittedKernel:
         middle: (1, d) a float64 row in the midst of the others.
         offset: What `similarities` leaves out. Under RBF it is 1, near which neighbours crowd.
         least_value: Values up to this stand for 0.
+        length_weight: If a pair's score is x · y + w (|x|² + |y|²), that w. Otherwise None.
+        ignores_zero_rows: Whether a row of zeros is like no other row, and not even like itself.
     """
 
     dtype: torch.dtype
@@ -46,6 +51,8 @@ class FittedKernel:
     middle: Tensor
     offset: ClassVar[float] = 0.0
     least_value: ClassVar[float] = 0.0
+    length_weight: ClassVar[float | None] = None
+    ignores_zero_rows: ClassVar[bool] = False
 
     @property
     def highest_rank(self) -> int:
@@ -111,6 +118,46 @@ class FittedKernel:
         block = self.block(a, b)
         return block, torch.add(b_diagonal.unsqueeze(-2), block, alpha=-2)
 
+    def value_error(self, distance_error: Callable[[], float]) -> float:
+        """What a narrow bandwidth makes of the rounding in `distances`. Without one it is 0."""
+        return 0.0
+
+    # Matching compares *scores*, which rise with the kernel's values and are cheaper to bound.
+
+    def score_of(self, value: float) -> float:
+        """The score at which the kernel has `value`."""
+        return value
+
+    def values_of(self, scores: Tensor) -> Tensor:
+        """The kernel's values at `scores`."""
+        return scores
+
+    def own_scores(self, points: Tensor) -> Tensor:
+        """Each point's score with itself."""
+        return self.diagonal(points)
+
+    def paired_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        """(n,) the float64 score of each of the rows `a` with its own row of `b`.
+
+        Only a kernel with a `length_weight` has it.
+        """
+        raise NotImplementedError
+
+    def least_match(self, threshold: float, epsilon: float) -> float:
+        """The least value that could be `threshold`, had the rows not been rounded by `epsilon`."""
+        scaling = _EPSILONS_OF_SCALING * min(epsilon, torch.finfo(torch.float32).eps)
+        return threshold * (1 - epsilon - scaling)
+
+    def squared_reach(self, points: Tensor, least_score: float) -> Tensor:
+        """How far each point can move and still match itself, in the units of `distances`."""
+        return 2 * (self.diagonal(points) - least_score).abs()
+
+    def precision_to_screen(
+        self, least_score: float, distance_error: Callable[[], float]
+    ) -> torch.dtype:
+        """The precision in which a bound on the scores still rules out most pairs."""
+        return self.dtype
+
 
 @dataclass(frozen=True)
 class FittedRBF(FittedKernel):
@@ -129,6 +176,7 @@ class FittedRBF(FittedKernel):
     without_far_rows: float | None = None
     offset: ClassVar[float] = 1.0
     least_value: ClassVar[float] = 1.01 * math.exp(_LOWEST_EXPONENT)
+    length_weight: ClassVar[float | None] = -0.5
 
     def points(self, rows: Tensor) -> Tensor:
         if self.shifted:
@@ -169,6 +217,32 @@ class FittedRBF(FittedKernel):
         # In logs, which still rank rows that are too far apart for the kernel itself.
         return squared_distances(a, b).sub_(weights.log(), alpha=2 * self.bandwidth**2)
 
+    def value_error(self, distance_error: Callable[[], float]) -> float:
+        return distance_error() / (2 * self.bandwidth**2)
+
+    def score_of(self, value: float) -> float:
+        return self.bandwidth**2 * math.log(value)
+
+    def values_of(self, scores: Tensor) -> Tensor:
+        return (scores / self.bandwidth**2).exp()
+
+    def own_scores(self, points: Tensor) -> Tensor:
+        return points.new_zeros(points.shape[:-1])
+
+    def paired_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(a.double() - b.double(), dim=1).square_().div_(-2)
+
+    def squared_reach(self, points: Tensor, least_score: float) -> Tensor:
+        return points.new_full(points.shape[:-1], -2 * least_score)
+
+    def precision_to_screen(
+        self, least_score: float, distance_error: Callable[[], float]
+    ) -> torch.dtype:
+        if distance_error() > -2 * least_score:
+            # Rounding would let through every pair of a dense group, and each would need a check.
+            return torch.float64
+        return self.dtype
+
     def _decay(self, distances: Tensor) -> Tensor:
         return gaussian(distances, self.bandwidth, _LOWEST_EXPONENT)
 
@@ -178,6 +252,8 @@ class FittedDot(FittedKernel):
     """The linear kernel, or with `unit` rows the cosine."""
 
     unit: bool
+    length_weight: ClassVar[float | None] = 0.0
+    ignores_zero_rows: ClassVar[bool] = True
 
     @property
     def highest_rank(self) -> int:
@@ -189,6 +265,26 @@ class FittedDot(FittedKernel):
     def diagonal(self, points: Tensor) -> Tensor:
         # Rounding must not decide which of several unit rows a greedy choice starts from.
         return super().diagonal(points).sign() if self.unit else super().diagonal(points)
+
+    def paired_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        a = a.double()
+        b = b.double()
+        products = torch.linalg.vecdot(a, b)
+        if not self.unit:
+            return products
+        lengths = torch.linalg.vector_norm(a, dim=1) * torch.linalg.vector_norm(b, dim=1)
+        return (products / lengths).nan_to_num_(0).clamp_max_(1)
+
+    def least_match(self, threshold: float, epsilon: float) -> float:
+        if not self.unit:
+            return super().least_match(threshold, epsilon)
+        # Rounding turns each row by half an epsilon at most, and its length does not matter.
+        return math.cos(math.acos(threshold) + epsilon)
+
+    def precision_to_screen(
+        self, least_score: float, distance_error: Callable[[], float]
+    ) -> torch.dtype:
+        return torch.float32 if self.unit else self.dtype
 
 
 @dataclass(frozen=True)

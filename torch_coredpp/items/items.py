@@ -5,7 +5,9 @@ the bandwidth and the precision from a sample.
 """
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from torch import Tensor
 from ..kernels import RBF, Cosine, Kernel, Linear, Precomputed
 from ..support import bandwidth as bandwidths
 from ..support.arguments import check_k
-from ..support.memory import block_slices, require_memory
+from ..support.memory import block_slices, fits_in_memory, require_memory
 from ..support.numerics import gaussian, gaussian_gram, squared_distances, unit_rows
 from ..support.precision import TINY, moved, warn
 from ..support.ranks import Ranks
@@ -55,6 +57,10 @@ _HARMLESS_OFFSET = 8
 _MAX_COORDINATES = 256
 # In bandwidths. Farther out, float32 cannot give the distance between two neighbours.
 _FLOAT32_REACH = 14
+
+Value = TypeVar("Value")
+# Where a block of rows lies in the index that was asked for. Either form can index a table.
+Positions = Tensor | slice
 
 
 @dataclass(frozen=True)
@@ -116,14 +122,164 @@ class Items:
         require_memory(48 * count**2, self.device, f"The full kernel of {count:,} items", remedy)
         return self.checked_gram(self.read(slice(None) if index is None else index))
 
-    def fetch(self, items: Tensor) -> Tensor:
-        """The rows of `items`, whichever rank holds them."""
+    @property
+    def count(self) -> int:
+        """N, the number of items on all ranks."""
+        return self.ranks.total
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether the rows lie on several ranks, so that `gather` has to send them."""
+        return self.ranks.sharded
+
+    @property
+    def block_elements(self) -> int:
+        """How many values to work on at once. Shared work must be cut by this on every rank."""
+        return self.ranks.block_elements
+
+    def gather(self, index: Tensor) -> Tensor:
+        """The (*index.shape, d) rows at `index`, wherever they lie."""
         if not self.ranks.sharded:
-            return self.rows.read(items, self.device)
-        positions, local = self.ranks.localise(items.to(self.device).flatten())
-        rows = torch.zeros(items.numel(), self.rows.dim, dtype=torch.float64, device=self.device)
+            return self.rows.read(index, self.device)
+        positions, local = self.ranks.localise(index.to(self.device).flatten())
+        rows = torch.zeros(index.numel(), self.rows.dim, dtype=torch.float64, device=self.device)
         rows[positions] = self.read(local)
-        return self.ranks.reduce(rows).view(*items.shape, self.rows.dim)
+        return self.ranks.reduce(rows).view(*index.shape, self.rows.dim)
+
+    fetch = gather
+
+    def map(
+        self,
+        index: Tensor | None,
+        function: Callable[[Tensor, Positions], Tensor],
+        dtype: torch.dtype,
+        width: int | None = None,
+    ) -> Tensor:
+        """One value for each item at `index`, computed where its row lies.
+
+        Args:
+            index: (n,) items, or None for all of them.
+            function: Maps a block of rows, and their positions in `index`, to a value for each.
+            dtype: That of the result.
+            width: How many values `function` works on for each row, which sets the size of a
+                block. By default it is the width of a row.
+        """
+
+        def one_result(rows: Tensor, positions: Positions) -> list[Tensor]:
+            return [function(rows, positions)]
+
+        return self.map_several(index, one_result, [dtype], width)[0]
+
+    def map_several(
+        self,
+        index: Tensor | None,
+        function: Callable[[Tensor, Positions], Sequence[Tensor]],
+        dtypes: Sequence[torch.dtype],
+        width: int | None = None,
+    ) -> list[Tensor]:
+        """Like `map`, for a `function` that gives several values for each row."""
+        count = self.count if index is None else len(index)
+        # Among ranks the tables are summed, so each must hold zeros for the others' rows.
+        make = torch.zeros if self.ranks.sharded else torch.empty
+        tables = [make(count, dtype=dtype, device=self.device) for dtype in dtypes]
+        for rows, positions in self._own_blocks(index, width):
+            for table, values in zip(tables, function(rows, positions), strict=True):
+                table[positions] = values.to(table.dtype)
+        return [self.ranks.reduce(table) for table in tables]
+
+    def sum(
+        self,
+        index: Tensor | None,
+        function: Callable[[Tensor, Positions, Tensor], object],
+        zeros: Tensor,
+        width: int | None = None,
+    ) -> Tensor:
+        """A sum over the items at `index`, which `function(rows, positions, totals)` adds to.
+
+        The totals begin as `zeros`, and are changed in place. The rest is as in `map`.
+        """
+        for rows, positions in self._own_blocks(index, width):
+            function(rows, positions, zeros)
+        return self.ranks.reduce(zeros)
+
+    def once(self, function: Callable[[], Value]) -> Value:
+        """What `function` gives, computed by one rank for all.
+
+        Two devices may round a product differently, or break a tie differently. So whatever
+        decides which rows are asked for next must be computed once. The `function` must not itself
+        gather, map or sum, nor draw from a generator that is used again.
+        """
+        return self.ranks.once(function)
+
+    def as_given(self) -> "Items":
+        """The same items, whose rows are the user's own, also those of a precomputed matrix."""
+        return replace(self, rows=self.source)
+
+    def input_dtype(self) -> torch.dtype:
+        """The precision that holds every value of the input exactly."""
+        dtypes = self.ranks.all_gather_object(self.source.dtype)
+        return max(dtypes, key=lambda dtype: dtype.itemsize)
+
+    def input_epsilon(self) -> float:
+        """The relative spacing of the coarsest type that the user's values came in."""
+        return max(self.ranks.all_gather_object(self.source.epsilon))
+
+    def tabulated(
+        self, function: Callable[[Tensor], Tensor], width: int, dtype: torch.dtype
+    ) -> "Items | None":
+        """The same items with `function(rows)` held as their rows, or None if that cannot fit."""
+        fits = fits_in_memory(len(self.rows) * width * dtype.itemsize, self.device)
+        if not all(self.ranks.all_gather_object(fits)):
+            return None
+        table = torch.empty(len(self.rows), width, dtype=dtype, device=self.device)
+        for block in block_slices(len(self.rows), self.rows.dim, self.device):
+            table[block] = function(self.rows.read(block, self.device))
+        return replace(self, rows=Rows(table))
+
+    def _own_blocks(
+        self, index: Tensor | None, width: int | None
+    ) -> Iterator[tuple[Tensor, Positions]]:
+        """Blocks of the rows at `index` that lie on this rank, with their positions in it."""
+        width = self.source.dim if width is None else width
+        if index is None:
+            first = self.ranks.own.start
+            for block in block_slices(len(self.rows), width, self.device):
+                positions = slice(first + block.start, first + block.stop)
+                yield self.rows.read(block, self.device), positions
+        elif self.ranks.sharded:
+            held, local = self.ranks.localise(index)
+            for block in block_slices(len(local), width, self.device):
+                yield self.rows.read(local[block], self.device), held[block]
+        else:
+            for block in block_slices(len(index), width, self.device):
+                yield self.rows.read(index[block], self.device), block
+
+    def coordinates(self, rows: Tensor) -> Tensor:
+        """Vectors to cluster, which are near each other when the kernel finds the `rows` alike."""
+        return self.fitted.coordinates(self.fitted.points(rows))
+
+    def distance_error(self, index: Tensor) -> float:
+        """A bound on the rounding in the squared distances among the items at `index`."""
+
+        def lengths(rows: Tensor, _: Positions) -> Tensor:
+            return torch.linalg.vector_norm(self.fitted.points(rows), dim=1)
+
+        longest = float(self.map(index, lengths, self.fitted.dtype).max())
+        return self.fitted.distance_error(longest**2)
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The fitted kernel's bandwidth, or None if it has none."""
+        return getattr(self.fitted, "bandwidth", None)
+
+    def halved(self) -> "Items":
+        """The same items at half the bandwidth, for a kernel that `has_free_bandwidth`."""
+        assert self.bandwidth is not None
+        return self.at_bandwidth(self.bandwidth / 2)
+
+    def quick_gram_near(self, anchors: Tensor) -> Callable[[Tensor], Tensor]:
+        """Like `gram`, for subsets among the items at `anchors`, with float32 products if safe."""
+        return QuickGram.around(self, anchors)
 
     def points(self, index: Tensor | slice) -> Tensor:
         """The items at `index`, as points of the fitted kernel."""

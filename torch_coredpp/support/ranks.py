@@ -2,13 +2,15 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .memory import block_elements
+
+Value = TypeVar("Value")
 
 
 class PeerError(RuntimeError):
@@ -83,6 +85,21 @@ class Ranks:
     def first(self, value: Any) -> Any:
         """The first rank's `value`, a small Python object."""
         return self.all_gather_object(value)[0]
+
+    def once(self, function: Callable[[], Value]) -> Value:
+        """What `function` gives on the first rank, the only one to run it.
+
+        Tensors in the result, also within tuples and lists, arrive on each rank's own device.
+        """
+        if not self.sharded:
+            return function()
+        message = [None]
+        if self.rank == 0:
+            message = [_with_tensors_on(torch.device("cpu"), function())]
+        self._share_errors()
+        with self._device_for_objects():
+            dist.broadcast_object_list(message, dist.get_global_rank(self.group, 0), self.group)
+        return _with_tensors_on(self.device, message[0])
 
     def reduce(self, values: Tensor, operation: str = "SUM") -> Tensor:
         """The elementwise "SUM", "MIN" or "MAX" over ranks."""
@@ -180,14 +197,27 @@ class Ranks:
 
     def _gather_objects(self, value: Any) -> list[Any]:
         values: list[Any] = [None] * self.size
-        # Objects travel through the current GPU, which need not be this rank's.
-        with (
-            torch.cuda.device(self._comm_device)
-            if self._comm_device.type == "cuda"
-            else contextlib.nullcontext()
-        ):
+        with self._device_for_objects():
             dist.all_gather_object(values, value, self.group)
         return values
+
+    def _device_for_objects(self) -> contextlib.AbstractContextManager[Any]:
+        """Objects travel through the current GPU, which need not be this rank's."""
+        if self._comm_device.type == "cuda":
+            return torch.cuda.device(self._comm_device)
+        return contextlib.nullcontext()
+
+
+def _with_tensors_on(device: torch.device, value: Any) -> Any:
+    if isinstance(value, Tensor):
+        # A view would be pickled with all of its storage.
+        return value.to(device, copy=True)
+    if not isinstance(value, tuple | list):
+        return value
+    parts = [_with_tensors_on(device, part) for part in value]
+    if hasattr(value, "_fields"):
+        return type(value)(*parts)
+    return type(value)(parts)
 
 
 def host_group(group: Any) -> Any:
