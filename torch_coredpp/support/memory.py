@@ -1,10 +1,14 @@
 """Cut work into blocks, and refuse at once what the machine could never hold."""
 
 import contextlib
+import ctypes
+import importlib
 import math
 import os
+import time
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any
 
 import torch
 
@@ -13,10 +17,17 @@ import torch
 _CPU_BLOCK_ELEMENTS = 1 << 20
 _MOST_BLOCK_ELEMENTS = 1 << 24
 _BYTES_PER_BLOCK_ELEMENT = 64
+# For an accelerator that cannot be asked, such as MPS.
 _ASSUMED_FREE = 1 << 32
+# A small call must not pay for reading the system's limits.
 _ALWAYS_FITS = 1 << 28
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# For a system that cannot be asked. It still refuses what no machine is likely to hold.
 _ASSUMED_WHERE_UNKNOWN = 1 << 38
+# A driver can take milliseconds to tell its free memory, so its answer is kept for this long.
+_SECONDS_BETWEEN_QUERIES = 1.0
+
+# For each device: when its driver was last asked, and the bytes that were then open to torch.
+_capacities: dict[torch.device, tuple[float, int]] = {}
 
 
 def block_elements(device: torch.device) -> int:
@@ -24,34 +35,46 @@ def block_elements(device: torch.device) -> int:
     if device.type == "cpu":
         return _CPU_BLOCK_ELEMENTS
     affordable = max(free_memory(device) // _BYTES_PER_BLOCK_ELEMENT, _CPU_BLOCK_ELEMENTS)
-    return min(1 << affordable.bit_length() - 1, _MOST_BLOCK_ELEMENTS)
+    power_of_two = 1 << (affordable.bit_length() - 1)
+    return min(power_of_two, _MOST_BLOCK_ELEMENTS)
 
 
 def block_slices(count: int, width: int, device: torch.device) -> Iterator[slice]:
     """Cut `count` rows, each of `width` working elements, into blocks that suit `device`."""
-    step = max(1, at_once(count * max(1, width), device) // max(1, width))
+    width = max(1, width)
+    step = max(1, at_once(count * width, device) // width)
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
 
 
 def at_once(elements: int, device: torch.device) -> int:
     """How many of so many `elements` are worked on at once."""
-    return elements if elements <= _CPU_BLOCK_ELEMENTS else min(elements, block_elements(device))
+    if elements <= _CPU_BLOCK_ELEMENTS:
+        return elements
+    return min(elements, block_elements(device))
 
 
 def free_memory(device: torch.device) -> int:
     """The bytes that an accelerator can still give, with those in torch's cache."""
-    backend = getattr(torch, device.type, None)
+    backend: Any = getattr(torch, device.type, None)
     if device.type not in ("cuda", "xpu") or not hasattr(backend, "mem_get_info"):
         return _ASSUMED_FREE
-    assert backend is not None
-    cached = backend.memory_reserved(device) - backend.memory_allocated(device)
-    return int(backend.mem_get_info(device)[0] + cached)
+    if device.index is None:
+        device = torch.device(device.type, backend.current_device())
+    asked_at, capacity = _capacities.get(device, (-math.inf, 0))
+    now = time.monotonic()
+    if now - asked_at > _SECONDS_BETWEEN_QUERIES:
+        # Only other programs change this sum. What torch holds is known without the driver.
+        capacity = backend.mem_get_info(device)[0] + backend.memory_reserved(device)
+        _capacities[device] = (now, capacity)
+    return max(0, capacity - backend.memory_allocated(device))
 
 
 def fits_in_memory(needed: int, device: torch.device) -> bool:
     """Whether a table that only saves time would leave half of the memory for the rest."""
-    return 2 * needed <= (_total_memory(device) if device.type == "cpu" else free_memory(device))
+    if device.type == "cpu":
+        return 2 * needed <= _total_memory(device)
+    return 2 * needed <= free_memory(device)
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
@@ -69,10 +92,42 @@ def require_memory(needed: float, device: torch.device, what: str, remedy: str) 
 def _total_memory(device: torch.device) -> float:
     if device.type == "cuda":
         return float(torch.cuda.get_device_properties(device).total_memory)
-    total = math.inf
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
+    total = _physical_memory()
+    for path in _limit_files():
+        # A file may be missing, or say "max".
         with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(Path(path).read_text()))
-    return _ASSUMED_WHERE_UNKNOWN if total == math.inf else total
+            total = min(total, int(path.read_text()))
+    return total
+
+
+def _physical_memory() -> int:
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    windows = getattr(ctypes, "windll", None)
+    if windows is not None:
+        # A MEMORYSTATUSEX is 64 bytes. It begins with its own size, and the total comes next.
+        status = (ctypes.c_uint64 * 8)(64)
+        if windows.kernel32.GlobalMemoryStatusEx(status):
+            return status[1]
+    with contextlib.suppress(ImportError):
+        return importlib.import_module("psutil").virtual_memory().total
+    return _ASSUMED_WHERE_UNKNOWN
+
+
+def _limit_files() -> Iterator[Path]:
+    """Where Linux may state a limit on this process's memory, under either version of cgroups.
+
+    A container's limit is at the root. Slurm and systemd set theirs on an ancestor of the
+    process's own cgroup.
+    """
+    # Each line is "number:controllers:path", and version 2 names no controllers.
+    own_groups = {}
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            for controller in controllers.split(","):
+                own_groups[controller] = path
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = PurePosixPath(own_groups.get(controller, "").lstrip("/"))
+        for group in (own, *own.parents):
+            yield Path("/sys/fs/cgroup", controller, group, name)
