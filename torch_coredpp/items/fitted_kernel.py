@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels import Kernel
-from ..support.numerics import gaussian, nearest, squared_distances, unit_rows
+from ..support.numerics import gaussian, nearest, squared_distances, squared_lengths, unit_rows
 from ..support.precision import moved, precise_device
 from .checks import check_kernel_values
 from .convert import as_tensor
@@ -78,6 +78,15 @@ class FittedKernel:
     def distances(self, a: Tensor, b: Tensor) -> Tensor:
         """(..., n, m) squared distances: between the rows under RBF, else in feature space."""
         return squared_distances(a, b)
+
+    def block_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+        """A quicker `block(some, points)`, for a loop that asks for one row after another."""
+        return lambda some: self.block(some, points)
+
+    def distances_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+        """A quicker `distances(some, points)`, for such a loop."""
+        squares = squared_lengths(points)
+        return lambda some: squared_distances(some, points, squares)
 
     def distance_error(self, squared_length: float) -> float:
         """A bound on the rounding in `distances` between points of at most `squared_length`.
@@ -186,6 +195,10 @@ class FittedRBF(FittedKernel):
 
     def block(self, a: Tensor, b: Tensor) -> Tensor:
         return self._decay(squared_distances(a, b))
+
+    def block_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+        distances_to = self.distances_to(points)
+        return lambda some: self._decay(distances_to(some))
 
     def diagonal(self, points: Tensor) -> Tensor:
         return points.new_ones(points.shape[:-1])
@@ -318,9 +331,12 @@ class FittedCustom(FittedKernel):
         distances = torch.add(b_diagonal.unsqueeze(-2), block, alpha=-2)
         return distances.add_(own.unsqueeze(-1)).clamp_min_(0)
 
+    def distances_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+        diagonal = self.diagonal(points)
+        return lambda some: self.distances(some, points, diagonal)
+
     def nearest(self, a: Tensor, b: Tensor, count: int | None = None) -> tuple[Tensor, Tensor]:
-        diagonal = self.diagonal(b)
-        return nearest(a, b, count, lambda some: self.distances(some, b, diagonal))
+        return nearest(a, b, count, self.distances_to(b))
 
 
 class MatrixLookup:

@@ -40,16 +40,32 @@ def centred(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return shifted, shifted if a is b else b - centre
 
 
-def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """(..., n, m) squared distances between rows. The caller centres them, or they cancel."""
+def squared_lengths(rows: Tensor) -> Tensor:
+    """|x|² for each row, without a temporary as large as the rows."""
+    return torch.linalg.vector_norm(rows, dim=-1).square()
+
+
+def squared_distances(a: Tensor, b: Tensor, b_squares: Tensor | None = None) -> Tensor:
+    """(..., n, m) squared distances between rows. The caller centres them, or they cancel.
+
+    A caller that has the `squared_lengths` of `b` already may pass them.
+    """
     products = a @ b.mT
     if a is b:
-        a_norms = b_norms = products.diagonal(dim1=-2, dim2=-1).clone()
+        a_squares = products.diagonal(dim1=-2, dim2=-1).clone()
+        b_squares = a_squares
     else:
-        a_norms, b_norms = (torch.linalg.vector_norm(rows, dim=-1).square() for rows in (a, b))
-    out = None if products.requires_grad or in_transform() else products
-    distances = torch.add(b_norms.unsqueeze(-2), products, alpha=-2, out=out)
-    return distances.add_(a_norms.unsqueeze(-1)).clamp_min_(0)
+        a_squares = squared_lengths(a)
+    if b_squares is None:
+        b_squares = squared_lengths(b)
+    return distances_from_products(products, a_squares.unsqueeze(-1), b_squares.unsqueeze(-2))
+
+
+def distances_from_products(products: Tensor, a_squares: Tensor, b_squares: Tensor) -> Tensor:
+    """|a|² + |b|² - 2 a · b, and at least 0. It may overwrite the `products`."""
+    must_copy = products.requires_grad or in_transform()
+    distances = torch.add(b_squares, products, alpha=-2, out=None if must_copy else products)
+    return distances.add_(a_squares).clamp_min_(0)
 
 
 def gaussian(distances: Tensor, bandwidth: float | Tensor, lowest: float | None = None) -> Tensor:
