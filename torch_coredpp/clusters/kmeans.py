@@ -6,12 +6,14 @@ Seeding C centres among n points costs O(n C d), and so does each step.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..support.numerics import add_rows, nearest, squared_distances
 from ..support.precision import TINY, upload
 from ..support.randomness import uniform
+from ..support.transforms import host_array
 
 # More rounds follow the exact distribution more closely, and each costs a product with all points.
 _ROUNDS = 8
@@ -98,19 +100,21 @@ def kmeans_plus_plus(
 
 def _sample_in_pool(points: Tensor, rates: Tensor, exponentials: Tensor, count: int) -> Tensor:
     distances = squared_distances(points, points).double().clamp_min_(TINY**0.5)
-    # One download, since a step on so small a matrix costs less than its launches.
-    table = torch.cat([torch.stack([rates, exponentials]), distances]).cpu()
-    rates = table[0]
-    exponentials = table[1]
-    distances = table[2:]
+    # One download, since a step on so small a matrix costs less in NumPy than its launches.
+    table = host_array(torch.cat([torch.stack([rates, exponentials]), distances]))
+    present_rates = table[0]
+    remaining = table[1]
+    rates_after = table[2:]
     winners = []
-    for _ in range(count):
-        elapsed, winner = (exponentials / rates).min(0, keepdim=True)
-        winners.append(winner)
-        exponentials = torch.addcmul(exponentials, rates, elapsed, value=-1)
-        exponentials.index_fill_(0, winner, math.inf)
-        rates = torch.minimum(rates, distances.index_select(0, winner).squeeze(0))
-    return upload(torch.cat(winners), points.device)
+    with np.errstate(over="ignore"):
+        for _ in range(count):
+            times = remaining / present_rates
+            winner = times.argmin()
+            winners.append(winner)
+            remaining -= present_rates * times[winner]
+            remaining[winner] = math.inf
+            np.minimum(present_rates, rates_after[winner], out=present_rates)
+    return upload(torch.from_numpy(np.array(winners, np.int64)), points.device)
 
 
 def lloyd(points: Tensor, centres: Tensor, labels: Tensor, steps: int) -> tuple[Tensor, ...]:
