@@ -4,8 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_coredpp import DiversePool, DiverseTopK
-from torch_coredpp.selection.greedy import greedy
-from torch_coredpp.selection.k_center import NearestDistances
 
 
 class Picker(nn.Module):
@@ -34,9 +32,14 @@ class AtRandom(Picker):
 class FarthestPoints(Picker):
     def indices(self, items: Tensor) -> Tensor:
         distances = torch.cdist(items, items).square()
-        remoteness = distances.mean(1, keepdim=True)
-        weights, nothing = torch.ones_like(remoteness), torch.full_like(remoteness, torch.inf)
-        return greedy(NearestDistances(distances, weights, nothing, remoteness), self.k).positions
+        sets = torch.arange(len(items))
+        picks = [distances.mean(1).argmax(1)]
+        nearest = distances[sets, picks[0]]
+        while len(picks) < self.k:
+            nearest[sets, picks[-1]] = -1
+            picks.append(nearest.argmax(1))
+            nearest = nearest.minimum(distances[sets, picks[-1]])
+        return torch.stack(picks, 1)
 
 
 class Layer(Picker):

@@ -4,20 +4,30 @@ import numpy as np
 import pytest
 import torch
 
-from torch_coredpp.selection.facility_location import Coverage
-from torch_coredpp.selection.greedy import greedy, rows_in
-from torch_coredpp.selection.logdet import Residuals
-from torch_coredpp.selection.sample import GumbelSampling
+from torch_coredpp.items.fitted_kernel import FittedKernel
+from torch_coredpp.selection.facility_location import FacilityLocation
+from torch_coredpp.selection.greedy import greedy
+from torch_coredpp.selection.problem import Batch
+from torch_coredpp.selection.sample import Sample
 
 from ..oracles import fits, minor, naive_coverage, points, rbf, rng
 from ..probes import synchronisations
 
 
+def batch_with(kernels, **options):
+    """A batch of points whose inner products are the (B, n, n) `kernels`."""
+    factors = torch.linalg.cholesky(kernels)
+    count, size, _ = factors.shape
+    ones = factors.new_ones(count, 1, size)
+    linear = FittedKernel(torch.float64, size, factors[0, :1])
+    return Batch(linear, factors, ones, ones, ones == 0, size, served=0 * ones, **options)
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 def test_coverage_reports_true_gains_and_never_waits(lazy):
     kernels = torch.tensor(np.stack([rbf(points(200, 5, seed), 3.0) for seed in range(3)]))
-    ones, found = kernels.new_ones(3, 1, 200), []
-    objective = Coverage(kernels, kernels, ones, 0 * ones, ones == 0, exact=not lazy)
+    found = []
+    objective = FacilityLocation(batch_with(kernels, exact=not lazy))
     assert synchronisations(lambda: found.extend(greedy(objective, 40))) == 0
     for kernel, picks, gains in zip(kernels, *found, strict=True):
         best = kernel[naive_coverage(kernel.numpy(), 40)].amax(0).sum().item()
@@ -36,10 +46,6 @@ def test_draws_in_two_clusters_merge_into_one_draw_in_proportion_to_residuals():
         chance = np.prod([step[y] / sum(step) for step, y in zip(steps, order, strict=True)])
         law[tuple(sorted(order))] = law.get(tuple(sorted(order)), 0) + chance
     grams = torch.tensor(np.stack(blocks)).repeat(20_000, 1, 1)
-    diagonal = grams.diagonal(dim1=1, dim2=2).unsqueeze(1)
-    objective = Residuals(rows_in(grams), diagonal, 0 * diagonal, 1e-12 * diagonal, 3)
-    picks, gains = greedy(
-        GumbelSampling(objective, torch.empty_like(diagonal).exponential_(generator=rng())), 3
-    )
+    picks, gains = greedy(Sample(batch_with(grams, are_pieces=True, generator=rng())), 3)
     items = (picks.view(-1, 2, 3) + torch.tensor([[0], [3]])).view(-1, 6)
     assert fits(items.gather(1, gains.view(-1, 6).topk(3).indices), law)

@@ -11,21 +11,20 @@ offers t the value s_t min(s_t, s_j) L(t, j), and a poor item cannot stand in fo
 """
 
 import math
-from collections.abc import Container
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..clusters.jobs import scan
 from ..clusters.neighbours import search
 from ..items.fitted_kernel import FittedKernel
+from ..items.items import Positions
 from ..support.memory import block_slices, fits_in_memory
 from ..support.numerics import smallest, where_true
 from ..support.switches import SWITCHES
-from .greedy import LazyObjective, Objective, Picks, lazy_greedy, rows_in, unopposed
-from .partitioned import two_round_greedy
-from .problem import ClusterBatch, Method, Problem, Sizes
+from .greedy import LazyGains, Picks, rows_in, unopposed
+from .objective import Objective
+from .problem import Batch, Problem, Sizes
 
 # Pick t changes the coverage of about 1 / t of the targets. Spare room lets the rest catch up;
 # with half as much they never do, and the coverage collapses.
@@ -61,155 +60,128 @@ def discounted(offers: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Te
 
 def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tensor:
     """Positions in `index` of the items that can offer most, and so may serve a far target best."""
-    items = problem.items
-    own = scan(
-        items, index, lambda local: items.fitted.diagonal(items.points(local)), torch.float64
-    )
+    fitted = problem.items.fitted
+
+    def diagonal(rows: Tensor, _: Positions) -> Tensor:
+        return fitted.diagonal(fitted.points(rows))
+
+    strengths = weights * problem.items.map(index, diagonal, torch.float64).sqrt()
     count = min(len(index), SWITCHES.search_rows // 4)
-    return items.ranks.broadcast((weights * own.sqrt()).topk(count).indices)
+    return problem.items.once(lambda: strengths.topk(count).indices)
 
 
-class FacilityLocation(Method):
-    """Adds, in turn, the item that raises the coverage most."""
+class _LazyCoverage(LazyGains):
+    """Two candidates clash if both would raise the coverage of one target."""
 
+    largest_pool = 256
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.served is not None
+        super().__init__(problem)
+        dtype = problem.items.fitted.dtype
+        targets, masses = problem.to_cover
+        self._targets = problem.points_at(targets)
+        self._masses = masses.to(dtype).unsqueeze(0)
+        self._covered = problem.served.to(dtype).unsqueeze(0)
+        self._held = None
+        size = len(problem) * len(targets) * dtype.itemsize
+        # The limit on pairs is one on memory too, and float64 takes twice as much.
+        is_small = size <= 4 * SWITCHES.facility_location_pairs
+        if is_small and not problem.sizes.sharded and fits_in_memory(size, targets.device):
+            self._held = self._covered.new_empty(len(problem), len(targets))
+            for block in block_slices(len(problem), len(targets) // 4, targets.device):
+                rows = self.items.gather(problem.candidates[block])
+                self._held[block] = self._offers_from(rows, block)
+
+    def gains(self, positions: Tensor) -> Tensor:
+        def gains_of(offers: Tensor) -> Tensor:
+            return gain(offers, self._covered, self._masses, offers)[0]
+
+        def gains_from(rows: Tensor, places: Positions) -> Tensor:
+            return gains_of(self._offers_from(rows, positions[places]))
+
+        width = len(self._targets)
+        if self._held is None:
+            index = self.problem.candidates[positions]
+            return self.items.map(index, gains_from, torch.float64, width)
+        gains = torch.empty_like(positions, dtype=torch.float64)
+        for block in block_slices(len(positions), width, positions.device):
+            gains[block] = gains_of(self._offers(positions[block]))
+        return gains
+
+    def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
+        offers = self._offers(pool.positions)
+
+        def without_clashes() -> Picks:
+            # (m, T): 1 where a member of the pool would raise a target's coverage, and else 0.
+            raises = offers.sub_(self._covered).clamp_min_(0).sign_()
+            priorities = torch.arange(len(raises), 0, -1, dtype=raises.dtype, device=raises.device)
+            first_claims = (raises * priorities.unsqueeze(1)).amax(0)
+            return unopposed(pool, raises.mul_(first_claims).amax(1) > priorities)
+
+        return self.items.once(without_clashes)
+
+    def add(self, picks: Tensor) -> None:
+        self._covered = self._covered.maximum(self._offers(picks).amax(0))
+
+    def _offers(self, positions: Tensor) -> Tensor:
+        """A copy of some candidates' offers."""
+        if self._held is not None:
+            return self._held.index_select(0, positions)
+        rows = self.items.gather(self.problem.candidates[positions])
+        return self._offers_from(rows, positions)
+
+    def _offers_from(self, rows: Tensor, positions: Positions) -> Tensor:
+        """The offers of the candidates at `positions`, whose `rows` these are."""
+        problem = self.problem
+        fitted = self.items.fitted
+        scales = None
+        if problem.targets is not None:
+            scales = problem.weights[positions].unsqueeze(1)
+        offers = offers_of(fitted, fitted.points(rows), self._targets, scales)
+        if problem.scores is None:
+            return offers
+        own = problem.scores[positions].unsqueeze(1)
+        return discounted(offers, fitted.offset, own, problem.scores.unsqueeze(0))
+
+
+class FacilityLocation(Objective):
+    """Adds, in turn, the item that raises the coverage most.
+
+    Unless the batch must be exact, a step updates the gains from only a fixed number of the targets
+    that changed most. The rest wait, so a promised gain may be a little too high.
+    """
+
+    lazy_form = _LazyCoverage
     adds_weights = True
-    ranks_scores = True
+    compares_scores = True
     # A wide kernel counts every item's distance, as k-means does, which chose better labels.
     widening = 2
 
-    def with_given(self, problem: Problem) -> Problem:
-        """`served` is each target's coverage. The given items are then needed no more."""
-        fitted = problem.items.fitted
-        targets = problem.to_cover[0]
-        nothing = -fitted.offset if problem.targets is None else fitted.least_value
-        covered = torch.full_like(targets, nothing, dtype=torch.float64)
-        scales = None if problem.targets is None else covered.new_ones(())
-
-        def best_offers(points: Tensor, given: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-            return smallest(offers_of(fitted, points, given, scales).neg_(), 1)
-
-        if len(problem.given):
-            always = strongest(problem, problem.given, 1.0)
-            sets = problem.items, targets, problem.given
-            costs = search(*sets, best_offers, exhaustive=problem.exact, always=always)[0]
-            covered = covered.maximum(-costs.squeeze(1))
-        return replace(problem, served=covered, given=problem.given[:0])
-
-    def is_affordable(self, sizes: Sizes, k: int) -> bool:
-        return sizes.candidates * sizes.targets <= SWITCHES.facility_location_pairs
-
-    def bytes_to_solve(self, sizes: Sizes, k: int) -> int:
-        held = sizes.candidates * sizes.targets if self.is_affordable(sizes, k) else 0
-        return 4 * (held + sizes.targets * (sizes.width + 4 * _LazyCoverage.largest_pool))
-
-    def solve(self, problem: Problem, k: int) -> Picks:
-        sizes = problem.sizes
-        problem = problem.in_float64_if_small(
-            sizes.candidates * sizes.targets * (sizes.width + 512)
-        )
-        # The limit on pairs is one on memory too, and float64 takes twice as much.
-        float32_pairs = sizes.candidates * sizes.targets * problem.items.fitted.dtype.itemsize // 4
-        objective = _LazyCoverage(problem, float32_pairs <= SWITCHES.facility_location_pairs)
-        with problem.bar(k, "pick") as bar:
-            return lazy_greedy(objective, k, problem.items.ranks, bar.update)
-
-    def approximate(self, problem: Problem, k: int) -> Picks:
-        return two_round_greedy(problem, self, k)
-
-    def objective(self, batch: ClusterBatch) -> Objective:
+    def __init__(self, batch: Batch) -> None:
         assert batch.served is not None
-        fitted = batch.fitted
-        points = fitted.centred(batch.points, batch.points)
-        if batch.target_points is None:
-            offers = by_target = offers_of(fitted, points, points, None)
-            if batch.scores is not None:
-                offers = discounted(offers, fitted.offset, batch.scores.mT, batch.scores)
-                by_target = offers.mT.contiguous()
-        else:
-            targets = fitted.centred(batch.target_points, batch.points)
-            offers = offers_of(fitted, points, targets, batch.weights.mT)
-            by_target = offers.mT.contiguous()
-        masses = batch.masses.to(offers.dtype)
-        covered = batch.served.to(offers.dtype)
-        refreshes = _steps_to_refresh(batch, offers.dtype)
-        masked = batch.weights == 0
-        return Coverage(offers, by_target, masses, covered, masked, batch.exact, refreshes)
-
-
-def _steps_to_refresh(batch: ClusterBatch, dtype: torch.dtype) -> set[int]:
-    """The steps at which gains that are kept up by subtraction would have lost half their digits.
-
-    The heaviest targets are served first. What they once added to a gain then leaves a rounding
-    error behind, which would drown the gains from much lighter targets. To serve h of them takes h
-    steps, and a few more for picks that lie between them, so refreshes follow at growing intervals.
-    """
-    half_the_digits = torch.finfo(dtype).eps ** -0.5
-    if batch.mass_range <= half_the_digits:
-        return set()
-    masses = batch.masses.squeeze(1).sort(descending=True).values
-    levels = ((masses[:, :1] / masses).log() / math.log(half_the_digits)).floor()
-    falls = (levels.diff() > 0) & (masses[:, 1:] > 0)
-    heavy_counts = (where_true(falls.any(0)) + 1).tolist()
-    return {
-        count + (1 << power) // 2
-        for count in heavy_counts
-        for power in range(count.bit_length() + 1)
-    }
-
-
-class QuickFacilityLocation(FacilityLocation):
-    """Turns to clusters as soon as they are the quicker, for a caller that selects all the time."""
-
-    def choose(self, problem: Problem, k: int) -> Picks:
-        if len(problem) <= SWITCHES.quick_exact_items:
-            return self.solve_anywhere(problem, k)
-        return self.approximate(problem, k)
-
-
-class Coverage:
-    """Facility location on a batch of small problems.
-
-    Args:
-        offers: (B, n, T), and `by_target` is their (B, T, n) transpose.
-        masses: (B, 1, T).
-        covered: (B, 1, T) before any pick.
-        masked: (B, 1, n) true for what is no candidate.
-        exact: If not, a step updates the gains from only a fixed number of the targets that changed
-            most. The rest wait, so a promised gain may be a little too high.
-        refreshes: Steps at which all gains are computed afresh, even so.
-    """
-
-    def __init__(
-        self,
-        offers: Tensor,
-        by_target: Tensor,
-        masses: Tensor,
-        covered: Tensor,
-        masked: Tensor,
-        exact: bool,
-        refreshes: Container[int] = (),
-    ) -> None:
-        self._refreshes = refreshes
-        self._offers = offers
+        offers = _offers_within(batch)
+        is_symmetric = batch.target_points is None and batch.scores is None
+        by_target = offers if is_symmetric or batch.exact else offers.mT.contiguous()
         self.rows_of = rows_in(offers)
-        self._targets_rows = rows_in(by_target)
-        self._masses = masses
-        self._covered = covered
-        self._exact = exact
+        self._rows_of_targets = rows_in(by_target)
+        self._offers = offers
+        self._masses = batch.masses.to(offers.dtype)
+        self._covered = batch.served.to(offers.dtype)
+        self._exact = batch.exact
+        self._refreshes = _steps_to_refresh(batch, offers.dtype)
         self._step = 0
-        self._gains = torch.zeros_like(masked, dtype=offers.dtype).masked_fill_(masked, -math.inf)
+        self._gains = torch.zeros_like(batch.weights, dtype=offers.dtype)
+        self._gains.masked_fill_(batch.weights == 0, -math.inf)
         # The coverage that the gains reflect.
-        self._counted = covered
+        self._counted = self._covered
 
     def gains(self) -> Tensor:
         """They may all be off by one constant, which changes no pick."""
-        count, size, targets = self._offers.shape
+        targets = self._offers.shape[2]
         room = int(_SPARE_ROOM * targets / max(self._step, 1)) + 2
         if self._exact or room > targets * 2 // 3 or self._step in self._refreshes:
-            blocks = block_slices(count, size * targets, self._offers.device)
-            fresh = [gain(self._offers[b], self._covered[b], self._masses[b]) for b in blocks]
-            self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)
-            self._counted = self._covered.clone()
+            self._refresh()
         else:
             changes = (self._covered - self._counted).mul_(self._masses)
             self._update(changes.topk(room, sorted=False).indices)
@@ -217,79 +189,109 @@ class Coverage:
 
     def add(self, picks: Tensor, gains: Tensor) -> Tensor:
         self._gains.scatter_(2, picks, -math.inf)
-        offers = self.rows_of(picks)
         before = self._covered
-        self._step = self._step + 1
-        self._covered = torch.maximum(before, offers)
-        return gain(offers, before, self._masses, offers)
+        self._covered = torch.maximum(before, self.rows_of(picks))
+        self._step += 1
+        return self._masses @ (self._covered - before).mT
+
+    def _refresh(self) -> None:
+        """Compute all gains afresh."""
+        count, size, targets = self._offers.shape
+        fresh = []
+        for block in block_slices(count, size * targets, self._offers.device):
+            fresh.append(gain(self._offers[block], self._covered[block], self._masses[block]))
+        self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)
+        self._counted = self._covered.clone()
 
     def _update(self, changed: Tensor) -> None:
         """Take out of each gain the part of an offer between the old coverage and the new."""
         old = self._counted.gather(2, changed)
         new = self._covered.gather(2, changed)
         # Two clamps are several times quicker than one with both bounds.
-        lost = self._targets_rows(changed).clamp_min_(old.mT).clamp_max_(new.mT)
+        lost = self._rows_of_targets(changed).clamp_min_(old.mT).clamp_max_(new.mT)
         self._gains.baddbmm_(self._masses.gather(2, changed), lost, alpha=-1)
         self._counted.scatter_(2, changed, new)
 
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        return sizes.candidates * sizes.targets <= SWITCHES.facility_location_pairs
 
-class _LazyCoverage(LazyObjective):
-    """Two candidates clash if both would raise the coverage of one target."""
+    @classmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        values = sizes.targets * (sizes.width + 4 * _LazyCoverage.largest_pool)
+        if cls.is_affordable(sizes, k):
+            values += sizes.candidates * sizes.targets
+        return 4 * values
 
-    largest_pool = 256
-
-    def __init__(self, problem: Problem, holds_offers: bool) -> None:
-        assert problem.served is not None
-        self._problem = problem
-        self._items = problem.items
+    @classmethod
+    def with_given(cls, problem: Problem) -> Problem:
+        """`served` is each target's coverage. The given items are then needed no more."""
         fitted = problem.items.fitted
-        targets, masses = problem.to_cover
-        self._targets = fitted.points(problem.items.fetch(targets))
-        self._masses = masses.to(fitted.dtype).unsqueeze(0)
-        self._covered = problem.served.to(fitted.dtype).unsqueeze(0)
-        self.bounds = torch.full_like(problem.weights, math.inf)
-        self._held = None
-        size = len(problem) * len(targets) * fitted.dtype.itemsize
-        if holds_offers and not problem.sizes.sharded and fits_in_memory(size, targets.device):
-            held = self._covered.new_empty(len(problem), len(targets))
-            everyone = torch.arange(len(problem), device=targets.device)
-            for block in block_slices(len(problem), len(targets) // 4, targets.device):
-                held[block] = self._offers(everyone[block])
-            self._held = held
+        targets = problem.to_cover[0]
+        nothing = -fitted.offset if problem.targets is None else fitted.least_value
+        covered = torch.full_like(targets, nothing, dtype=torch.float64)
+        if len(problem.given) == 0:
+            return replace(problem, served=covered)
+        scales = None if problem.targets is None else covered.new_ones(())
 
-    def gains(self, positions: Tensor) -> Tensor:
-        items = self._items
-        own = positions[items.ranks.localise(self._problem.candidates[positions])[0]]
-        gains = torch.zeros_like(self.bounds)
-        for block in block_slices(len(own), len(self._targets), items.device):
-            offers = self._offers(own[block])
-            gains[own[block]] = gain(offers, self._covered, self._masses, offers)[0].double()
-        return items.ranks.reduce(gains[positions])
+        def best_offers(points: Tensor, given: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+            return smallest(offers_of(fitted, points, given, scales).neg_(), 1)
 
-    def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
-        raises = self._offers(pool.positions, shared=True).sub_(self._covered).clamp_min_(0).sign_()
-        # (m, T): each member's rank from the bottom where it raises a target, and else 0.
-        ranks = torch.arange(len(raises), 0, -1, dtype=raises.dtype, device=raises.device)
-        best = (raises * ranks.unsqueeze(1)).amax(0)
-        return unopposed(pool, raises.mul_(best).amax(1) > ranks)
+        costs, _ = search(
+            problem.items,
+            targets,
+            problem.given,
+            best_offers,
+            exhaustive=problem.exact,
+            always=strongest(problem, problem.given, 1.0),
+        )
+        covered = covered.maximum(-costs.squeeze(1))
+        return replace(problem, served=covered, given=problem.given[:0])
 
-    def add(self, picks: Tensor) -> None:
-        self._covered = self._covered.maximum(self._offers(picks, shared=True).amax(0))
+    @classmethod
+    def prepared(cls, problem: Problem, k: int) -> Problem:
+        sizes = problem.sizes
+        # The passes over a pair of items cost as much as several hundred multiplications.
+        return problem.in_float64_if_small(sizes.candidates * sizes.targets * (sizes.width + 512))
 
-    def _offers(self, positions: Tensor, shared: bool = False) -> Tensor:
-        """A copy of the offers of candidates on this rank, or if `shared` on any."""
-        if self._held is not None:
-            return self._held.index_select(0, positions)
-        problem = self._problem
-        items = self._items
-        index = problem.candidates[positions]
-        if shared:
-            points = items.fitted.points(items.fetch(index))
-        else:
-            points = items.points(index - items.ranks.own.start)
-        scales = None if problem.targets is None else problem.weights[positions].unsqueeze(1)
-        offers = offers_of(items.fitted, points, self._targets, scales)
-        if problem.scores is None:
-            return offers
-        own = problem.scores[positions].unsqueeze(1)
-        return discounted(offers, items.fitted.offset, own, problem.scores.unsqueeze(0))
+
+class QuickFacilityLocation(FacilityLocation):
+    """Turns to clusters as soon as they are the quicker, for a caller that selects all the time."""
+
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        return sizes.candidates <= SWITCHES.quick_exact_items
+
+
+def _offers_within(batch: Batch) -> Tensor:
+    """(B, n, T) what each cluster's members offer its targets."""
+    fitted = batch.fitted
+    points = fitted.centred(batch.points, batch.points)
+    if batch.target_points is not None:
+        targets = fitted.centred(batch.target_points, batch.points)
+        return offers_of(fitted, points, targets, batch.weights.mT)
+    offers = offers_of(fitted, points, points, None)
+    if batch.scores is None:
+        return offers
+    return discounted(offers, fitted.offset, batch.scores.mT, batch.scores)
+
+
+def _steps_to_refresh(batch: Batch, dtype: torch.dtype) -> set[int]:
+    """The steps at which gains that are kept up by subtraction would have lost half their digits.
+
+    The heaviest targets are served first. What they once added to a gain then leaves a rounding
+    error behind, which would drown the gains from much lighter targets. To serve h of them takes h
+    steps, and a few more for picks that lie between them, so refreshes follow at growing intervals.
+    """
+    half_the_digits = torch.finfo(dtype).eps ** -0.5
+    if batch.exact or batch.mass_range <= half_the_digits:
+        return set()
+    masses = batch.masses.squeeze(1).sort(descending=True).values
+    levels = ((masses[:, :1] / masses).log() / math.log(half_the_digits)).floor()
+    falls = (levels.diff() > 0) & (masses[:, 1:] > 0)
+    heavy_counts = where_true(falls.any(0)) + 1
+    steps = set()
+    for count in heavy_counts.tolist():
+        steps.add(count)
+        steps.update(count + 2**power for power in range(count.bit_length()))
+    return steps

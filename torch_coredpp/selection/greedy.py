@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..support.numerics import kth_smallest, where_true
-from ..support.ranks import Ranks
+from .problem import Problem
 
 # A round's pool has this many candidates for each pick of the last round, since most of them clash.
 _POOL_PER_PICK = 8
@@ -32,11 +32,26 @@ class Picks(NamedTuple):
     positions: Tensor
     gains: Tensor
 
+    @classmethod
+    def none(cls, device: torch.device) -> "Picks":
+        """No picks."""
+        positions = torch.empty(0, dtype=torch.long, device=device)
+        return cls(positions, torch.empty(0, dtype=torch.float64, device=device))
 
-class Objective(Protocol):
+    def at(self, turns: Tensor | slice) -> "Picks":
+        """Some of the picks."""
+        return Picks(self.positions[turns], self.gains[turns])
+
+    def then(self, later: "Picks") -> "Picks":
+        """These picks, followed by the `later` ones."""
+        if self.positions.numel() == 0:
+            return later
+        positions = torch.cat([self.positions, later.positions], -1)
+        return Picks(positions, torch.cat([self.gains, later.gains], -1))
+
+
+class BatchGains(Protocol):
     """B problems of n candidates each. A value for each candidate has shape (B, 1, n)."""
-
-    rows_of: RowsOf
 
     def gains(self) -> Tensor:
         """What each candidate would add now, and -inf for those that are out."""
@@ -45,7 +60,7 @@ class Objective(Protocol):
         """Take the (B, 1, 1) `picks`, which promised `gains`. Returns what they really gained."""
 
 
-def greedy(objective: Objective, steps: int) -> Picks:
+def greedy(objective: BatchGains, steps: int) -> Picks:
     """The next (B, steps) picks. A tie goes to the first candidate. It never waits for a device."""
     picks = []
     earned = []
@@ -69,24 +84,32 @@ def rows_in(matrices: Tensor) -> RowsOf:
     return rows_of
 
 
-class LazyObjective(abc.ABC):
-    """One problem of n candidates.
+class LazyGains(abc.ABC):
+    """One problem of n candidates, whose gains are worked out on demand.
 
     Attributes:
         bounds: (n,) float64 upper bounds on the gains, and -inf for candidates that are out.
         largest_pool: The most candidates that a round can weigh against one another.
         in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
-        is_exhausted: Set to end the loop early.
+        is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
     """
 
-    bounds: Tensor
     largest_pool: int
     in_order = False
-    is_exhausted = False
+    is_spanned = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.items = problem.items
+        self.bounds = torch.full_like(problem.weights, math.inf)
+
+    def opening(self) -> Picks:
+        """Any picks that come before all gains are compared."""
+        return Picks.none(self.bounds.device)
 
     @abc.abstractmethod
     def gains(self, positions: Tensor) -> Tensor:
-        """The present gains of some candidates, alike on every rank."""
+        """The present float64 gains of some candidates."""
 
     @abc.abstractmethod
     def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
@@ -106,55 +129,54 @@ def unopposed(pool: Picks, is_opposed: Tensor) -> Picks:
     Two clash if picking one would change the other's gain. Whatever clashes with such a member
     gains less, and so comes after it. So the plain loop picks it at this gain, sooner or later.
     """
-    accepted = where_true(~is_opposed)
-    return Picks(pool.positions[accepted], pool.gains[accepted])
+    return pool.at(where_true(~is_opposed))
 
 
-def lazy_greedy(
-    objective: LazyObjective, k: int, ranks: Ranks, report: Callable[[int], Any]
-) -> Picks:
-    """The first k picks, or fewer if the objective is exhausted. A round waits a few times."""
-    bounds = objective.bounds
-    found = Picks(bounds[:0].long(), bounds[:0].clone())
-    left = int((bounds > -math.inf).sum())
+def lazy_greedy(form: LazyGains, k: int, report: Callable[[int], Any]) -> Picks:
+    """The first k picks, or fewer if they span the kernel. A round waits a few times."""
+    left = int((form.bounds > -math.inf).sum())
+    found = Picks.none(form.bounds.device)
+    accepted = form.opening()
     size = _SMALLEST_POOL
-    while left and not objective.is_exhausted:
-        if objective.in_order and len(found.gains) >= k:
+    while True:
+        count = len(accepted.positions)
+        if count:
+            form.add(accepted.positions)
+            form.bounds.index_fill_(0, accepted.positions, -math.inf)
+            report(max(0, min(count, k - len(found.positions))))
+            found = found.then(accepted)
+            left -= count
+        has_enough = len(found.positions) >= k
+        if left == 0 or form.is_spanned or (has_enough and form.in_order):
             break
-        pool, rival = _leaders(objective, min(size, left), left, ranks)
+        size = max(_POOL_PER_PICK * count, size // 2, _SMALLEST_POOL)
+        size = min(size, form.largest_pool)
+        pool = _leaders(form, min(size, left), left)
         # Picks that came early count only once no candidate can still come before them.
-        if len(found.gains) >= k and (found.gains >= pool.gains[0]).sum() >= k:
+        if has_enough and (found.gains >= pool.gains[0]).sum() >= k:
             break
-        accepted = objective.accept(pool, rival, k - len(found.gains))
-        accepted = Picks(*ranks.first_tensors(accepted))
-        objective.add(accepted.positions)
-        bounds.index_fill_(0, accepted.positions, -math.inf)
-        count = len(accepted.gains)
-        report(max(0, min(count, k - len(found.gains))))
-        found = Picks(*(torch.cat(pair) for pair in zip(found, accepted, strict=True)))
-        left -= count
-        size = min(max(_POOL_PER_PICK * count, size // 2, _SMALLEST_POOL), objective.largest_pool)
-    if not objective.in_order:
-        order = ranks.broadcast(found.gains.argsort(descending=True, stable=True)[:k])
-        found = Picks(found.positions[order], found.gains[order])
-    return found
+        accepted = form.accept(pool, pool.gains[-1], k - len(found.positions))
+    if form.in_order:
+        return found
+    return found.at(found.gains.argsort(descending=True, stable=True)[:k])
 
 
-def _leaders(objective: LazyObjective, size: int, left: int, ranks: Ranks) -> tuple[Picks, Tensor]:
-    """The `size` candidates that gain most now, best first, and a bound on all the others."""
-    bounds = objective.bounds
+def _leaders(form: LazyGains, size: int, left: int) -> Picks:
+    """The `size` candidates that gain most now, best first."""
+    bounds = form.bounds
 
     def refresh(positions: Tensor) -> Tensor:
-        gains = objective.gains(positions).double() - _TIE_BREAK * positions.double()
+        gains = torch.add(form.gains(positions), positions, alpha=-_TIE_BREAK)
         bounds[positions] = gains
         return gains
 
     # The highest bounds, once refreshed, set a level that enough candidates are known to reach.
-    fresh = ranks.broadcast(bounds.topk(min(2 * size, left), sorted=False).indices)
+    fresh = form.items.once(lambda: bounds.topk(min(2 * size, left), sorted=False).indices)
     level = kth_smallest(refresh(fresh), len(fresh) + 1 - size)
     stale = where_true((bounds > level).index_fill_(0, fresh, False))
     if len(stale):
         refresh(stale)
-    fresh = torch.cat([fresh, stale]).sort().values
+        fresh = torch.cat([fresh, stale])
+    fresh = fresh.sort().values
     gains, order = bounds[fresh].sort(descending=True, stable=True)
-    return Picks(fresh[order[:size]], gains[:size]), gains[size - 1]
+    return Picks(fresh[order[:size]], gains[:size])

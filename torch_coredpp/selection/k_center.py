@@ -13,239 +13,224 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..clusters.jobs import distance_error
 from ..clusters.neighbours import is_exhaustive, nearest_items
-from ..support.memory import block_slices
+from ..items.items import Positions
 from ..support.numerics import where_true
 from ..support.switches import SWITCHES
-from .greedy import LazyObjective, Objective, Picks, lazy_greedy, rows_in, unopposed
-from .partitioned import two_round_greedy
-from .problem import ClusterBatch, Method, Problem, Sizes
+from .greedy import LazyGains, Picks, rows_in, unopposed
+from .objective import Objective, Solve
+from .problem import Batch, Problem, Sizes
 
 # Clusters pick on both sides of their borders, and one hole is enough to spoil a radius. So this
 # share of the picks waits for a second pass, over a quarter of the items or five for each pick.
 _LATE_SHARE = 0.3
 _WORST_SERVED_SHARE = 0.25
 _WORST_SERVED_PER_PICK = 5
-# A distance must fall below this share of what the search found, or it is only rounded otherwise.
-_CLEARLY_NEARER = 0.999
 # float32 serves if its rounding could change no pick's gain by more than this share.
 _GAIN_TOLERANCE = 0.01
+# A distance must fall below this share of what the search found, or it is only rounded otherwise.
+_CLEARLY_NEARER = 0.999
 
 
-def gain(weights: Tensor, nearest_distances: Tensor | float) -> Tensor:
-    """Each candidate's weight times its squared distance from the nearest pick."""
-    return weights * nearest_distances
+class _Nearest:
+    """Each candidate's squared distance from the nearest item that is held, or an upper bound.
 
-
-class KCenter(Method):
-    """Adds, in turn, the item whose distance from the picks, times its quality, is largest."""
-
-    def pick(self, problem: Problem, k: int) -> Tensor:
-        """It picks again in float64 if the gains have come down to float32's rounding."""
-        positions, gains = self.choose(self.with_given(problem), k)
-        items = problem.items
-        if items.fitted.dtype == torch.float64:
-            return positions
-        error = distance_error(items, torch.cat([problem.candidates, problem.given]))
-        is_clear = gain(problem.weights.max(), error) <= _GAIN_TOLERANCE * gains.min()
-        if items.ranks.first(bool(is_clear)):
-            return positions
-        return self.pick(replace(problem, items=items.in_float64()), k)
-
-    def with_given(self, problem: Problem) -> Problem:
-        """`served` is each candidate's squared distance from the nearest given item found."""
-        nothing = torch.full_like(problem.weights, math.inf)
-        unserved = replace(problem, served=nothing, given=problem.given[:0])
-        return _with_more_given(unserved, problem.given)
-
-    def is_affordable(self, sizes: Sizes, k: int) -> bool:
-        return sizes.candidates * k * (sizes.width + 32) <= SWITCHES.k_center_work
-
-    def bytes_to_solve(self, sizes: Sizes, k: int) -> int:
-        return 8 * k * sizes.width + 16 * min(k, _LazyDistances.largest_pool) ** 2
-
-    def solve(self, problem: Problem, k: int) -> Picks:
-        assert problem.served is not None
-        objective = _LazyDistances(problem)
-        ranks = problem.items.ranks
-        with problem.bar(k, "pick") as bar:
-            if problem.served.isfinite().any():
-                return lazy_greedy(objective, k, ranks, bar.update)
-            # The remotest item starts, so that the order of the rows does not matter.
-            first = ranks.broadcast(gain(problem.weights, problem.remoteness()).argmax().view(1))
-            objective.add(first)
-            objective.bounds.index_fill_(0, first, -math.inf)
-            bar.update()
-            positions, gains = lazy_greedy(objective, k - 1, ranks, bar.update)
-        return Picks(
-            torch.cat([first, positions]), torch.cat([gains.new_full((1,), math.inf), gains])
-        )
-
-    def approximate(self, problem: Problem, k: int) -> Picks:
-        early = two_round_greedy(problem, self, k - int(_LATE_SHARE * k))
-        problem, early = _without_overlooked(problem, early)
-        late = k - len(early.positions)
-        if late == 0:
-            return early
-        was_exact = problem.served_exactly
-        problem = _with_more_given(problem, problem.candidates[early.positions])
-        if not was_exact:
-            problem = _with_worst_checked(problem, min(2 * late, len(problem)))
-        assert problem.served is not None
-        needs = gain(problem.weights, problem.served).index_fill_(0, early.positions, -1)
-        count = max(int(_WORST_SERVED_SHARE * len(problem)), _WORST_SERVED_PER_PICK * late)
-        worst = needs.topk(min(count, len(problem) - len(early.positions)), sorted=False).indices
-        worst = problem.items.ranks.broadcast(worst.sort().values)
-        positions, gains = self.choose(problem.among(worst), late)
-        return Picks(
-            torch.cat([early.positions, worst[positions]]), torch.cat([early.gains, gains])
-        )
-
-    def objective(self, batch: ClusterBatch) -> Objective:
-        assert batch.served is not None
-        fitted = batch.fitted
-        is_candidate = (batch.weights > 0).to(batch.points.dtype)
-        points = fitted.centred(batch.points, batch.points)
-        distances = fitted.distances(points, points)
-        if batch.are_classes:
-            start = gain(batch.weights, fitted.remoteness(batch.points).unsqueeze(1))
-        else:
-            # A cluster starts from its middle, since its rim is shared with others.
-            spreads = is_candidate @ distances / is_candidate.sum(2, keepdim=True)
-            start = gain(batch.weights, 2 * spreads.amax(2, keepdim=True) - spreads)
-        return NearestDistances(distances, batch.weights, batch.served, start)
-
-
-class NearestDistances:
-    """k-center on a batch of small problems.
-
-    Args:
-        distances: (B, n, n) squared.
-        weights: (B, 1, n), and 0 for what is no candidate.
-        nearest: (B, 1, n) squared distances from the nearest given item, or infinity.
-        start: (B, 1, n) what decides the first pick where nothing is given.
+    Among many given items the search looks at nearby ones only, and so overlooks a few. k-center
+    seeks out just those candidates, since they seem far from everything. So `check` compares a
+    candidate with every given item, before it is trusted.
     """
 
-    def __init__(self, distances: Tensor, weights: Tensor, nearest: Tensor, start: Tensor) -> None:
-        self.rows_of = rows_in(distances)
-        self._weights = weights
-        self._nearest = nearest
-        self._masked = weights == 0
-        self._gains = torch.where(nearest.isinf(), start, gain(weights, nearest))
+    def __init__(self, problem: Problem) -> None:
+        assert problem.served is not None
+        self._problem = problem
+        self._is_checked = torch.zeros_like(problem.served, dtype=torch.bool)
+        self.distances = problem.served.clone()
 
-    def gains(self) -> Tensor:
-        return self._gains.masked_fill_(self._masked, -math.inf)
+    @property
+    def is_certain(self) -> bool:
+        """Whether the search has met every given item, so that no check is needed."""
+        return len(self._problem.given) == 0
 
-    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
-        earned = gain(self._weights.gather(2, picks), self._nearest.gather(2, picks))
-        self._masked.scatter_(2, picks, True)
-        self._nearest = torch.minimum(self._nearest, self.rows_of(picks))
-        self._gains = gain(self._weights, self._nearest)
-        return earned
+    def check(self, positions: Tensor) -> bool:
+        """Make the distances at `positions` exact. Returns whether any of them fell."""
+        if self.is_certain:
+            return False
+        problem = self._problem
+        unchecked = positions[~self._is_checked[positions]]
+        if len(unchecked) == 0:
+            return False
+        self._is_checked.index_fill_(0, unchecked, True)
+        index = problem.candidates[unchecked]
+        true = nearest_items(problem.items, index, problem.given, exhaustive=True)[0].double()
+        believed = self.distances[unchecked]
+        was_overlooked = true < _CLEARLY_NEARER * believed
+        self.distances[unchecked] = torch.where(was_overlooked, true, believed)
+        return bool(was_overlooked.any())
+
+    def gains(self, positions: Positions = slice(None)) -> Tensor:
+        """The gains that the distances at `positions` stand for."""
+        return self._problem.weights[positions] * self.distances[positions]
 
 
-class _LazyDistances(LazyObjective):
+class _LazyDistances(LazyGains):
     """Two candidates clash if either is nearer to the other than to any pick."""
 
     largest_pool = 1024
 
     def __init__(self, problem: Problem) -> None:
-        assert problem.served is not None
-        self._problem = problem
-        self._items = problem.items
-        self._nearest = problem.served.clone()
-        self.bounds = gain(problem.weights, self._nearest)
-        self._picks = self._points(problem.candidates[:0])
-        # How many of the picks each candidate has met, and whether it has met all given items.
+        super().__init__(problem)
+        self._nearest = _Nearest(problem)
+        self.bounds = self._nearest.gains()
+        self._picks = problem.points_at(problem.candidates[:0])
+        # How many of the picks each candidate has been compared with.
         self._met = torch.zeros_like(problem.candidates)
-        self._is_checked = torch.full_like(self._met, problem.served_exactly, dtype=torch.bool)
+
+    def opening(self) -> Picks:
+        """If nothing is held, the remotest item starts, whatever the order of the rows."""
+        if self._nearest.distances.isfinite().any():
+            return super().opening()
+        first = (self.problem.weights * self.problem.remoteness()).argmax().view(1)
+        return Picks(first, self.bounds.new_full((1,), math.inf))
 
     def gains(self, positions: Tensor) -> Tensor:
-        items = self._items
-        candidates = self._problem.candidates
-        own = positions[items.ranks.localise(candidates[positions])[0]]
-        # A block meets the picks that are new to any of its members, so like ones go together.
-        met, order = self._met[own].sort(stable=True)
-        own = own[order]
+        fitted = self.items.fitted
         total = len(self._picks)
-        blocks = list(block_slices(len(own), items.fitted.width + total // 8, items.device))
-        firsts = met[:: blocks[0].stop].tolist() if blocks else []
-        for block, first in zip(blocks, firsts, strict=True):
-            if first < total:
-                points = items.points(candidates[own[block]] - items.ranks.own.start)
-                distances = items.fitted.nearest(points, self._picks[first:])[0]
-                self._nearest[own[block]] = self._nearest[own[block]].minimum(distances)
-        self._met.index_fill_(0, positions, total)
-        nearest = items.ranks.reduce(self._nearest[positions], "MIN")
-        self._nearest[positions] = nearest
-        return gain(self._problem.weights[positions], nearest)
+        # A block meets the picks that are new to any of its members, so like ones go together.
+        met, order = self._met[positions].sort(stable=True)
+        met = met.cpu()
+        behind = positions[order[: int((met < total).sum())]]
+
+        def distances_to_new_picks(rows: Tensor, places: Positions) -> Tensor:
+            first = places.start if isinstance(places, slice) else int(places[0])
+            return fitted.nearest(fitted.points(rows), self._picks[int(met[first]) :])[0]
+
+        if len(behind):
+            index = self.problem.candidates[behind]
+            width = fitted.width + total // 8
+            found = self.items.map(index, distances_to_new_picks, torch.float64, width)
+            self._nearest.distances.scatter_reduce_(0, behind, found, "amin")
+            self._met.index_fill_(0, behind, total)
+        return self._nearest.gains(positions)
 
     def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
-        if not self._problem.served_exactly and self._finds_overlooked(pool.positions):
-            return Picks(pool.positions[:0], pool.gains[:0])
-        points = self._points(self._problem.candidates[pool.positions])
-        nearest = self._nearest[pool.positions].to(points.dtype)
-        distances = self._items.fitted.distances(points, points)
-        clashes = distances < nearest.maximum(nearest.unsqueeze(1))
-        return unopposed(pool, clashes.tril_(-1).any(1))
+        if self._nearest.check(pool.positions):
+            # The pool was chosen by wrong gains, so the round starts again.
+            return Picks.none(self.items.device)
+        points = self.problem.points_at(self.problem.candidates[pool.positions])
+
+        def without_clashes() -> Picks:
+            nearest = self._nearest.distances[pool.positions].to(points.dtype)
+            distances = self.items.fitted.distances(points, points)
+            clashes = distances < nearest.maximum(nearest.unsqueeze(1))
+            return unopposed(pool, clashes.tril_(-1).any(1))
+
+        return self.items.once(without_clashes)
 
     def add(self, picks: Tensor) -> None:
-        self._picks = torch.cat([self._picks, self._points(self._problem.candidates[picks])])
+        points = self.problem.points_at(self.problem.candidates[picks])
+        self._picks = torch.cat([self._picks, points])
 
-    def _finds_overlooked(self, pool: Tensor) -> bool:
-        """Compare the `pool` with every given item. If any was missed, the round starts again."""
-        unchecked = pool[~self._is_checked[pool]]
-        self._is_checked.index_fill_(0, unchecked, True)
-        believed = self._nearest[unchecked]
-        true = _distances_to_given(self._problem, unchecked)
-        self._nearest[unchecked] = torch.where(true < _CLEARLY_NEARER * believed, true, believed)
-        return bool((true < _CLEARLY_NEARER * believed).any())
 
-    def _points(self, index: Tensor) -> Tensor:
-        return self._items.fitted.points(self._items.fetch(index))
+class KCenter(Objective):
+    """Adds, in turn, the item whose distance from the picks, times its quality, is largest."""
+
+    lazy_form = _LazyDistances
+
+    def __init__(self, batch: Batch) -> None:
+        assert batch.served is not None
+        fitted = batch.fitted
+        points = fitted.centred(batch.points, batch.points)
+        distances = fitted.distances(points, points)
+        self.rows_of = rows_in(distances)
+        if batch.are_pieces:
+            # A cluster starts from its middle, since its rim is shared with others.
+            is_candidate = (batch.weights > 0).to(distances.dtype)
+            spreads = is_candidate @ distances / is_candidate.sum(2, keepdim=True)
+            merits = 2 * spreads.amax(2, keepdim=True) - spreads
+        else:
+            merits = fitted.remoteness(batch.points).unsqueeze(1)
+        self._weights = batch.weights
+        self._gains = (batch.weights * batch.served).masked_fill_(batch.weights == 0, -math.inf)
+        # Where nothing is held all gains are infinite, so the merits decide the first pick.
+        is_unserved = self._gains == math.inf
+        self._next_gains = torch.where(is_unserved, batch.weights * merits, self._gains)
+
+    def gains(self) -> Tensor:
+        return self._next_gains
+
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        earned = self._gains.gather(2, picks)
+        self._gains.scatter_(2, picks, -math.inf)
+        self._gains.clamp_max_(self._weights * self.rows_of(picks))
+        self._next_gains = self._gains
+        return earned
+
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        return sizes.candidates * k * (sizes.width + 32) <= SWITCHES.k_center_work
+
+    @classmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        return 8 * k * sizes.width + 16 * min(k, _LazyDistances.largest_pool) ** 2
+
+    @classmethod
+    def with_given(cls, problem: Problem) -> Problem:
+        """`served` is each candidate's squared distance from the nearest given item found."""
+        return _with_more_given(replace(problem, given=problem.given[:0]), problem.given)
+
+    @classmethod
+    def needs_float64(cls, problem: Problem, picks: Picks) -> bool:
+        error = problem.items.distance_error(torch.cat([problem.candidates, problem.given]))
+        return bool(problem.weights.max() * error > _GAIN_TOLERANCE * picks.gains.min())
+
+    @classmethod
+    def early_picks(cls, k: int) -> int:
+        return k - int(_LATE_SHARE * k)
+
+    @classmethod
+    def finish(cls, problem: Problem, picks: Picks, k: int, solve: Solve) -> Picks:
+        """The late picks fill the holes at the clusters' borders."""
+        nearest = _Nearest(problem)
+        if nearest.check(picks.positions):
+            is_deserved = nearest.gains(picks.positions) >= _CLEARLY_NEARER * picks.gains.min()
+            picks = picks.at(where_true(is_deserved))
+        late = k - len(picks.positions)
+        if late == 0:
+            return picks
+        problem = replace(problem, served=nearest.distances)
+        problem = _with_more_given(problem, problem.candidates[picks.positions])
+        assert problem.served is not None
+        nearest.distances = problem.served.index_fill(0, picks.positions, -1)
+        left = len(problem) - len(picks.positions)
+
+        def worst_served(count: int) -> Tensor:
+            return problem.items.once(lambda: _largest(nearest.gains(), min(count, left)))
+
+        # Overlooked candidates could otherwise crowd out all those that are truly far.
+        is_settled = nearest.is_certain
+        while not is_settled:
+            is_settled = not nearest.check(worst_served(2 * late))
+        count = max(int(_WORST_SERVED_SHARE * len(problem)), _WORST_SERVED_PER_PICK * late)
+        worst = worst_served(count)
+        more = solve(replace(problem, served=nearest.distances).among(worst), late)
+        return picks.then(Picks(worst[more.positions], more.gains))
+
+
+def _largest(values: Tensor, count: int) -> Tensor:
+    """The ascending positions of the `count` largest values."""
+    return values.topk(count, sorted=False).indices.sort().values
 
 
 def _with_more_given(problem: Problem, more: Tensor) -> Problem:
     """Given items stay in the problem only if the search may have overlooked them."""
-    assert problem.served is not None
+    served = problem.served
+    if served is None:
+        served = torch.full_like(problem.weights, math.inf)
     if len(more) == 0:
-        return problem
+        return replace(problem, served=served)
     exhaustive = problem.exact or is_exhaustive(problem.items, len(problem), len(more))
     distances = nearest_items(problem.items, problem.candidates, more, exhaustive)[0]
-    problem = replace(problem, served=problem.served.minimum(distances))
+    problem = replace(problem, served=served.minimum(distances))
     if exhaustive:
         return problem
-    return replace(problem, given=torch.cat([problem.given, more]), served_exactly=False)
-
-
-def _without_overlooked(problem: Problem, picks: Picks) -> tuple[Problem, Picks]:
-    """Check the picks against every given item, since this rule seeks out what a search missed."""
-    assert problem.served is not None
-    if problem.served_exactly:
-        return problem, picks
-    believed = problem.served[picks.positions]
-    weights = problem.weights[picks.positions]
-    true = _distances_to_given(problem, picks.positions).minimum(believed)
-    is_overlooked = (true < _CLEARLY_NEARER * believed) & (gain(weights, true) < picks.gains.min())
-    kept = where_true(~is_overlooked)
-    served = problem.served.index_put((picks.positions,), true)
-    return replace(problem, served=served), Picks(picks.positions[kept], picks.gains[kept])
-
-
-def _with_worst_checked(problem: Problem, count: int) -> Problem:
-    """Check the worst served against every given item, or misses could crowd out all true needs."""
-    assert problem.served is not None
-    served = problem.served.clone()
-    is_checked = torch.zeros_like(problem.served, dtype=torch.bool)
-    while True:
-        worst = problem.items.ranks.broadcast(gain(problem.weights, served).topk(count).indices)
-        if len(unchecked := worst[~is_checked[worst]]) == 0:
-            return replace(problem, served=served)
-        served[unchecked] = served[unchecked].minimum(_distances_to_given(problem, unchecked))
-        is_checked.index_fill_(0, unchecked, True)
-
-
-def _distances_to_given(problem: Problem, positions: Tensor) -> Tensor:
-    candidates = problem.candidates[positions]
-    return nearest_items(problem.items, candidates, problem.given, exhaustive=True)[0].double()
+    return replace(problem, given=torch.cat([problem.given, more]))

@@ -8,26 +8,25 @@ Cholesky (Chen, Zhang and Zhou, 2018). For t items in Y it costs O(n t (t + d)).
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..clusters.jobs import scan
 from ..items.checks import check_spectrum
-from ..items.fitted_kernel import FittedRBF
-from ..items.items import Items
+from ..items.items import Items, Positions
 from ..kdpp.spectrum import warn_low_rank
-from ..support.bandwidth import MOST_HALVINGS, fixed_sample
+from ..support.bandwidth import fixed_sample
 from ..support.precision import TINY, upload
 from ..support.switches import SWITCHES
-from .greedy import LazyObjective, Objective, Picks, RowsOf, greedy, lazy_greedy, rows_in
-from .partitioned import two_round_greedy
-from .problem import ClusterBatch, Method, Problem, Sizes
+from .greedy import LazyGains, Picks, RowsOf, rows_in
+from .objective import Objective
+from .problem import Batch, Problem, Sizes
 
 # These are shares of an item's own L(y, y). The ridge is added to it, so that picks stay distinct
 # beyond the kernel's rank. A residual that is little more than the ridge is spanned.
 _RIDGE = 1e-10
-SPANNED = 1e-7
+_SPANNED = 1e-7
 # Below this residual a free bandwidth is halved, since the picks would crowd at the data's rim.
 _TOO_WIDE = 1e-4
 # float32 errs by this much in a residual, and so cannot rank those below the second.
@@ -39,56 +38,8 @@ _TIE_BREAK = 1e-9
 _FORCED = 300.0
 # The rank is judged on so many picks and as many given items, which takes milliseconds.
 _RANK_SAMPLE = 768
-
-
-class LogDeterminant(Method):
-    """Adds, in turn, the item that raises the determinant most."""
-
-    uses_determinant = True
-    bytes_per_pair = 12
-
-    def is_affordable(self, sizes: Sizes, k: int) -> bool:
-        depth = k + sizes.given
-        return sizes.candidates * depth * (depth + 2 * sizes.width) <= SWITCHES.logdet_work
-
-    def bytes_to_solve(self, sizes: Sizes, k: int) -> int:
-        depth = k + sizes.given
-        return 28 * depth**2 + 12 * depth * (sizes.width + 2 * _LazyResiduals.largest_pool)
-
-    def solve(self, problem: Problem, k: int) -> Picks:
-        """A free bandwidth is halved when the picks span it, so no prefix depends on k."""
-        depth = k + len(problem.given)
-        problem = problem.in_float64_if_small(len(problem) * depth * (depth + problem.sizes.width))
-        weights = _break_ties(problem.weights, problem.remoteness())
-        problem = replace(problem, weights=weights)
-        items = problem.items
-        found = Picks(problem.candidates[:0], weights[:0])
-        with problem.bar(k, "pick") as bar:
-            for halvings in range(MOST_HALVINGS + 1):
-                may_narrow = items.has_free_bandwidth and halvings < MOST_HALVINGS
-                objective = _LazyResiduals(
-                    replace(problem, items=items), found.positions, may_narrow
-                )
-                more = lazy_greedy(objective, k - len(found.positions), items.ranks, bar.update)
-                found = Picks(*(torch.cat(pair) for pair in zip(found, more, strict=True)))
-                if len(found.positions) == k:
-                    break
-                assert isinstance(items.fitted, FittedRBF)
-                items = items.at_bandwidth(items.fitted.bandwidth / 2)
-        return found
-
-    def approximate(self, problem: Problem, k: int) -> Picks:
-        return two_round_greedy(problem, self, k)
-
-    def objective(self, batch: ClusterBatch) -> Objective:
-        gram = batch.fitted.precise_gram(batch.points)
-        weights = batch.weights
-        if batch.are_classes:
-            weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
-        diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
-        scores = weights.log().masked_fill_(batch.is_given, _FORCED)
-        ridge = _ridge(diagonal)
-        return Residuals(rows_in(gram), diagonal + ridge, scores, ridge, diagonal.shape[2])
+# Stands for the L(y, y) of a row of zeros, so that it has a ridge whose square is no zero.
+_LEAST_DIAGONAL = TINY**0.25
 
 
 class Residuals:
@@ -130,7 +81,9 @@ class Residuals:
 
     def gains(self) -> Tensor:
         gains = torch.add(self.scores, self._residuals.log(), alpha=self._repulsion)
-        return gains if self._noise is None else gains + self._noise[self._step]
+        if self._noise is None:
+            return gains
+        return gains + self._noise[self._step]
 
     def add(self, picks: Tensor, gains: Tensor) -> Tensor:
         return self.add_row(picks, gains, self.rows_of(picks))
@@ -142,11 +95,13 @@ class Residuals:
         self.scores = self.scores.scatter(2, picks, -math.inf)
         if step:
             earlier = self._factor[:, :step]
-            row = row.baddbmm(earlier.gather(2, picks.expand(-1, step, -1)).mT, earlier, alpha=-1)
+            own = earlier.gather(2, picks.expand(-1, step, -1))
+            row = row.baddbmm(own.mT, earlier, alpha=-1)
         pivots = residuals.gather(2, picks)
         roots = pivots.sqrt()
         # A pick that the earlier ones span explains nothing more.
-        row = (row * ((pivots > self._floor.gather(2, picks)) / roots)).scatter(2, picks, roots)
+        is_new = pivots > self._floor.gather(2, picks)
+        row = (row * (is_new / roots)).scatter(2, picks, roots)
         self._factor[:, step : step + 1] = row
         self._residuals = residuals.addcmul(row, row, value=-1).maximum(self._floor)
         self._step += 1
@@ -165,31 +120,39 @@ class Span:
     def __init__(self, items: Items, index: Tensor) -> None:
         self._items = items
         self.ridge = _RIDGE
-        self.rows = items.fetch(index[:0]).double()
+        self.rows = items.gather(index[:0]).double()
         self.factor = self.rows.new_empty(0, 0)
         self.extend(index)
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """L(a, b) - L(a, Y) L(Y, Y)⁻¹ L(Y, b), between float64 rows."""
         first = self._explained(a)
-        return self._items.kernel(a, b) - first.mT @ (first if a is b else self._explained(b))
+        second = first if a is b else self._explained(b)
+        return self._items.kernel(a, b) - first.mT @ second
 
     def extend(self, index: Tensor) -> None:
         """Add the items at `index` to Y."""
         if len(index) == 0:
             return
-        rows = self._items.fetch(index).double()
+        rows = self._items.gather(index).double()
         gram = self._items.checked_gram(rows)
         explained = self._explained(rows)
-        left = gram - explained.T @ explained
-        diagonal = gram.diagonal().clamp_min(TINY**0.25)
-        while (found := torch.linalg.cholesky_ex(left + (self.ridge * diagonal).diag())).info:
-            if self.ridge > self._items.tolerance:
-                check_spectrum(torch.linalg.eigvalsh(left), 0)
-            self.ridge *= 100
+        corner = self._factor_of(gram - explained.T @ explained, gram.diagonal())
         above = torch.nn.functional.pad(self.factor, (0, len(rows)))
-        self.factor = torch.cat([above, torch.cat([explained.T, found.L], 1)])
+        below = torch.cat([explained.T, corner], 1)
+        self.factor = torch.cat([above, below])
         self.rows = torch.cat([self.rows, rows])
+
+    def _factor_of(self, unexplained: Tensor, diagonal: Tensor) -> Tensor:
+        """A Cholesky factor, with the ridge raised until there is one."""
+        while True:
+            ridged = unexplained + _ridge(diagonal, self.ridge).diag()
+            factor, has_failed = torch.linalg.cholesky_ex(ridged)
+            if not has_failed:
+                return cast(Tensor, factor)
+            if self.ridge > self._items.tolerance:
+                check_spectrum(torch.linalg.eigvalsh(unexplained), 0)
+            self.ridge *= 100
 
     def _explained(self, rows: Tensor) -> Tensor:
         """(..., t, n) the coordinates of (..., n, d) `rows` in an orthonormal basis of Y."""
@@ -200,111 +163,155 @@ class Span:
         return solved.unflatten(1, rows.shape[:-1]).movedim(0, -2)
 
 
-class _LazyResiduals(LazyObjective):
+class _LazyResiduals(LazyGains):
     """Gains are weight × residual. Every pick changes all, so a pool runs the plain loop."""
 
     largest_pool = 512
     in_order = True
 
-    def __init__(self, problem: Problem, picked: Tensor, may_narrow: bool) -> None:
-        self._problem = problem
-        self._items = problem.items
-        self._may_narrow = may_narrow
-        self._span = Span(problem.items, torch.cat([problem.given, problem.candidates[picked]]))
-        self.bounds = torch.full_like(problem.weights, math.inf).index_fill_(0, picked, -math.inf)
-        self._least_share = 1.0
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._span = Span(problem.items, problem.given)
 
     def gains(self, positions: Tensor) -> Tensor:
         """In float32 they are upper bounds, which `accept` then works out in float64."""
-        items = self._items
-        span = self._span
-        fitted = self._items.fitted
-        anchors = fitted.points(span.rows)
-        factor = span.factor.to(fitted.dtype)
+        fitted = self.items.fitted
+        anchors = fitted.points(self._span.rows)
+        factor = self._span.factor.to(fitted.dtype)
         slack = _FLOAT32_ERROR if fitted.dtype == torch.float32 else 0
 
-        def residuals(local: Tensor) -> Tensor:
-            points = items.points(local)
-            left = diagonal = fitted.diagonal(points).double()
+        def residuals(rows: Tensor, _: Positions) -> Tensor:
+            points = fitted.points(rows)
+            diagonal = fitted.diagonal(points).double()
+            unexplained = diagonal
             if len(anchors):
                 block = fitted.block(points, anchors)
                 solved = torch.linalg.solve_triangular(factor, block.T, upper=False)
-                left = (diagonal - torch.linalg.vector_norm(solved, dim=0).square()).clamp_min(0)
-            return left + slack * diagonal + _ridge(diagonal, span.ridge)
+                explained = torch.linalg.vector_norm(solved, dim=0).square()
+                unexplained = (diagonal - explained).clamp_min(0)
+            return unexplained + _ridge(diagonal, self._span.ridge + slack)
 
-        index = self._problem.candidates[positions]
-        found = scan(items, index, residuals, torch.float64, len(anchors) // 2)
-        return self._problem.weights[positions] * found
+        index = self.problem.candidates[positions]
+        width = self.items.source.dim + len(anchors) // 2
+        found = self.items.map(index, residuals, torch.float64, width)
+        return self.problem.weights[positions] * found
 
     def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
-        rows = self._items.fetch(self._problem.candidates[pool.positions]).double()
-        fitted = self._items.in_float64().fitted
-        device = rows.device
-        vectors = [fitted.diagonal(fitted.points(rows)), self._problem.weights[pool.positions]]
-        # One download, since a step on so small a matrix costs less than its launches.
-        table = torch.cat(
-            [torch.stack([*vectors, rival.expand(len(rows))]), self._span(rows, rows)]
-        )
-        diagonal, weights, rivals, gram = table.cpu().split([1, 1, 1, len(rows)])
-        ridge = _ridge(diagonal, self._span.ridge)
-        steps = min(most, len(rows))
-        start = gram.diagonal().clamp_min(0) + ridge
-        objective = Residuals(
-            rows_in(gram[None]), start[None], weights.log()[None], ridge[None], steps
-        )
-        picks = []
-        gains = []
-        bar = float(rivals[0, 0])
-        for step in range(steps):
-            pick, log_gain = (values.item() for values in greedy(objective, 1))
-            share = math.exp(log_gain) / max(float(weights[0, pick] * diagonal[0, pick]), TINY)
-            if step and math.exp(log_gain) < bar:
-                break
-            self._least_share = min(self._least_share, share)
-            if self._needs_float64() or self._needs_narrower_bandwidth():
-                break
-            picks.append(pick)
-            gains.append(math.exp(log_gain))
-        chosen = upload(torch.tensor(picks, dtype=torch.long, device="cpu"), device)
-        return Picks(pool.positions[chosen], upload(gram.new_tensor(gains), device))
+        rows = self.items.gather(self.problem.candidates[pool.positions]).double()
+        weights = self.problem.weights[pool.positions]
+        turns, least_share = self.items.once(lambda: self._pick_among(rows, weights, rival, most))
+        if self._is_beyond_float32(least_share):
+            self.items = self.items.in_float64()
+        elif self._is_too_wide(least_share):
+            self.is_spanned = True
+        return Picks(pool.positions[turns.positions], turns.gains)
 
     def add(self, picks: Tensor) -> None:
-        self._span.extend(self._problem.candidates[picks])
-        self._least_share = self._items.ranks.first(self._least_share)
-        if self._needs_float64():
-            self._items = self._items.in_float64()
-            self._least_share = 1.0
-        elif self._needs_narrower_bandwidth():
-            # `solve` then goes on under half the bandwidth.
-            self.is_exhausted = True
+        self._span.extend(self.problem.candidates[picks])
 
-    def _needs_float64(self) -> bool:
-        is_float32 = self._items.fitted.dtype == torch.float32
-        return is_float32 and self._least_share < _FLOAT32_RESIDUAL
+    def _pick_among(
+        self, rows: Tensor, weights: Tensor, rival: Tensor, most: int
+    ) -> tuple[Picks, float]:
+        """The plain loop on a pool, and the least share of its L(y, y) that a leader had left."""
+        device = rows.device
+        fitted = self.items.in_float64().fitted
+        diagonal = fitted.diagonal(fitted.points(rows))
+        vectors = torch.stack([diagonal, weights, rival.expand(len(rows))])
+        # One download, since a step on so small a matrix costs less than its launches.
+        table = torch.cat([vectors, self._span(rows, rows)]).cpu().unsqueeze(0)
+        diagonal, weights, rivals, gram = table.split([1, 1, 1, len(rows)], 1)
+        ridge = _ridge(diagonal, self._span.ridge)
+        start = gram.diagonal(dim1=1, dim2=2).clamp_min(0) + ridge
+        steps = min(most, len(rows))
+        residuals = Residuals(rows_in(gram), start, weights.log(), ridge, steps)
+        best_rival = float(rivals[0, 0, 0])
+        first_gains = (weights * diagonal).clamp_min(TINY).flatten().tolist()
+        picks: list[int] = []
+        gains = []
+        least_share = 1.0
+        while len(picks) < steps:
+            log_gain, pick = residuals.gains().max(2, keepdim=True)
+            gain = math.exp(log_gain)
+            if picks and gain < best_rival:
+                break
+            least_share = min(least_share, gain / first_gains[int(pick)])
+            if self._is_beyond_float32(least_share) or self._is_too_wide(least_share):
+                break
+            residuals.add(pick, log_gain)
+            picks.append(int(pick))
+            gains.append(gain)
+        turns = upload(torch.tensor(picks, dtype=torch.long, device="cpu"), device)
+        return Picks(turns, upload(gram.new_tensor(gains), device)), least_share
 
-    def _needs_narrower_bandwidth(self) -> bool:
-        return self._may_narrow and self._least_share < _TOO_WIDE
+    def _is_beyond_float32(self, share: float) -> bool:
+        return self.items.fitted.dtype == torch.float32 and share < _FLOAT32_RESIDUAL
+
+    def _is_too_wide(self, share: float) -> bool:
+        return self.items.has_free_bandwidth and share < _TOO_WIDE
+
+
+class LogDeterminant(Residuals, Objective):
+    """Adds, in turn, the item that raises the determinant most."""
+
+    lazy_form = _LazyResiduals
+    uses_determinant = True
+    bytes_per_pair = 12
+
+    def __init__(self, batch: Batch) -> None:
+        gram = batch.fitted.precise_gram(batch.points)
+        weights = batch.weights
+        if not batch.are_pieces:
+            weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
+        diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
+        scores = weights.log().masked_fill_(batch.is_given, _FORCED)
+        ridge = _ridge(diagonal)
+        super().__init__(rows_in(gram), diagonal + ridge, scores, ridge, batch.steps)
+
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        depth = k + sizes.given
+        return sizes.candidates * depth * (depth + 2 * sizes.width) <= SWITCHES.logdet_work
+
+    @classmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        depth = k + sizes.given
+        return 28 * depth**2 + 12 * depth * (sizes.width + 2 * _LazyResiduals.largest_pool)
+
+    @classmethod
+    def prepared(cls, problem: Problem, k: int) -> Problem:
+        depth = k + len(problem.given)
+        problem = problem.in_float64_if_small(len(problem) * depth * (depth + problem.sizes.width))
+        return replace(problem, weights=_break_ties(problem.weights, problem.remoteness()))
 
 
 def warn_of_low_rank(items: Items, picks: Tensor, given: Tensor, copies: int) -> None:
     """Warn if some of the `picks`, whose last are `copies`, add nothing to the determinant."""
     count = len(picks)
-    if items.has_free_bandwidth:
-        spanned = copies
-    else:
-        some = given[upload(fixed_sample(len(given), _RANK_SAMPLE), given.device)]
-        factor = Span(items, torch.cat([some, picks[:_RANK_SAMPLE]])).factor[len(some) :]
-        pivots = factor[:, len(some) :].diagonal().square()
-        # A row of zeros has nothing but its ridge.
-        is_new = pivots > (SPANNED * factor.square().sum(1)).clamp_min(TINY**0.25)
-        spanned = count - int(is_new.sum()) if not is_new.all() else copies
-        spanned = max(spanned, count + len(given) - items.fitted.highest_rank, copies)
+    spanned = copies
+    if not items.has_free_bandwidth:
+        beyond_rank = count + len(given) - items.fitted.highest_rank
+        spanned = max(copies, beyond_rank, _count_spanned(items, picks, given))
     if spanned > 0:
         warn_low_rank(max(0, count - spanned), count)
 
 
+def _count_spanned(items: Items, picks: Tensor, given: Tensor) -> int:
+    """How many of the `picks` are spanned. Once one of the first is, all the later ones count."""
+    some_given = given[upload(fixed_sample(len(given), _RANK_SAMPLE), given.device)]
+    span = Span(items, torch.cat([some_given, picks[:_RANK_SAMPLE]]))
+    factor = span.factor[len(some_given) :]
+    pivots = factor[:, len(some_given) :].diagonal().square()
+    diagonal = factor.square().sum(1)
+    # A row of zeros has nothing but its ridge.
+    is_new = pivots > (_SPANNED * diagonal).clamp_min(_LEAST_DIAGONAL)
+    new = int(is_new.sum())
+    if new == len(is_new):
+        return 0
+    return len(picks) - new
+
+
 def _ridge(diagonal: Tensor, share: float = _RIDGE) -> Tensor:
-    return share * diagonal.clamp_min(TINY**0.25)
+    return share * diagonal.clamp_min(_LEAST_DIAGONAL)
 
 
 def _break_ties(weights: Tensor, remoteness: Tensor) -> Tensor:

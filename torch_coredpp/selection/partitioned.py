@@ -10,6 +10,7 @@ picks come first, or for a small k are the whole answer. It all costs O(N n d), 
 import bisect
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -21,7 +22,8 @@ from ..support.numerics import kth_smallest, where_true
 from ..support.switches import SWITCHES
 from .greedy import Picks
 from .in_clusters import ClusterRuns, members_of
-from .problem import Method, Problem
+from .objective import Objective
+from .problem import Problem
 
 # With fewer picks than one item in so many, round one is too coarse to be the answer.
 _ITEMS_PER_PICK = 32
@@ -34,43 +36,51 @@ _SHORTLIST_PER_CLUSTER = 16
 _PILOT_CLUSTERS = 12
 _PILOT_MARGIN = 1.2
 
+# Solves a small problem whole.
+SolveWhole = Callable[[Problem, type[Objective], int], Picks]
 
-def two_round_greedy(problem: Problem, method: Method, k: int, largest: int = 0) -> Picks:
+
+def two_round_greedy(
+    problem: Problem, objective: type[Objective], k: int, solve: SolveWhole, largest: int = 0
+) -> Picks:
     """k picks, best first, from clusters of at most `largest` items or of the usual size."""
     count = len(problem)
-    given = len(problem.given) * method.uses_determinant
-    smallest_size, largest_size = SWITCHES.cluster_sizes
-    largest = largest or min(
-        max(SWITCHES.cluster_pairs // (count + given), smallest_size), largest_size
-    )
+    given = _given_members(problem, objective)
+    if not largest:
+        least_size, most_size = SWITCHES.cluster_sizes
+        largest = min(max(SWITCHES.cluster_pairs // (count + given), least_size), most_size)
     if (k + given) * _ITEMS_PER_PICK <= count:
         # Few picks: round one only makes the shortlist.
         least = min(SWITCHES.shortlist_items, count // _SHORTLIST_PER_PICK)
         length = max(_SHORTLIST_PER_PICK * k, count // _ITEMS_PER_PICK, least)
-        runs, merged = _round_one(problem, method, length, largest)
-        return _round_two(runs, method, merged.positions, k, 0)
+        runs, merged = _round_one(problem, objective, length, solve, largest)
+        return _round_two(runs, merged.positions, k, solve, 0)
     # Many picks: round one chooses them, and round two puts the best of them first.
-    runs, merged = _round_one(problem, method, k, largest)
+    runs, merged = _round_one(problem, objective, k, solve, largest)
     wanted = max(_SHORTLIST_PER_CLUSTER * len(runs.sizes), SWITCHES.shortlist_items // 4)
     shortlist = merged.positions[: min(wanted, count // 8)]
     head = len(shortlist) // _SHORTLIST_PER_PICK
-    if not method.ordered or head <= given:
+    if objective.is_random or head <= given:
         return merged
-    first = _round_two(runs, method, shortlist, head, largest)
+    first = _round_two(runs, shortlist, head, solve, largest)
     is_first = torch.zeros_like(runs.turns, dtype=torch.bool).index_fill_(0, first.positions, True)
-    rest = where_true(~is_first[merged.positions])[: k - head]
-    return Picks(*(torch.cat([new, old[rest]]) for new, old in zip(first, merged, strict=True)))
+    rest = where_true(~is_first[merged.positions])
+    return first.then(merged.at(rest[: k - head]))
 
 
-def _round_one(problem: Problem, method: Method, k: int, largest: int) -> tuple[ClusterRuns, Picks]:
+def _round_one(
+    problem: Problem, objective: type[Objective], k: int, solve: SolveWhole, largest: int
+) -> tuple[ClusterRuns, Picks]:
     """The clusters' runs, and the k of their picks that gained most."""
-    members = members_of(problem, method)
+    members = members_of(problem, objective)
     layout = members if problem.targets is None else problem.targets
     clusters = split_into_clusters(problem.items, layout, largest, problem.seed)
-    within = _narrowed(problem, members, clusters, k) if method.uses_determinant else problem
-    runs = ClusterRuns(within, method, clusters)
+    within = problem
+    if objective.uses_determinant:
+        within = _narrowed(problem, members, clusters, k)
+    runs = ClusterRuns(within, objective, clusters, are_pieces=True, exact=False)
     _run_to_common_threshold(runs, k)
-    _rank_first_picks(runs, method)
+    _compare_first_picks(runs, solve)
     # Round two settles its own bandwidth.
     runs.problem = problem
     picked = where_true(runs.gains >= 0)
@@ -89,35 +99,46 @@ def _narrowed(problem: Problem, members: Tensor, clusters: Clusters, k: int) -> 
     depth = k + len(problem.given)
     by_spread = sorted(range(len(clusters.sizes)), key=clusters.spreads.__getitem__, reverse=True)
     totals = list(itertools.accumulate(clusters.sizes[number] for number in by_spread))
-    number = by_spread[bisect.bisect_left(totals, min(2 * depth, len(members) // 2))]
-    rows = problem.items.fetch(members[clusters.members_of(number)])
-    needed = min(math.ceil(depth / len(members) * len(rows)), len(rows) // 2) + 1
+    enough = min(2 * depth, len(members) // 2)
+    number = by_spread[bisect.bisect_left(totals, enough)]
+    rows = problem.items.gather(members[clusters.members_of(number)])
+    share = math.ceil(depth / len(members) * len(rows))
+    needed = min(share, len(rows) // 2) + 1
     return replace(problem, items=problem.items.narrowed(rows, needed))
 
 
 def _run_to_common_threshold(runs: ClusterRuns, k: int) -> None:
     """Run a pilot of clusters, then the rest to its threshold, then those that stopped short."""
     share = k / len(runs.problem)
-    # Every cluster makes its own share of picks, so there are k in all wherever the threshold is.
-    quotas = {n: math.ceil(share * size) + 1 for n, size in enumerate(runs.sizes) if size}
-    numbers = list(quotas)
+    numbers = [number for number, size in enumerate(runs.sizes) if size]
     sample = fixed_sample(len(numbers), max(_PILOT_CLUSTERS, len(numbers) // 64))
-    pilot = {numbers[position] for position in sample.tolist()}
+    pilot = [numbers[place] for place in sample.tolist()]
+    others = sorted(set(numbers) - set(pilot))
+
+    def quotas(some: list[int], margin: float = 1) -> dict[int, int]:
+        # Every cluster makes its own share of picks, so there are k wherever the threshold is.
+        shares = {number: math.ceil(share * runs.sizes[number]) + 1 for number in some}
+        return {number: math.ceil(margin * count) for number, count in shares.items()}
+
     with runs.problem.bar(len(runs.problem), "item") as bar:
-        runs.run({n: math.ceil(_PILOT_MARGIN * quotas[n]) for n in sorted(pilot)}, None, bar)
-        estimate = _threshold(runs, _PILOT_MARGIN * share * sum(runs.sizes[n] for n in pilot))
-        runs.run({n: quotas[n] for n in numbers if n not in pilot}, estimate, bar)
+        runs.run(quotas(pilot, _PILOT_MARGIN), None, bar)
+        pilot_items = sum(runs.sizes[number] for number in pilot)
+        estimate = _threshold(runs, _PILOT_MARGIN * share * pilot_items)
+        runs.run(quotas(others), estimate, bar)
         threshold = _threshold(runs, k)
-        runs.run({n: quotas[n] for n in numbers if runs.last_gains[n] > threshold}, threshold, bar)
+        stopped_short = [number for number in numbers if runs.last_gains[number] > threshold]
+        runs.run(quotas(stopped_short), threshold, bar)
 
 
 def _threshold(runs: ClusterRuns, count: float) -> float:
     """The gain that `count` picks reach, without the clusters' first ones."""
     gains = runs.gains[(runs.turns > 0) & (runs.gains >= 0)]
-    return float(kth_smallest(gains, max(1, len(gains) - math.ceil(count)))) if len(gains) else 0.0
+    if len(gains) == 0:
+        return 0.0
+    return float(kth_smallest(gains, max(1, len(gains) - math.ceil(count))))
 
 
-def _rank_first_picks(runs: ClusterRuns, method: Method) -> None:
+def _compare_first_picks(runs: ClusterRuns, solve: SolveWhole) -> None:
     """Give each cluster's first pick its gain among all first picks.
 
     Alone in its cluster it seems to gain everything, so many clusters of near copies would each
@@ -133,32 +154,44 @@ def _rank_first_picks(runs: ClusterRuns, method: Method) -> None:
     has_second = torch.tensor([size > 1 for size in runs.sizes if size], device=firsts.device)
     second_gains = torch.zeros_like(runs.gains[firsts])
     second_gains[has_second] = runs.gains[seconds]
+    masses = runs.masses_led_by(firsts) if runs.objective.adds_weights else None
     among_firsts = replace(
-        problem.among(firsts, runs.masses_led_by(firsts) if method.adds_weights else None),
+        problem.among(firsts, masses),
         items=problem.items.at_fixed_bandwidth(),
         given=problem.given[:0],
-        progress=False,
     )
-    order, gains = _choose_again(among_firsts, method.to_rank(), len(firsts), 0)
-    own = runs.gains[firsts[order]]
-    runs.gains[firsts[order]] = gains.minimum(own).maximum(second_gains[order])
+    objective = runs.objective.without_noise()
+    order, gains = _choose_again(among_firsts, objective, len(firsts), solve, 0)
+    firsts = firsts[order]
+    runs.gains[firsts] = gains.minimum(runs.gains[firsts]).maximum(second_gains[order])
 
 
-def _round_two(runs: ClusterRuns, method: Method, shortlist: Tensor, k: int, largest: int) -> Picks:
+def _round_two(
+    runs: ClusterRuns, shortlist: Tensor, k: int, solve: SolveWhole, largest: int
+) -> Picks:
+    """k picks from among the `shortlist`."""
     masses = None
-    if method.adds_weights:
+    if runs.objective.adds_weights:
         # Every item then has a pick on the shortlist to stand for it.
         shortlist = torch.cat([shortlist, where_true(runs.turns == 0)]).unique()
         masses = runs.masses_led_by(shortlist)
-    problem = replace(runs.problem.among(shortlist, masses), progress=False)
-    positions, gains = _choose_again(problem, method, k, largest)
-    return Picks(shortlist[positions], gains)
+    problem = runs.problem.among(shortlist, masses)
+    picks = _choose_again(problem, runs.objective, k, solve, largest)
+    return Picks(shortlist[picks.positions], picks.gains)
 
 
-def _choose_again(problem: Problem, method: Method, k: int, largest: int) -> Picks:
-    """Like `method.choose`, but whole only if that costs little beside round one."""
-    given = len(problem.given) * method.uses_determinant
+def _choose_again(
+    problem: Problem, objective: type[Objective], k: int, solve: SolveWhole, largest: int
+) -> Picks:
+    """Solve a shortlist: whole if that costs little beside round one, and else in two rounds."""
+    problem = replace(problem, progress=False)
     # A shortlist takes in the clusters' first picks too.
-    if len(problem) + given <= SWITCHES.shortlist_items * 5 // 4:
-        return method.solve_anywhere(problem, k)
-    return two_round_greedy(problem, method, k, largest)
+    room = SWITCHES.shortlist_items * 5 // 4
+    if len(problem) + _given_members(problem, objective) <= room:
+        return solve(problem, objective, k)
+    return two_round_greedy(problem, objective, k, solve, largest)
+
+
+def _given_members(problem: Problem, objective: type[Objective]) -> int:
+    """How many given items join the clusters."""
+    return len(problem.given) if objective.uses_determinant else 0

@@ -18,9 +18,10 @@ from ..support.bandwidth import SAMPLE_SIZE, fixed_sample
 from ..support.precision import TINY, upload
 from ..support.randomness import seeded_generator, uniform
 from ..support.switches import SWITCHES
-from .greedy import Objective, Picks
+from .greedy import Picks
 from .logdet import LogDeterminant, Span
-from .problem import ClusterBatch, Method, Problem, Sizes
+from .objective import Objective
+from .problem import Batch, Problem, Sizes
 
 # The sweeps forget where they start, so a large k need not pay for the cube of many cores.
 _MOST_CORES = 1024
@@ -29,99 +30,95 @@ _SWEEPS = 4
 
 
 class Sample(LogDeterminant):
-    """Draws k items at random, in no order."""
-
-    adds_weights = True
-    ordered = False
-
-    def must_gather(self, sizes: Sizes) -> bool:
-        return True
-
-    def to_rank(self) -> Method:
-        return LogDeterminant()
-
-    def is_affordable(self, sizes: Sizes, k: int) -> bool:
-        if sizes.given > SWITCHES.whole_items or (sizes.sharded and not super().must_gather(sizes)):
-            return False
-        return k <= SWITCHES.sample_picks or _draws_exactly(sizes.candidates, k)
-
-    def bytes_to_solve(self, sizes: Sizes, k: int) -> int:
-        if not self.is_affordable(sizes, k) or _draws_exactly(sizes.candidates, k):
-            return self.bytes_to_be_exact(sizes, k)
-        return 96 * min(default_num_cores(k), _MOST_CORES) ** 2 + 200 * k**2 + 24 * sizes.given**2
-
-    def bytes_to_be_exact(self, sizes: Sizes, k: int) -> int:
-        return 48 * sizes.candidates**2 + 24 * sizes.given**2
-
-    def solve(self, problem: Problem, k: int) -> Picks:
-        problem = _narrowed(problem, k)
-        count = len(problem)
-        generator = seeded_generator(problem.seed)
-        is_exact = problem.exact or _draws_exactly(count, k)
-        parts = count if is_exact else max(k, min(default_num_cores(k), _MOST_CORES))
-        items = problem.items.subset(problem.candidates, problem.weights)
-        settings = Settings(k, parts, passes=0, seed=generator.initial_seed(), blocks=1)
-        partition, cores, gram, items = build(items, settings, progress=problem.progress)
-        tolerance = items.tolerance
-        if len(problem.given):
-            span = Span(problem.items, problem.given)
-            items = replace(items, kernel=span)
-            diagonal = gram.diagonal()
-            gram = items.gram(cores)
-            # The same ridge as on the given items: all that is left once they span the kernel.
-            gram = (gram + gram.T) / 2 + span.ridge * diagonal.diag()
-            tolerance = math.inf
-        coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
-        subsets = coreset.draw(1, generator)
-        if not is_exact:
-            with problem.bar(_SWEEPS, "sweep") as bar:
-                for _ in range(_SWEEPS):
-                    subsets = refine_subsets(subsets, coreset, items, 1, generator)
-                    bar.update()
-        return Picks(subsets[0], problem.weights.new_zeros(k))
-
-    def objective(self, batch: ClusterBatch) -> Objective:
-        noise = uniform(tuple(batch.weights.shape), batch.generator, batch.weights.device)
-        return GumbelSampling(super().objective(batch), noise.log_().neg_().clamp_min_(TINY))
-
-
-class GumbelSampling:
-    """Draws each pick in proportion to exp(gain), in a way that separate problems can be merged.
+    """Draws each pick in proportion to exp(gain), in a way that separate clusters can be merged.
 
     Each candidate uses up its own exponential variable at the rate exp(gain), and the first to
     finish is picked. A pick gains minus the log of the time at which it finished. So picks from
-    separate problems, merged by gain, are those of one draw among them all.
+    separate clusters, merged by gain, are those of one draw among them all.
     """
 
-    def __init__(self, objective: Objective, exponentials: Tensor) -> None:
-        self._objective = objective
-        self.rows_of = objective.rows_of
-        self._remaining = exponentials
-        self._log_rates = exponentials
-        self._time = torch.zeros_like(exponentials[..., :1])
+    adds_weights = True
+    is_random = True
+
+    def __init__(self, batch: Batch) -> None:
+        noise = uniform(tuple(batch.weights.shape), batch.generator, batch.weights.device)
+        self._remaining = noise.log_().neg_().clamp_min_(TINY)
+        self._time = torch.zeros_like(noise[..., :1])
+        super().__init__(batch)
 
     def gains(self) -> Tensor:
-        self._log_rates = self._objective.gains()
+        self._log_rates = super().gains()
         return self._log_rates - self._remaining.log()
 
     def add(self, picks: Tensor, gains: Tensor) -> Tensor:
-        self._objective.add(picks, gains)
+        super().add(picks, gains)
         spent = (self._log_rates - gains).exp_().nan_to_num_(0)
         self._remaining = (self._remaining - spent).clamp_min_(TINY)
         self._time = self._time + (-gains).exp()
         return -self._time.log()
 
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        if sizes.given > SWITCHES.whole_items:
+            return False
+        if sizes.sharded and max(sizes.candidates, sizes.given) > SWITCHES.gathered_rows:
+            return False
+        return k <= SWITCHES.sample_picks or _draws_exactly(sizes.candidates, k)
+
+    @classmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        for_given = 24 * sizes.given**2
+        if exact or _draws_exactly(sizes.candidates, k):
+            return 48 * sizes.candidates**2 + for_given
+        return 96 * _cores_for(k) ** 2 + 200 * k**2 + for_given
+
+    @classmethod
+    def prepared(cls, problem: Problem, k: int) -> Problem:
+        """The problem under a bandwidth at which the picks and the given items can all differ."""
+        index = torch.cat([problem.candidates, problem.given]).sort().values
+        depth = k + len(problem.given)
+        size = min(max(2 * depth, SAMPLE_SIZE), max(2 * k, SWITCHES.whole_items))
+        needed = depth if len(index) <= size else min(depth, size // 2)
+        sample = index[upload(fixed_sample(len(index), size), index.device)]
+        rows = problem.items.gather(sample)
+        return replace(problem, items=problem.items.narrowed(rows, needed))
+
+    @classmethod
+    def without_noise(cls) -> type[Objective]:
+        return LogDeterminant
+
+
+def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Picks:
+    """An exact draw, or on many items a draw from a coreset that the exchange chain refines."""
+    problem = objective.prepared(problem, k)
+    generator = seeded_generator(problem.seed)
+    is_exact = problem.exact or _draws_exactly(len(problem), k)
+    parts = len(problem) if is_exact else _cores_for(k)
+    items = problem.items.subset(problem.candidates, problem.weights)
+    settings = Settings(k, parts, passes=0, seed=generator.initial_seed(), blocks=1)
+    partition, cores, gram, items = build(items, settings, progress=problem.progress)
+    tolerance = items.tolerance
+    if len(problem.given):
+        span = Span(problem.items, problem.given)
+        items = replace(items, kernel=span)
+        unexplained = items.gram(cores)
+        # The same ridge as on the given items: all that is left once they span the kernel.
+        gram = (unexplained + unexplained.T) / 2 + span.ridge * gram.diagonal().diag()
+        tolerance = math.inf
+    coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
+    subsets = coreset.draw(1, generator)
+    if not is_exact:
+        with problem.bar(_SWEEPS, "sweep") as bar:
+            for _ in range(_SWEEPS):
+                subsets = refine_subsets(subsets, coreset, items, 1, generator)
+                bar.update()
+    return Picks(subsets[0], problem.weights.new_zeros(k))
+
+
+def _cores_for(k: int) -> int:
+    return max(k, min(default_num_cores(k), _MOST_CORES))
+
 
 def _draws_exactly(count: int, k: int) -> bool:
     """A coreset would have a core for each of so few items."""
     return count <= max(SWITCHES.sample_items, min(default_num_cores(k), SWITCHES.whole_items))
-
-
-def _narrowed(problem: Problem, k: int) -> Problem:
-    """The problem under a bandwidth at which the picks and the given items can all differ."""
-    index = torch.cat([problem.candidates, problem.given]).sort().values
-    depth = k + len(problem.given)
-    size = min(max(2 * depth, SAMPLE_SIZE), max(2 * k, SWITCHES.whole_items))
-    needed = depth if len(index) <= size else min(depth, size // 2)
-    rows = problem.items.read(index[upload(fixed_sample(len(index), size), index.device)])
-    return replace(problem, items=problem.items.narrowed(rows, needed))

@@ -1,14 +1,15 @@
 """Choose a diverse subset in one call.
 
 The input is prepared here, once, before any path is chosen: masks, classes, the bandwidth, the
-precision and exact copies. `Method.choose` then solves the `Problem` whole or in clusters.
+precision and exact copies. `solvers.pick` then solves the `Problem` whole or in clusters.
 """
 
 import math
 import numbers
 from collections.abc import Mapping, Set
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,16 +38,18 @@ from .facility_location import FacilityLocation, QuickFacilityLocation
 from .in_clusters import batch_pairs
 from .k_center import KCenter
 from .logdet import LogDeterminant, warn_of_low_rank
-from .problem import Method, Problem, Sizes
+from .objective import Objective
+from .problem import Problem, Sizes
 from .quotas import EVERY_CLASS, choose_without_repeats, interleave, quotas_for
 from .sample import Sample
+from .solvers import pick
 from .target import cover_target
 
-METHODS: dict[str, Method] = {
-    "sample": Sample(),
-    "greedy": LogDeterminant(),
-    "representative": FacilityLocation(),
-    "farthest": KCenter(),
+METHODS: dict[str, type[Objective]] = {
+    "sample": Sample,
+    "greedy": LogDeterminant,
+    "representative": FacilityLocation,
+    "farthest": KCenter,
 }
 # The tables for each item, and what a block's temporaries take for each of its elements.
 _BYTES_PER_ITEM = 160
@@ -121,10 +124,9 @@ def select(
     home = home_of(embeddings)
     ranks = working_ranks(group, device, home)
     with ranks.together():
-        solver = METHODS[as_choice(method, "method", list(METHODS))]
+        objective = METHODS[as_choice(method, "method", list(METHODS))]
         _check_options(k, method, labels, target)
-        seed = None if seed is None else as_seed(seed)
-        seed = ranks.first((seed or 0) if solver.ordered else new_generator(seed).initial_seed())
+        seed = ranks.first(_seed_for(objective, seed))
         options = {"k": k, "method": method, "labels": labels is not None, "exact": exact}
         others = {"target": target, "against": against}
         data = DataSet(
@@ -144,25 +146,34 @@ def select(
             weights = weights * (classes >= 0)
             given = given[classes[given] >= 0]
             quotas = quotas_for(k if isinstance(k, Mapping) else total, classes[weights > 0], names)
-        _require_room(data, solver, classes, len(given), max(quotas), exact)
+        _require_room(data, objective, classes, len(given), max(quotas), exact)
 
-        # With other sets, `own` says where each embedding lies among the rows of all.
-        items, own, other_sets = data.prepare(solver.widening)
-        if solver.uses_determinant:
+        # With other sets, `places` says where each embedding lies among the rows of all.
+        items, places, other_sets = data.prepare(objective.widening)
+        if objective.uses_determinant:
             items.warn_of_far_rows()
         eligible = where_true(weights > 0)
-        held = torch.cat([own[given], other_sets["against"]])
-        problem = Problem(items, own[eligible], weights[eligible], held, seed)
-        problem = replace(problem, exact=bool(exact), progress=progress and ranks.rank == 0)
-        covers_itself = solver.ranks_scores and target is None
+        covers_itself = objective.compares_scores and target is None
+        problem = Problem(
+            items,
+            candidates=places[eligible],
+            weights=weights[eligible],
+            given=torch.cat([places[given], other_sets["against"]]),
+            seed=seed,
+            exact=bool(exact),
+            progress=progress and ranks.rank == 0,
+        )
         if covers_itself and scores is not None:
             problem = replace(problem, scores=scores[eligible])
-        if classes is not None:
+        del places, weights
+        targets = other_sets["target"]
+        if classes is None:
+            positions = _choose(problem, objective, total, targets)
+        else:
             classless = torch.full_like(other_sets["against"], EVERY_CLASS)
             classes = torch.cat([classes[eligible], classes[given], classless])
-        del own, weights
-        by_mapping = isinstance(k, Mapping)
-        positions = _choose(problem, solver, classes, quotas, other_sets["target"], by_mapping)
+            equal = not isinstance(k, Mapping)
+            positions = _choose_by_class(problem, objective, classes, quotas, equal, targets)
         if covers_itself and scores is None and data.quality is not None:
             _warn_of_negligible_picks(problem.weights, positions)
         picks = eligible[positions]
@@ -213,69 +224,91 @@ def nearest_picks(
 @torch.no_grad()
 def select_quickly(rows: Tensor, k: int, method: str, seed: int) -> Tensor:
     """`select` for a window of a stream, where "representative" is exact only for few rows."""
-    solver = QuickFacilityLocation() if method == "representative" else METHODS[method]
+    objective = QuickFacilityLocation if method == "representative" else METHODS[method]
     data = DataSet(Ranks(None, rows.device), rows, RBF())
-    items, everyone, _ = data.prepare(solver.widening)
+    items, everyone, _ = data.prepare(objective.widening)
     weights = torch.ones_like(everyone, dtype=torch.float64)
     problem = Problem(items, everyone, weights, everyone[:0], seed)
-    return _choose(problem, solver, None, [k], everyone[:0], by_mapping=False)
+    return _choose(problem, objective, k, everyone[:0])
 
 
-def _choose(
-    problem: Problem,
-    method: Method,
-    classes: Tensor | None,
-    quotas: list[int],
-    targets: Tensor,
-    by_mapping: bool,
-) -> Tensor:
-    """The picks' positions. `classes` are those of the candidates, and then of the given items."""
+class _Distinct(NamedTuple):
+    """A problem without its exact copies.
 
-    def choose(own: Problem, count: int) -> Tensor:
-        if len(targets):
-            return cover_target(own, count, targets)
-        return method.pick(own, count)
+    Attributes:
+        problem: Among the originals, which may stand for their copies' weights too.
+        originals: Their positions in the whole problem.
+        copies: The positions of the others, best first.
+        groups: A number for each original's row, which those of different classes may share.
+    """
 
-    count = len(problem)
-    distinct, masses, copies, groups = _separate_copies(problem, method, classes)
-    adds_weights = method.adds_weights and len(targets) == 0
-    merged = problem.among(distinct, masses if adds_weights else None)
-    if classes is None:
-        wanted = min(quotas[0], len(distinct))
-        picks = distinct[choose(merged, wanted)] if wanted else distinct
-        picks = torch.cat([picks, copies[: quotas[0] - wanted]])
-        given = problem.given
-        judged = picks
-    else:
-        own_classes = torch.cat([classes[distinct], classes[count:]])
-        batched = None if len(targets) else method
-        chosen = choose_without_repeats(merged, batched, choose, own_classes, quotas, groups)
-        picks = torch.cat([distinct[chosen], copies])
-        picks = picks[interleave(classes[picks], quotas, not by_mapping)]
-        # The class with most picks is the likeliest to exceed the kernel's rank.
-        largest = quotas.index(max(quotas))
-        judged = picks[classes[picks] == largest]
-        given = problem.given[(classes[count:] == largest) | (classes[count:] == EVERY_CLASS)]
-    if method.uses_determinant:
-        taken = int(torch.isin(judged, copies).sum()) if len(copies) else 0
-        warn_of_low_rank(problem.items, problem.candidates[judged], given, taken)
+    problem: Problem
+    originals: Tensor
+    copies: Tensor
+    groups: Tensor
+
+
+def _choose(problem: Problem, objective: type[Objective], k: int, targets: Tensor) -> Tensor:
+    """The positions of k picks."""
+    distinct = _without_copies(problem, objective, None, targets)
+    wanted = min(k, len(distinct.originals))
+    picks = distinct.copies[: k - wanted]
+    if wanted:
+        chosen = _pick_or_cover(distinct.problem, wanted, objective, targets)
+        picks = torch.cat([distinct.originals[chosen], picks])
+    if objective.uses_determinant:
+        warn_of_low_rank(problem.items, problem.candidates[picks], problem.given, k - wanted)
     return picks
 
 
-def _separate_copies(
-    problem: Problem, method: Method, classes: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The positions of the originals, the weights that they stand for, and the others, best first.
+def _choose_by_class(
+    problem: Problem,
+    objective: type[Objective],
+    classes: Tensor,
+    quotas: list[int],
+    equal: bool,
+    targets: Tensor,
+) -> Tensor:
+    """The picks' positions. `classes` are those of the candidates, and then of the given items."""
+    distinct = _without_copies(problem, objective, classes, targets)
+    given_classes = classes[len(problem) :]
+    chosen = choose_without_repeats(
+        distinct.problem,
+        None if len(targets) else objective,
+        partial(_pick_or_cover, objective=objective, targets=targets),
+        torch.cat([classes[distinct.originals], given_classes]),
+        quotas,
+        distinct.groups,
+    )
+    picks = torch.cat([distinct.originals[chosen], distinct.copies])
+    picks = picks[interleave(classes[picks], quotas, equal)]
+    if objective.uses_determinant:
+        # The class with most picks is the likeliest to exceed the kernel's rank.
+        largest = quotas.index(max(quotas))
+        judged = picks[classes[picks] == largest]
+        given = problem.given[(given_classes == largest) | (given_classes == EVERY_CLASS)]
+        copies = int(torch.isin(judged, distinct.copies).sum())
+        warn_of_low_rank(problem.items, problem.candidates[judged], given, copies)
+    return picks
 
-    Each class has its own original of a row. The last result numbers the originals' rows, so that
-    those of different classes can be told to be copies.
+
+def _pick_or_cover(problem: Problem, k: int, objective: type[Objective], targets: Tensor) -> Tensor:
+    if len(targets):
+        return cover_target(problem, k, targets)
+    return pick(problem, objective, k)
+
+
+def _without_copies(
+    problem: Problem, objective: type[Objective], classes: Tensor | None, targets: Tensor
+) -> _Distinct:
+    """Keep one original of each row, or with `classes` one in each class.
 
     This is the one rule for exact copies: they count as one item, and a copy of a pick or of a
     given item is chosen only when nothing else is left.
     """
     count = len(problem)
     priority = problem.weights if problem.scores is None else problem.scores
-    if not method.ordered:
+    if objective.is_random:
         # A k-DPP takes at most one of the copies, each in proportion to its weight.
         noise = uniform((count,), seeded_generator(problem.seed, "copies"), priority.device)
         priority = priority / noise.log_().neg_().clamp_min_(TINY**0.5)
@@ -287,11 +320,24 @@ def _separate_copies(
         in_class = best_of_equals(groups + len(index) * classes[:count], priority[:count])
         sources = torch.where(groups < count, in_class, groups)
     is_original = sources == torch.arange(count, device=index.device)
-    distinct = where_true(is_original)
+    kept = where_true(is_original)
+    if len(kept) == count:
+        return _Distinct(problem, kept, kept[:0], groups)
     copies = where_true(~is_original)
-    masses = add_rows(torch.zeros_like(priority), sources, problem.weights)[distinct]
     copies = copies[priority[copies].argsort(descending=True, stable=True)]
-    return distinct, masses, copies, groups[distinct]
+    masses = None
+    if objective.adds_weights and len(targets) == 0:
+        masses = add_rows(torch.zeros_like(priority), sources, problem.weights)[kept]
+    return _Distinct(problem.among(kept, masses), kept, copies, groups[kept])
+
+
+def _seed_for(objective: type[Objective], seed: int | None) -> int:
+    """Without a seed, a draw follows the global generator, and the other methods repeat."""
+    if seed is not None:
+        seed = as_seed(seed)
+    if objective.is_random:
+        return new_generator(seed).initial_seed()
+    return seed or 0
 
 
 def _warn_of_negligible_picks(weights: Tensor, picks: Tensor) -> None:
@@ -337,40 +383,49 @@ def _total_picks(k: Any, count: int, given: int) -> int:
 
 def _weights(data: DataSet, scores: Tensor | None, given: Tensor, k: int) -> Tensor:
     """(N,) squares of quality × score, the largest being 1, and 0 for what cannot be chosen."""
-    ones = torch.ones(data.ranks.total, dtype=torch.float64, device=data.ranks.device)
-    quality = (ones if data.quality is None else data.quality).index_fill(0, given, 0)
+    quality = data.quality
+    if quality is None:
+        quality = torch.ones(data.ranks.total, dtype=torch.float64, device=data.ranks.device)
+    quality = quality.index_fill(0, given, 0)
     check_enough_quality(quality, k)
     if scores is not None:
         quality = quality * scores
         check_enough_quality(quality, k, "scores")
-    return (quality / quality.max()).square_().clamp_min_(TINY) * (quality.square() > 0)
+    can_be_chosen = quality.square() > 0
+    return (quality / quality.max()).square_().clamp_min_(TINY) * can_be_chosen
 
 
 def _require_room(
-    data: DataSet, method: Method, classes: Tensor | None, given: int, k: int, exact: bool
+    data: DataSet,
+    objective: type[Objective],
+    classes: Tensor | None,
+    given: int,
+    k: int,
+    exact: bool,
 ) -> None:
     """Refuse, before any value is read, a selection whose peak the device could never hold."""
     ranks = data.ranks
     width = data.rows.dim
-    count = ranks.total if classes is None else int(classes[classes >= 0].bincount().max())
+    count = ranks.total
+    if classes is not None:
+        count = int(classes[classes >= 0].bincount().max())
     sizes = Sizes(
-        count - min(given, count - 1),
-        data.other_counts["target"] or count,
-        min(given, count) + data.other_counts["against"],
-        width,
-        ranks.sharded,
+        candidates=max(count - given, 1),
+        targets=data.other_counts["target"] or count,
+        given=min(given, count) + data.other_counts["against"],
+        width=width,
+        sharded=ranks.sharded,
     )
-    if exact:
-        work = method.bytes_to_be_exact(sizes, k)
-    elif method.is_affordable(sizes, k):
-        work = method.bytes_to_solve(sizes, k)
+    if exact or objective.is_affordable(sizes, k):
+        work = objective.bytes_to_solve(sizes, k, exact)
     else:
         pairs = min(batch_pairs(ranks.block_elements), count * SWITCHES.cluster_sizes[1])
-        work = method.bytes_per_pair * pairs
-    blocks = _BYTES_PER_ELEMENT * min(ranks.block_elements, ranks.total * (width + min(k, 256)))
-    require_memory(
-        _BYTES_PER_ITEM * ranks.total + work + blocks,
-        ranks.device,
-        f"Selecting {'exactly ' if exact else ''}among {ranks.total:,} items",
-        "Leave out exact=True, or lower k or N." if exact else _IN_PARTS,
-    )
+        work = objective.bytes_per_pair * pairs
+    block = min(ranks.block_elements, ranks.total * (width + min(k, 256)))
+    needed = _BYTES_PER_ITEM * ranks.total + work + _BYTES_PER_ELEMENT * block
+    what = f"Selecting among {ranks.total:,} items"
+    remedy = _IN_PARTS
+    if exact:
+        what = f"Selecting exactly among {ranks.total:,} items"
+        remedy = "Leave out exact=True, or lower k or N."
+    require_memory(needed, ranks.device, what, remedy)

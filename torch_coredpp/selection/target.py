@@ -17,6 +17,7 @@ from ..support.precision import upload
 from ..support.switches import SWITCHES
 from .facility_location import FacilityLocation, strongest
 from .problem import Problem
+from .solvers import solve
 
 # An item that serves many targets need not be the very best for any, so several are kept for each.
 _MOST_OFFERS_EACH = 64
@@ -27,12 +28,12 @@ _MOST_OFFERS_HELD = 1 << 24
 
 def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
     """The positions of k candidates."""
-    method = FacilityLocation()
     masses = torch.ones_like(targets, dtype=torch.float64)
-    whole = method.with_given(replace(problem, targets=targets, masses=masses))
-    if problem.exact or method.is_affordable(whole.sizes, k):
+    whole = FacilityLocation.with_given(replace(problem, targets=targets, masses=masses))
+    depth = min(SWITCHES.facility_location_pairs // len(targets) ** 2, _MOST_OFFERS_EACH)
+    if problem.exact or FacilityLocation.is_affordable(whole.sizes, k):
         running = torch.arange(len(problem), device=targets.device)
-    elif depth := min(SWITCHES.facility_location_pairs // len(targets) ** 2, _MOST_OFFERS_EACH):
+    elif depth:
         running = _best_offers(problem, targets, depth)[1].unique()
     else:
         # One candidate for each target, so that the two can be clustered as pairs.
@@ -40,8 +41,9 @@ def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
     shortlisted = replace(
         whole, candidates=problem.candidates[running], weights=problem.weights[running]
     )
-    positions, gains = method.choose(shortlisted, min(k, len(running)))
-    return _then_next_best(problem, _first_of_each(running[positions[gains > 0]]), k, targets)
+    picks = solve(shortlisted, FacilityLocation, min(k, len(running)))
+    useful = _first_of_each(running[picks.positions[picks.gains > 0]])
+    return _then_next_best(problem, useful, k, targets)
 
 
 def _then_next_best(problem: Problem, picks: Tensor, k: int, targets: Tensor) -> Tensor:

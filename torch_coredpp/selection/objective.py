@@ -1,0 +1,105 @@
+"""What the solvers need of an objective.
+
+To add one, write a subclass in a file of its own, and name it in `select.METHODS`. Its abstract
+methods are enough for every solver. The rest of the class has defaults.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+from torch import Tensor
+
+from .greedy import LazyGains, Picks, RowsOf, greedy
+from .problem import Batch, Problem, Sizes
+
+# Maps a problem and a count to so many picks, by whichever solver suits them.
+Solve = Callable[[Problem, int], Picks]
+
+
+class Objective(abc.ABC):
+    """A submodular function of the picks.
+
+    An instance holds its gains on one `Batch`, and keeps them up to date from pick to pick. The
+    class itself tells the solvers how to treat a whole problem.
+
+    Attributes:
+        rows_of: Gives rows of a matrix among the members. If the objective `adds_weights`, a
+            larger value must mean that two members are more alike.
+        lazy_form: The same gains, worked out on demand. On a large problem that is many times
+            quicker than keeping them all up to date: see `benchmarks.fast_paths`.
+        uses_determinant: Whether given items join the clusters, where gains are logs.
+        adds_weights: Whether an item that stands for others takes on their weights.
+        compares_scores: Whether `scores` do more than multiply the qualities.
+        is_random: Whether its picks are a draw, and so come in no order.
+        widening: Its default RBF bandwidth, over that of `CoreDPP`.
+        bytes_per_pair: What a batch of clusters takes at its peak.
+    """
+
+    rows_of: RowsOf
+    lazy_form: ClassVar[type[LazyGains] | None] = None
+    uses_determinant: ClassVar[bool] = False
+    adds_weights: ClassVar[bool] = False
+    compares_scores: ClassVar[bool] = False
+    is_random: ClassVar[bool] = False
+    widening: ClassVar[int] = 1
+    bytes_per_pair: ClassVar[int] = 6
+
+    @abc.abstractmethod
+    def __init__(self, batch: Batch) -> None:
+        """Begin with no picks."""
+
+    @abc.abstractmethod
+    def gains(self) -> Tensor:
+        """(B, 1, n) what each member would add now, and -inf for those that are out."""
+
+    @abc.abstractmethod
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        """Take the (B, 1, 1) `picks`, which promised `gains`. Returns what they really gained."""
+
+    def pick(self, steps: int) -> Picks:
+        """The next (B, steps) picks of the plain loop, with float64 gains that are never logs."""
+        positions, gains = greedy(self, steps)
+        if self.uses_determinant:
+            return Picks(positions, gains.double().exp())
+        return Picks(positions, gains.double().clamp_min(0))
+
+    @classmethod
+    @abc.abstractmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        """Whether to solve a problem whole."""
+
+    @classmethod
+    @abc.abstractmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        """What solving it whole takes, beside a block of rows and the tables for each item."""
+
+    @classmethod
+    def with_given(cls, problem: Problem) -> Problem:
+        """The problem with its given items turned into `served`, if the objective uses that."""
+        return problem
+
+    @classmethod
+    def prepared(cls, problem: Problem, k: int) -> Problem:
+        """The problem as it is to be solved whole, for instance in a higher precision."""
+        return problem
+
+    @classmethod
+    def needs_float64(cls, problem: Problem, picks: Picks) -> bool:
+        """Whether float32's rounding could have decided the `picks`."""
+        return False
+
+    @classmethod
+    def without_noise(cls) -> type["Objective"]:
+        """The objective whose gains on a whole problem compare with this one's in clusters."""
+        return cls
+
+    @classmethod
+    def early_picks(cls, k: int) -> int:
+        """How many of k picks the two-round greedy makes, before `finish`."""
+        return k
+
+    @classmethod
+    def finish(cls, problem: Problem, picks: Picks, k: int, solve: Solve) -> Picks:
+        """k picks, from those of the two-round greedy, which left out pairs across clusters."""
+        return picks

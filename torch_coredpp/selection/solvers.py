@@ -1,0 +1,67 @@
+"""The solvers, and `solver_for`, which chooses among them. Start at `pick`.
+
+A solver maps a problem, an objective and k to k picks, and works for any objective.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..support.switches import SWITCHES
+from .greedy import Picks
+from .objective import Objective
+from .partitioned import two_round_greedy
+from .problem import Problem, Sizes
+from .sample import draw_from_kdpp
+from .whole import lazy_solver
+
+Solver = Callable[[Problem, type[Objective], int], Picks]
+
+
+def pick(problem: Problem, objective: type[Objective], k: int) -> Tensor:
+    """The positions of k picks, for a problem whose given items have not been looked at."""
+    picks = solve(objective.with_given(problem), objective, k)
+    is_float64 = problem.items.fitted.dtype == torch.float64
+    if is_float64 or not objective.needs_float64(problem, picks):
+        return picks.positions
+    return pick(replace(problem, items=problem.items.in_float64()), objective, k)
+
+
+def solve(problem: Problem, objective: type[Objective], k: int, whole: bool = False) -> Picks:
+    """k picks by the solver that suits the problem. With `whole`, that is never the two-round."""
+    sizes = problem.sizes
+    solver = solver_for(objective, sizes, k, whole or problem.exact)
+    is_small = max(sizes.candidates, sizes.targets, sizes.given) <= SWITCHES.gathered_rows
+    needs_all_rows = solver is draw_from_kdpp or (solver is lazy_solver and is_small)
+    if sizes.sharded and needs_all_rows:
+        return problem.items.once(partial(solve, problem.gathered(), objective, k, whole=True))
+    return solver(problem, objective, k)
+
+
+def solver_for(objective: type[Objective], sizes: Sizes, k: int, whole: bool) -> Solver:
+    """The solver for k picks from a problem of these `sizes`.
+
+    1. A problem that the objective cannot afford goes to the two-round greedy, unless it must be
+       solved `whole`. That is the only solver that leaves out pairs of items.
+    2. A random objective is drawn from its k-DPP.
+    3. Otherwise the lazy loop gives the greedy's own picks.
+    """
+    if not whole and not objective.is_affordable(sizes, k):
+        return two_round_solver
+    if objective.is_random:
+        return draw_from_kdpp
+    return lazy_solver
+
+
+def two_round_solver(problem: Problem, objective: type[Objective], k: int) -> Picks:
+    """The two-round greedy, and then whatever the objective does about the clusters' borders."""
+
+    def solve_part(part: Problem, count: int) -> Picks:
+        return solve(part, objective, count)
+
+    solve_whole = partial(solve, whole=True)
+    early = two_round_greedy(problem, objective, objective.early_picks(k), solve_whole)
+    return objective.finish(problem, early, k, solve_part)
