@@ -14,7 +14,7 @@ from torch import Tensor
 from ..clusters.kmeans import kmeans_plus_plus, lloyd
 from ..coreset.draws import assemble
 from ..items.convert import as_rows
-from ..items.fitted_kernel import MatrixLookup, kernel_diagonal
+from ..items.fitted_kernel import kernel_diagonal
 from ..items.indices import as_subsets
 from ..items.items import Items, as_items, fit_kernel
 from ..kdpp.exchange import JITTER, sweep
@@ -22,7 +22,7 @@ from ..kdpp.polynomials import LeaveOut
 from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.sampling import Eigenbasis
 from ..kdpp.spectrum import noise_level
-from ..kernels import KernelLike, as_kernel
+from ..kernels import KernelLike, as_kernel, kind_of
 from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import block_slices
 from ..support.precision import TINY, full_precision, precise_device
@@ -59,7 +59,22 @@ class Baseline(abc.ABC):
     def sample(
         self, sample_shape: int | tuple[int, ...] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Draw subsets: int64 of shape (*sample_shape, k)."""
+        """Draw subsets of k distinct items.
+
+        Args:
+            sample_shape: The number of subsets, or their shape. By default it draws one.
+            generator: The source of randomness. By default it is torch's global one.
+
+        Returns:
+            int64 indices of shape `(*sample_shape, k)`.
+
+        Raises:
+            TypeError: If `generator` is not a `torch.Generator`.
+
+        Example:
+            >>> Uniform(10, 3).sample(5).shape
+            torch.Size([5, 3])
+        """
         shape = as_shape(sample_shape)
         check_generator(generator)
         return self._draw(math.prod(shape), generator).view(*shape, self.k)
@@ -75,19 +90,46 @@ class Baseline(abc.ABC):
 
 
 def checked_items(embeddings: Any, kernel: KernelLike) -> Items:
-    """The items. An RBF with no bandwidth takes it from the data, as in `CoreDPP`."""
+    """The items under their fitted kernel. An RBF with no bandwidth takes one from the data."""
     rows = as_rows(embeddings)
     return fit_kernel(as_items(rows, as_kernel(kernel), precise_device(rows.device)), 1)
 
 
 class Uniform(Baseline):
-    """Every k of `num_items` items, with equal probability."""
+    """A sampler that gives every subset of k items the same probability.
+
+    Args:
+        num_items: The number of items, N.
+        k: The size of a draw.
+        device: Where the draws are made.
+
+    Raises:
+        ValueError: If k is below 1 or above N.
+
+    Example:
+        >>> Uniform(10, 3).sample().shape
+        torch.Size([3])
+    """
 
     def __init__(self, num_items: int, k: int, device: torch.device | str = "cpu") -> None:
         super().__init__(num_items, k, torch.device(device))
 
     def log_prob(self, subsets: ArrayLike) -> Tensor:
-        """The log probability of each (..., k) subset."""
+        """Compute the log probability that this sampler draws each of some subsets.
+
+        Args:
+            subsets: (..., k) indices of items, in any order within a subset.
+
+        Returns:
+            A float64 value for each subset. It is minus infinity for one that is never drawn.
+
+        Raises:
+            ValueError: If a subset does not have k items, or an index is out of range.
+
+        Example:
+            >>> Uniform(4, 2).log_prob([0, 3]).exp()
+            tensor(0.1667, dtype=torch.float64)
+        """
         repeated = repeats(self._checked(subsets))
         level = -math.log(math.comb(self.num_items, self.k))
         logs = torch.full_like(repeated, level, dtype=torch.float64)
@@ -98,18 +140,30 @@ class Uniform(Baseline):
 
 
 class KMeansDPP(Baseline):
-    """The paper's K++: k-means++ on all items, then Lloyd's steps until none moves, 100 at most.
+    """A diverse sampler on k-means clusters, which the CoreDpp paper compares with as K++.
+
+    It seeds by k-means++ and takes up to 100 of Lloyd's steps on all the items. A draw chooses k
+    clusters whose centres are unlike one another, and then a random item of each.
 
     Args:
-        embeddings: (N, ...). A precomputed kernel will not do, since centres are not items.
+        embeddings: (N, d) a row for each item.
         k: The size of a draw.
-        num_cores: The number of clusters.
-        kernel: As for `CoreDPP`. Pass a module's `kernel` to compare with that module.
+        num_cores: The number of clusters, M, which is at least k.
+        kernel: The measure of similarity: "rbf", "cosine", "linear", or a function of two
+            matrices of rows. To compare with a fitted `CoreDPP`, pass that module's `kernel`.
         seed: Makes the clusters repeatable.
 
     Attributes:
         partition: (N,) the cluster of each item.
-        centres: (M, d) their means.
+        centres: (M, d) the mean of each cluster.
+
+    Raises:
+        ValueError: If the kernel is precomputed, since centres are not items, or if there are
+            fewer than k clusters.
+
+    Example:
+        >>> KMeansDPP(torch.randn(100, 4), k=3, num_cores=12).sample().shape
+        torch.Size([3])
     """
 
     @full_precision
@@ -123,12 +177,12 @@ class KMeansDPP(Baseline):
         kernel: KernelLike = "rbf",
         seed: int | None = None,
     ) -> None:
-        items = checked_items(embeddings, kernel)
-        if isinstance(items.kernel, MatrixLookup):
+        if kind_of(as_kernel(kernel)) == "precomputed":
             raise ValueError(
                 "K++ averages embeddings, so it takes no precomputed kernel. Pass them."
             )
-        super().__init__(len(items), k, items.device)
+        items = checked_items(embeddings, kernel)
+        super().__init__(items.count, k, items.device)
         points = items.read(slice(None))
         origin = points.mean(0)
         points = points - origin
@@ -142,14 +196,30 @@ class KMeansDPP(Baseline):
                 break
         self.partition = labels
         self.centres = centres + origin
-        if (clusters := len(labels.unique())) < self.k:
+        clusters = len(labels.unique())
+        if clusters < self.k:
             raise ValueError(f"k-means found only {clusters} clusters, fewer than k={k}. Lower k.")
         gram = items.checked_gram(self.centres)
         self._coreset = assemble(labels, seeds, gram, None, self.k, items.tolerance)
 
     @full_precision
     def log_prob(self, subsets: ArrayLike) -> Tensor:
-        """The log probability of each (..., k) subset."""
+        """Compute the log probability that this sampler draws each of some subsets.
+
+        Args:
+            subsets: (..., k) indices of items, in any order within a subset.
+
+        Returns:
+            A float64 value for each subset. It is minus infinity for one that is never drawn.
+
+        Raises:
+            ValueError: If a subset does not have k items, or an index is out of range.
+
+        Example:
+            >>> sampler = KMeansDPP(torch.randn(50, 3), 2, 8)
+            >>> sampler.log_prob(sampler.sample(5)).shape
+            torch.Size([5])
+        """
         return self._coreset.log_prob(self._checked(subsets))
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -157,21 +227,30 @@ class KMeansDPP(Baseline):
 
 
 class NystromDPP(Baseline):
-    """The paper's NysStoch. A draw costs O(N k²).
+    """A diverse sampler on a low-rank kernel, which the CoreDpp paper compares with as NysStoch.
 
-    Landmarks come in 10 rounds, each item with a probability that follows the square of what the
-    earlier rounds leave of its L(y, y). Only the M × M dual of the approximation is decomposed.
+    It approximates the kernel from M landmark items, by the Nyström method. The landmarks are
+    drawn in 10 rounds, which favour the items that earlier landmarks explain least. Only an M × M
+    matrix is decomposed, and a draw costs O(N k²).
 
     Args:
-        embeddings: (N, ...), or the matrix with `kernel="precomputed"`.
+        embeddings: (N, d) a row for each item, or the (N, N) matrix with `kernel="precomputed"`.
         k: The size of a draw.
-        num_landmarks: M, the rank of the approximation.
-        kernel: As for `CoreDPP`. Pass a module's `kernel` to compare with that module.
+        num_landmarks: M, the rank of the approximation, which is at least k.
+        kernel: The measure of similarity: "rbf", "cosine", "linear", "precomputed", or a function
+            of two matrices of rows. To compare with a fitted `CoreDPP`, pass its `kernel`.
         seed: Makes the landmarks repeatable.
 
     Attributes:
-        landmarks: (M,) the items chosen.
-        features: (N, M) B, such that B Bᵀ is the approximation.
+        landmarks: (M,) the indices of the landmarks.
+        features: (N, M) a matrix B for which B Bᵀ is the approximation.
+
+    Raises:
+        ValueError: If the rank of the approximation is below k.
+
+    Example:
+        >>> NystromDPP(torch.randn(100, 4), k=3, num_landmarks=12).sample().shape
+        torch.Size([3])
     """
 
     @full_precision
@@ -186,21 +265,38 @@ class NystromDPP(Baseline):
         seed: int | None = None,
     ) -> None:
         items = checked_items(embeddings, kernel)
-        super().__init__(len(items), k, items.device)
+        super().__init__(items.count, k, items.device)
         size = self._checked_size(num_landmarks, "num_landmarks")
         self.landmarks, self.features = _approximate(items, size, new_generator(seed))
         values, vectors = torch.linalg.eigh(self.features.T @ self.features)
         kept = values > noise_level(values)
-        if (rank := int(kept.sum())) < self.k:
+        rank = int(kept.sum())
+        if rank < self.k:
             raise ValueError(f"The Nyström approximation has rank {rank}, below k={k}. Lower k.")
-        basis = ((vectors[:, kept] * values[kept].rsqrt()).T @ self.features.T).float()
+        whitening = vectors[:, kept] * values[kept].rsqrt()
+        basis = (whitening.T @ self.features.T).float()
         polynomials = LeaveOut.of(values[kept], self.k)
         self._log_normalizer = polynomials.log_total
         self._eigenbasis = Eigenbasis(basis, values[kept], self.k, polynomials.radius)
 
     @full_precision
     def log_prob(self, subsets: ArrayLike) -> Tensor:
-        """The log probability of each (..., k) subset."""
+        """Compute the log probability that this sampler draws each of some subsets.
+
+        Args:
+            subsets: (..., k) indices of items, in any order within a subset.
+
+        Returns:
+            A float64 value for each subset. It is minus infinity for one that is never drawn.
+
+        Raises:
+            ValueError: If a subset does not have k items, or an index is out of range.
+
+        Example:
+            >>> sampler = NystromDPP(torch.randn(50, 3), 2, 8)
+            >>> sampler.log_prob(sampler.sample(5)).shape
+            torch.Size([5])
+        """
         subsets = self._checked(subsets)
         flat = subsets.reshape(-1, self.k)
         logs = self.features.new_empty(len(flat))
@@ -214,6 +310,7 @@ class NystromDPP(Baseline):
 
 
 def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The landmarks and the features. An item's chance follows the square of its residual."""
     rows = items.read(slice(None))
     residuals = kernel_diagonal(items.kernel, rows)
     floor = _SPANNED * residuals.max().clamp_min(TINY)
@@ -225,7 +322,8 @@ def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[T
         exponentials = uniform((len(rows),), generator, items.device).log_().neg_()
         exponentials /= (residuals / floor).clamp_min(1e-3).square()
         exponentials.index_fill_(0, landmarks[:start], math.inf)
-        landmarks[fresh] = picks = exponentials.topk(fresh.stop - start, largest=False).indices
+        picks = exponentials.topk(fresh.stop - start, largest=False).indices
+        landmarks[fresh] = picks
         blocks = block_slices(len(rows), items.rows.dim, items.device)
         columns = torch.cat([items.kernel(rows[block], rows[picks]) for block in blocks])
         columns -= features[:, :start] @ features[picks, :start].T
@@ -237,25 +335,53 @@ def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[T
 
 
 def potential_scale_reduction(traces: Tensor) -> float:
-    """Gelman and Rubin's PSRF of (chains, steps) values. It nears 1 as the chains mix."""
+    """Judge whether some Markov chains have mixed, by Gelman and Rubin's scale reduction factor.
+
+    Args:
+        traces: (chains, steps) a value that was recorded at each step of two or more chains.
+
+    Returns:
+        A factor that nears 1 as the chains mix. Below 1.1 is the usual sign that they have.
+
+    Example:
+        >>> potential_scale_reduction(torch.randn(4, 1000)) < 1.1
+        True
+    """
     chains, steps = traces.shape
     within = traces.var(1).mean()
     between = traces.mean(1).var()
     if between == 0:
         return 1.0
-    return float(((steps - 1) / steps + (1 + 1 / chains) * between / within).sqrt())
+    variance_ratio = (steps - 1) / steps + (1 + 1 / chains) * between / within
+    return float(variance_ratio.sqrt())
 
 
 class MCDPP(Baseline):
-    """The paper's MCDPP. Each draw is the end of its own chain, with uniform proposals.
+    """A diverse sampler by Markov chains, which the CoreDpp paper compares with as MCDPP.
+
+    Each draw is the end of a chain of its own. The chain starts from k random items, and in each
+    step proposes to exchange one of them for a random item. It has no `log_prob`.
 
     Args:
-        embeddings: (N, ...), or the matrix with `kernel="precomputed"`.
+        embeddings: (N, d) a row for each item, or the (N, N) matrix with `kernel="precomputed"`.
         k: The size of a draw.
-        kernel: As for `CoreDPP`. Pass a module's `kernel` to compare with that module.
-        sweeps: The length of a chain, in sweeps of k steps. By default 10 chains run until the
-            PSRF of the later half of their log determinants is below 1.1, for 8 sweeps at least.
-        seed: Makes that diagnosis repeatable.
+        kernel: The measure of similarity: "rbf", "cosine", "linear", "precomputed", or a function
+            of two matrices of rows. To compare with a fitted `CoreDPP`, pass its `kernel`.
+        sweeps: The length of a chain, in sweeps of k steps. By default 10 trial chains run for at
+            least 8 sweeps, and until the `potential_scale_reduction` of the later half of their
+            log determinants is below 1.1.
+        seed: Makes that trial repeatable.
+
+    Attributes:
+        sweeps: The length that was passed, or that the trial found.
+
+    Raises:
+        RuntimeError: If the trial chains have not mixed after 5,000 sweeps.
+        ValueError: If k is below 1 or above N.
+
+    Example:
+        >>> MCDPP(torch.randn(100, 4), k=3, sweeps=5).sample().shape
+        torch.Size([3])
     """
 
     @full_precision
@@ -270,7 +396,7 @@ class MCDPP(Baseline):
         seed: int | None = None,
     ) -> None:
         self._items = checked_items(embeddings, kernel)
-        super().__init__(len(self._items), k, self._items.device)
+        super().__init__(self._items.count, k, self._items.device)
         if sweeps is None:
             sweeps = self._sweeps_to_mix(new_generator(seed))
         self.sweeps = as_count(sweeps, "sweeps")

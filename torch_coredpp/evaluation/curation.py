@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..clusters.jobs import distance_error
 from ..clusters.neighbours import Tile, all_tiles, compare
 from ..items.data_set import DataSet, home_of, working_ranks
-from ..items.fitted_kernel import FittedRBF
 from ..items.indices import as_classes, as_indices
 from ..items.items import Items
 from ..kernels import KernelLike, as_kernel
@@ -25,7 +23,7 @@ from .plots import new_axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# This many rows tell a share to within a point, and cost two products of N × d × 1,024.
+# A sample of this many rows tells a share to within about one percentage point.
 _SAMPLE_SIZE = 2048
 # For few picks, coverage takes more rows, up to this many pairs of a row and a pick.
 _COVERAGE_PAIRS = 1 << 26
@@ -33,19 +31,27 @@ _COVERAGE_PAIRS = 1 << 26
 _VALUE_TOLERANCE = 1e-3
 # Our own rounding in float64, so that exact copies reach a threshold of 1.
 _ROUNDING = 1e-12
+# A summary should fit on a screen.
 _THRESHOLDS_SHOWN = (0.8, 0.9, 0.95, 0.98, 0.99, 0.999)
 _CLASSES_SHOWN = 12
 
 
 @dataclass(frozen=True, repr=False)
 class Similarities:
-    """The result of `similarities`. Print it for a summary.
+    """The best match of each row in a sample, as `similarities` returns it.
+
+    Print it for a table of the share of rows that have a match at some usual thresholds.
 
     Attributes:
-        rows: (S,) the sampled rows.
-        matches: (S,) the best match of each: another row, or a row of `against`.
-        values: (S,) their float64 kernel values.
-        num_items: How many rows the sample was taken from.
+        rows: (S,) the indices of the sampled rows.
+        matches: (S,) the index of each row's best match, among the other rows or in `against`.
+        values: (S,) the float64 similarity of each row with that match.
+        num_items: The number of rows that the sample was taken from.
+
+    Example:
+        >>> found = similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]])
+        >>> found.matches
+        tensor([2, 2, 0])
     """
 
     rows: Tensor
@@ -54,22 +60,67 @@ class Similarities:
     num_items: int
 
     def share_above(self, threshold: float) -> float:
-        """The share of the rows whose best match reaches `threshold`.
+        """Estimate the share of all rows whose best match reaches a threshold.
 
-        Within one set, `deduplicate` drops fewer, since it keeps one row of each group.
+        Within one set `deduplicate` drops fewer rows than this, since it keeps one of each group.
+
+        Args:
+            threshold: A similarity, such as the one that you plan to pass to `deduplicate`.
+
+        Returns:
+            A float from 0 to 1.
+
+        Example:
+            >>> similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1], [-1.0, 0.0]]).share_above(0.95)
+            0.5
         """
-        return float((self.values >= threshold - _ROUNDING).double().mean())
+        has_match = self.values >= threshold - _ROUNDING
+        return float(has_match.double().mean())
 
     def pairs_near(self, threshold: float, n: int = 10) -> Tensor:
-        """(n, 2) the sampled rows and their matches whose similarity is nearest `threshold`."""
-        order = (self.values - threshold).abs().argsort(stable=True)[: as_count(n, "n")]
+        """List the sampled pairs whose similarity is nearest a threshold.
+
+        Look at the items behind these pairs to judge whether the threshold suits your data.
+
+        Args:
+            threshold: The similarity to look around.
+            n: The most pairs to return.
+
+        Returns:
+            (n, 2) int64 indices, each of a row and its best match. The nearest pair comes first.
+
+        Raises:
+            ValueError: If `n` is below 1.
+
+        Example:
+            >>> similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]]).pairs_near(0.1, 1)
+            tensor([[1, 2]])
+        """
+        gaps = (self.values - threshold).abs()
+        order = gaps.argsort(stable=True)[: as_count(n, "n")]
         return torch.stack([self.rows[order], self.matches[order]], 1)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw a histogram of the best matches. Copies show as a hump of their own near 1."""
+        """Draw a histogram of the best matches, in which copies form a hump of their own near 1.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default it makes a new figure.
+
+        Returns:
+            The axes that it drew on.
+
+        Raises:
+            ImportError: If matplotlib is not installed.
+
+        Example:
+            >>> from matplotlib.figure import Figure
+            >>> similarities(torch.randn(50, 4)).plot(Figure().subplots()).get_xlabel()
+            'Similarity to the best match'
+        """
         ax = ax or new_axes()
         low = min(float(self.values.min()), 0.9)
-        ax.hist(self.values.numpy(), bins=60, range=(low, max(float(self.values.max()), 1)))
+        high = max(float(self.values.max()), 1)
+        ax.hist(self.values.numpy(), bins=60, range=(low, high))
         ax.set(xlabel="Similarity to the best match", ylabel="Sampled rows")
         return ax
 
@@ -85,13 +136,22 @@ class Similarities:
 
 @dataclass(frozen=True, repr=False)
 class Coverage:
-    """The result of `coverage`. Print it for a summary.
+    """How well some picks cover a data set, as `coverage` returns it.
+
+    Print it for a table of the coverage at a few sizes, and of each class's share.
 
     Attributes:
-        curve: (k,) at n - 1, the mean kernel value of an item with its best of the first n picks.
-        random: (k,) the same for random picks.
-        sizes: (k,) how many items have each pick as their best. From a sample, it is an estimate.
-        class_shares: For each label, its share of all labelled items and of the labelled picks.
+        curve: (k,) float64. `curve[n - 1]` is the mean similarity between an item and the most
+            similar of the first n picks.
+        random: (k,) the same curve for k random picks.
+        sizes: (k,) the number of items that have each pick as their most similar one. Where a
+            sample was used, these are estimates.
+        class_shares: Maps each label to its share of the labelled items and its share of the
+            labelled picks. It is empty if no labels were passed.
+
+    Example:
+        >>> coverage([[0.0], [0.1], [0.2], [9.0]], [1, 3]).sizes
+        tensor([3., 1.], dtype=torch.float64)
     """
 
     curve: Tensor
@@ -101,11 +161,33 @@ class Coverage:
 
     @property
     def vanished(self) -> list[Any]:
-        """The labels of the classes that have no pick."""
+        """The labels of the classes that have no pick.
+
+        Example:
+            >>> coverage(torch.eye(3), [0, 1], labels=["oak", "oak", "ash"]).vanished
+            ['ash']
+        """
         return [label for label, (_, after) in self.class_shares.items() if after == 0]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw both curves. Where that of the picks flattens, more picks add little."""
+        """Draw the coverage against the number of picks, for these picks and for random ones.
+
+        Where the curve of the picks flattens, more picks add little.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default it makes a new figure.
+
+        Returns:
+            The axes that it drew on.
+
+        Raises:
+            ImportError: If matplotlib is not installed.
+
+        Example:
+            >>> from matplotlib.figure import Figure
+            >>> coverage(torch.randn(50, 4), range(10)).plot(Figure().subplots()).get_xlabel()
+            'Picks'
+        """
         ax = ax or new_axes()
         counts = torch.logspace(0, math.log10(len(self.curve)), 200, device="cpu").round().long()
         counts = counts.clamp_max(len(self.curve)).unique()
@@ -137,15 +219,22 @@ class Coverage:
 def similarities(
     embeddings: Embeddings, *, against: Embeddings | None = None, kernel: KernelLike = "cosine"
 ) -> Similarities:
-    """Compare a sample of 2,048 rows with all rows, to choose a threshold before a long run.
+    """Find how alike the rows are, to choose a threshold before a long run.
+
+    It compares a fixed sample of 2,048 rows with all rows, and records each one's best match.
 
     Args:
-        embeddings: A row for each item: a tensor, an array, a table, a path or `Shards`.
+        embeddings: A row for each item: an (N, d) tensor, array or table, a path, or `Shards`.
         against: Rows of another set, such as test data. The matches are then sought among those.
-        kernel: The kernel that you will pass to `deduplicate` or `split`.
+        kernel: The measure of similarity that you will pass to `deduplicate` or `split`:
+            "cosine", "rbf", "linear", "precomputed", or a function of two matrices of rows.
 
     Returns:
-        A summary to print, with `share_above(threshold)`, `pairs_near(threshold, n)` and `plot()`.
+        A `Similarities`. Print it for a summary, or call its `share_above`, `pairs_near` or `plot`.
+
+    Raises:
+        ValueError: If there is no other row to compare with, a value is not finite, or the two
+            sets differ in width.
 
     Example:
         >>> similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1], [-1.0, 0.0]]).share_above(0.95)
@@ -153,18 +242,19 @@ def similarities(
     """
     ranks = working_ranks(None, None, home_of(embeddings))
     data = DataSet(ranks, embeddings, as_kernel(kernel), others={"against": against})
-    if (ranks.total - 1 if against is None else data.other_counts["against"]) == 0:
+    other_rows = data.other_counts["against"]
+    if against is None:
+        other_rows = len(data.rows) - 1
+    if other_rows == 0:
         raise ValueError("There is no other row to compare a row with. Pass more rows.")
-    items, own, others = data.prepare()
-    base = own if against is None else others["against"]
-    items = _precise_enough(items, torch.cat([own, others["against"]]))
-    sample = _random_items(len(own), _SAMPLE_SIZE, items.device).sort().values
-    matches = _best_other(items, own[sample], base)
-    values = []
-    for some in block_slices(len(sample), 2 * _SAMPLE_SIZE + items.rows.dim, items.device):
-        pairs = torch.stack([own[sample[some]], base[matches[some]]], 1)
-        values.append(items.gram(pairs)[:, 0, 1])
-    return Similarities(sample.cpu(), matches.cpu(), torch.cat(values).cpu(), len(own))
+    items, everyone, others = data.prepare()
+    items = _precise_enough(items)
+    base = everyone if against is None else others["against"]
+    sample = _random_items(len(everyone), _SAMPLE_SIZE, items.device).sort().values
+    queries = everyone[sample]
+    matches = _best_other(items, queries, base)
+    values = _paired_values(items, queries, base[matches])
+    return Similarities(sample.cpu(), matches.cpu(), values.cpu(), len(everyone))
 
 
 @full_precision
@@ -176,19 +266,26 @@ def coverage(
     kernel: KernelLike = "rbf",
     labels: ArrayLike | None = None,
 ) -> Coverage:
-    """How well the first n of some picks cover the items, for every n, beside random picks.
+    """Measure how well the first n of some picks cover the items, for every n.
 
-    Select generously once, and read from the curve how many picks you need. Where N × k is above
-    2²⁶, it uses a sample of at least 2,048 items.
+    The coverage is the mean similarity between an item and its most similar pick. Select
+    generously once, and read from the curve how many picks you need. Where N × k is above 2²⁶, the
+    mean is taken over a fixed sample of at least 2,048 items.
 
     Args:
-        embeddings: A row for each item: a tensor, an array, a table, a path or `Shards`.
-        picks: (k,) indices, best first, as `select` gives them.
-        kernel: "rbf", "cosine", "linear", "precomputed", or your own, as `CoreDPP` takes it.
-        labels: (N,) classes, whose shares before and after are then reported.
+        embeddings: A row for each item: an (N, d) tensor, array or table, a path, or `Shards`.
+        picks: (k,) indices of rows, best first, as `select` returns them.
+        kernel: The measure of similarity: "rbf", "cosine", "linear", "precomputed", or a function
+            of two matrices of rows.
+        labels: (N,) classes. Each class's share of the items and of the picks is then reported.
 
     Returns:
-        A summary to print, with `curve`, `random`, `sizes`, `class_shares` and `plot()`.
+        A `Coverage`. Print it for a summary, or read its `curve`, `random`, `sizes` and
+        `class_shares`, or call its `plot`.
+
+    Raises:
+        ValueError: If there is no pick, a pick is out of range, a value is not finite, or there is
+            not one label for each item.
 
     Example:
         >>> coverage(torch.eye(4), [2, 0], kernel="cosine").curve
@@ -196,18 +293,20 @@ def coverage(
     """
     ranks = working_ranks(None, None, home_of(embeddings))
     data = DataSet(ranks, embeddings, as_kernel(kernel))
-    picks = as_indices(picks, ranks.total, ranks.device, "picks")
-    if picks.ndim != 1 or not 0 < len(picks) <= ranks.total:
-        raise ValueError(f"picks have shape {tuple(picks.shape)}. Pass 1 to {ranks.total} indices.")
-    class_shares = {} if labels is None else _class_shares(labels, ranks.total, picks.cpu())
-    items, everyone, _ = data.prepare()
-    items = _precise_enough(items, everyone)
+    count = len(data.rows)
+    picks = as_indices(picks, count, ranks.device, "picks")
+    if picks.ndim != 1 or not 0 < len(picks) <= count:
+        raise ValueError(f"picks have shape {tuple(picks.shape)}. Pass 1 to {count} indices.")
+    class_shares = {}
+    if labels is not None:
+        class_shares = _class_shares(labels, count, picks.cpu())
+    items = _precise_enough(data.prepare().items)
     size = max(_SAMPLE_SIZE, _COVERAGE_PAIRS // len(picks))
-    sample = _random_items(len(everyone), size, items.device).sort().values
+    sample = _random_items(count, size, items.device).sort().values
     curve, best = _running_coverage(items, sample, picks)
-    random_picks = _random_items(len(everyone), len(picks), items.device, "random picks")
+    random_picks = _random_items(count, len(picks), items.device, "random picks")
     random = _running_coverage(items, sample, random_picks)[0]
-    sizes = best.bincount(minlength=len(picks)).double() * (len(everyone) / len(sample))
+    sizes = best.bincount(minlength=len(picks)).double() * (count / len(sample))
     return Coverage(curve.cpu(), random.cpu(), sizes.cpu(), class_shares)
 
 
@@ -217,36 +316,51 @@ def _random_items(count: int, size: int, device: torch.device, purpose: str = "s
     return upload(order[:size], device)
 
 
-def _precise_enough(items: Items, index: Tensor) -> Items:
+def _precise_enough(items: Items) -> Items:
     """The items in float64 if the bandwidth is too narrow for float32."""
-    fitted = items.fitted
-    if not isinstance(fitted, FittedRBF):
+    everyone = torch.arange(items.count, device=items.device)
+    error = items.fitted.value_error(lambda: items.distance_error(everyone))
+    if error < _VALUE_TOLERANCE:
         return items
-    error = distance_error(items, index) / (2 * fitted.bandwidth**2)
-    return items if error < _VALUE_TOLERANCE else items.in_float64()
+    return items.in_float64()
 
 
 def _best_other(items: Items, queries: Tensor, base: Tensor) -> Tensor:
     """Each query's most similar item other than itself, as a position in the ascending `base`."""
     fitted = items.fitted
 
-    def work(rows: Tensor, others: Tensor, tile: Tile) -> tuple[Tensor, ...]:
+    def best_in_tile(rows: Tensor, others: Tensor, tile: Tile) -> tuple[Tensor, ...]:
         points = fitted.points(rows)
         costs = fitted.costs(points, fitted.points(others), points.new_ones(len(others)))
-        own = queries[tile.queries].unsqueeze(1)
-        theirs = base[tile.base]
-        itself = torch.searchsorted(theirs, own).clamp_max_(len(theirs) - 1)
-        own_costs = costs.gather(1, itself).masked_fill_(theirs[itself] == own, math.inf)
-        least, which = smallest(costs.scatter_(1, itself, own_costs), 1)
+        query_items = queries[tile.queries].unsqueeze(1)
+        base_items = base[tile.base]
+        # The one column in which each query could meet itself.
+        columns = torch.searchsorted(base_items, query_items).clamp_max_(len(base_items) - 1)
+        is_itself = base_items[columns] == query_items
+        costs.scatter_(1, columns, costs.gather(1, columns).masked_fill_(is_itself, math.inf))
+        least, which = smallest(costs, 1)
         return least.squeeze(1), tile.base[which.squeeze(1)]
 
+    query_positions = torch.arange(len(queries), device=items.device)
+    base_positions = torch.arange(len(base), device=items.device)
+    tiles = all_tiles(items, query_positions, base_positions)
     least = torch.full_like(queries, math.inf, dtype=fitted.dtype)
     best = torch.zeros_like(queries)
-    positions = (torch.arange(len(some), device=items.device) for some in (queries, base))
-    for tile, (costs, which) in compare(items, queries, base, all_tiles(items, *positions), work):
-        best[tile.queries] = torch.where(costs < least[tile.queries], which, best[tile.queries])
+    for tile, (costs, which) in compare(items, queries, base, tiles, best_in_tile):
+        is_better = costs < least[tile.queries]
+        best[tile.queries] = torch.where(is_better, which, best[tile.queries])
         least[tile.queries] = costs.minimum(least[tile.queries])
     return best
+
+
+def _paired_values(items: Items, first: Tensor, second: Tensor) -> Tensor:
+    """The float64 kernel value of each item in `first` with its own item in `second`."""
+    pairs = torch.stack([first, second], 1)
+    values = torch.empty_like(first, dtype=torch.float64)
+    for block in block_slices(len(pairs), 4 * items.fitted.width, items.device):
+        rows = items.gather(pairs[block]).double()
+        values[block] = items.kernel(rows, rows)[:, 0, 1]
+    return values
 
 
 def _running_coverage(items: Items, sample: Tensor, picks: Tensor) -> tuple[Tensor, Tensor]:
@@ -254,17 +368,20 @@ def _running_coverage(items: Items, sample: Tensor, picks: Tensor) -> tuple[Tens
     fitted = items.fitted
     gains = torch.zeros_like(picks, dtype=torch.float64)
     best = torch.zeros_like(sample)
+    first_pick = fitted.points(items.gather(picks[:1]))
+    # A sample of the least size is one block, so each of many picks is read only once.
     for some in block_slices(len(sample), _SAMPLE_SIZE // 4, items.device):
-        points = items.points(sample[some])
-        covered = fitted.similarities(points, items.points(picks[:1])).squeeze(1)
+        points = fitted.points(items.gather(sample[some]))
+        covered = fitted.similarities(points, first_pick).squeeze(1)
         gains[0] += covered.double().sum()
         for block in block_slices(len(picks), len(points), items.device):
-            offers = fitted.similarities(points, items.points(picks[block]))
+            offers = fitted.similarities(points, fitted.points(items.gather(picks[block])))
             # Late picks improve on few items, and only those need the slow running maximum.
             improved = where_true(offers.amax(1) > covered)
             before = covered[improved].unsqueeze(1)
             running, which = offers[improved].cummax(1)
-            gains[block] += running.maximum(before).double().diff(prepend=before.double()).sum(0)
+            totals = running.maximum(before).double().sum(0)
+            gains[block] += totals.diff(prepend=before.double().sum(0))
             covered[improved] = running[:, -1]
             best[some][improved] = block.start + which[:, -1]
     return fitted.offset + running_sum(gains) / len(sample), best

@@ -12,7 +12,7 @@ from ..coreset.draws import refine_subsets
 from ..correction.corrected import OutOfReachError
 from ..items.items import Items
 from ..kdpp.probabilities import repeats
-from ..kernels import RBF
+from ..kernels import kind_of
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed
 from ..support.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample, narrowed
@@ -29,29 +29,49 @@ _RIDGE = 1e-9
 # Default fits close 0.97 to 1.27 of the gap on images, so advice is given outside these limits.
 _ENOUGH_OF_GAP = 0.85
 _TOO_MUCH_OF_GAP = 1.3
+# Unrefined draws then miss a fifth of the true distribution.
 _NOTABLE_COLLISIONS = 0.2
+# Cores this unlike hardly repel, and cores this alike can hardly be told apart.
 _LOWEST_SIMILARITY = 0.02
 _HIGHEST_SIMILARITY = 0.8
+# At a third of the default bandwidth, a typical pair's similarity falls from 1/e to 1e-4.
 _NARROWEST_SHARE_OF_DEFAULT = 1 / 3
+# One item of this importance weight can outweigh the rest of a small batch.
 _HEAVY_WEIGHT = 20
 
 
 @dataclass(frozen=True)
 class Report:
-    """The result of `report`. Print it.
+    """The diagnosis of a fitted `CoreDPP`, as `report` returns it. Print it to read it.
+
+    Diversity is measured by the log determinant of the similarities within a batch, which is
+    higher the less alike the items are. A true draw is one from the exact distribution, the k-DPP,
+    that the module approximates.
 
     Attributes:
-        title: The module's sizes.
-        uniform: The mean log determinant of uniform batches.
-        plain: That of unrefined draws.
-        refined: That of true draws: from `corrected`, or if that is out of reach, after 6 sweeps.
-        collisions: The share of true draws with two items in one part. No unrefined draw has,
-            so the total variation is at least about this.
-        similarity: The median normalised kernel value between two cores.
-        part_sizes: The least, median and greatest.
-        inclusion: The same for inclusion probabilities, as multiples of k / N.
-        advice: What to change, by topic: "num_cores", "bandwidth", "refine" and "weights".
-        total_variation: From unrefined draws to the true k-DPP, or None if that is out of reach.
+        title: A line that gives the module's sizes.
+        uniform: The mean log determinant of uniformly random batches.
+        plain: The mean log determinant of the module's draws, without refining.
+        refined: The mean log determinant of true draws. Where those are out of reach, draws that
+            were refined for 6 sweeps stand in.
+        collisions: The share of true draws that hold two items of one part, which is a group of
+            items that the module treats as alike. The module makes no such draw without refining,
+            so the total variation is at least about this share.
+        similarity: The median similarity between two cores, the items that stand for the parts,
+            on a scale where an item's similarity with itself is 1.
+        part_sizes: The least, the median and the greatest number of items in a part.
+        inclusion: The least, the median and the greatest probability that an item is drawn, as
+            multiples of k / N.
+        advice: What to change, under the keys "num_cores", "bandwidth", "refine" and, if
+            importance weights are large, "weights".
+        total_variation: The distance from 0 to 1 between unrefined draws and true ones, or None
+            if true draws are out of reach.
+
+    Example:
+        >>> rows = torch.randn(200, 4)
+        >>> found = report(CoreDPP(k=4).fit(rows), rows)
+        >>> found.plain.value > found.uniform.value
+        True
     """
 
     title: str
@@ -67,28 +87,37 @@ class Report:
 
     @property
     def gap_closed(self) -> float:
-        """The share of the way from `uniform` to `refined`, or NaN if those two hardly differ."""
+        """The share of true draws' lead in diversity over uniform batches that plain draws reach.
+
+        It is NaN if that lead is too small to measure.
+        """
         gap = self.refined.value - self.uniform.value
         noise = math.hypot(self.refined.standard_error, self.uniform.standard_error)
-        return (self.plain.value - self.uniform.value) / gap if gap > 4 * noise + 1e-9 else math.nan
+        if gap > 4 * noise + 1e-9:
+            return (self.plain.value - self.uniform.value) / gap
+        return math.nan
 
     def __str__(self) -> str:
-        closed = "too small to measure" if math.isnan(self.gap_closed) else f"{self.gap_closed:.0%}"
+        closed = f"{self.gap_closed:.0%}"
+        if math.isnan(self.gap_closed):
+            closed = "too small to measure"
+        distance = self.total_variation or "not measured, so true draws are refined ones"
+        smallest, typical, largest = self.part_sizes
+        rarest, usual, commonest = self.inclusion
         figures = {
             "log det, uniform batches": self.uniform,
             "log det, draws": self.plain,
             "log det, true draws": self.refined,
             "gap closed without refining": closed,
-            "total variation": self.total_variation
-            or "not measured, so true draws are refined ones",
+            "total variation": distance,
             "true draws out of reach": f"{self.collisions:.0%} (two items in one part)",
             "similarity between cores": f"{self.similarity:.3f} (median)",
-            "part sizes": "{0:.0f} to {2:.0f}, median {1:.0f}".format(*self.part_sizes),
-            "inclusion, against uniform": "{0:.2f}× to {2:.2f}×, median {1:.2f}×".format(
-                *self.inclusion
-            ),
+            "part sizes": f"{smallest:.0f} to {largest:.0f}, median {typical:.0f}",
+            "inclusion, against uniform": f"{rarest:.2f}× to {commonest:.2f}×, median {usual:.2f}×",
         }
-        lines = [self.title, *(f"  {name:<29}{value}" for name, value in figures.items()), "Advice"]
+        lines = [self.title]
+        lines += [f"  {name:<29}{value}" for name, value in figures.items()]
+        lines.append("Advice")
         for topic, text in self.advice.items():
             lines += textwrap.wrap(
                 f"{topic}: {text}", 96, initial_indent="  ", subsequent_indent="    "
@@ -99,16 +128,29 @@ class Report:
 @full_precision
 @torch.no_grad()
 def report(dpp: CoreDPP, embeddings: Embeddings, *, draws: int = 200, seed: int = 0) -> Report:
-    """Compare a module's draws with uniform and with true ones, and advise on its settings.
+    """Check how diverse a fitted module's batches are, and get advice on its settings.
 
-    It costs a few fits, and the memory of `corrected`. Log determinants are of the plain kernel,
-    without qualities.
+    It compares the module's draws with uniformly random batches, and with draws from the exact
+    distribution that the module approximates. It works at any N, and costs as much as a few fits,
+    with the memory of `CoreDPP.corrected`. Diversity is judged without the items' qualities.
 
     Args:
-        dpp: The fitted module.
-        embeddings: The rows that it was fitted on.
-        draws: Batches of each kind.
-        seed: The source of randomness.
+        dpp: A fitted `CoreDPP`.
+        embeddings: The rows that the module was fitted on, in the same order.
+        draws: The number of batches of each kind to average over, at least 2.
+        seed: Fixes those batches, so that the same call gives the same report.
+
+    Returns:
+        A `Report`. Print it to read the figures and the advice.
+
+    Raises:
+        RuntimeError: If the module has not been fitted.
+        ValueError: If the embeddings do not match the fit, or `draws` is below 2.
+
+    Example:
+        >>> rows = torch.randn(200, 4)
+        >>> report(CoreDPP(k=4, num_cores=200).fit(rows), rows).advice["num_cores"]
+        'Every item is a core, so draws are exact.'
     """
     items = dpp.ground(embeddings)
     coreset = dpp.coreset
@@ -117,17 +159,18 @@ def report(dpp: CoreDPP, embeddings: Embeddings, *, draws: int = 200, seed: int 
     plain = coreset.draw(draws, generator)
     refined, distance = _true_draws(dpp, items, draws, seed, generator)
     uniform = uniform_subsets(draws, dpp.num_items, dpp.k, generator, dpp.device)
-    ridge = _RIDGE * (float(coreset.core_gram.diagonal(0, -2, -1).mean()) or 1)
-    uniform_score, plain_score, refined_score = (
-        mean_of(log_subset_determinants(items, subsets, ridge))
-        for subsets in (uniform, plain, refined)
-    )
+    mean_diagonal = float(coreset.core_gram.diagonal(0, -2, -1).mean())
+    ridge = _RIDGE * (mean_diagonal or 1)
+
+    def diversity_of(subsets: Tensor) -> Estimate:
+        return mean_of(log_subset_determinants(items, subsets, ridge))
+
     inclusion = dpp.inclusion_probs() * (dpp.num_items / dpp.k)
     result = Report(
         title=f"CoreDPP: k={dpp.k}, {dpp.num_cores} cores, {dpp.num_items:,} items",
-        uniform=uniform_score,
-        plain=plain_score,
-        refined=refined_score,
+        uniform=diversity_of(uniform),
+        plain=diversity_of(plain),
+        refined=diversity_of(refined),
         collisions=float(repeats(coreset.partition[refined]).double().mean()),
         similarity=float(_similarities(coreset.core_gram).median()),
         part_sizes=_spread(coreset.starts.diff()),
@@ -158,9 +201,8 @@ def _true_draws(
         with contextlib.suppress(OutOfReachError, MemoryError):
             truth = true_kdpp(dpp, items.source, seed)
             subsets = truth.sample(draws, generator=generator)
-            return subsets, distance_from(
-                dpp.log_prob(subsets) - truth.log_prob(subsets), None, truth
-            )
+            log_ratios = dpp.log_prob(subsets) - truth.log_prob(subsets)
+            return subsets, distance_from(log_ratios, None, truth)
     subsets = coreset.draw(draws, generator)
     return refine_subsets(subsets, coreset, items, _REFERENCE_SWEEPS, generator), None
 
@@ -182,19 +224,20 @@ def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
 
 
 def _advise_on_bandwidth(result: Report, dpp: CoreDPP, items: Items) -> str:
-    if isinstance(dpp.kernel, RBF) and (present := dpp.kernel.bandwidth):
-        widest = bandwidth_of(items.read(fixed_sample(len(items), PROBE_SIZE)))
-        default = narrowed(widest, items.read(dpp.cores), dpp.k)
+    present = getattr(dpp.kernel, "bandwidth", None)
+    # The default is that of the built-in kernel, and says nothing of a user's own bandwidth.
+    if present and kind_of(dpp.kernel) == "rbf":
+        probes = items.gather(fixed_sample(items.count, PROBE_SIZE)).double()
+        cores = items.gather(dpp.cores).double()
+        default = narrowed(bandwidth_of(probes), cores, dpp.k)
         if present < _NARROWEST_SHARE_OF_DEFAULT * default:
             return (
                 f"Widen it from {present:.3g} to about {default:.3g}, the default. It is so narrow "
                 "that only near copies repel, and all other items look equally unrelated."
             )
     # Among near copies most cores are alike under any bandwidth, so the least alike pair decides.
-    if (
-        dpp.coreset.core_rank < dpp.k
-        or _similarities(dpp.coreset.core_gram).min() > _HIGHEST_SIMILARITY
-    ):
+    least_similarity = _similarities(dpp.coreset.core_gram).min()
+    if dpp.coreset.core_rank < dpp.k or least_similarity > _HIGHEST_SIMILARITY:
         return "Narrow it, or use kernel='rbf'. The kernel can hardly tell k items apart."
     if result.similarity < _LOWEST_SIMILARITY and math.isnan(result.gap_closed):
         return "Widen it. Items hardly repel, so even the true k-DPP is close to uniform."
@@ -202,7 +245,8 @@ def _advise_on_bandwidth(result: Report, dpp: CoreDPP, items: Items) -> str:
 
 
 def _advise_on_refining(result: Report) -> str:
-    if result.collisions > _NOTABLE_COLLISIONS or abs(result.gap_closed - 1) > 1 - _ENOUGH_OF_GAP:
+    misses_diversity = abs(result.gap_closed - 1) > 1 - _ENOUGH_OF_GAP
+    if misses_diversity or result.collisions > _NOTABLE_COLLISIONS:
         return (
             "For the k-DPP's own distribution, and not only diversity, use corrected or refine=4."
         )
@@ -210,10 +254,15 @@ def _advise_on_refining(result: Report) -> str:
 
 
 def _similarities(gram: Tensor) -> Tensor:
+    """The cosine in feature space of each pair of cores, or a single 0 if there is no pair."""
     lengths = gram.diagonal(0, -2, -1).sqrt().unsqueeze(-1)
-    pairs = (gram / (lengths * lengths.mT))[torch.ones_like(gram).triu(1).bool()]
-    return pairs.nan_to_num(0).abs() if len(pairs) else gram.new_zeros(1)
+    cosines = gram / (lengths * lengths.mT)
+    is_pair = torch.ones_like(gram).triu(1).bool()
+    pairs = cosines[is_pair]
+    if len(pairs) == 0:
+        return gram.new_zeros(1)
+    return pairs.nan_to_num(0).abs()
 
 
 def _spread(values: Tensor) -> tuple[float, ...]:
-    return tuple(float(value) for value in (values.min(), values.median(), values.max()))
+    return float(values.min()), float(values.median()), float(values.max())

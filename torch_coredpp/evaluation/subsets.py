@@ -33,7 +33,8 @@ def uniform_subsets(
 ) -> Tensor:
     """(draws, k) uniform subsets of `count` items, by Floyd's method, which is free of `count`."""
     tops = torch.arange(count - k, count, device=device)
-    subsets = (uniform((draws, k), generator, device) * (tops + 1)).ceil_().long() - 1
+    noise = uniform((draws, k), generator, device)
+    subsets = (noise * (tops + 1)).ceil_().long() - 1
     for position in range(1, k):
         taken = (subsets[:, :position] == subsets[:, position, None]).any(1)
         subsets[:, position] = torch.where(taken, tops[position], subsets[:, position])
@@ -46,7 +47,8 @@ def log_subset_determinants(items: Items, subsets: Tensor, ridge: float = 0) -> 
     flat = subsets.reshape(-1, k)
     logs = torch.empty(len(flat), dtype=torch.float64, device=items.device)
     for block in block_slices(len(flat), k * (k + items.rows.dim), items.device):
-        minors = items.gram(flat[block])
+        rows = items.gather(flat[block]).double()
+        minors = items.kernel(rows, rows)
         minors.diagonal(dim1=1, dim2=2).add_(ridge)
         logs[block] = log_determinants_of(minors, repeats(flat[block]))
     return logs.view(subsets.shape[:-1])

@@ -17,7 +17,7 @@ from ..support.randomness import Estimate, mean_of, new_generator, seeded_genera
 from ..support.types import ArrayLike, Embeddings
 from .subsets import all_subsets, is_enumerable, log_subset_determinants
 
-# They give a standard error below 0.005.
+# So many draws give a standard error below 0.005.
 DEFAULT_DRAWS = 10_000
 
 
@@ -31,11 +31,35 @@ class HasLogProb(Protocol):
 @full_precision
 @torch.no_grad()
 def exact_kdpp(dpp: CoreDPP, embeddings: Embeddings) -> KDPP:
-    """The k-DPP that `dpp` approximates, with its kernel and qualities. It takes O(N³)."""
+    """Build the exact distribution over batches that a fitted module approximates.
+
+    That distribution is a k-DPP. It draws k items with a probability in proportion to the
+    determinant of their similarities, under the module's own kernel and qualities. It takes
+    O(N³) time and O(N²) memory, so it suits a few thousand items.
+
+    Args:
+        dpp: A fitted `CoreDPP`.
+        embeddings: The rows that the module was fitted on, in the same order.
+
+    Returns:
+        A `KDPP` on the N items, which has `sample` and `log_prob`.
+
+    Raises:
+        RuntimeError: If the module has not been fitted.
+        ValueError: If the embeddings do not match the fit.
+        MemoryError: If the N × N kernel cannot be decomposed in memory.
+
+    Example:
+        >>> rows = torch.randn(50, 3)
+        >>> exact_kdpp(CoreDPP(k=4).fit(rows), rows).sample().shape
+        torch.Size([4])
+    """
     kernel = dpp.ground(embeddings).full_gram(
         "Fit and measure on a sample of a few thousand items, or call report(), which takes any N."
     )
-    return KDPP(rescale(kernel, dpp.quality.square()) if len(dpp.quality) else kernel, dpp.k)
+    if len(dpp.quality):
+        kernel = rescale(kernel, dpp.quality.square())
+    return KDPP(kernel, dpp.k)
 
 
 @full_precision
@@ -47,17 +71,29 @@ def total_variation(
     draws: int | None = None,
     seed: int | None = None,
 ) -> Estimate:
-    """The total variation between a sampler Q and the true k-DPP P, from 0 to 1.
+    """Measure how far a sampler's distribution is from the exact one, on a scale from 0 to 1.
 
-    TV = ½ Σ |P(Y) - Q(Y)| = E_P max(0, 1 - Q(Y) / P(Y))
+    The total variation is the most by which the two can differ in the probability of any event.
+    For a sampler Q, the exact k-DPP P and subsets Y, it is::
+
+        TV = ½ Σ |P(Y) - Q(Y)| = E_P max(0, 1 - Q(Y) / P(Y))
 
     Args:
-        sampler: A fitted `CoreDPP` (unrefined), its `corrected`, or anything with `log_prob`.
-        truth: The true `KDPP`, or what `corrected` returns. For a `CoreDPP` its embeddings will
-            do, at any N: beyond 4,096 items `corrected` is used, and its error is counted in.
-        draws: How many exact draws to estimate from. By default the sum is exact where the
-            subsets number about a million at most, and otherwise 10,000 are drawn.
+        sampler: A fitted `CoreDPP`, whose draws without refining are judged, or what its
+            `corrected` returns, or any other object with a `log_prob` of subsets.
+        truth: The exact distribution, as a `KDPP` or as what `corrected` returns. For a `CoreDPP`
+            you may pass its embeddings instead, at any N. Beyond 4,096 items `corrected` then
+            stands for the truth, and its own error is counted in the standard error.
+        draws: The number of exact draws to estimate from. By default every subset is visited if
+            there are about a million at most, and otherwise 10,000 are drawn.
         seed: Makes an estimate repeatable.
+
+    Returns:
+        An `Estimate`, with a `value` and a `standard_error`.
+
+    Raises:
+        TypeError: If `truth` holds embeddings and the sampler is not a `CoreDPP`.
+        ValueError: If the two differ in N or in k, or `truth` is a batch of distributions.
 
     Example:
         >>> points = torch.randn(10, 3)
@@ -68,12 +104,7 @@ def total_variation(
         if not isinstance(sampler, CoreDPP):
             raise TypeError("Only a CoreDPP can take embeddings as truth. Pass a KDPP instead.")
         truth = _truth_of(sampler, truth, seed)
-    sizes = [(getattr(of, "num_items", None), getattr(of, "k", None)) for of in (sampler, truth)]
-    if getattr(truth, "batch_shape", ()) or (None not in sizes[0] and sizes[0] != sizes[1]):
-        raise ValueError(
-            f"The sampler has (N, k) = {sizes[0]}, and the truth is {truth}. "
-            "Pass one unbatched KDPP on the same items, with the same k."
-        )
+    _check_same_sizes(sampler, truth)
     subsets, probs = weighted_subsets(truth, draws, seed)
     log_truth = truth.log_prob(subsets).double() if probs is None else probs.log()
     log_law = _log_law(sampler, subsets).to(log_truth.device)
@@ -82,16 +113,36 @@ def total_variation(
     # The law of corrected draws is known only up to a constant factor.
     if probs is not None:
         return distance_from(log_law - log_law.logsumexp(0) - log_truth, probs, truth)
-    # The overlap of P and Q can be measured on draws of either, and the two agree only at the right
-    # factor.
+    return _distance_of_corrected(sampler, truth, log_law - log_truth, seed)
+
+
+def _check_same_sizes(sampler: HasLogProb, truth: KDPP | CorrectedDPP) -> None:
+    sizes = (getattr(sampler, "num_items", None), getattr(sampler, "k", None))
+    differs = None not in sizes and sizes != (truth.num_items, truth.k)
+    is_batched = bool(getattr(truth, "batch_shape", ()))
+    if differs or is_batched:
+        raise ValueError(
+            f"The sampler has (N, k) = {sizes}, and the truth is {truth}. "
+            "Pass one unbatched KDPP on the same items, with the same k."
+        )
+
+
+def _distance_of_corrected(
+    sampler: CorrectedDPP, truth: KDPP | CorrectedDPP, log_ratios: Tensor, seed: int | None
+) -> Estimate:
+    """The total variation from log Q/P on draws of `truth`, where Q lacks a constant factor.
+
+    The overlap of P and Q can be measured on draws of either, and the two agree only at the right
+    factor.
+    """
     generator = seeded_generator(new_generator(seed).initial_seed(), "own draws")
-    own = sampler.sample(len(subsets), generator=generator)
-    own_ratios = _log_law(sampler, own) - moved(truth.log_prob(own), own.device, torch.float64)
-    log_ratios = log_law - log_truth
+    drawn = sampler.sample(len(log_ratios), generator=generator)
+    log_truth = moved(truth.log_prob(drawn), drawn.device, torch.float64)
+    inverse_ratios = log_truth - _log_law(sampler, drawn)
     from_truth = mean_of(log_ratios.clamp_max(0).exp().nan_to_num(0))
-    from_sampler = mean_of((-own_ratios).clamp_max(0).exp().nan_to_num(0))
+    from_sampler = mean_of(inverse_ratios.clamp_max(0).exp().nan_to_num(0))
     if min(from_truth.value, from_sampler.value) > 0:
-        log_ratios -= math.log(from_truth.value / from_sampler.value)
+        log_ratios = log_ratios - math.log(from_truth.value / from_sampler.value)
     value, error = distance_from(log_ratios, None, truth)
     return Estimate(value, math.hypot(error, from_sampler.standard_error))
 
@@ -135,9 +186,32 @@ def _truth_of(dpp: CoreDPP, embeddings: Any, seed: int | None) -> KDPP | Correct
 @full_precision
 @torch.no_grad()
 def log_determinants(dpp: CoreDPP, embeddings: Embeddings, subsets: ArrayLike) -> Tensor:
-    """log det L[Y, Y] of each (..., k) subset under the kernel of `dpp`, without qualities."""
+    """Score the diversity of some subsets by the log determinant of their similarities.
+
+    The score is higher the less alike a subset's items are, and minus infinity if an item is
+    repeated. It uses the module's kernel, and leaves out the items' qualities.
+
+    Args:
+        dpp: A fitted `CoreDPP`.
+        embeddings: The rows that the module was fitted on, in the same order.
+        subsets: (..., k) indices of items, where k is the module's batch size.
+
+    Returns:
+        A float64 score for each subset, in the shape of `subsets` without its last dimension.
+
+    Raises:
+        RuntimeError: If the module has not been fitted.
+        ValueError: If the embeddings do not match the fit, a subset does not have k items, or an
+            index is out of range.
+
+    Example:
+        >>> rows = torch.tensor([[0.0], [0.1], [5.0], [9.0]])
+        >>> alike, unlike = log_determinants(CoreDPP(k=2).fit(rows), rows, [[0, 1], [0, 3]])
+        >>> bool(alike < unlike)
+        True
+    """
     items = dpp.ground(embeddings)
-    return log_subset_determinants(items, as_subsets(subsets, dpp.k, len(items), dpp.device))
+    return log_subset_determinants(items, as_subsets(subsets, dpp.k, items.count, dpp.device))
 
 
 def weighted_subsets(
@@ -147,10 +221,14 @@ def weighted_subsets(
     if draws is None and is_enumerable(truth.num_items, truth.k):
         subsets = all_subsets(truth.num_items, truth.k, truth.device)
         return subsets, truth.log_prob(subsets).double().exp()
-    draws = DEFAULT_DRAWS if draws is None else as_count(draws, "draws", 2)
+    if draws is None:
+        draws = DEFAULT_DRAWS
+    draws = as_count(draws, "draws", 2)
     return truth.sample(draws, generator=new_generator(seed)), None
 
 
 def expectation(values: Tensor, probs: Tensor | None) -> Estimate:
     """The mean of `values` on the subsets from `weighted_subsets`."""
-    return mean_of(values) if probs is None else Estimate(float(values.double() @ probs), 0.0)
+    if probs is None:
+        return mean_of(values)
+    return Estimate(float(values.double() @ probs), 0.0)
