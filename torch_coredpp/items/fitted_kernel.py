@@ -13,7 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels import Kernel
-from ..support.numerics import gaussian, nearest, squared_distances, squared_lengths, unit_rows
+from ..support.numerics import (
+    exp_less_one_,
+    gaussian,
+    nearest,
+    squared_distances,
+    squared_lengths,
+    unit_rows,
+)
 from ..support.precision import moved, precise_device
 from .checks import check_kernel_values
 from .convert import as_tensor
@@ -220,7 +227,7 @@ class FittedRBF(FittedKernel):
             else torch.linalg.vector_norm(b, dim=-1, keepdim=True).square_().mul_(-scale / 2)
         )
         product = torch.addmm if a.ndim == 2 else torch.baddbmm
-        return product(others.mT, a, b.mT, alpha=scale).add_(halves).clamp_max_(0).expm1_()
+        return exp_less_one_(product(others.mT, a, b.mT, alpha=scale).add_(halves).clamp_max_(0))
 
     def precise_gram(self, points: Tensor) -> Tensor:
         points = self.centred(points, points)

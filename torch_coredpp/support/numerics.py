@@ -14,6 +14,7 @@ _MINIMUM_GROUP = 32
 # `water_fill` finds a factor within e^±50, to the last digits of float64.
 _LOG_RANGE = 100.0
 _BISECTIONS = 48
+_HAS_MKL = torch.backends.mkl.is_available()
 
 
 def add_rows(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
@@ -72,6 +73,17 @@ def gaussian(distances: Tensor, bandwidth: float | Tensor, lowest: float | None 
     """The RBF kernel at squared `distances`. Its exponent stops at `lowest`."""
     exponents = distances * (-0.5 / bandwidth**2)
     return (exponents if lowest is None else exponents.clamp_min_(lowest)).exp_()
+
+
+def exp_less_one_(exponents: Tensor) -> Tensor:
+    """`expm1_`, for exponents of at most 0.
+
+    MKL has a quick float32 tanh, and torch's own `expm1` takes four times as long as this form:
+    see `benchmarks.fast_paths`. With t = tanh(x / 2), exp(x) - 1 = 2 / (1 / t - 1).
+    """
+    if not (_HAS_MKL and exponents.is_cpu and exponents.dtype == torch.float32):
+        return exponents.expm1_()
+    return exponents.mul_(0.5).tanh_().reciprocal_().sub_(1).reciprocal_().mul_(2)
 
 
 def nearest(
