@@ -17,10 +17,10 @@ from torch_coredpp import (
     select,
 )
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import matching
 
 from ..oracles import gaps, naive_farthest, naive_sources, points, rng
 from ..probes import LargestAllocation
+from .checks import count_checks
 from .paths import switched
 
 
@@ -72,12 +72,7 @@ def test_duplicates_within_a_dense_minority_are_those_of_brute_force(rows, bandw
 def test_the_screen_still_rules_out_pairs_within_a_dense_minority(monkeypatch):
     rows = 100 * torch.rand(2000, 2, generator=rng(), dtype=torch.float64)
     rows[:600] = 5 + 0.1 * points(600, 2)
-    checked, check = [], matching.paired_scores
-    monkeypatch.setattr(
-        matching,
-        "paired_scores",
-        lambda kernel, a, b: checked.append(len(a)) or check(kernel, a, b),
-    )
+    checked = count_checks(monkeypatch)
     deduplicate(rows, 0.6, kernel=RBF(1e-3))
     assert 0 < sum(checked) < 100
 

@@ -9,9 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from torch_coredpp import deduplicate, split
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import duplicates, matching
+from torch_coredpp.selection import duplicates
 
 from ..oracles import points, rbf, rng
+from .checks import count_checks
 from .paths import switched
 
 MISSED = pytest.mark.filterwarnings("ignore:The pieces hold")
@@ -93,10 +94,7 @@ def test_a_component_that_is_too_large_is_explained():
 
 def test_a_dense_group_is_joined_from_few_pairs(monkeypatch):
     rows = torch.cat([1 + 0.02 * points(3000, 16), points(1000, 16, seed=1)]).float()
-    checked, check = [], matching.paired_scores
-    monkeypatch.setattr(
-        matching, "paired_scores", lambda *pair: checked.append(len(pair[1])) or check(*pair)
-    )
+    checked = count_checks(monkeypatch)
     deduplicate(rows)
     by_deduplicate = sum(checked)
     first, _ = split(rows, [0.8, 0.2], seed=0)

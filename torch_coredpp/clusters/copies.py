@@ -5,11 +5,11 @@ import itertools
 import torch
 from torch import Tensor
 
-from ..items.items import Items
+from ..items.items import Items, Positions
 from ..support.numerics import where_true
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
-from .jobs import rows_per_load, run_jobs, scan
+from .jobs import joined, rows_per_load, run_jobs
 
 
 def originals(items: Items, index: Tensor, priority: Tensor) -> Tensor:
@@ -17,6 +17,8 @@ def originals(items: Items, index: Tensor, priority: Tensor) -> Tensor:
 
     That is its copy of the highest `priority`, and then the first.
     """
+    # Under a precomputed kernel, copies are equal rows of the matrix.
+    items = items.as_given()
     found = torch.arange(len(index), device=index.device)
     undecided = found.clone()
     for attempt in itertools.count():
@@ -36,20 +38,20 @@ def originals(items: Items, index: Tensor, priority: Tensor) -> Tensor:
 
 def _hashes(items: Items, index: Tensor, attempt: int) -> Tensor:
     """A random linear function of each row's bits, modulo 2⁶⁴."""
-    source = items.source
-    device = items.device
+    dim = items.rows.dim
     # Shards of unlike precision must hash a value alike.
-    dtype = max(items.ranks.all_gather_object(source.dtype), key=lambda dtype: dtype.itemsize)
-    shape = (source.dim * dtype.itemsize // 4,)
+    dtype = items.input_dtype()
+    word_count = dim * dtype.itemsize // 4
     generator = seeded_generator("copies", attempt)
-    factors = upload(torch.randint(1 << 62, shape, generator=generator, device="cpu"), device)
+    factors = torch.randint(1 << 62, (word_count,), generator=generator, device="cpu")
+    factors = upload(factors, items.device)
 
-    def hash_rows(local: Tensor) -> Tensor:
+    def hash_rows(rows: Tensor, _: Positions) -> Tensor:
         # Adding 0 turns -0 into 0.
-        words = (source.read(local, device).to(dtype) + 0.0).view(torch.int32)
+        words = (rows.to(dtype) + 0.0).view(torch.int32)
         return words.long().mul_(factors).sum(1)
 
-    return scan(items, index, hash_rows, torch.long, 2 * source.dim)
+    return items.map(index, hash_rows, torch.long, 3 * dim)
 
 
 def best_of_equals(keys: Tensor, priority: Tensor) -> Tensor:
@@ -66,13 +68,14 @@ def best_of_equals(keys: Tensor, priority: Tensor) -> Tensor:
 
 
 def _are_equal(items: Items, first: Tensor, second: Tensor) -> Tensor:
-    def compare(rows: Tensor, pairs: Tensor) -> tuple[Tensor]:
-        if items.source is not items.rows:
-            # Under a precomputed kernel, copies are equal rows of the matrix.
-            rows = items.source.read(pairs, items.device)
+    """Whether each of the items `first` has the same row as its own item in `second`."""
+    if len(first) == 0:
+        return first.bool()
+
+    def compare(rows: Tensor, _: None) -> tuple[Tensor]:
         return ((rows[0] == rows[1]).all(1),)
 
-    size = max(1, min(rows_per_load(items), items.ranks.block_elements // items.source.dim) // 2)
-    blocks = torch.stack([first, second]).split(size, 1) if len(first) else ()
-    results = run_jobs(items, ((pairs, pairs) for pairs in blocks), compare)
-    return torch.cat([first[:0].bool(), *(equal for _, (equal,) in results)])
+    rows_at_once = min(rows_per_load(items), items.block_elements // items.rows.dim)
+    blocks = torch.stack([first, second]).split(max(1, rows_at_once // 2), 1)
+    results = run_jobs(items, ((pairs, None) for pairs in blocks), compare)
+    return joined(result for _, result in results)[0]

@@ -1,14 +1,15 @@
 """Compare queries with a base of items: every pair while that is cheap, or else nearby ones.
 
 The nearby pairs are those of an inverted file (IVF). A flat k-means gives each item of the base a
-home, and a query meets the items at home in the clusters that it visits. With C clusters and v
-visits, a query costs O((C + v N / C) d).
+home, and a query meets the items at home in the clusters that it visits. A rule says which those
+are. With C clusters and v visits, a query costs O((C + v N / C) d).
 """
 
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,15 +19,16 @@ from ..support.numerics import nearest, smallest, squared_distances, unit_rows, 
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from ..support.switches import SWITCHES
-from .jobs import Result, distance_error, joined, rows_per_load, run_jobs
-from .kmeans import lloyd
+from .jobs import Result, joined, rows_per_load, run_jobs
+from .kmeans import k_means
 from .tree import Clusters
 
 # A search needs only rough clusters, and these keep their cost below that of assigning the items.
 _POINTS_PER_CENTRE = 16
 _LLOYD_STEPS = 3
-# The visits of this many queries are listed at once.
-QUERIES_AT_ONCE = 1 << 20
+# Visits are listed for so many rows at once, or under a margin until there are so many visits.
+_ROWS_AT_ONCE = 1 << 20
+_VISITS_AT_ONCE = 1 << 25
 
 # Maps (n, d) and (m, d) points, the positions of the m in the base, and a count, to each of the n
 # points' least costs and which of the m have them.
@@ -40,72 +42,22 @@ class Tile(NamedTuple):
     base: Tensor
 
 
-class InvertedFile:
-    """The centres of a flat k-means on the items at `index`, alike on every rank."""
-
-    def __init__(self, items: Items, index: Tensor, count: int, seed: int) -> None:
-        # A multiple of 32 is several times as quick to find the least of.
-        count = count if count < 128 else count - count % 32
-        self.items = items
-        self.count = min(count, len(index))
-        order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
-        sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
-        pieces = sample.split(rows_per_load(items))
-        points = torch.cat([self._coordinates(items.fetch(piece)) for piece in pieces])
-        self._origin = items.ranks.broadcast(points[0].clone())
-        points -= self._origin
-        seeds = points[: self.count]
-        centres = lloyd(points, seeds, nearest(points, seeds)[1], _LLOYD_STEPS)[0]
-        self._centres = items.ranks.broadcast(centres)
-        self._squares = self._centres.square().sum(1)
-
-    def remoteness(self, rows: Tensor) -> Tensor:
-        """(n, C) squared distances from the centres, each row's less a constant."""
-        points = self._coordinates(rows) - self._origin
-        return torch.addmm(self._squares, points, self._centres.T, alpha=-2)
-
-    @functools.cached_property
-    def spacings(self) -> Tensor:
-        """(C, C) distances between the centres, kept above 0 so that they can divide."""
-        return squared_distances(self._centres, self._centres).clamp_min_(1e-30).sqrt_()
-
-    def shifts(self, starts: Tensor, ends: Tensor) -> Tensor:
-        """(n, C) how a row's `remoteness` changes in a unit step from one centre to another."""
-        steps = unit_rows(self._centres[ends] - self._centres[starts])
-        return -2 * steps @ self._centres.T
-
-    def map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> Result:
-        """Join what `function` makes of each block's `remoteness` and its start in `index`."""
-        step = max(1, min(self.items.ranks.block_elements // self.count, rows_per_load(self.items)))
-        jobs = ((index[start : start + step], start) for start in range(0, len(index), step))
-        found = run_jobs(self.items, jobs, lambda rows, job: function(self.remoteness(rows), job))
-        return joined(result for _, result in found)
-
-    def nearest_clusters(self, index: Tensor, count: int) -> Tensor:
-        """(n, count) for the items at `index`."""
-        return self.map(index, lambda values, _: (smallest(values, count)[1],))[0]
-
-    def tiles(self, visitors: Tensor, visited: Tensor, homes: Clusters) -> Iterator[Tile]:
-        """Those in which query `visitors[i]` meets all that is at home in cluster `visited[i]`."""
-        visits = Clusters.from_labels(visited, self.count)
-        visits = visits._replace(members=visitors[visits.members])
-        for number in range(self.count):
-            if visits.sizes[number] and homes.sizes[number]:
-                guests = visits.members_of(number).long()
-                yield from all_tiles(self.items, guests, homes.members_of(number))
-
-    def _coordinates(self, rows: Tensor) -> Tensor:
-        return self.items.fitted.coordinates(self.items.fitted.points(rows))
+def positions_in(index: Tensor) -> Tensor:
+    """0, 1, 2 and so on, for each entry of `index`."""
+    return torch.arange(len(index), device=index.device)
 
 
 def all_tiles(items: Items, queries: Tensor, base: Tensor) -> Iterator[Tile]:
     """Every pair of these positions. Where `queries` is `base`, some are met in one order only."""
-    area = 4 * items.ranks.block_elements * 4 // items.fitted.dtype.itemsize
+    # A tile's values take 16 bytes for each element of a block, and so may the rows of each side.
+    area = 16 * items.block_elements // items.fitted.dtype.itemsize
     most_rows = max(area // items.fitted.width, 256)
     width = max(1, min(len(base), math.isqrt(area), most_rows))
-    height = width if queries is base else min(area // width, most_rows)
+    is_symmetric = queries is base
+    height = width if is_symmetric else min(area // width, most_rows)
     for left in range(0, len(base), width):
-        for top in range(left if queries is base else 0, len(queries), height):
+        first_top = left if is_symmetric else 0
+        for top in range(first_top, len(queries), height):
             yield Tile(queries[top : top + height], base[left : left + width])
 
 
@@ -117,12 +69,200 @@ def compare(
     work: Callable[[Tensor, Tensor, Tile], Result],
 ) -> Iterator[tuple[Tile, Result]]:
     """Each tile, and `work` on the rows of its queries and its base."""
-    jobs = ((torch.cat([queries[tile.queries], base[tile.base]]), tile) for tile in tiles)
+
+    def items_of(tile: Tile) -> Tensor:
+        return torch.cat([queries.index_select(0, tile.queries), base.index_select(0, tile.base)])
 
     def split_rows(rows: Tensor, tile: Tile) -> Result:
-        return work(rows[: len(tile.queries)], rows[len(tile.queries) :], tile)
+        height = len(tile.queries)
+        return work(rows[:height], rows[height:], tile)
 
+    jobs = ((items_of(tile), tile) for tile in tiles)
     return run_jobs(items, jobs, split_rows)
+
+
+class Visits(NamedTuple):
+    """The row at `visitors[i]` meets all that is at home in `clusters[i]`. Both are int32."""
+
+    visitors: Tensor
+    clusters: Tensor
+
+
+@dataclass(frozen=True)
+class NearestClusters:
+    """The rule by which a query visits its `count` nearest clusters. It suits nearest items."""
+
+    count: int
+    is_mutual: ClassVar[bool] = False
+
+    def rows_at_once(self) -> int:
+        """How many rows' visits can be held."""
+        return _ROWS_AT_ONCE
+
+    def visits(self, file: "InvertedFile", remoteness: Tensor) -> tuple[Visits, Tensor]:
+        """The visits of the rows of this `remoteness`, and their homes."""
+        clusters = smallest(remoteness, min(self.count, file.count))[1]
+        rows = torch.arange(len(clusters), dtype=torch.int32, device=clusters.device)
+        visitors = rows.unsqueeze(1).expand_as(clusters)
+        return Visits(visitors.flatten(), clusters.int().flatten()), clusters[:, 0]
+
+
+@dataclass(frozen=True)
+class WithinMargin:
+    """The rule by which a row visits each cluster whose border with its home is near.
+
+    It suits a search for all pairs within a range. Both sides pay visits, so a pair is met if
+    either of its rows is near the border between them.
+
+    Attributes:
+        margin: The most that `InvertedFile.distances_to_borders` may be.
+        visits_per_row: About how many clusters a row then visits.
+    """
+
+    margin: float
+    visits_per_row: float
+    is_mutual: ClassVar[bool] = True
+
+    def rows_at_once(self) -> int:
+        """How many rows' visits can be held."""
+        return max(1, int(_VISITS_AT_ONCE / self.visits_per_row))
+
+    def visits(self, file: "InvertedFile", remoteness: Tensor) -> tuple[Visits, Tensor]:
+        """The visits of the rows of this `remoteness`, which is overwritten, and their homes."""
+        least, homes = smallest(remoteness, 1)
+        homes = homes.squeeze(1)
+        # The test of `distances_to_borders`, in fewer passes. A home always meets it.
+        remoteness.sub_(file.spacings.index_select(0, homes), alpha=self.margin)
+        visitors, clusters = (remoteness <= least).nonzero().int().unbind(1)
+        return Visits(visitors, clusters), homes
+
+
+VisitRule = NearestClusters | WithinMargin
+
+
+class InvertedFile:
+    """The centres of a flat k-means on the items at `index`.
+
+    Attributes:
+        count: C, the number of clusters, which is about the one asked for.
+    """
+
+    def __init__(self, items: Items, index: Tensor, count: int, seed: int) -> None:
+        if count >= 128:
+            # A multiple of 32 is several times as quick to find the least of.
+            count -= count % 32
+        self.items = items
+        self.count = min(count, len(index))
+        order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
+        sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
+        pieces = sample.split(rows_per_load(items))
+        points = torch.cat([items.coordinates(items.gather(piece)) for piece in pieces])
+
+        def fit() -> tuple[Tensor, Tensor]:
+            origin = points[0].clone()
+            return origin, k_means(points.sub_(origin), self.count, _LLOYD_STEPS).centres
+
+        self._origin, self._centres = items.once(fit)
+        self._squares = self._centres.square().sum(1)
+
+    def tiles(self, queries: Tensor, base: Tensor, rule: VisitRule) -> Iterator[Tile]:
+        """The pairs of the items `queries` and `base` that meet under `rule`. This is the search.
+
+        Under a mutual rule, a pair may be met twice.
+        """
+        if not rule.is_mutual:
+            visits = (visits for visits, _ in self._visits_and_homes(queries, rule))
+            yield from self._meetings(visits, self._homes(base))
+            return
+        query_visits, query_homes = self._survey(queries, rule)
+        if queries is base:
+            yield from self._meetings(query_visits, query_homes)
+            return
+        base_visits, base_homes = self._survey(base, rule)
+        yield from self._meetings(query_visits, base_homes)
+        # Rows that share a home have already met.
+        visits_abroad = (_abroad(visits, base_homes) for visits in base_visits)
+        for tile in self._meetings(visits_abroad, query_homes):
+            yield Tile(tile.base, tile.queries)
+
+    def remoteness(self, index: Tensor) -> Tensor:
+        """(n, C) squared distances of items from the centres, each item's less a constant."""
+        return self._map(index, lambda remoteness, _: (remoteness,))[0]
+
+    def distances_to_borders(self, remoteness: Tensor) -> tuple[Tensor, Tensor]:
+        """(n, C) twice each row's distance from the plane between its home and each other centre.
+
+        Then the (n, 1) homes. Plain distances to the centres need 40% more pairs for one recall.
+        """
+        least, homes = smallest(remoteness, 1)
+        spacings = self.spacings.index_select(0, homes.squeeze(1))
+        return (remoteness - least).div_(spacings), homes
+
+    @functools.cached_property
+    def spacings(self) -> Tensor:
+        """(C, C) distances between the centres, kept above 0 so that they can divide."""
+        return squared_distances(self._centres, self._centres).clamp_min_(1e-30).sqrt_()
+
+    def shifts(self, starts: Tensor, ends: Tensor) -> Tensor:
+        """(n, C) how a row's `remoteness` changes in a unit step from one centre to another."""
+        steps = unit_rows(self._centres[ends] - self._centres[starts])
+        return -2 * steps @ self._centres.T
+
+    def _map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> Result:
+        """Join what `function` makes of each block's `remoteness` and its start in `index`."""
+        items = self.items
+
+        def work(rows: Tensor, start: int) -> Result:
+            points = items.coordinates(rows) - self._origin
+            remoteness = torch.addmm(self._squares, points, self._centres.T, alpha=-2)
+            return function(remoteness, start)
+
+        step = max(1, min(items.block_elements // self.count, rows_per_load(items)))
+        jobs = ((index[start : start + step], start) for start in range(0, len(index), step))
+        return joined(result for _, result in run_jobs(items, jobs, work))
+
+    def _homes(self, index: Tensor) -> Tensor:
+        """(n,) the nearest cluster of each item at `index`."""
+        (homes,) = self._map(index, lambda remoteness, _: (smallest(remoteness, 1)[1],))
+        return homes.squeeze(1)
+
+    def _visits_and_homes(self, index: Tensor, rule: VisitRule) -> Iterator[tuple[Visits, Tensor]]:
+        """Those of one run of the items after another. Visitors are positions in all of `index`."""
+
+        def apply_rule(first: int, remoteness: Tensor, start: int) -> Result:
+            visits, homes = rule.visits(self, remoteness)
+            return visits.visitors + (first + start), visits.clusters, homes
+
+        step = rule.rows_at_once()
+        for first in range(0, len(index), step):
+            run = index[first : first + step]
+            visitors, clusters, homes = self._map(run, functools.partial(apply_rule, first))
+            yield Visits(visitors, clusters), homes
+
+    def _survey(self, index: Tensor, rule: VisitRule) -> tuple[Iterable[Visits], Tensor]:
+        """All the visits and homes of the items. One pass gives both, if the visits can be held."""
+        runs = self._visits_and_homes(index, rule)
+        if len(index) > rule.rows_at_once():
+            return (visits for visits, _ in runs), self._homes(index)
+        visits, homes = next(runs)
+        return [visits], homes
+
+    def _meetings(self, runs: Iterable[Visits], homes: Tensor) -> Iterator[Tile]:
+        """Tiles of the visitors to each cluster, and the positions that are at home there."""
+        hosts = Clusters.from_labels(homes, self.count)
+        for visits in runs:
+            guests = Clusters.from_labels(visits.clusters, self.count)
+            guests = guests._replace(members=visits.visitors.index_select(0, guests.members))
+            for number in range(self.count):
+                if guests.sizes[number] and hosts.sizes[number]:
+                    visitors = guests.members_of(number).long()
+                    yield from all_tiles(self.items, visitors, hosts.members_of(number))
+
+
+def _abroad(visits: Visits, homes: Tensor) -> Visits:
+    """The `visits` to other clusters than the visitor's home."""
+    kept = where_true(visits.clusters != homes[visits.visitors])
+    return Visits(visits.visitors[kept], visits.clusters[kept])
 
 
 def is_exhaustive(items: Items, queries: int, base: int) -> bool:
@@ -148,11 +288,10 @@ def search(
     """
     fitted = items.fitted
     device = items.device
-    everyone = torch.arange(len(queries), device=device)
     if exhaustive or is_exhaustive(items, len(queries), len(base)):
-        tiles = all_tiles(items, everyone, torch.arange(len(base), device=device))
+        tiles = all_tiles(items, positions_in(queries), positions_in(base))
     else:
-        tiles = _nearby_tiles(items, queries, base, always)
+        tiles = _tiles_in_nearest_clusters(items, queries, base, always)
 
     def work(rows: Tensor, others: Tensor, tile: Tile) -> Result:
         points = fitted.points(rows)
@@ -164,9 +303,12 @@ def search(
 
     costs = torch.full((len(queries), count), math.inf, dtype=fitted.dtype, device=device)
     positions = torch.zeros_like(costs, dtype=torch.long)
-    for (some, _), (found, which) in compare(items, queries, base, tiles, work):
-        costs[some], best = smallest(torch.cat([costs[some], found], 1), count)
-        positions[some] = torch.cat([positions[some], which], 1).gather(1, best)
+    for tile, (new_costs, new_positions) in compare(items, queries, base, tiles, work):
+        merged_costs = torch.cat([costs[tile.queries], new_costs], 1)
+        merged_positions = torch.cat([positions[tile.queries], new_positions], 1)
+        least, best = smallest(merged_costs, count)
+        costs[tile.queries] = least
+        positions[tile.queries] = merged_positions.gather(1, best)
     return costs, positions
 
 
@@ -192,7 +334,7 @@ def surely_nearest(items: Items, queries: Tensor, base: Tensor) -> Tensor:
         return nearest(points, others, count, least=_two_smallest)
 
     distances, positions = search(items, queries, base, two_nearest, 2)
-    error = distance_error(items, torch.cat([queries, base]))
+    error = items.distance_error(torch.cat([queries, base]))
     doubtful = where_true(distances[:, 1] - distances[:, 0] <= 2 * error)
     best = positions[:, 0].clone()
     if len(doubtful):
@@ -207,17 +349,12 @@ def _two_smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.cat([least, second], -1)[..., :count], position.expand(-1, count)
 
 
-def _nearby_tiles(
+def _tiles_in_nearest_clusters(
     items: Items, queries: Tensor, base: Tensor, always: Tensor | None
 ) -> Iterator[Tile]:
+    rule = NearestClusters(SWITCHES.search_probes)
     # Finding the clusters and searching them would cost alike at √(v N). Half as many miss less.
-    file = InvertedFile(
-        items, base, math.ceil(math.sqrt(SWITCHES.search_probes * len(base)) / 2), 0
-    )
-    homes = Clusters.from_labels(file.nearest_clusters(base, 1).squeeze(1), file.count)
-    probes = min(SWITCHES.search_probes, file.count)
-    for some in torch.arange(len(queries), device=items.device).split(QUERIES_AT_ONCE):
-        visited = file.nearest_clusters(queries[some], probes).flatten()
-        yield from file.tiles(some.unsqueeze(1).expand(-1, probes).flatten(), visited, homes)
-        if always is not None:
-            yield from all_tiles(items, some, always)
+    cluster_count = math.ceil(math.sqrt(rule.count * len(base)) / 2)
+    yield from InvertedFile(items, base, cluster_count, seed=0).tiles(queries, base, rule)
+    if always is not None:
+        yield from all_tiles(items, positions_in(queries), always)

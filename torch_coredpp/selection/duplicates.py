@@ -14,10 +14,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..clusters.copies import originals
-from ..clusters.jobs import scan
+from ..clusters.neighbours import positions_in
 from ..items.data_set import DataSet, home_of, working_ranks
-from ..items.fitted_kernel import FittedDot
-from ..items.items import Items
+from ..items.items import Items, Positions
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_seed
 from ..support.memory import require_memory
@@ -25,7 +24,9 @@ from ..support.numerics import where_true
 from ..support.precision import full_precision, moved, precise_device, upload, warn
 from ..support.randomness import Estimate
 from ..support.types import ArrayLike, Embeddings, ProcessGroup
-from .matching import SAMPLE_SIZE, Matcher, Pairs, keep_best
+from .matching import Matcher
+from .pairs import Pairs, keep_best, lookup, no_matches
+from .recall import EFFORTS, SAMPLE_SIZE, recall_from, sample_of
 
 # Pairs are listed up to so many for each item, so that memory follows the items. The second number
 # is all the pairs of 256 items, at which the halving of a dense group stops.
@@ -57,11 +58,14 @@ class Duplicates(NamedTuple):
             ValueError: For a result of `against=`, whose sources are rows of another set.
         """
         copies = where_true(self.source >= 0)
+        if len(copies) == 0:
+            return []
         sources = self.source[copies]
         leaders = sources.unique()
         owners, order = torch.cat([leaders, sources]).sort(stable=True)
         sizes = owners.unique_consecutive(return_counts=True)[1].tolist()
-        return list(torch.cat([leaders, copies])[order].split(sizes)) if sizes else []
+        members = torch.cat([leaders, copies])[order]
+        return list(members.split(sizes))
 
 
 class Leaks(Duplicates):
@@ -119,39 +123,42 @@ def deduplicate(
     ranks = working_ranks(group, device, home)
     with ranks.together():
         check_options(threshold, recall, quality, against)
-        seed = ranks.first(0 if seed is None else as_seed(seed))
-        options = {"threshold": threshold, "recall": recall}
+        seed = 0 if seed is None else as_seed(seed)
         data = DataSet(
             ranks,
             embeddings,
             as_kernel(kernel),
             quality,
-            options=options,
+            options={"threshold": threshold, "recall": recall},
             others={"against": against},
         )
+        seed = ranks.first(seed)
         require_room(data)
         items, own, other_sets = data.prepare()
-        others = other_sets["against"]
-        # From here on an item is a position in `index`, where an original precedes its copies.
-        order = torch.arange(len(own), device=own.device)
+        by_quality = positions_in(own)
         if data.quality is not None:
-            order = data.quality.argsort(descending=True, stable=True)
-        index = torch.cat([others, own[order]])
+            by_quality = data.quality.argsort(descending=True, stable=True)
+        # From here on an item is a place in `order`, where a source precedes its copies.
+        order = torch.cat([other_sets["against"], own[by_quality]])
+        layout = Layout(first_own=len(other_sets["against"]), is_leak_check=against is not None)
         is_hidden = not progress or ranks.rank > 0
         with tqdm(desc="Deduplicating", unit="pair", unit_scale=True, disable=is_hidden) as bar:
-            matcher = Matcher(items, index, float(threshold), float(recall), seed, bar.update)
-            other_count = None if against is None else len(others)
-            sources, scores, reached = _find_sources(items, index, other_count, matcher, recall)
-    is_dropped = sources >= 0
-    if against is None:
-        sources = torch.where(is_dropped, order[sources], -1)
-    similarity = matcher.values(scores).masked_fill_(~is_dropped, 0)
-    back = order.argsort()
+            matcher = Matcher(items, order, float(threshold), float(recall), seed, bar.update)
+            sources, scores, reached = _find_sources(matcher, layout)
+
+    if not layout.is_leak_check:
+        sources = lookup(by_quality, sources)
+    place_of_row = by_quality.argsort()
+    sources = sources[place_of_row]
+    is_kept = sources < 0
+    similarity = items.fitted.values_of(scores[place_of_row]).masked_fill_(is_kept, 0)
     dtype = torch.float64 if precise_device(home) == home else torch.float32
-    keep = where_true(~is_dropped[back])
-    kind = Duplicates if against is None else Leaks
-    return kind(
-        keep.to(home), sources[back].to(home), moved(similarity[back], home, dtype), reached
+    result_type = Leaks if layout.is_leak_check else Duplicates
+    return result_type(
+        keep=where_true(is_kept).to(home),
+        source=sources.to(home),
+        similarity=moved(similarity, home, dtype),
+        recall=reached,
     )
 
 
@@ -168,122 +175,144 @@ def check_options(threshold: Any, recall: Any, quality: Any, against: Any) -> No
 
 def require_room(data: DataSet) -> None:
     """The tables for each item, and one tile of float32 scores."""
-    count = data.ranks.total + sum(data.other_counts.values())
     ranks = data.ranks
-    needed = _BYTES_PER_ITEM * count + 4 * min(count**2, 4 * ranks.block_elements)
+    count = ranks.total + sum(data.other_counts.values())
+    tile_bytes = 4 * min(count**2, 4 * ranks.block_elements)
+    needed = _BYTES_PER_ITEM * count + tile_bytes
     remedy = "Deduplicate each part of the rows in turn, and then what they keep."
     require_memory(needed, ranks.device, f"Deduplicating {count:,} items", remedy)
 
 
-def _find_sources(
-    items: Items, index: Tensor, other_count: int | None, matcher: Matcher, recall: float
-) -> tuple[Tensor, Tensor, Estimate]:
-    """Each item's source or -1, and its score. Then the recall.
+class Layout(NamedTuple):
+    """How a matcher's order is divided.
 
-    With an `other_count`, `index` begins with so many rows of another set, which are the only
-    sources and are left out of the results.
+    Attributes:
+        first_own: The place of the first of the embeddings. The rows of `against` come before it.
+        is_leak_check: Whether only rows of `against` may be sources, even if it has none.
     """
-    within_set = other_count is None
-    first_own = other_count or 0
-    searched, copies, firsts, own_scores = separate_exact_copies(items, index, first_own, matcher)
-    queries = searched[searched >= first_own]
-    base = queries if within_set else searched[searched < first_own]
-    while True:
-        sources = torch.full_like(index, -1)
-        scores = torch.zeros_like(index, dtype=torch.float64)
-        if within_set:
-            found, scores[queries] = sweep(matcher, queries)
-        else:
-            found, scores[queries] = matcher.best(queries, base)
-        sources[queries] = _lookup(base, found)
-        # An exact copy goes to whatever its original copies. If that is nothing, it goes to the
-        # original, unless only the other set's rows may be sources.
-        is_source = (sources[firsts] < 0) & ((firsts < first_own) | within_set)
-        scores[copies] = torch.where(is_source, own_scores, scores[firsts])
-        sources[copies] = torch.where(is_source, firsts, sources[firsts])
 
-        dropped = int((sources[first_own:] >= 0).sum())
-        kept = queries[found < 0]
-        # An item that was missed takes its kept exact copies with it, so it counts once for each.
-        at_risk = torch.cat([kept, firsts[sources[copies] < 0]]).sort().values
-        reached = _estimate_recall(matcher, at_risk, kept if within_set else base, dropped)
-        if reached.value >= recall:
-            return sources[first_own:], scores[first_own:], reached
-        matcher.widen()
+    first_own: int = 0
+    is_leak_check: bool = False
 
 
 class ExactCopies(NamedTuple):
-    """Ascending positions to search among, and the exact copies that need no search.
+    """The places of the items that equal an earlier one, and so need no search.
 
     Attributes:
         originals: The first item that each of the `copies` equals.
         scores: The score of each copy with its original.
     """
 
-    searched: Tensor
     copies: Tensor
     originals: Tensor
     scores: Tensor
 
 
-def separate_exact_copies(
-    items: Items, index: Tensor, first_own: int, matcher: Matcher
-) -> ExactCopies:
-    """Split the positions in `index`. The user's own embeddings begin at `first_own`."""
-    firsts = originals(items, index, torch.zeros_like(index))
-    copies = where_true(firsts != torch.arange(len(index), device=index.device))
+def _find_sources(matcher: Matcher, layout: Layout) -> tuple[Tensor, Tensor, Estimate]:
+    """For each of the embeddings, the place of its source or -1, and its score. Then the recall."""
+    searched, exact = separate_exact_copies(matcher, layout)
+    queries = searched
+    base = searched
+    if layout.is_leak_check:
+        is_own = searched >= layout.first_own
+        queries = searched[is_own]
+        base = searched[~is_own]
+
+    for effort in EFFORTS:
+        matcher.begin(effort)
+        if layout.is_leak_check:
+            found, found_scores = matcher.best(queries, base)
+        else:
+            found, found_scores = sweep(matcher, queries)
+        sources, scores = no_matches(matcher.order)
+        sources[queries] = lookup(base, found)
+        scores[queries] = found_scores
+        _follow_originals(exact, layout, sources, scores)
+
+        if matcher.was_exhaustive:
+            reached = Estimate(1.0, 0.0)
+            break
+        dropped_count = int((sources >= 0).count_nonzero())
+        kept = queries[found < 0]
+        # An item that was missed takes its kept exact copies with it, so it counts once for each.
+        for_kept_copies = exact.originals[sources[exact.copies] < 0]
+        at_risk = torch.cat([kept, for_kept_copies]).sort().values
+        possible_sources = base if layout.is_leak_check else kept
+        reached = _estimate_recall(matcher, at_risk, possible_sources, dropped_count)
+        if reached.value >= matcher.recall:
+            break
+    return sources[layout.first_own :], scores[layout.first_own :], reached
+
+
+def separate_exact_copies(matcher: Matcher, layout: Layout) -> tuple[Tensor, ExactCopies]:
+    """The ascending places to search among, and the exact copies."""
+    order = matcher.order
+    firsts = originals(matcher.items, order, torch.zeros_like(order))
+    copies = where_true(firsts != positions_in(order))
     scores = matcher.own_scores(copies)
     # A row too short to match itself is searched like any other.
-    matches_itself = scores > -math.inf
-    copies = copies[matches_itself]
-    searched = where_true(_can_match(items, index, first_own).index_fill_(0, copies, False))
-    return ExactCopies(searched, copies, firsts[copies], scores[matches_itself])
+    matching_themselves = where_true(scores > -math.inf)
+    copies = copies[matching_themselves]
+    is_searched = _can_match(matcher.items, order, layout).index_fill_(0, copies, False)
+    return where_true(is_searched), ExactCopies(copies, firsts[copies], scores[matching_themselves])
 
 
-def _can_match(items: Items, index: Tensor, others: int) -> Tensor:
+def _can_match(items: Items, order: Tensor, layout: Layout) -> Tensor:
     """False for rows of zeros under the cosine and linear kernels. Those get a warning."""
-    if not isinstance(items.fitted, FittedDot):
-        return torch.ones_like(index, dtype=torch.bool)
+    if not items.fitted.ignores_zero_rows:
+        return torch.ones_like(order, dtype=torch.bool)
 
-    def is_nonzero(local: Tensor) -> Tensor:
-        return items.rows.read(local, items.device).abs().amax(1) > 0
+    def is_nonzero(rows: Tensor, _: Positions) -> Tensor:
+        return rows.abs().amax(1) > 0
 
-    flags = scan(items, index, is_nonzero, torch.uint8).bool()
-    if count := int((~flags[others:]).sum()):
+    flags = items.map(None, is_nonzero, torch.uint8)[order].bool()
+    zero_count = int((~flags[layout.first_own :]).count_nonzero())
+    if zero_count:
         warn(
             UserWarning(
-                f"{count:,} of the embeddings are rows of zeros, which often stand for empty or "
-                "failed items. They match nothing under this kernel, so all are kept. To drop "
+                f"{zero_count:,} of the embeddings are rows of zeros, which often stand for empty "
+                "or failed items. They match nothing under this kernel, so all are kept. To drop "
                 "them, filter by embeddings.any(1) first."
             )
         )
     return flags
 
 
-def listed_pairs(matcher: Matcher, positions: Tensor) -> Pairs | None:
-    """Every match among `positions`, or None if a list of them would outgrow the items."""
-    return matcher.all_pairs(positions, _FEWEST_PAIRS + _PAIRS_PER_ITEM * len(positions))
+def _follow_originals(exact: ExactCopies, layout: Layout, sources: Tensor, scores: Tensor) -> None:
+    """Give each exact copy its original's source, or else the original if that may be a source."""
+    inherited = sources[exact.originals]
+    takes_original = inherited < 0
+    if layout.is_leak_check:
+        takes_original &= exact.originals < layout.first_own
+    sources[exact.copies] = torch.where(takes_original, exact.originals, inherited)
+    scores[exact.copies] = torch.where(takes_original, exact.scores, scores[exact.originals])
 
 
-def sweep(matcher: Matcher, positions: Tensor) -> tuple[Tensor, Tensor]:
-    """Like `matcher.best`, with the earlier kept ones among `positions` as each one's base."""
-    sources = torch.full_like(positions, -1)
-    scores = torch.full_like(positions, -math.inf, dtype=torch.float64)
-    if len(positions) < 2:
+def listed_pairs(matcher: Matcher, places: Tensor) -> Pairs | None:
+    """Every match among `places`, or None if a list of them would outgrow the items."""
+    return matcher.all_pairs(places, _FEWEST_PAIRS + _PAIRS_PER_ITEM * len(places))
+
+
+def sweep(matcher: Matcher, places: Tensor) -> tuple[Tensor, Tensor]:
+    """Like `matcher.best`, with the earlier kept ones among `places` as each one's base."""
+    sources, scores = no_matches(places)
+    if len(places) < 2:
         return sources, scores
-    pairs = listed_pairs(matcher, positions)
+    pairs = listed_pairs(matcher, places)
     if pairs is not None:
-        keep_best(sources, scores, pairs.where(_kept(pairs, len(positions))[pairs.base]))
+        is_kept = _kept(pairs, len(places))
+        keep_best(sources, scores, pairs.where(is_kept[pairs.base]))
         return sources, scores
+
     # Matches are too many to list, so what the first half keeps thins out the second.
-    half = len(positions) // 2
-    sources[:half], scores[:half] = sweep(matcher, positions[:half])
+    half = len(places) // 2
+    sources[:half], scores[:half] = sweep(matcher, places[:half])
     kept = where_true(sources[:half] < 0)
-    found, scores[half:] = matcher.best(positions[half:], positions[kept])
-    sources[half:] = _lookup(kept, found)
-    left = half + where_true(found < 0)
-    found, scores[left] = sweep(matcher, positions[left])
-    sources[left] = _lookup(left, found)
+    among_kept, scores[half:] = matcher.best(places[half:], places[kept])
+    sources[half:] = lookup(kept, among_kept)
+    unmatched = half + where_true(among_kept < 0)
+    among_unmatched, scores[unmatched] = sweep(matcher, places[unmatched])
+    sources[unmatched] = lookup(unmatched, among_unmatched)
     return sources, scores
 
 
@@ -297,8 +326,8 @@ def _kept(pairs: Pairs, count: int) -> Tensor:
     surely_dropped = pairs.queries[~has_earlier[pairs.base]]
     is_kept = torch.ones_like(has_earlier).index_fill_(0, surely_dropped, False)
     chained = pairs.where(is_kept[pairs.base] & is_kept[pairs.queries])
-    earlier, order = chained.base.sort(stable=True)
-    earlier, later = torch.stack([earlier, chained.queries[order]]).cpu().numpy()
+    chained = chained.at(chained.base.argsort(stable=True))
+    earlier, later = torch.stack([chained.base, chained.queries]).cpu().numpy()
     sources, starts = np.unique(earlier, return_index=True)
     dropped: set[int] = set()
     for source, copies in zip(sources.tolist(), np.split(later, starts[1:]), strict=False):
@@ -308,24 +337,10 @@ def _kept(pairs: Pairs, count: int) -> Tensor:
     return is_kept.index_fill_(0, upload(indices, is_kept.device), False)
 
 
-def _lookup(table: Tensor, positions: Tensor) -> Tensor:
-    """`table[positions]`, in which -1 stays -1."""
-    return torch.cat([table, table.new_full((1,), -1)])[positions]
-
-
-def _estimate_recall(matcher: Matcher, kept: Tensor, base: Tensor, dropped: int) -> Estimate:
+def _estimate_recall(matcher: Matcher, kept: Tensor, base: Tensor, dropped_count: int) -> Estimate:
     """From a fresh sample of the `kept` items, each compared with all of the `base` before it."""
-    if matcher.was_exhaustive or len(kept) == 0:
+    if len(kept) == 0:
         return Estimate(1.0, 0.0)
-    sample = kept[matcher.sample(len(kept), SAMPLE_SIZE, "recall")]
-    misses = int((matcher.best(sample, base, exhaustive=True, earlier=True)[0] >= 0).sum())
-    return recall_from(misses, len(sample), len(kept), dropped)
-
-
-def recall_from(misses: int, sampled: int, population: int, found: int) -> Estimate:
-    """The recall, if `found` items were matched and a sample of the others held so many misses."""
-    scale = population / sampled
-    # One miss more in the error, so that a sample with none does not claim certainty.
-    error = scale * math.sqrt((misses + 1) * (1 - misses / sampled) * (1 - 1 / scale))
-    total = max(found + scale * misses, 1)
-    return Estimate(1 - scale * misses / total, min(1.0, error * max(found, 1) / total**2))
+    sample = sample_of(kept, SAMPLE_SIZE, matcher.seed, "recall")
+    misses = int(matcher.have_earlier_matches(sample, base).count_nonzero())
+    return recall_from(misses, len(sample), len(kept), dropped_count)

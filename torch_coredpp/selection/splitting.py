@@ -16,7 +16,6 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..items.data_set import DataSet, home_of, working_ranks
-from ..items.items import Items
 from ..items.shard_files import Array
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_seed
@@ -25,14 +24,15 @@ from ..support.precision import full_precision, warn
 from ..support.randomness import new_generator
 from ..support.types import Embeddings
 from .duplicates import (
+    Layout,
     check_options,
     listed_pairs,
-    recall_from,
     require_room,
     separate_exact_copies,
     sweep,
 )
-from .matching import SAMPLE_SIZE, Matcher
+from .matching import Matcher
+from .recall import EFFORTS, SAMPLE_SIZE, recall_from, sample_of
 
 # The user is told if a piece misses its size by more than this share of it, and more than one item.
 _NOTABLE_MISS = 0.05
@@ -85,11 +85,12 @@ def split(
     items, everyone, _ = data.prepare()
     with tqdm(desc="Splitting", unit="pair", unit_scale=True, disable=not progress) as bar:
         matcher = Matcher(items, everyone, float(threshold), float(recall), 0, bar.update)
-        components = _components(items, everyone, matcher, recall).cpu()
+        components = _components(matcher).cpu()
 
     _, components, sizes = components.unique(return_inverse=True, return_counts=True)
     count = len(components)
-    wanted = apportion(fractions * count, count, torch.full_like(fractions, count).long()).numpy()
+    most = torch.full_like(fractions, count, dtype=torch.long)
+    wanted = apportion(fractions * count, count, most).numpy()
     pieces = _deal(sizes.numpy(), wanted, generator.initial_seed())
     _warn_of_missed_shares(sizes.numpy(), pieces, wanted, float(threshold))
     piece_of_item = torch.from_numpy(pieces)[components]
@@ -98,8 +99,9 @@ def split(
 
 def _as_shares(shares: Sequence[float]) -> Tensor:
     values = shares.tolist() if hasattr(shares, "tolist") else shares
-    is_list = isinstance(values, Sequence) and all(isinstance(x, numbers.Real) for x in values)
-    if not (is_list and values and min(values) > 0 and math.isclose(sum(values), 1, rel_tol=1e-6)):
+    are_numbers = isinstance(values, Sequence) and all(isinstance(x, numbers.Real) for x in values)
+    are_positive = are_numbers and all(share > 0 for share in values)
+    if not are_positive or not math.isclose(sum(values), 1, rel_tol=1e-6):
         raise ValueError(
             f"shares must be positive numbers that sum to 1, got {shares!r}. Try [0.9, 0.1]."
         )
@@ -107,27 +109,36 @@ def _as_shares(shares: Sequence[float]) -> Tensor:
     return fractions / fractions.sum()
 
 
-def _components(items: Items, everyone: Tensor, matcher: Matcher, recall: float) -> Tensor:
+def _components(matcher: Matcher) -> Tensor:
     """(N,) the first item of each item's connected component."""
-    searched, copies, originals, _ = separate_exact_copies(items, everyone, 0, matcher)
-    components = everyone.clone()
-    _join(components, copies, originals)
-    while len(searched) > 1:
-        pairs = listed_pairs(matcher, searched)
-        if pairs is not None:
-            _join(components, searched[pairs.queries], searched[pairs.base])
-        else:
-            # A sweep joins most of a dense group while listing few pairs. Only the pairs between
-            # its results then need listing, and those thin out as the components grow.
-            sources = sweep(matcher, searched)[0]
-            dropped = where_true(sources >= 0)
-            _join(components, searched[dropped], searched[sources[dropped]])
-            for links in matcher.links(searched, searched, components):
-                _join(components, links.queries, links.base)
-        if matcher.was_exhaustive or _estimated_recall(matcher, searched, components) >= recall:
+    searched, exact = separate_exact_copies(matcher, Layout())
+    components = matcher.order.clone()
+    _join(components, exact.copies, exact.originals)
+    if len(searched) < 2:
+        return components
+    for effort in EFFORTS:
+        matcher.begin(effort)
+        _join_matches(matcher, searched, components)
+        if matcher.was_exhaustive:
             break
-        matcher.widen()
+        if _estimated_recall(matcher, searched, components) >= matcher.recall:
+            break
     return components
+
+
+def _join_matches(matcher: Matcher, searched: Tensor, components: Tensor) -> None:
+    """Merge in place the components of the matches among the items `searched`."""
+    pairs = listed_pairs(matcher, searched)
+    if pairs is not None:
+        _join(components, searched[pairs.queries], searched[pairs.base])
+        return
+    # A sweep joins most of a dense group while listing few pairs. Only the pairs between its
+    # results then need listing, and those thin out as the components grow.
+    sources = sweep(matcher, searched)[0]
+    dropped = where_true(sources >= 0)
+    _join(components, searched[dropped], searched[sources[dropped]])
+    for firsts, seconds in matcher.links(searched, searched, components):
+        _join(components, firsts, seconds)
 
 
 def _join(components: Tensor, firsts: Tensor, seconds: Tensor) -> None:
@@ -138,19 +149,27 @@ def _join(components: Tensor, firsts: Tensor, seconds: Tensor) -> None:
         if len(firsts) == 0:
             return
         components.scatter_reduce_(0, seconds, firsts, "amin")
-        while not torch.equal(grandparents := components[components], components):
-            components.copy_(grandparents)
+        _point_at_roots(components)
+
+
+def _point_at_roots(parents: Tensor) -> None:
+    """Replace in place each item's parent by the root of its tree."""
+    grandparents = parents[parents]
+    while not torch.equal(grandparents, parents):
+        parents.copy_(grandparents)
+        grandparents = parents[parents]
 
 
 def _estimated_recall(matcher: Matcher, searched: Tensor, components: Tensor) -> float:
     """From a sample of the items, each compared with all items of other components."""
-    sample = searched[matcher.sample(len(searched), SAMPLE_SIZE, "recall")]
+    sample = sample_of(searched, SAMPLE_SIZE, matcher.seed, "recall")
     is_missed = torch.zeros_like(components, dtype=torch.bool)
-    for links in matcher.links(sample, searched, components, exhaustive=True):
-        is_missed.index_fill_(0, links.queries, True)
+    for missed, _ in matcher.links(sample, searched, components, exhaustive=True):
+        is_missed.index_fill_(0, missed, True)
     roots = components[searched]
-    joined = int((roots.bincount()[roots] > 1).sum())
-    return recall_from(int(is_missed.sum()), len(sample), len(searched), joined).value
+    joined_count = int((roots.bincount()[roots] > 1).count_nonzero())
+    misses = int(is_missed.count_nonzero())
+    return recall_from(misses, len(sample), len(searched), joined_count).value
 
 
 def _deal(sizes: Array, wanted: Array, seed: int) -> Array:
@@ -161,7 +180,8 @@ def _deal(sizes: Array, wanted: Array, seed: int) -> Array:
     """
     lots = random.Random(seed)
     order = np.random.default_rng(seed).permutation(len(sizes))
-    order = order[(-sizes[order]).argsort(kind="stable")]
+    largest_first = (-sizes[order]).argsort(kind="stable")
+    order = order[largest_first]
     groups = order[sizes[order] > 1]
     pieces = np.empty_like(sizes)
     rooms = wanted.tolist()
@@ -176,8 +196,9 @@ def _deal(sizes: Array, wanted: Array, seed: int) -> Array:
     # Lone items fill the room that is left.
     places = np.repeat(np.arange(len(rooms)), np.maximum(rooms, 0))
     pieces[order[len(groups) :]] = places[: len(sizes) - len(groups)]
-    while _mend_a_pair(sizes, pieces, wanted, order):
-        pass
+    has_improved = True
+    while has_improved:
+        has_improved = _mend_a_pair(sizes, pieces, wanted, order)
     return pieces
 
 
@@ -215,12 +236,14 @@ def _subset_nearest(sizes: Array, goal: float) -> Array:
             length *= 2
     reachable = [1]
     for _, total in bundles:
-        reachable.append(reachable[-1] | reachable[-1] << total)
-    sums = [total for total, bit in enumerate(reversed(f"{reachable[-1]:b}")) if bit == "1"]
+        reachable.append(reachable[-1] | (reachable[-1] << total))
+    bits = reversed(f"{reachable[-1]:b}")
+    sums = [total for total, bit in enumerate(bits) if bit == "1"]
     left = min(sums, key=lambda total: abs(total - goal))
     is_taken = np.zeros(len(sizes), bool)
     for (members, total), before in zip(reversed(bundles), reversed(reachable[:-1]), strict=True):
-        if not before >> left & 1:
+        is_reachable_without = (before >> left) & 1
+        if not is_reachable_without:
             is_taken[members] = True
             left -= total
     return is_taken
@@ -228,7 +251,8 @@ def _subset_nearest(sizes: Array, goal: float) -> Array:
 
 def _warn_of_missed_shares(sizes: Array, pieces: Array, wanted: Array, threshold: float) -> None:
     reached = np.bincount(pieces, sizes, len(wanted)).astype(np.int64)
-    if (np.abs(reached - wanted) > np.maximum(1, _NOTABLE_MISS * wanted)).any():
+    allowed_misses = np.maximum(1, _NOTABLE_MISS * wanted)
+    if (np.abs(reached - wanted) > allowed_misses).any():
         warn(
             UserWarning(
                 f"The pieces hold {reached.tolist()} items, where the shares ask for "

@@ -1,0 +1,147 @@
+"""How widely a search for matches must look, and what share of them it then found.
+
+Before the search, a sample of rows is compared with all others, and the margin of the inverted file
+is the least that finds the wanted share of that sample's pairs. After it, a fresh sample measures
+what was missed. If that is too much, the search is made again with the next effort.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..clusters.neighbours import InvertedFile, WithinMargin
+from ..items.items import Items
+from ..support.numerics import smallest, where_true
+from ..support.precision import upload
+from ..support.randomness import Estimate, seeded_generator
+
+# Rows that are compared with all others, for the margin and again for the stated recall.
+SAMPLE_SIZE = 2048
+# For fewer rows than this, a whole sample for the margin would cost much of what the search does.
+_FULL_SAMPLE_FROM = 1 << 19
+# The margin needs pairs enough to see a few that it would miss.
+_PAIRS_PER_MISS = 2
+
+
+class Effort(NamedTuple):
+    """How hard a search tries.
+
+    Attributes:
+        aim: The share of the allowed misses that the margin aims at. With 0 every pair is compared.
+        widening: A factor on that margin, in case the sample misleads.
+    """
+
+    aim: float
+    widening: float
+
+
+USUAL = Effort(aim=0.6, widening=1.0)
+WIDER = Effort(aim=0.15, widening=1.5)
+EVERY_PAIR = Effort(aim=0.0, widening=1.0)
+EFFORTS = (USUAL, WIDER, EVERY_PAIR)
+
+
+def sample_of(values: Tensor, size: int, seed: int, purpose: str) -> Tensor:
+    """Up to `size` of the `values` at random, in their order."""
+    order = torch.randperm(len(values), generator=seeded_generator(seed, purpose), device="cpu")
+    return values[upload(order[:size].sort().values, values.device)]
+
+
+def sample_for_margin(queries: Tensor, seed: int) -> Tensor:
+    """Those of the `queries` whose true matches `rule_for` needs."""
+    size = SAMPLE_SIZE
+    if len(queries) <= _FULL_SAMPLE_FROM:
+        size //= 2
+    return sample_of(queries, size, seed, "calibration")
+
+
+class Calibration(NamedTuple):
+    """Items that were compared with all others, from which a search takes its margin.
+
+    Attributes:
+        items: All items, under the user's kernel.
+        sample: (n,) indices of some.
+        matches: (n,) the best match of each, or -1.
+        least_score: The score from which two items match.
+    """
+
+    items: Items
+    sample: Tensor
+    matches: Tensor
+    least_score: float
+    seed: int
+
+    def rule_for(self, file: InvertedFile, recall: float, effort: Effort) -> WithinMargin:
+        """The rule for visits under which `file` finds that share of the matches."""
+        miss_rate = effort.aim * (1 - recall)
+        remoteness = file.remoteness(self.sample)
+        matched = where_true(self.matches >= 0)
+        firsts = remoteness[matched]
+        seconds = file.remoteness(self.matches.clamp_min(0))[matched]
+        lacking = math.ceil(_PAIRS_PER_MISS / miss_rate) - len(matched)
+        if lacking > 0:
+            # A kind of pair that none of so many shows is too rare to cost the recall.
+            is_well_sampled = len(matched) * miss_rate >= USUAL.aim
+            unmoved, moved = self._invented_pairs(file, remoteness, lacking, is_well_sampled)
+            firsts = torch.cat([firsts, unmoved])
+            seconds = torch.cat([seconds, moved])
+
+        def margin_and_visits() -> tuple[float, float]:
+            margin = effort.widening * _least_margin(file, firsts, seconds, miss_rate)
+            is_visited = file.distances_to_borders(remoteness)[0] <= margin
+            return margin, int(is_visited.count_nonzero()) / len(remoteness)
+
+        return WithinMargin(*self.items.once(margin_and_visits))
+
+    def _invented_pairs(
+        self, file: InvertedFile, remoteness: Tensor, count: int, is_well_sampled: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The remoteness of up to `count` rows, and of each one moved until it only just matches.
+
+        No row is really moved, since remoteness is linear in a row.
+        """
+        size = len(self.sample)
+        starts = sample_of(
+            torch.arange(size, device=file.items.device), count, self.seed, "invented"
+        )
+        ends = (starts + size // 2) % size
+        fitted = self.items.fitted
+        start_points = fitted.points(self.items.gather(self.sample[starts]))
+        reaches = fitted.squared_reach(start_points, self.least_score).sqrt()
+        reaches = reaches.to(remoteness.dtype).unsqueeze(1)
+        unmoved = remoteness[starts]
+        if is_well_sampled:
+            # An ordinary direction will do, so the row moves towards another.
+            end_points = fitted.points(self.items.gather(self.sample[ends]))
+            distances = fitted.distances(start_points, end_points).diagonal().sqrt()
+            steps = reaches / distances.to(remoteness.dtype).unsqueeze(1)
+            return unmoved, unmoved.lerp(remoteness[ends], steps.nan_to_num_(0).clamp_(0, 1))
+        # The hardest direction is one in which the clusters differ.
+        homes = smallest(remoteness, 1)[1].squeeze(1)
+        return unmoved, unmoved + reaches * file.shifts(homes[starts], homes[ends])
+
+
+def _least_margin(file: InvertedFile, firsts: Tensor, seconds: Tensor, miss_rate: float) -> float:
+    """The margin that misses that share of the pairs whose rows have this remoteness."""
+    from_firsts, first_homes = file.distances_to_borders(firsts)
+    from_seconds, second_homes = file.distances_to_borders(seconds)
+    needed = from_firsts.gather(1, second_homes).minimum(from_seconds.gather(1, first_homes))
+    # In an exponential tail, the mean of the worst e × r values is about the r-th worst, and is
+    # much the steadier estimate of it.
+    worst_count = int(math.e * miss_rate * len(needed))
+    worst_count = min(max(1, worst_count), len(needed))
+    return float(needed.flatten().topk(worst_count).values.mean())
+
+
+def recall_from(misses: int, sampled: int, population: int, found: int) -> Estimate:
+    """The recall, if `found` items were matched and a sample of the others held so many misses."""
+    scale = population / sampled
+    # One miss more in the error, so that a sample with none does not claim certainty.
+    variance = (misses + 1) * (1 - misses / sampled) * (1 - 1 / scale)
+    missed = scale * misses
+    missed_error = scale * math.sqrt(variance)
+    total = max(found + missed, 1)
+    standard_error = missed_error * max(found, 1) / total**2
+    return Estimate(1 - missed / total, min(1.0, standard_error))
