@@ -1,12 +1,13 @@
-"""Slow, obvious references, in NumPy, that share no code with the package."""
+"""Slow, obvious references, in NumPy, that share no code with the package.
+
+The check of a GPU uses them, so they may import only NumPy and torch.
+"""
 
 import itertools
 from collections import Counter
 
 import numpy as np
 import torch
-from scipy import stats
-from scipy.spatial.distance import cdist
 
 # Each chi-square test has this chance of failing a right sampler under a new seed.
 FALSE_ALARM = 1e-4
@@ -27,7 +28,8 @@ def clusters(groups, size, dim=4, spread=0.1, seed=0):
 
 def rbf(rows, bandwidth):
     rows = np.asarray(rows, dtype=float)
-    return np.exp(-cdist(rows, rows, "sqeuclidean") / (2 * bandwidth**2))
+    squared = np.array([np.square(rows - row).sum(1) for row in rows])
+    return np.exp(-squared / (2 * bandwidth**2))
 
 
 def minor(kernel, subset):
@@ -80,7 +82,9 @@ def p_value(draws, law):
         np.append(cells[order[pooled:]], cells[order[:pooled]].sum())
         for cells in (expected, observed)
     )
-    return stats.chisquare(observed, expected).pvalue
+    statistic = (np.square(observed - expected) / expected).sum()
+    halves = torch.from_numpy(np.array([len(expected) - 1, statistic]) / 2)
+    return float(torch.special.gammaincc(*halves))
 
 
 def fits(draws, law):

@@ -1,8 +1,19 @@
-"""What must work on any device. Each scenario takes one, and asserts."""
+"""What must work on any device. Each scenario takes one, and asserts.
 
+`benchmarks.device.gpu` runs these from a bare checkout, so they may import only torch and NumPy.
+"""
+
+import contextlib
+import os
+import sys
+import tempfile
+from datetime import timedelta
 from functools import partial
+from pathlib import Path
+from unittest import SkipTest, mock
 
 import torch
+import torch.distributed as dist
 from torch import nn
 from torch.utils.data import Subset
 
@@ -27,9 +38,82 @@ from torch_coredpp.evaluation import coverage, paper_bounds, report, similaritie
 from torch_coredpp.evaluation.baselines import MCDPP, KMeansDPP, NystromDPP
 from torch_coredpp.kernels import RBF, Cosine
 from torch_coredpp.support.precision import precise_device
+from torch_coredpp.support.switches import SWITCHES
 
-from ..oracles import distinct, fits, module_law, points, rbf, rng
-from ..selection.paths import switched
+from ..oracles import coreset_law, distinct, fits, kdpp_law, module_law, points, rbf, rng
+
+
+def single_draws_follow_their_law(device):
+    rows = points(7, 2)
+    dpp = CoreDPP(4, 6, kernel=RBF(2.0), seed=0).fit(rows)
+    law = module_law(dpp, rows)
+    dpp.to(device)
+    # An operation on the simulated device is a hundred times as slow.
+    count = 150 if device.type == "simulated" else 1500
+    assert fits(torch.stack([dpp.sample() for _ in range(count)]).cpu(), law)
+
+
+def bulk_draws_follow_their_law(device):
+    # Beyond k = 12 another sampler takes over.
+    for k, num_cores, count in [(3, 7, 9), (13, 15, 16)]:
+        rows = points(count, 4)
+        dpp = CoreDPP(k, num_cores, kernel=RBF(1.5), seed=0).fit(rows)
+        law = module_law(dpp, rows)
+        assert fits(dpp.to(device).sample(10_000).cpu(), law), f"k={k}"
+    kernel = rbf(points(7, 2), 1.0)
+    assert fits(
+        KDPP(torch.from_numpy(kernel).to(device), 3).sample(10_000).cpu(), kdpp_law(kernel, 3)
+    )
+
+
+def blocked_draws_follow_their_law(device):
+    rows = points(11, 2)
+    dpp = CoreDPP(4, 9, kernel=RBF(1.5), blocks=2, seed=0).fit(rows)
+    block = (dpp.partition % 2).numpy()
+    within_blocks = rbf(rows, 1.5) * (block[:, None] == block)
+    law = coreset_law(within_blocks, dpp.partition, dpp.cores, 4)
+    assert fits(dpp.to(device).sample(10_000).cpu(), law)
+
+
+def refined_draws_reach_the_true_law(device):
+    rows = points(8, 2)
+    dpp = CoreDPP(3, 4, kernel=RBF(1.0), seed=0).fit(rows).to(device)
+    law = kdpp_law(rbf(rows, 1.0), 3)
+    assert not fits(dpp.sample(3000).cpu(), law), "plain draws would pass this check"
+    assert fits(dpp.sample(3000, refine=25, embeddings=rows.to(device)).cpu(), law)
+
+
+def a_seed_repeats_its_results(device):
+    rows = points(240, 8, dtype=torch.float32).to(device)
+
+    def generator(seed):
+        return torch.Generator(device if device.type == "cuda" else "cpu").manual_seed(seed)
+
+    def draws(seed):
+        dpp = CoreDPP(16, seed=seed, device=device).fit(rows)
+        bulk = dpp.sample(5, refine=1, embeddings=rows, generator=generator(seed))
+        return dpp.partition.tolist(), bulk.tolist(), dpp.sample(generator=rng(seed)).tolist()
+
+    def subset(seed):
+        return select(rows, 10, seed=seed).tolist()
+
+    def cover(seed):
+        return list(
+            diverse_loader(range(len(rows)), rows, 2, mode="cover", seed=seed).batch_sampler
+        )
+
+    def adaptive(seed):
+        sampler = AdaptiveBatchSampler(len(rows), 16, seed=seed)
+        sampler.observe(range(len(rows)), rows, rows[:, 0].abs())
+        return list(sampler)
+
+    def layer(seed):
+        return DiverseTopK(4)(rows.view(8, 30, 8), generator=generator(seed)).indices.tolist()
+
+    for call in (draws, subset, cover, adaptive, layer):
+        first = call(1)
+        assert call(1) == first, f"{call.__name__} does not repeat"
+        assert call(2) != first, f"{call.__name__} ignores its seed"
 
 
 def fitting(device):
@@ -200,7 +284,9 @@ def curating_in_clusters(device):
     rows[1000:] = rows[:500] + 0.1 * rows[1000:]
     there = rows.to(device)
     small = {"cluster_sizes": (200, 200), "duplicate_pairs": 0, "search_work": 0, "search_rows": 64}
-    with switched(facility_location_pairs=0, k_center_work=0, logdet_work=0, **small):
+    with mock.patch.multiple(
+        SWITCHES, facility_location_pairs=0, k_center_work=0, logdet_work=0, **small
+    ):
         for method in ("greedy", "representative", "farthest"):
             assert distinct(
                 select(there, 60, method=method, given=range(99), quality=quality).cpu()
@@ -304,9 +390,124 @@ def without_float64(device):
     assert KDPP(Cosine()(rows, rows), 2).inclusion_probs().device.type == device.type
 
 
+@contextlib.contextmanager
+def tf32():
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
+def compiled_layers_keep_their_precision_under_tf32(device):
+    # With more picks than columns, the last residuals are smaller than the rounding of TF32.
+    sets = torch.rand(8, 64, 16, generator=rng())
+    sets[..., 3:] = 0
+    layers = [kind(5, kernel="cosine").eval() for kind in (DiverseTopK, DiversePool)]
+
+    def log_probs(sets):
+        return torch.stack([layer(sets).log_prob for layer in layers])
+
+    # The CPU has no TF32, and its compiler takes a minute.
+    backend = "aot_eager" if device.type == "cpu" else "inductor"
+    try:
+        torch.compile(lambda values: values + 1, backend=backend)(sets.to(device))
+    except Exception as error:
+        raise SkipTest(f"torch.compile does not work here ({type(error).__name__})") from None
+    expected = log_probs(sets)
+    with tf32(), torch.no_grad():
+        found = torch.compile(log_probs, fullgraph=True, backend=backend)(sets.to(device))
+    torch.testing.assert_close(found.cpu(), expected, rtol=0.02, atol=0)
+
+
+def a_training_step_never_waits(device):
+    if device.type not in ("cuda", "simulated"):
+        raise SkipTest("only CUDA reports its waits")
+    rows = points(640, 40, dtype=torch.float32).to(device)
+    indices = torch.arange(64).to(device)
+    adaptive = AdaptiveBatchSampler(640, 64)
+    diverse = diverse_loader(rows, rows, 8).batch_sampler
+    layers = [DiverseTopK(4), DiversePool(4)]
+
+    def step():
+        # Enough steps to fill the sampler's queue, with indices from the host and from the device.
+        for _ in range(40):
+            adaptive.observe(range(64), rows[:64], rows[:64, 0])
+            adaptive.observe(indices, rows[:64], rows[:64, 0])
+        adaptive.importance_weights(indices)
+        diverse.importance_weights(indices)
+        for layer in layers:
+            layer(rows.view(32, 20, 40))
+
+    # The first step uploads tables.
+    step()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        step()
+        with contextlib.suppress(RuntimeError):
+            rows.sum().item()
+            raise AssertionError("a wait went unnoticed, so this check proves nothing")
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+@contextlib.contextmanager
+def group_of_one(device):
+    """A group of this process alone, on loopback. For a GPU it has NCCL and nothing else."""
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    if not (dist.is_available() and dist.is_backend_available(backend)):
+        raise SkipTest(f"this torch has no {backend}")
+    if device.type == "cuda":
+        torch.cuda.set_device(device.index or 0)
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    interfaces = {"GLOO_SOCKET_IFNAME": loopback, "NCCL_SOCKET_IFNAME": loopback}
+    if sys.platform == "win32":
+        interfaces = {}
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, interfaces):
+        store = dist.FileStore(str(Path(folder, "store")), 1)
+        timeout = timedelta(seconds=30)
+        dist.init_process_group(backend, store=store, rank=0, world_size=1, timeout=timeout)
+        try:
+            yield dist.group.WORLD
+        finally:
+            dist.destroy_process_group()
+
+
+def one_rank_agrees_with_no_group(device):
+    rows = points(600, 6).to(device)
+
+    def results(group):
+        dpp = CoreDPP(4, seed=0, device=device).fit(rows, group=group)
+        sampler = AdaptiveBatchSampler(len(rows), 8, group=group)
+        for indices in torch.arange(len(rows)).split(200):
+            sampler.observe(indices, rows[indices], rows[indices, 0].abs())
+        return {
+            "fit": dpp.partition.cpu(),
+            "farthest": select(rows, 9, method="farthest", group=group).cpu(),
+            "representative": select(rows, 9, method="representative", group=group).cpu(),
+            "deduplicate": deduplicate(rows, group=group).keep.cpu(),
+            "adaptive": torch.tensor(list(sampler)),
+        }
+
+    with group_of_one(device) as group:
+        found = results(group)
+    torch.testing.assert_close(found, results(None))
+
+
+# Each of these needs something beside the device, and raises `SkipTest` without it.
+WITH_MORE_THAN_TENSORS = [
+    a_training_step_never_waits,
+    one_rank_agrees_with_no_group,
+]
 # These run on MPS too.
 WITHOUT_FLOAT64 = [without_float64, adapting, picking_in_a_model]
 SCENARIOS = [
+    single_draws_follow_their_law,
+    bulk_draws_follow_their_law,
+    blocked_draws_follow_their_law,
+    refined_draws_reach_the_true_law,
+    a_seed_repeats_its_results,
     weighting_losses,
     covering_every_item,
     streaming,

@@ -11,13 +11,15 @@ from torch_coredpp import (
 from ..oracles import points
 from ..probes import synchronisations
 from ..processes import python
-from .scenarios import SCENARIOS, WITHOUT_FLOAT64
+from .scenarios import SCENARIOS, WITH_MORE_THAN_TENSORS, WITHOUT_FLOAT64
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("scenario", SCENARIOS + WITH_MORE_THAN_TENSORS)
 def test_on_the_real_device(scenario, pytestconfig):
-    default = "cuda" if torch.cuda.is_available() else "cpu"
-    scenario(torch.device(pytestconfig.getoption("--device") or default))
+    device = pytestconfig.getoption("--device")
+    if device is None and not torch.cuda.is_available():
+        pytest.skip("there is no GPU, and no --device was given")
+    scenario(torch.device(device or "cuda"))
 
 
 SIMULATED = pytest.mark.skipif(
@@ -28,13 +30,14 @@ SIMULATED = pytest.mark.skipif(
 
 @SIMULATED
 def test_launches_waits_and_memory_stay_within_what_the_manual_says():
-    assert len(python("-m", "tests.scripts.device_costs").split()) == 9
+    assert len(python("-m", "tests.scripts.device_costs").split()) == 10
 
 
 @SIMULATED
 def test_no_operation_mixes_devices_or_is_refused_in_deterministic_mode():
     passed = python("-m", "tests.scripts.simulated_device").split()
-    assert passed == [scenario.__name__ for scenario in SCENARIOS + WITHOUT_FLOAT64]
+    scenarios = SCENARIOS + WITH_MORE_THAN_TENSORS + WITHOUT_FLOAT64
+    assert passed == [scenario.__name__ for scenario in scenarios]
 
 
 def test_the_count_sees_every_kind_of_synchronisation():

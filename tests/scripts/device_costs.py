@@ -1,11 +1,11 @@
 """What calls ask of the simulated device. Each check prints its name."""
 
-import contextlib
 from functools import partial
 from unittest import mock
 
 from .simulated_device import DEVICE, counted, simulation  # isort: skip
 
+import pytest
 import torch
 
 from torch_coredpp import (
@@ -19,8 +19,10 @@ from torch_coredpp import (
     nearest_picks,
     select,
 )
+from torch_coredpp.items import sets as set_kernels
 from torch_coredpp.support import memory
 
+from ..integration import scenarios
 from ..oracles import points, rng
 
 HOST = points(20_000, 16, dtype=torch.float32)
@@ -129,21 +131,36 @@ def deduplicate_under_rbf_keeps_to_float32(rows):
     assert counts.float64_products < 0.2 * counts.products
 
 
-@contextlib.contextmanager
-def tf32():
-    torch.set_float32_matmul_precision("high")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
 def tf32_does_not_change_what_the_layers_give(rows):
     sets, layer = torch.rand(4, 256, 3, generator=rng()).to(DEVICE), DiverseTopK(64).eval()
     expected, product = layer(sets).log_prob.cpu(), sets @ sets.mT
-    with tf32():
+    with scenarios.tf32():
         assert (sets @ sets.mT - product).abs().max() > 1e-4
         torch.testing.assert_close(layer(sets).log_prob.cpu(), expected, rtol=0.02, atol=0)
+
+
+def the_check_of_a_gpu_notices_a_wait_and_a_fused_split(_):
+    observe = AdaptiveBatchSampler.observe
+
+    def waiting(sampler, indices, features, losses):
+        assert losses.isfinite().all()
+        observe(sampler, indices, features, losses)
+
+    with (
+        mock.patch.object(AdaptiveBatchSampler, "observe", waiting),
+        pytest.raises(RuntimeError, match="waits for the device"),
+    ):
+        scenarios.a_training_step_never_waits(DEVICE)
+
+    def split_by_arithmetic(values):
+        scaled = values * (2**13 + 1)
+        return scaled - (scaled - values)
+
+    with (
+        mock.patch.object(set_kernels, "_first_bits", split_by_arithmetic),
+        pytest.raises(AssertionError, match="not close"),
+    ):
+        scenarios.compiled_layers_keep_their_precision_under_tf32(DEVICE)
 
 
 if __name__ == "__main__":
@@ -158,6 +175,7 @@ if __name__ == "__main__":
             observing_weights_and_the_layers_never_wait,
             deduplicate_under_rbf_keeps_to_float32,
             tf32_does_not_change_what_the_layers_give,
+            the_check_of_a_gpu_notices_a_wait_and_a_fused_split,
         ):
             check(HOST.to(DEVICE))
             print(check.__name__)

@@ -7,6 +7,7 @@ process of its own.
 import contextlib
 import weakref
 from dataclasses import dataclass
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -39,7 +40,13 @@ NOT_DETERMINISTIC = {
     aten.scatter_reduce: lambda *arguments: "prod" in arguments[4:],
     aten.scatter_reduce_: lambda *arguments: "prod" in arguments[4:],
 }
+# A batched triangular solve is silently wrong on CUDA beyond so many columns.
+MOST_SOLVED_COLUMNS = 524_280
+# CUDA decomposes a batch of larger matrices than this one by one.
+LARGEST_BATCHED_EIGH = 32
 lacks_float64 = False
+forbids_waits = False
+is_compiled = False
 counting = []
 
 
@@ -60,15 +67,14 @@ class Counts:
     def note(self, operation, args, kwargs, results, on_device):
         kind, inputs = operation.overloadpacket, tree_leaves(args)
         work = results[0].numel() * args[-1].shape[-2] if kind in PRODUCTS else 0
-        sides = {isinstance(t, Simulated) for t in inputs if isinstance(t, torch.Tensor) and t.ndim}
         if not (on_device or any(isinstance(t, Simulated) for t in inputs)):
             self.host_products += work
             return
         self.products += work
         self.float64_products += work if work and args[-1].dtype == torch.float64 else 0
-        by_mask = kind in INDEXING and any(getattr(t, "dtype", None) == torch.bool for t in args[1])
-        crosses = len(sides | {on_device}) > 1 and not kwargs.get("non_blocking")
-        self.waits += kind in WAITING or by_mask or crosses
+        self.waits += waits(operation, args, kwargs, on_device)
+        if kind is aten._linalg_eigh and args[0].shape[-1] > LARGEST_BATCHED_EIGH:
+            self.launches += args[0].shape[:-2].numel() - 1
         if operation.is_view or kind is aten._unsafe_view:
             return
         self.launches += "empty" not in kind.__name__ and any(t.numel() for t in results)
@@ -81,6 +87,47 @@ class Counts:
     def hold(self, size):
         self.held += size
         self.peak = max(self.peak, self.held)
+
+
+def waits(operation, args, kwargs, on_device):
+    """Whether the host waits for the device in this operation."""
+    kind = operation.overloadpacket
+    inputs = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
+    if not (on_device or any(isinstance(tensor, Simulated) for tensor in inputs)):
+        return False
+    sides = {isinstance(tensor, Simulated) for tensor in inputs if tensor.ndim}
+    by_mask = kind in INDEXING and any(getattr(t, "dtype", None) == torch.bool for t in args[1])
+    crosses = len(sides | {on_device}) > 1 and not kwargs.get("non_blocking")
+    return kind in WAITING or by_mask or crosses
+
+
+def refuse_faults_of_cuda(operation, args):
+    kind = operation.overloadpacket
+    if kind is aten.linalg_solve_triangular:
+        is_batched = max(matrix.shape[:-2].numel() for matrix in args[:2]) > 1
+        if is_batched and args[1].shape[-1] > MOST_SOLVED_COLUMNS:
+            raise RuntimeError(f"{operation} is wrong on CUDA for a batch with so many columns")
+
+
+def fuse(operation, args, kwargs, result):
+    """As in compiled code, a product that is added to something is not rounded first."""
+    if not isinstance(result, Simulated) or result.dtype != torch.float32 or kwargs:
+        return
+    is_product = operation is aten.mul.Tensor
+    signs = {aten.add.Tensor: 1, aten.sub.Tensor: -1}
+    if not is_product and operation not in signs:
+        return
+    plain = [getattr(value, "held", value) for value in args]
+    first, second = (torch.as_tensor(value, dtype=torch.float64).detach() for value in plain)
+    if is_product:
+        result.unrounded = (first * second, result.held._version)
+        return
+    terms = [first, second]
+    for position, value in enumerate(args):
+        exact, version = getattr(value, "unrounded", (None, None))
+        if exact is not None and version == value.held._version:
+            terms[position] = exact
+    result.held.copy_(terms[0] + signs[operation] * terms[1])
 
 
 def counted(job):
@@ -131,6 +178,10 @@ def run(operation, args, kwargs):
         checked = [args[0], *args[2:3]] if operation.overloadpacket in INDEXING else tensors
         if any(not isinstance(tensor, Simulated) and tensor.ndim for tensor in checked):
             raise RuntimeError(f"{operation} mixes devices")
+    if on_device:
+        refuse_faults_of_cuda(operation, args)
+    if forbids_waits and waits(operation, args, kwargs, on_device):
+        raise RuntimeError(f"{operation} waits for the device")
     refuses = NOT_DETERMINISTIC.get(operation.overloadpacket)
     if on_device and refuses and torch.are_deterministic_algorithms_enabled() and refuses(*args):
         raise RuntimeError(f"{operation} is not deterministic on CUDA")
@@ -166,14 +217,18 @@ def run(operation, args, kwargs):
     for counts in counting:
         results = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
         counts.note(operation, args, kwargs, results, on_device)
-    return tree_map(wrap, result)
+    result = tree_map(wrap, result)
+    if is_compiled:
+        fuse(operation, args, kwargs, result)
+    return result
 
 
 class Factories(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         # Inference mode skips the step that breaks up operations such as matmul and item.
         with self:
-            result = operation.decompose(*args, **(kwargs or {})) if counting else NotImplemented
+            is_watched = counting or forbids_waits
+            result = operation.decompose(*args, **(kwargs or {})) if is_watched else NotImplemented
         if result is not NotImplemented:
             return result
         return run(operation, args, kwargs or {})
@@ -196,25 +251,48 @@ class PythonValues(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+def set_sync_debug_mode(mode):
+    global forbids_waits
+    forbids_waits = mode == "error"
+
+
+def compiled(function, **options):
+    """Stands in for `torch.compile`. It only fuses multiplications and additions."""
+
+    def call(*args):
+        with mock.patch.dict(globals(), is_compiled=True):
+            return function(*args)
+
+    return call
+
+
 @contextlib.contextmanager
 def simulation():
-    with PythonValues(), Factories():
+    with (
+        mock.patch.object(torch.cuda, "set_sync_debug_mode", set_sync_debug_mode),
+        mock.patch.object(torch, "compile", compiled),
+        PythonValues(),
+        Factories(),
+    ):
         yield
 
 
 if __name__ == "__main__":
     import pytest
 
-    from tests.integration.scenarios import SCENARIOS, WITHOUT_FLOAT64
+    from tests.integration.scenarios import SCENARIOS, WITH_MORE_THAN_TENSORS, WITHOUT_FLOAT64
     from torch_coredpp.support import precision
 
     with simulation():
         with pytest.raises(RuntimeError, match="mixes devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
+        wide = torch.ones(2, 1, MOST_SOLVED_COLUMNS + 1, device=DEVICE)
+        with pytest.raises(RuntimeError, match="so many columns"):
+            torch.linalg.solve_triangular(wide[..., :1], wide, upper=False)
         torch.use_deterministic_algorithms(True)
         with pytest.raises(RuntimeError, match="not deterministic"):
             torch.ones(2, device=DEVICE).median(0)
-        for scenario in SCENARIOS:
+        for scenario in SCENARIOS + WITH_MORE_THAN_TENSORS:
             torch.use_deterministic_algorithms(True)
             scenario(DEVICE)
             print(scenario.__name__)
