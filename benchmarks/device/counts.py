@@ -1,4 +1,4 @@
-"""What eight jobs would ask of a GPU, counted on a simulated one. These are counts, not times."""
+"""What the main jobs would ask of a GPU, counted on a simulated one. They are not times."""
 
 import argparse
 import subprocess
@@ -14,6 +14,7 @@ def report(quick: bool) -> None:
     from tests.scripts.simulated_device import DEVICE, counted, simulation
 
     def row(name: str) -> list[str]:
+        jobs[name].prepare()
         counts = counted(jobs[name].run)
         return [name, f"{counts.launches:,}", f"{counts.waits:,}", f"{counts.peak / 1e6:,.0f} MB"]
 
