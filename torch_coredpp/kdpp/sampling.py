@@ -6,7 +6,6 @@ A block-diagonal kernel is held as (B, m, m), and item i has position i // B in 
 does not divide M, the last positions are padding.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 from ..support.memory import at_once, block_slices, require_memory
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors, small_steps
+from .coins import Coins
 from .polynomials import log_polynomial_table
 from .projection import chain_rule, pooled_rejection
 from .single import Array, by_blocks, by_items
@@ -30,6 +30,8 @@ _MOST_SINGLE_DRAWS = 1
 _MOST_ITEMS_ON_HOST = 512
 # An attempt fails with a probability of a few per cent, so this many mean a broken basis.
 _MAX_ATTEMPTS = 40
+# A block's share of a draw is rounded up by less than an eighth of its mean.
+_SIZES_PER_BLOCK = 8
 _NOT_ORTHONORMAL = "Could not draw distinct items: the eigenvectors are not orthonormal."
 
 
@@ -199,41 +201,50 @@ class BlockEigenbasis:
         self.k = k
         self.scale = scale
         self._blocks = len(basis)
-        self._rows = basis.flatten(0, 1)
+        self._side = basis.shape[2]
+        self._step = max(1, k // (self._blocks * _SIZES_PER_BLOCK))
+        # The filler items of `_draw_projections` come last, with an eigenvector each.
+        fillers = self._step - 1
+        self._rows = nn.functional.pad(basis.flatten(0, 1), (0, fillers, 0, fillers))
+        self._rows[values.numel() :, self._side :].diagonal().fill_(1)
         scaled = scale * values.flatten()
-        self._keep_probs = (scaled / (1 + scaled)).float()
-        # How many sets of independent choices it takes to get one of size k.
-        self._tries = 1 + math.sqrt(2 * math.pi * float(self._keep_probs @ (1 - self._keep_probs)))
+        self._coins = Coins(scaled / (1 + scaled), k)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(1, count, k) distinct items."""
         k = self.k
-        side = self._rows.shape[1]
         device = self._rows.device
         what = f"Making {count:,} draws of k={k} at once"
         require_memory(40 * count * k, device, what, "Draw fewer at a time.")
         with small_steps():
-            chosen = self._choose(count, generator)
-            # The eigenvectors of one draw and one block lie side by side.
-            owners = chosen // side + self._blocks * torch.arange(count, device=device).unsqueeze(1)
-            sizes = owners.flatten().bincount()
-            starts = sizes.cumsum(0) - sizes
-            chosen = chosen.flatten()
-            positions = torch.empty_like(chosen)
-            for size, groups in group_by_size(sizes):
-                slots = starts[groups].unsqueeze(1) + torch.arange(size, device=device)
-                positions[slots] = draw_projections(self._rows, chosen[slots], generator)
-        return (positions * self._blocks + chosen // side).view(1, count, k)
+            chosen = self._coins.toss(count, generator)
+            blocks = chosen // self._side
+            # The eigenvectors of one draw and one block lie side by side, and span one projection.
+            projections = blocks + self._blocks * torch.arange(count, device=device).unsqueeze(1)
+            sizes = projections.flatten().bincount()
+            positions = self._draw_projections(chosen.flatten(), sizes, generator)
+        return (positions.view(count, k) * self._blocks + blocks).view(1, count, k)
 
-    def _choose(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """(count, k) ascending eigenvectors. Each is kept by its own probability, until k are."""
-        probs = self._keep_probs
-        found = [probs.new_empty(0, self.k, dtype=torch.long)]
-        left = count
-        while left > 0:
-            tries = next(block_slices(math.ceil(2 * left * self._tries), len(probs), probs.device))
-            noise = uniform((tries.stop, len(probs)), generator, probs.device, probs.dtype)
-            kept = noise <= probs
-            found.append(kept[kept.sum(1) == self.k].nonzero()[:, 1].view(-1, self.k))
-            left -= len(found[-1])
-        return torch.cat(found)[:count]
+    def _draw_projections(
+        self, chosen: Tensor, sizes: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """A position in its block for each of `chosen`, whose runs of `sizes` span projections.
+
+        Only projections of one size can be drawn together, so sizes are rounded up to a few. Each
+        eigenvector that this adds is a filler item's own, so that item is drawn, and then dropped.
+        """
+        first_filler = self._blocks * self._side
+        starts = sizes.cumsum(0) - sizes
+        # The spare last entry takes the fillers.
+        chosen = nn.functional.pad(chosen, (0, 1))
+        positions = torch.empty_like(chosen)
+        for size, runs in group_by_size(sizes + -sizes % self._step):
+            offsets = torch.arange(size, device=chosen.device)
+            beyond_run = offsets - sizes[runs].unsqueeze(1)
+            is_filler = beyond_run >= 0
+            slots = (starts[runs].unsqueeze(1) + offsets).masked_fill_(is_filler, -1)
+            spanning = torch.where(is_filler, first_filler + beyond_run, chosen[slots])
+            drawn = draw_projections(self._rows, spanning, generator)
+            fillers_last = (drawn >= self._side).argsort(dim=1, stable=True)
+            positions[slots] = drawn.gather(1, fillers_last)
+        return positions[:-1]
