@@ -16,13 +16,22 @@ GROUPS = [((0, 0), 0.9, 600), ((5, 1), 0.6, 250), ((2.5, 4.5), 0.45, 100), ((-3,
 QUERY = torch.tensor([4.0, 0.5])
 
 
+def uneven_groups() -> torch.Tensor:
+    """(975, 2) points in four groups, from a crowded one to a rare one."""
+    groups = []
+    for centre, spread, size in GROUPS:
+        groups.append(torch.tensor(centre) + spread * torch.randn(size, 2))
+    return torch.cat(groups)
+
+
 def spanned_areas() -> Figure:
     """The determinant of two unit vectors' similarities is the square of the area they span."""
     figure = Figure(figsize=(6.4, 1.7), layout="constrained")
     for ax, name, degrees in zip(
         figure.subplots(1, 3), ("Near copies", "Alike", "Unlike"), (10, 40, 90), strict=True
     ):
-        x, y = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        x = math.cos(math.radians(degrees))
+        y = math.sin(math.radians(degrees))
         ax.fill([0, 1, 1 + x, x], [0, 0, y, y], color="tab:red", alpha=0.25, linewidth=0)
         ax.quiver([0, 0], [0, 0], [1, x], [0, y], scale=1, scale_units="xy", width=0.012)
         ax.set_title(f"{name}: det = {1 - x * x:.2f}", size=11, loc="left")
@@ -34,10 +43,8 @@ def spanned_areas() -> Figure:
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
     torch.manual_seed(0)
-    groups = [
-        torch.tensor(centre) + spread * torch.randn(size, 2) for centre, spread, size in GROUPS
-    ]
-    points = torch.cat([*groups, torch.tensor([[8.0, 5.5], [-4.0, -2.5], [7.0, -2.5]])])
+    outliers = torch.tensor([[8.0, 5.5], [-4.0, -2.5], [7.0, -2.5]])
+    points = torch.cat([uneven_groups(), outliers])
     scores = -(points - QUERY).norm(dim=1)
     picks = {
         "Random": torch.randperm(len(points))[:K],

@@ -26,6 +26,7 @@ PROGRAMS = [
 ]
 FIGURES = {
     "examples.curate": 1,
+    "examples.explain": 3,
     "examples.learn_to_draw": 1,
     "examples.methods": 2,
     "examples.pool_vit": 1,
