@@ -7,14 +7,16 @@ from sklearn.datasets import load_sample_images
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from torch_coredpp import diverse_loader, select
+from torch_coredpp import CoreDPP, CoreDPPBatchSampler, select
 from torch_coredpp.evaluation import plot_images
 
 from . import datasets
 from .tables import print_table
 
 BATCH_SIZE = 12
-FRAMES, STILL_FRAMES, SIDE = 2000, 1700, 120
+FRAMES = 2000
+STILL_FRAMES = 1700
+SIDE = 120
 
 
 def frames() -> Tensor:
@@ -30,15 +32,19 @@ def frames() -> Tensor:
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
     torch.manual_seed(0)
-    images, items = frames(), range(FRAMES)
+    images = frames()
+    items = range(FRAMES)
     embeddings = nn.functional.avg_pool2d(images / 255, 15).flatten(1)
+    sampler = CoreDPPBatchSampler(CoreDPP(BATCH_SIZE, seed=0).fit(embeddings))
+    picks = select(embeddings, BATCH_SIZE, method="representative")
     choices = {
         "A shuffled batch": list(DataLoader(items, BATCH_SIZE, shuffle=True, drop_last=True)),
-        "A batch from diverse_loader": list(diverse_loader(items, embeddings, BATCH_SIZE)),
-        "The representative picks": [select(embeddings, BATCH_SIZE, method="representative")],
+        "A batch from CoreDPPBatchSampler": list(DataLoader(items, batch_sampler=sampler)),
+        "A representative subset from select": [picks],
     }
 
-    figure, rows = Figure(figsize=(10, 3.7), layout="constrained"), []
+    figure = Figure(figsize=(10, 3.7), layout="constrained")
+    rows = []
     for ax, (name, batches) in zip(figure.subplots(3), choices.items(), strict=True):
         rows.append([name, f"{(torch.stack(batches) < STILL_FRAMES).sum(1).float().mean():.1f}"])
         plot_images(images[batches[0]], columns=BATCH_SIZE, ax=ax)

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from ..manual import code_of, write_fashion_mnist
+from ..manual import code_of
 from ..processes import ROOT, python
 
 OUTSIDE = """
@@ -41,6 +41,5 @@ def git_url(clone):
 def test_it_installs_and_runs_outside_the_checkout(clone, tmp_path, source):
     site = tmp_path / "site"
     python("-m", "pip", "install", "--no-deps", "--no-build-isolation", "-t", site, source(clone))
-    write_fashion_mnist(tmp_path / "data")
     output = python("-c", code_of("README.md") + OUTSIDE, cwd=tmp_path, PYTHONPATH=str(site))
     assert output.split()[-3:] == ["site", "True", "3"]
