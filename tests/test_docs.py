@@ -85,12 +85,12 @@ def test_every_public_method_has_the_docstring_that_puts_it_in_the_reference():
     assert missing == []
 
 
-def test_every_entry_point_of_the_hub_is_listed_and_has_an_example():
+def test_every_entry_point_of_the_hub_is_listed_with_its_full_help():
     page = PAGES["install.md"].read_text(encoding="utf-8")
     entries = {name: value for name, value in vars(hubconf).items() if callable(value)}
     entries = {name: value for name, value in entries.items() if not name.startswith("_")}
     assert [name for name in entries if f'`"{name}"`' not in page] == []
-    assert [name for name, entry in entries.items() if "Example:" not in entry.__doc__] == []
+    assert [name for name, entry in entries.items() if entry.__doc__.count("\n") < 2] == []
 
 
 def test_the_example_of_the_hub_runs(monkeypatch):

@@ -24,6 +24,8 @@ PROGRAMS = [
     for path in sorted((ROOT / folder).rglob("*.py"))
     if "\ndef main(" in path.read_text(encoding="utf-8")
 ]
+# tests/integration/test_gpu_check.py runs this one, with only the package's own dependencies.
+PROGRAMS.remove("benchmarks.device.gpu")
 FIGURES = {
     "examples.curate": 1,
     "examples.explain": 3,
