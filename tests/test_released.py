@@ -51,6 +51,7 @@ def test_a_model_loads_whole(folder, whole):
     if whole:
         model = torch.load(folder / "model.pickle", weights_only=False)
         assert model[1].settings.core_rule == "volume"
+        assert list(model[1]._buffers) == list(CoreDPP(1)._buffers)
         assert distinct(torch.tensor(list(model.sampler)))
     else:
         learnable = CoreDPP(1, kernel=kernels.RBF(learnable=True))
@@ -246,6 +247,8 @@ def pickles_in(folder):
 
 OBJECTS = pickles_in(FOLDERS[2])
 OBJECTS |= {f"{name}, at 41aeaad": saved for name, saved in pickles_in(FOLDERS[3]).items()}
+BY_KEY = ROOT / "tests" / "fixtures" / "dbe42aa"
+OBJECTS |= {f"{name}, at dbe42aa": saved for name, saved in pickles_in(BY_KEY).items()}
 PUBLIC = ("", ".module", ".layer", ".saving", ".kernels", ".evaluation", ".evaluation.baselines")
 
 
@@ -270,10 +273,11 @@ def test_every_released_pickle_loads_and_can_be_pickled_again(name):
     torch.testing.assert_close(objects.answers(again), expected)
 
 
-def test_released_shards_load(tmp_path, monkeypatch):
+@pytest.mark.parametrize("folder", [FOLDERS[3], BY_KEY], ids=lambda folder: folder.name)
+def test_released_shards_load(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("rows.npy", ROWS.float())
-    saved = pickle.loads((FOLDERS[3] / "shards.pickle").read_bytes())
+    saved = pickle.loads((folder / "shards.pickle").read_bytes())
     np.testing.assert_array_equal(saved["Shards"][:], ROWS.float())
     assert objects.answers(saved["sampler on Shards"]) == [3] * 8
 
@@ -295,6 +299,16 @@ def test_a_trained_adaptive_sampler_of_version_3_goes_on_as_it_would_have(whole)
     torch.testing.assert_close(sampler.inclusion_probs(), saved["next probs"])
 
 
+def test_an_adaptive_sampler_pickled_by_attribute_in_mid_epoch_goes_on_as_it_would_have():
+    saved = pickle.loads((BY_KEY / "trained.pickle").read_bytes())
+    sampler = pickle.loads(saved["sampler"])
+    torch.testing.assert_close(sampler.state_dict(), saved["state"], rtol=0, atol=0)
+    sampler.set_epoch(3, start=2)
+    assert list(sampler) == saved["rest"]
+    next(iter(sampler))
+    torch.testing.assert_close(sampler.inclusion_probs(), saved["next probs"])
+
+
 def test_new_pickles_name_public_classes_alone(tmp_path):
     np.save(tmp_path / "rows.npy", ROWS)
     many = objects.MANY_ROWS.float().repeat(1, 4).cumsum(1).sin()
@@ -304,8 +318,6 @@ def test_new_pickles_name_public_classes_alone(tmp_path):
         objects.fitted(), refine=1, embeddings=tmp_path
     )
     things["stream"] = torch_coredpp.diverse_stream(ROWS, torch.stack, 3, keep=0.5)
-    # It is the private object itself.
-    del things["ground"]
     for thing in things.values():
         for module, name in names_in(pickled := pickle.dumps(thing)):
             assert module.removeprefix("torch_coredpp") in PUBLIC

@@ -1,11 +1,10 @@
-"""Reading the pickles of earlier releases. No other module knows what those hold.
+"""Reading the pickles of earlier releases, which hold private classes and attributes by name.
 
-Two things can have changed. A class may have moved, so each module path that a pickle names gets a
-stand-in that leads to the present one. And a class's attributes may have changed, so each such
-class gets its `__setstate__` from here.
+Those private classes are loaded as `Old` objects, which have attributes and no behaviour. Each
+public class gets a `__setstate__` that turns what they hold into today's record, for `saving` to
+read. So this module knows the past and the records, and none of today's private names.
 """
 
-import functools
 import importlib
 import math
 import sys
@@ -14,241 +13,516 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from .coreset.buffers import TABLES, CoresetBuffers
-from .coreset.state import Contents
-from .correction import corrected
-from .correction.rejection import Rejection
-from .evaluation.baselines import Baseline
-from .items.items import Items, QuickGram
-from .kdpp.distributions import MatrixDistribution
-from .kdpp.polynomials import LeaveOut
-from .kdpp.spectrum import Spectrum
-from .kernels import RBF
-from .sampler import adaptive, epochs, loader
-from .sampler.batches import CoreDPPBatchSampler
-from .sampler.epochs import EpochClock, Place
-from .sampler.observations import WIDTH, Observations, losses_behind
-from .sampler.plan import History, Plan
-from .sampler.progress import Progress
-from .sampler.state import completed_plan, pass_behind, plan_behind, uncharged
-from .saving import CLASSES
+from . import saving
+from .coreset.state import Contents, encode
+from .kernels import Precomputed
+from .sampler.loader import PairCollator, WithIndices
+from .saving import Record
 
 State = dict[str, Any]
-Reader = Callable[[Any, State], None]
 
+
+class Old:
+    """An object of a private class that a pickle names. A named tuple has its `fields` in order."""
+
+    def __new__(cls, *fields: Any) -> "Old":
+        old = super().__new__(cls)
+        if fields:
+            vars(old)["fields"] = fields
+        return old
+
+
+def _attributes(old: Any) -> State:
+    """Those of an `Old`, or of an object whose class still has the name that the pickle gives."""
+    return vars(old)
+
+
+def _fields(old: Any) -> tuple[Any, ...]:
+    """The values of what was a named tuple, which 41aeaad packed by name."""
+    attributes = _attributes(old)
+    return attributes.get("fields") or tuple(attributes.values())
+
+
+# Finding the classes that old pickles name
+
+# Public classes, by the private module that they were in.
 _MOVED = {
-    "rows": "items.rows",
-    "coreset.two_stage": "coreset.draws",
-    "correction.threshold": "correction.rejection",
-    "evaluation.baselines.kmeans": "evaluation.baselines",
-    "evaluation.baselines.mcmc": "evaluation.baselines",
-    "evaluation.baselines.nystrom": "evaluation.baselines",
-    "evaluation.baselines.uniform": "evaluation.baselines",
-    "items.adapters": "items.fitted_kernel",
-    "items.binding": "items.items",
-    "items.bound": "items.fitted_kernel",
-    "items.lazy": "items.rows",
-    "items.sparse": "items.rows",
-    "items.tables": "items.convert",
-    "kdpp.any_size": "kdpp.distributions",
-    "kdpp.distribution": "kdpp.distributions",
-    "kdpp.draws": "kdpp.sampling",
-    "kdpp.tall": "correction.proposal",
-    "sampler.dealing": "sampler.plan",
-    "support.estimates": "support.randomness",
+    "evaluation.baselines.kmeans": ("KMeansDPP",),
+    "evaluation.baselines.mcmc": ("MCDPP",),
+    "evaluation.baselines.nystrom": ("NystromDPP",),
+    "evaluation.baselines.uniform": ("Uniform",),
+    "evaluation.bounds": ("Bounds",),
+    "evaluation.report": ("Report",),
+    "coreset.settings": ("Settings",),
+    "correction.corrected": ("CorrectedDPP", "OutOfReachError"),
+    "items.binding": ("BoundItems",),
+    "items.items": ("Items",),
+    "items.tables": ("DominantColumnWarning",),
+    "kdpp.any_size": ("DPP",),
+    "kdpp.distribution": ("KDPP",),
+    "kdpp.spectrum": ("LowRankWarning",),
+    "sampler.adaptive": ("AdaptiveBatchSampler",),
+    "sampler.batches": ("CoreDPPBatchSampler",),
+    "sampler.loader": ("WithIndices",),
+    "selection.duplicates": ("Duplicates",),
+    "support.estimates": ("Estimate",),
+    "support.ranks": ("PeerError",),
 }
-_RENAMED = {
-    "BoundItems": "Items",
-    "DotKernel": "FittedDot",
-    "OtherKernel": "FittedCustom",
-    "RadialKernel": "FittedRBF",
+_KEY_OF = {"BoundItems": "items", "Items": "items", "Settings": "settings"}
+# Private classes, by their module up to 41aeaad.
+_PRIVATE = {
+    "rows": ("Rows",),
+    "coreset.two_stage": ("Coreset",),
+    "correction.corrected": ("_Exact",),
+    "correction.proposal": ("Proposal",),
+    "correction.rejection": ("Rejection",),
+    "correction.threshold": ("Threshold",),
+    "items.adapters": ("MatrixLookup", "UserKernel"),
+    "items.bound": ("DotKernel", "OtherKernel", "RadialKernel"),
+    "items.fitted_kernel": ("MatrixLookup", "UserKernel"),
+    "items.lazy": ("LazyRows",),
+    "items.rows": ("Rows", "ChosenRows", "FileRows", "LazyRows", "SparseRows"),
+    "items.sparse": ("SparseRows",),
+    "kdpp.draws": ("BlockEigenbasis", "Eigenbasis"),
+    "kdpp.polynomials": ("LeaveOut",),
+    "kdpp.spectrum": ("Spectrum",),
+    "kdpp.tall": ("TallBasis",),
+    "sampler.adaptive": ("_Progress",),
+    "sampler.dealing": ("Plan",),
+    "sampler.epochs": ("_Counter",),
+    "sampler.observations": ("Observations",),
+    "support.ranks": ("Ranks",),
 }
+# From 41aeaad on, private classes were named by these keys.
+_PRIVATE_KEYS = (
+    "chosen rows",
+    "coreset",
+    "eigenbasis",
+    "epoch clock",
+    "epoch counter",
+    "exact law",
+    "fitted RBF",
+    "fitted custom kernel",
+    "fitted dot product",
+    "history",
+    "matrix lookup",
+    "observations",
+    "place",
+    "plan",
+    "polynomials",
+    "progress",
+    "proposal",
+    "quick gram",
+    "ranks",
+    "rejection",
+    "rows",
+    "rows in files",
+    "rows on disk",
+    "sparse rows",
+    "spectrum",
+    "tall basis",
+    "threshold",
+    "user kernel",
+)
 
 
-def _find(path: str, name: str) -> Any:
-    if name.startswith("__"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"{__package__}.{path}"), _RENAMED.get(name, name))
+def _module_at(path: str) -> types.ModuleType:
+    """The package's module of that path, or an empty one in its place."""
+    name = f"{__package__}.{path}"
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(name, types.ModuleType(name))
 
 
-for _old, _new in _MOVED.items():
-    _stand_in = sys.modules[f"{__package__}.{_old}"] = types.ModuleType(f"{__package__}.{_old}")
-    vars(_stand_in)["__getattr__"] = functools.partial(_find, _new)
+def _public_class(name: str) -> Any:
+    if name == "Uniform":
+        return _module_at("evaluation.baselines").Uniform
+    return saving.CLASSES[_KEY_OF.get(name, name)]
 
 
 def _collate_apart(collate_fn: Callable[[list[Any]], Any], pairs: list[Any]) -> Any:
-    return loader.PairCollator(collate_fn)(pairs)
+    return PairCollator(collate_fn)(pairs)
 
 
-vars(adaptive)["_Progress"] = Progress
-vars(corrected)["_Exact"] = corrected.ExactLaw
-vars(epochs)["_Counter"] = epochs.FrameworkCounter
-vars(loader)["_collate_apart"] = _collate_apart
-loader.WithIndices._collate_apart = staticmethod(_collate_apart)  # type: ignore[attr-defined]
+def _provide_old_names() -> None:
+    saving.CLASSES.update({key: form.kind for key, form in saving.FORMS.items()})
+    saving.CLASSES.update(dict.fromkeys(_PRIVATE_KEYS, Old))
+    for path, names in _MOVED.items():
+        for name in names:
+            vars(_module_at(path)).setdefault(name, _public_class(name))
+    for path, names in _PRIVATE.items():
+        for name in names:
+            vars(_module_at(path)).setdefault(name, Old)
+    vars(_module_at("sampler.loader"))["_collate_apart"] = _collate_apart
+    WithIndices._collate_apart = staticmethod(_collate_apart)  # type: ignore[attr-defined]
 
 
-def _reads(*kinds: Any) -> Callable[[Reader], Reader]:
-    """Make a function the `__setstate__` of `kinds`. It gets the state with nothing left packed."""
+_provide_old_names()
 
-    def install(reader: Reader) -> Reader:
-        for kind in kinds:
-            kind.__setstate__ = lambda thing, state: reader(thing, _unpacked(state))
-        return reader
+
+# Turning an old state into a record
+
+Converter = Callable[[State], Record]
+
+
+def _converts(key: str, *signs: str) -> Callable[[Converter], Converter]:
+    """Use a function on the old states of a class, which hold one of the attributes `signs`.
+
+    The function takes the private attributes out of the state, and returns the record.
+    """
+
+    def install(convert: Converter) -> Converter:
+        def set_state(thing: Any, state: State) -> None:
+            if any(sign in state for sign in signs):
+                state = _unpacked(state)
+                saving.fill(thing, key, convert(state))
+            if isinstance(thing, nn.Module):
+                nn.Module.__setstate__(thing, state)
+            else:
+                vars(thing).update(state)
+
+        saving.FORMS[key].kind.__setstate__ = set_state
+        return convert
 
     return install
 
 
 def _unpacked(state: State) -> State:
-    """`state`, with each private object that 41aeaad packed as a dict made whole again."""
+    """`state`, with an object for each dict in which 41aeaad packed one."""
     return {name: _unpack(value) for name, value in state.items()}
 
 
 def _unpack(value: Any) -> Any:
     if type(value) is not dict or "pickled as" not in value:
         return value
-    kind = CLASSES[value["pickled as"]]
+    thing = object.__new__(saving.CLASSES[value["pickled as"]])
     attributes = _unpacked(value["attributes"])
-    if issubclass(kind, tuple):
-        return kind(**attributes)
-    restored = object.__new__(kind)
-    getattr(kind, "__setstate__", _read_as_it_is)(restored, attributes)
-    return restored
+    if hasattr(thing, "__setstate__"):
+        thing.__setstate__(attributes)
+    else:
+        vars(thing).update(attributes)
+    return thing
 
 
-@_reads(corrected.CorrectedDPP, Baseline)
-def _read_as_it_is(thing: Any, state: State) -> None:
-    vars(thing).update(state)
+def _drop(state: State, *names: str) -> None:
+    for name in names:
+        state.pop(name, None)
 
 
-@_reads(RBF)
-def _read_rbf(kernel: RBF, state: State) -> None:
-    nn.Module.__setstate__(kernel, state)
-    if "_exact" not in state:
-        # Format version 1 had a boolean here, which cannot be averaged.
-        kernel.automatic = kernel.automatic.double()
-        kernel._exact = {"base": float(kernel.base), "automatic": float(kernel.automatic)}
+_BUFFERS_OF_VERSION_1 = {
+    "partition",
+    "cores",
+    "core_gram",
+    "quality",
+    "core_kernel",
+    "core_rank",
+    "masses",
+    "members",
+    "starts",
+    "cumulative",
+    "basis",
+    "log_table",
+    "log_normalizer",
+    "part_probs",
+}
 
 
-@_reads(CoresetBuffers)
-def _read_module(module: CoresetBuffers, state: State) -> None:
-    if "_sealed" in state:
-        state["_private"] = state.pop("_sealed")
-    nn.Module.__setstate__(module, state)
-    if "_private" in state:
-        return
-    # In format version 1, every table was a buffer.
-    names = module._buffers.keys() & (TABLES | {"basis", "log_table"})
-    old: State = {name: module._buffers.pop(name) for name in names}
-    module._non_persistent_buffers_set -= names
-    tensors = [old[name] for name in Contents._fields[:4]]
-    module._adopt(Contents._make([*tensors, module.k, module.embedding_dim, 0]), tensors[0].device)
+@_converts("CoreDPP", "_warned_of_rank")
+def _module_record(state: State) -> Record:
+    _drop(state, "_derived", "_buffer_versions", "_checksums", "_marks", "_stamps")
+    entries = state.pop("_private", None) or state.pop("_sealed", None)
+    return {
+        "state_dict": entries or _entries_of_version_1(state),
+        "warned_of_rank": state.pop("_warned_of_rank"),
+        "warned_of_drift": state.pop("_warned_of_drift", False),
+    }
 
 
-@_reads(Items)
-def _read_items(items: Items, state: State) -> None:
-    state.setdefault("fitted_kernel", state.pop("bound", None))
-    vars(items).update(state)
-
-
-@_reads(Spectrum)
-def _read_spectrum(spectrum: Spectrum, state: State) -> None:
-    if "leave_out" not in state:
-        # It had a table of polynomials instead.
-        state["drawable"] = (state["basis"] != 0).any(-2)
-        state["leave_out"] = LeaveOut.of(state["values"], state["k"])
-    vars(spectrum).update(state)
-
-
-@_reads(MatrixDistribution)
-def _read_distribution(distribution: MatrixDistribution, state: State) -> None:
-    batch_shape = state.pop("batch_shape", None)
-    vars(distribution).update(state)
-    if batch_shape is not None:
-        # It was not yet a `torch.distributions.Distribution`.
-        distribution._set_shapes(batch_shape, None)
-
-
-@_reads(Rejection)
-def _read_rejection(rejection: Rejection, state: State) -> None:
-    if not isinstance(state["_gram"], QuickGram):
-        # It held the method `items.gram`, which None now stands for.
-        state["_gram"] = None
-    vars(rejection).update(state)
-
-
-@_reads(Plan)
-def _read_plan(plan: Plan, state: State) -> None:
-    names = {"chances": "widths", "cells": "clusters"}
-    vars(plan).update({names.get(name, name): value for name, value in state.items()})
-
-
-@_reads(Observations)
-def _read_observations(observations: Observations, state: State) -> None:
-    table = state["_table"]
-    if table.shape[1] == WIDTH + 1:
-        state["_table"] = torch.column_stack([table, losses_behind(table[:, -1])])
-    vars(observations).update(state, _queue=[], _queued_rows=0)
-
-
-@_reads(CoreDPPBatchSampler)
-def _read_sampler(sampler: CoreDPPBatchSampler, state: State) -> None:
-    if "_clock" not in state:
-        state["_clock"] = _clock_from_flags(state)
-        state["_drops_last"] = False
-        state["_lengths"] = None
-    vars(sampler).update(state)
-
-
-@_reads(adaptive.AdaptiveBatchSampler)
-def _read_adaptive_sampler(sampler: adaptive.AdaptiveBatchSampler, state: State) -> None:
-    if "_clock" in state:
-        vars(sampler).update(state)
-        return
-    state["_clock"] = _clock_from_flags(state)
-    state["_built_for"] = pass_behind(state["_built_for"])
-    state["_history"] = History.empty(state.pop("num_items"))._replace(**state.get("_history", {}))
-    state["_progress"] = _upgraded_progress(state["_progress"], state["batch_size"])
-    vars(sampler).update(
-        num_batches=None,
-        _plan=None,
-        _lengths=None,
-        _last_progress=None,
-        _earlier_draws=0,
-        _weight_tables={},
+def _entries_of_version_1(state: State) -> dict[str, Tensor]:
+    """Every table was a buffer then. This leaves today's buffers in their place."""
+    buffers = state["_buffers"]
+    contents = Contents(
+        partition=buffers["partition"],
+        cores=buffers["cores"],
+        core_gram=buffers["core_gram"],
+        quality=buffers["quality"],
+        k=state["settings"].k,
+        embedding_dim=state["embedding_dim"],
+        # The module puts its kernel's code here before it writes a `state_dict`.
+        kernel_code=0,
     )
-    vars(sampler).update(state)
-
-    plan = sampler._plan
-    if plan is not None:
-        sampler._plan = completed_plan(plan.widths, plan.clusters, sampler._classes, sampler._slots)
-        sampler._earlier_draws = sampler._planned_steps * sampler._slots
-        sampler._history = uncharged(sampler._history, sampler._earlier_draws)
-    elif state.get("dpp") is not None:
-        sampler._plan = plan_behind(state["dpp"], sampler._classes, sampler._slots)
+    entries = encode(contents, buffers["core_kernel"])
+    _drop(buffers, *_BUFFERS_OF_VERSION_1)
+    state["_non_persistent_buffers_set"] -= _BUFFERS_OF_VERSION_1
+    buffers.update({name: entry.clone() for name, entry in entries.items()})
+    return entries
 
 
-def _clock_from_flags(state: State) -> EpochClock:
-    """Take from a sampler's `state` the separate flags that it has for a clock."""
+@_converts("RBF", "_exact", "_known_to_be_set")
+def _rbf_record(state: State) -> Record:
+    if "_exact" in state:
+        return state.pop("_exact")
+    del state["_known_to_be_set"]
+    buffers = state["_buffers"]
+    # Format version 1 had a boolean here, which cannot be averaged.
+    buffers["automatic"] = buffers["automatic"].double()
+    return {"base": float(buffers["base"]), "automatic": float(buffers["automatic"])}
+
+
+def _epochs_record(state: State) -> Record:
+    _drop(state, "_loader_asked")
+    if "_clock" in state:
+        record = dict(_attributes(state.pop("_clock")))
+        for name in ("resume", "unfinished"):
+            if record[name] is not None:
+                record[name] = _fields(record[name])
+    else:
+        record = _epochs_from_flags(state)
+    record["framework"] = None
+    counter = getattr(state.get("sampler"), "__dict__", {})
+    if "_offset" in counter:
+        del state["sampler"]
+        record["framework"] = {"offset": counter["_offset"], "count": counter["_count"]}
+    return record
+
+
+def _epochs_from_flags(state: State) -> Record:
+    """Up to 41aeaad a sampler had separate flags, some under two names."""
     epoch = state.pop("epoch")
     attempt = state.pop("_retries", 0)
-    is_pinned = state.pop("_epoch_pinned", False) or state.pop("_held", False)
-    requested = state.pop("_requested_epoch", 0) or state.pop("_asked", 0) or 0
-    clock = EpochClock(epoch, attempt, is_pinned, requested)
     start_epoch, start_position = state.pop("_start", (0, 0))
-    if start_position:
-        clock.resume = Place(start_epoch, attempt, start_position)
-    if state.pop("_unfinished", False):
-        clock.unfinished = Place(epoch, attempt)
-    return clock
+    is_unfinished = state.pop("_unfinished", False)
+    return {
+        "epoch": epoch,
+        "attempt": attempt,
+        "is_pinned": state.pop("_epoch_pinned", False) or state.pop("_held", False),
+        "requested": state.pop("_requested_epoch", 0) or state.pop("_asked", 0) or 0,
+        "resume": (start_epoch, attempt, start_position) if start_position else None,
+        "unfinished": (epoch, attempt, 0) if is_unfinished else None,
+    }
 
 
-def _upgraded_progress(progress: Progress | None, batch_size: int) -> Progress | None:
-    """Early releases counted the observed rows, and kept no batches to match them to."""
-    if progress is None or "observed" not in vars(progress):
-        return progress
-    old = vars(progress)
+@_converts("CoreDPPBatchSampler", "_rows")
+def _sampler_record(state: State) -> Record:
+    _drop(state, "_weights", "_loader")
+    rows = state.pop("_rows")
+    return {
+        "embeddings": None if rows is None else _attributes(rows)["data"],
+        "drop_last": state.pop("_drops_last", False),
+        "lengths": state.pop("_lengths", None),
+        "epochs": _epochs_record(state),
+    }
+
+
+@_converts("AdaptiveBatchSampler", "_seen")
+def _adaptive_sampler_record(state: State) -> Record:
+    entries = _adaptive_state_dict(state)
+    _drop(state, "num_items", "_weight_tables")
+    return {
+        "arguments": {
+            "num_items": len(entries["errors"]),
+            "batch_size": state["batch_size"],
+            "num_batches": state.get("num_batches"),
+            "rank": state["rank"],
+            "world_size": state["world_size"],
+            "group": state.pop("_group"),
+            "lengths": state.pop("_lengths", None),
+        },
+        "classes": state.pop("_classes"),
+        "state_dict": entries,
+        "epochs": _epochs_record(state),
+        "pass": _pass_record(state.pop("_progress"), state["batch_size"]),
+        "last_pass": _pass_record(state.pop("_last_progress", None), state["batch_size"]),
+        "probe": saving.probe(),
+    }
+
+
+def _adaptive_state_dict(state: State) -> dict[str, Tensor]:
+    """The `state_dict` that the pickle's own release would have written, less its place."""
+    seen = _attributes(state.pop("_seen"))
+    # Each row holds 32 features, an error and, from version 2, a loss. The last row is a spare.
+    table = seen["_table"][: seen["_count"]]
+    entries = {"features": table[:, :32], "errors": table[:, 32]}
+    numbers = {"format_version": 1, "epoch": 0, "position": 0, "feature_dim": seen["dim"]}
+    numbers["batch_size"] = state["batch_size"]
+    # The true seed is a public attribute, and may be too large for a tensor.
+    numbers["seed"] = state["seed"] % (1 << 32)
+    built_for = state.pop("_built_for")
+    numbers["built_for"] = built_for
+
+    if table.shape[1] > 33:
+        numbers["format_version"] = 2
+        entries["losses"] = table[:, 33]
+    elif state["dpp"] is not None:
+        entries |= state["dpp"].state_dict(prefix="dpp.")
+    history = state.pop("_history", None)
+    if isinstance(history, dict):
+        numbers["format_version"] = 3
+        entries |= history
+    elif history is not None:
+        names = ("leads", "suspicion", "epochs_planned", "lead_rates", "suspicion_rate")
+        entries |= dict(zip(names, _fields(history), strict=True))
+        epoch, attempt, _ = (-1, 0, 0) if built_for is None else _fields(built_for)
+        numbers |= {"format_version": 4, "attempt": 0, "draws": state.pop("_earlier_draws")}
+        numbers |= {"built_for": epoch, "built_for_attempt": attempt}
+        entries["seed"] = torch.tensor(
+            list(numbers.pop("seed").to_bytes(5, "little")), device="cpu"
+        )
+
+    plan = state.pop("_plan", None)
+    if plan is not None:
+        renamed = {"widths": "chances", "clusters": "cells"}
+        entries |= {renamed.get(name, name): part for name, part in _attributes(plan).items()}
+    return entries | {name: torch.tensor(value, device="cpu") for name, value in numbers.items()}
+
+
+def _pass_record(progress: Any, batch_size: int) -> Record | None:
+    if progress is None:
+        return None
+    old = _attributes(progress)
+    record = {"attempt": 0, "turns": 1, "skips": False, "draws_ahead": None}
+    if "_calls" in old:
+        return record | old | {"observed": old["_observed"], "calls": old["_calls"]}
+    # Early releases counted the observed rows, and kept no batches to match them to.
     steps = math.ceil(old["observed"] / batch_size)
     done = min(old["start"] + steps, old["drawn"]) if steps else old["drawn"]
-    return Progress(old["epoch"], torch.empty(0, device="cpu"), done, done, done)
+    return record | {
+        "epoch": old["epoch"],
+        "batches": torch.empty(0, device="cpu"),
+        "start": done,
+        "drawn": done,
+        "reached": done,
+        "observed": [],
+        "calls": [],
+    }
+
+
+@_converts("stream", "_epoch")
+def _stream_record(state: State) -> Record:
+    return {"epoch": state.pop("_epoch")}
+
+
+@_converts("Shards", "_files")
+def _shards_record(state: State) -> Record:
+    _drop(state, "_starts", "_maps", "_decoded")
+    return {"files": state.pop("_files"), "folder": state.pop("_folder")}
+
+
+@_converts("items", "source")
+def _items_record(state: State) -> Record:
+    kernel = state["kernel"]
+    wrapped = getattr(kernel, "__dict__", {})
+    if "_matrix" in wrapped:
+        kernel = Precomputed()
+    elif "_function" in wrapped:
+        kernel = wrapped["_function"]
+    record = {
+        "embeddings": _attributes(state["source"])["data"],
+        "kernel": kernel,
+        "probe": saving.probe(state["device"]),
+    }
+    # The weights stay, for `_corrected_record`.
+    _drop(state, *(state.keys() - {"weights"}))
+    return record
+
+
+def _spectrum_record(spectrum: Any) -> Record:
+    old = _attributes(spectrum)
+    return {
+        "k": old["k"],
+        "kernel": old["kernel"],
+        "eigenvalues": old["values"],
+        "eigenvectors": old["vectors"],
+        "drawable": old["drawable"] if "drawable" in old else (old["basis"] != 0).any(-2),
+        "rank": old["rank"],
+    }
+
+
+def _make_a_distribution(state: State, event_size: int) -> None:
+    """Up to 41aeaad it was no `torch.distributions.Distribution`, and so lacked torch's shapes."""
+    if "batch_shape" in state:
+        state["_batch_shape"] = torch.Size(state.pop("batch_shape"))
+        state["_event_shape"] = torch.Size([event_size])
+
+
+@_converts("KDPP", "_spectrum")
+def _kdpp_record(state: State) -> Record:
+    _make_a_distribution(state, state["k"])
+    spectrum = _spectrum_record(state.pop("_spectrum"))
+    del state["device"]
+    return {"spectrum": spectrum, "probe": saving.probe(spectrum["kernel"].device)}
+
+
+@_converts("DPP", "_vectors")
+def _dpp_record(state: State) -> Record:
+    _make_a_distribution(state, state["num_items"])
+    del state["device"]
+    return {
+        "probe": saving.probe(state["_kernel"].device),
+        "kernel": state.pop("_kernel"),
+        "eigenvalues": state.pop("_values"),
+        "eigenvectors": state.pop("_vectors"),
+        "drawable": state.pop("_drawable"),
+    }
+
+
+@_converts("CorrectedDPP", "_law")
+def _corrected_record(state: State) -> Record:
+    del state["device"]
+    law = _attributes(state.pop("_law"))
+    log_scale = state.pop("_log_scale")
+    record = {"log_scale": log_scale, "probe": saving.probe(log_scale.device)}
+    if "_spectrum" in law:
+        spectrum = _spectrum_record(law["_spectrum"])
+        return record | {"eligible": law["_eligible"], "spectrum": spectrum}
+    proposal = _attributes(law["_proposal"])
+    log_cap, acceptance, total_variation, log_mean_ratio = _fields(law["threshold"])
+    return record | {
+        "items": law["_items"],
+        "weights": _attributes(law["_items"])["weights"],
+        "cores": law["landmarks"],
+        "ridge": law["_ridge"],
+        "k": proposal["_k"],
+        "dtype": proposal["_dtype"],
+        "eigenvalues": proposal["_values"],
+        "eigenvectors": _attributes(proposal["_basis"])["vectors"],
+        "residuals": proposal["residuals"],
+        "log_cap": log_cap,
+        "acceptance": acceptance,
+        "total_variation": total_variation,
+        "log_mean_ratio": log_mean_ratio,
+    }
+
+
+@_converts("KMeansDPP", "_coreset")
+def _kmeans_dpp_record(state: State) -> Record:
+    del state["device"]
+    coreset = _attributes(state.pop("_coreset"))
+    return {
+        "k": state["k"],
+        "partition": coreset["partition"],
+        "cores": coreset["cores"],
+        "core_gram": coreset["core_gram"],
+        "probe": saving.probe(coreset["cores"].device),
+    }
+
+
+@_converts("NystromDPP", "_eigenbasis")
+def _nystrom_dpp_record(state: State) -> Record:
+    _drop(state, "device", "_log_normalizer")
+    basis = _attributes(state.pop("_eigenbasis"))
+    return {
+        "k": state["k"],
+        "eigenvalues": basis["_values"][0],
+        "eigenvectors": basis["_rows"],
+        "probe": saving.probe(basis["_rows"].device),
+    }
+
+
+@_converts("MCDPP", "_items")
+def _chain_record(state: State) -> Record:
+    del state["device"]
+    return {"items": state.pop("_items")}

@@ -99,9 +99,6 @@ class CoreDPP(CoresetBuffers):
         torch.Size([10, 4])
     """
 
-    # This default also serves modules that were pickled without it.
-    _warned_of_drift = False
-
     def __init__(
         self,
         k: int,
@@ -122,6 +119,7 @@ class CoreDPP(CoresetBuffers):
             function = cast(nn.Module, function).to_empty(device=device)
         super().__init__(settings, function, as_device(device))
         self._warned_of_rank = False
+        self._warned_of_drift = False
 
     @property
     def quality(self) -> Tensor:

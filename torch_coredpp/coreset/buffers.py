@@ -153,9 +153,10 @@ class CoresetBuffers(nn.Module):
         if self._buffer_versions != _buffer_versions(self._public()):
             self._reconcile()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _own_entries(self) -> dict[str, Tensor]:
+        """What the buffers should hold. Unlike those, these have values on the meta device too."""
         self._reconcile()
-        return vars(self) | {"_derived": None, "_buffer_versions": None, "_checksums": None}
+        return self._private
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "CoresetBuffers":
         """The coreset follows the device, and ignores casts."""

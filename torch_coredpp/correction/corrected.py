@@ -10,13 +10,13 @@ from ..coreset.draws import Coreset
 from ..items.indices import as_subsets
 from ..items.items import Items, fit_kernel
 from ..kdpp.probabilities import log_minors
-from ..kdpp.spectrum import decompose, rescale, warn_low_rank
+from ..kdpp.spectrum import Spectrum, decompose, rescale, warn_low_rank
 from ..support.arguments import as_shape, check_generator
 from ..support.memory import require_memory
 from ..support.precision import full_precision
 from ..support.randomness import Estimate
 from ..support.types import ArrayLike
-from .rejection import LEAST_TOLERANCE, Rejection
+from .rejection import LEAST_TOLERANCE, Rejection, calibrated_rejection
 
 # Up to here a full decomposition is quicker than a pilot.
 _EXACT_ITEMS = 1024
@@ -75,24 +75,15 @@ class CorrectedDPP:
         self._log_scale: Tensor = 2 * self.k * items.quality.max().log()
         eligible = items.weights.nonzero().squeeze(1)
         self._law: Rejection | ExactLaw
-        if len(eligible) > max(_EXACT_ITEMS, len(coreset.cores)):
-            affordable = len(eligible) <= AFFORDABLE_ITEMS
-            patience = _PROPOSALS_WHERE_AFFORDABLE if affordable else _MOST_PROPOSALS_PER_DRAW
-            self._law = Rejection(items, coreset, tolerance, patience, generator)
-            if (threshold := self._law.threshold) is not None:
-                self.total_variation = threshold.total_variation
-                self.acceptance = threshold.acceptance
-                self.log_prob_error = threshold.log_mean.standard_error
-                return
-            if not affordable:
-                raise OutOfReachError(
-                    f"Cannot come within {tolerance} of the true k-DPP at k={self.k} and "
-                    f"N={len(eligible):,}: on {len(self._law.landmarks):,} landmarks, under 1 in "
-                    f"{patience} proposals would be accepted. That happens when k² is far above "
-                    "N, or the cores explain too little. Lower k, raise num_cores or tolerance, "
-                    "widen the bandwidth, or use sample(refine=4, embeddings=embeddings)."
-                )
-        self._law = ExactLaw(items, eligible, self.k)
+        rejection = _rejection_for(items, len(eligible), coreset, tolerance, generator)
+        if rejection is None:
+            self._law = _exact_law(items, eligible, self.k)
+            return
+        assert rejection.threshold is not None
+        self._law = rejection
+        self.total_variation = rejection.threshold.total_variation
+        self.acceptance = rejection.threshold.acceptance
+        self.log_prob_error = rejection.threshold.log_mean.standard_error
 
     @full_precision
     @torch.no_grad()
@@ -125,10 +116,7 @@ class CorrectedDPP:
     def log_shortfall(self, subsets: ArrayLike) -> Tensor:
         """The log of how much too seldom each subset is drawn, up to a constant. Most have 0."""
         subsets = as_subsets(subsets, self.k, self.num_items, self.device)
-        if isinstance(self._law, ExactLaw) or self._law.threshold is None:
-            return torch.zeros(subsets.shape[:-1], dtype=torch.float64, device=self.device)
-        logs = self._law.log_ratios(subsets.reshape(-1, self.k)).view(subsets.shape[:-1])
-        return (self._law.threshold.log_cap - logs).clamp_max(0)
+        return self._law.log_shortfall(subsets.reshape(-1, self.k)).view(subsets.shape[:-1])
 
     def __repr__(self) -> str:
         sizes = f"k={self.k}, num_items={self.num_items}"
@@ -136,24 +124,55 @@ class CorrectedDPP:
 
 
 class ExactLaw:
-    """The k-DPP of the `eligible` items, from their whole kernel."""
+    """The k-DPP of the `eligible` items, which ascend, from the `spectrum` of their kernel."""
 
-    def __init__(self, items: Items, eligible: Tensor, k: int) -> None:
-        assert items.weights is not None
-        gram = items.full_gram("Fit with fewer cores.", eligible)
-        self._eligible = eligible
-        self._weights = items.weights
-        self._spectrum = decompose(rescale(gram, items.weights[eligible]), k, items.tolerance)
-        self.log_normalizer = self._spectrum.leave_out.log_total
-        if self._spectrum.rank < k:
-            warn_low_rank(self._spectrum.rank, k)
+    def __init__(self, eligible: Tensor, spectrum: Spectrum) -> None:
+        self.eligible = eligible
+        self.spectrum = spectrum
+        self.log_normalizer = spectrum.leave_out.log_total
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) independent draws."""
-        return self._eligible[self._spectrum.sampler.draw(count, generator)[0]]
+        return self.eligible[self.spectrum.sampler.draw(count, generator)[0]]
 
     def log_determinants(self, subsets: Tensor) -> Tensor:
         """(B,) log det L[Y, Y] of (B, k) `subsets`."""
-        positions = torch.searchsorted(self._eligible, subsets.contiguous())
-        logs = log_minors(self._spectrum.kernel, positions.clamp_max(len(self._eligible) - 1))
-        return logs.masked_fill((self._weights[subsets] == 0).any(1), -math.inf)
+        positions = torch.searchsorted(self.eligible, subsets.contiguous())
+        positions = positions.clamp_max(len(self.eligible) - 1)
+        is_impossible = (self.eligible[positions] != subsets).any(1)
+        return log_minors(self.spectrum.kernel, positions).masked_fill(is_impossible, -math.inf)
+
+    def log_shortfall(self, subsets: Tensor) -> Tensor:
+        """(B,) zeros, since every subset is drawn as often as it should be."""
+        return torch.zeros(len(subsets), dtype=torch.float64, device=subsets.device)
+
+
+def _exact_law(items: Items, eligible: Tensor, k: int) -> ExactLaw:
+    assert items.weights is not None
+    gram = items.full_gram("Fit with fewer cores.", eligible)
+    spectrum = decompose(rescale(gram, items.weights[eligible]), k, items.tolerance)
+    if spectrum.rank < k:
+        warn_low_rank(spectrum.rank, k)
+    return ExactLaw(eligible, spectrum)
+
+
+def _rejection_for(
+    items: Items, num_eligible: int, coreset: Coreset, tolerance: float, generator: torch.Generator
+) -> Rejection | None:
+    """A calibrated sampler, or None where the exact law is the better choice."""
+    if num_eligible <= max(_EXACT_ITEMS, len(coreset.cores)):
+        return None
+    may_be_exact = num_eligible <= AFFORDABLE_ITEMS
+    patience = _PROPOSALS_WHERE_AFFORDABLE if may_be_exact else _MOST_PROPOSALS_PER_DRAW
+    rejection, num_landmarks = calibrated_rejection(items, coreset, tolerance, patience, generator)
+    if rejection.threshold is not None:
+        return rejection
+    if may_be_exact:
+        return None
+    raise OutOfReachError(
+        f"Cannot come within {tolerance} of the true k-DPP at k={coreset.k} and "
+        f"N={num_eligible:,}: on {num_landmarks:,} landmarks, under 1 in {patience} proposals "
+        "would be accepted. That happens when k² is far above N, or the cores explain too little. "
+        "Lower k, raise num_cores or tolerance, widen the bandwidth, or use "
+        "sample(refine=4, embeddings=embeddings)."
+    )

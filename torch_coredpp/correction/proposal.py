@@ -32,16 +32,16 @@ _MARGIN = 2.5
 
 
 class Proposal:
-    """Tables of 5 bytes for each item and landmark.
+    """Draws k items from L̂, by tables of 5 bytes for each item and landmark.
 
     Args:
-        items: Checked, with weights.
-        landmarks: (M,) the items on which the kernel is exact.
+        vectors: (N, R) float32 eigenvectors of BBᵀ, with rows of zeros up to a multiple of `RUN`.
+        values: (R,) their eigenvalues. A column whose value is 0 is never chosen.
+        residuals: (N,) r, weighted like the kernel.
+        k: The size of a draw.
         dtype: The precision that the kernel needs.
-        ridge: What to add to the kernel's diagonal, as a share of it.
 
     Attributes:
-        residuals: (N,) r, weighted like the kernel.
         rank: The number of features.
         spans_everything: Whether the features leave nothing out.
         log_normalizer: The log of the total weight of all draws, repeats included.
@@ -49,49 +49,61 @@ class Proposal:
     """
 
     def __init__(
-        self, items: Items, landmarks: Tensor, k: int, dtype: torch.dtype, ridge: float
+        self, vectors: Tensor, values: Tensor, residuals: Tensor, k: int, dtype: torch.dtype
     ) -> None:
-        self._k = k
-        self._dtype = dtype
-        features, self.residuals, dual = _features(items, landmarks, dtype, ridge)
-        values, rotation = torch.linalg.eigh(dual)
-        kept = values > 1e-13 * values[-1]
-        # Columns that are not kept stay in the table, with no probability of being chosen.
-        self._values = values * kept
-        self.rank = int(kept.sum())
-        rotation *= values.clamp_min(TINY).rsqrt() * kept
-        for block in block_slices(len(features), len(values), items.device):
-            features[block] = features[block].double() @ rotation
-        self._basis = TallBasis(features)
-        self._table = log_polynomial_table(self._values, k)
-        self._edges = cumulative_probs(self.residuals)
-        total = self._edges[-1].clamp_min(TINY)
-        self.spans_everything = bool(total <= 1e-10 * self._values.sum() + TINY)
-        others = torch.arange(k, -1, -1, dtype=torch.float64, device=items.device)
-        logs = self._table[:, -1] + others * total.log() - (others + 1).lgamma()
-        self.log_normalizer = logs.logsumexp(0)
-        probs = (logs - self.log_normalizer).exp()
-        self._size_edges = cumulative_probs(probs)
-        self.clashes = float(
-            probs @ (others * (others - 1) / 2) * (self.residuals / total).square().sum()
-        )
+        self.vectors = vectors
+        self.values = values
+        self.residuals = residuals
+        self.k = k
+        self.dtype = dtype
+        self.rank = int(values.count_nonzero())
+        self._basis = TallBasis(vectors)
+        self._log_table = log_polynomial_table(values, k)
+        self._residual_edges = cumulative_probs(residuals)
+        total_residual = self._residual_edges[-1].clamp_min(TINY)
+        self.spans_everything = bool(total_residual <= 1e-10 * values.sum() + TINY)
+
+        # For each size j of S from 0 to k: the k - j items drawn by r, and the weight of that size.
+        others = torch.arange(k, -1, -1, dtype=torch.float64, device=values.device)
+        log_weights = self._log_table[:, -1] + others * total_residual.log() - (others + 1).lgamma()
+        self.log_normalizer = log_weights.logsumexp(0)
+        size_probs = (log_weights - self.log_normalizer).exp()
+        self._size_edges = cumulative_probs(size_probs)
+        mean_pairs = size_probs @ (others * (others - 1) / 2)
+        self.clashes = float(mean_pairs * (residuals / total_residual).square().sum())
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) items, which may repeat."""
         sizes = _search(self._size_edges, (count,), generator)
-        subsets = _search(self._edges, (count, self._k), generator)
+        subsets = _search(self._residual_edges, (count, self.k), generator)
         for size, draws in group_by_size(sizes):
-            chosen = choose_eigenvectors(self._table[None, : size + 1], len(draws), generator)
+            chosen = choose_eigenvectors(self._log_table[None, : size + 1], len(draws), generator)
             subsets[draws, :size] = self._basis.draw(chosen, generator)
         return subsets
 
     def gram(self, subsets: Tensor) -> Tensor:
         """(B, k, k) float64 values of L̂ among the (B, k) `subsets`."""
-        rows = nn.functional.embedding(subsets, self._basis.vectors).to(self._dtype)
-        rows *= self._values.sqrt().to(self._dtype)
+        rows = nn.functional.embedding(subsets, self.vectors).to(self.dtype)
+        rows *= self.values.sqrt().to(self.dtype)
         gram = (rows @ rows.mT).double()
         gram.diagonal(dim1=1, dim2=2).add_(self.residuals[subsets])
         return gram
+
+
+def make_proposal(items: Items, landmarks: Tensor, k: int, ridge: float) -> Proposal:
+    """The proposal that is exact on the `landmarks`, for fitted `items` that have weights.
+
+    `ridge` is what to add to the kernel's diagonal, as a share of it.
+    """
+    dtype = items.fitted.dtype
+    features, residuals, dual = _features(items, landmarks, dtype, ridge)
+    values, rotation = torch.linalg.eigh(dual)
+    is_kept = values > 1e-13 * values[-1]
+    rotation *= values.clamp_min(TINY).rsqrt() * is_kept
+    # The features become the eigenvectors in place, since they are the largest table.
+    for block in block_slices(len(features), len(values), items.device):
+        features[block] = features[block].double() @ rotation
+    return Proposal(features, values * is_kept, residuals, k, dtype)
 
 
 def _features(

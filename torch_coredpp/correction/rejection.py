@@ -7,6 +7,7 @@ A pilot sets c, and fresh proposals estimate what it leaves.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from ..support.memory import at_once, block_slices, require_memory
 from ..support.numerics import running_sum
 from ..support.randomness import Estimate, mean_of, uniform
 from ..support.transforms import small_steps
-from .proposal import Proposal
+from .proposal import Proposal, make_proposal
 
 # The pilot grows as 1 / tolerance.
 LEAST_TOLERANCE = 1e-4
@@ -107,67 +108,56 @@ def _distance(ratios: Tensor, cap: float) -> Estimate:
 
 
 class Rejection:
-    """The k-DPP of checked `items` under their weights.
-
-    It starts with the cores as landmarks, and adds others where those leave most unexplained.
+    """Draws from the k-DPP of `items` under their `weights`, once a threshold has been set.
 
     Attributes:
-        threshold: None if the tolerance is out of reach.
+        weights: (N,) the squared qualities.
+        cores: (M,) items among which typical subsets lie.
+        ridge: What is added to the kernel's diagonal, as a share of it.
+        threshold: None until it is calibrated.
     """
 
-    threshold: Threshold | None
-
     def __init__(
-        self,
-        items: Items,
-        coreset: Coreset,
-        tolerance: float,
-        patience: int,
-        generator: torch.Generator,
+        self, items: Items, weights: Tensor, cores: Tensor, ridge: float, proposal: Proposal
     ) -> None:
-        items = items if coreset.suits_float32 else items.in_float64()
-        self._items = items
-        self._k = coreset.k
-        self._ridge = 0.0
-        dtype = items.fitted.dtype
-        self.landmarks = coreset.cores
-        self._gram = QuickGram.around(items, coreset.cores) if dtype == torch.float32 else None
-        for doubling in range(_DOUBLINGS + 1):
-            self._set_up(dtype)
-            self.threshold = None
-            if self._proposal.clashes < _MOST_CLASHES:
-                self.threshold = calibrate(
-                    lambda count: self._propose(count, generator)[1], tolerance, patience
-                )
-            size = len(self.landmarks)
-            if self.threshold or doubling == _DOUBLINGS or 2 * size > _MOST_LANDMARKS:
-                break
-            exponentials = uniform((len(items),), generator, items.device).log_().neg_()
-            times = exponentials / self._proposal.residuals
-            more = times.topk(min(size, len(items)), largest=False)
-            self.landmarks = torch.cat([self.landmarks, more.indices]).unique()
-            del self._proposal
+        self.items = items
+        self.weights = weights
+        self.cores = cores
+        self.ridge = ridge
+        self.proposal = proposal
+        self.threshold: Threshold | None = None
 
     @property
     def log_normalizer(self) -> Tensor:
         """An estimate of log e_k(L)."""
         assert self.threshold is not None
-        return self._proposal.log_normalizer + self.threshold.log_mean.value
+        return self.proposal.log_normalizer + self.threshold.log_mean.value
+
+    def calibrate(self, tolerance: float, patience: int, generator: torch.Generator) -> None:
+        """Set the threshold, unless a draw would then take more than `patience` proposals."""
+
+        def log_ratios(count: int) -> Tensor:
+            return self._propose(count, generator)[1]
+
+        if self.proposal.clashes < _MOST_CLASHES:
+            self.threshold = calibrate(log_ratios, tolerance, patience)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) independent draws."""
-        assert self.threshold is not None
-        log_cap, acceptance = self.threshold[:2]
-        found = [self.landmarks.new_empty(0, self._k)]
+        threshold = self.threshold
+        assert threshold is not None
+        k = self.proposal.k
+        found = [self.cores.new_empty(0, k)]
+        missing = count
         empty_rounds = 0
-        while count > 0:
-            tries = math.ceil((count + math.sqrt(count)) / acceptance)
-            subsets, logs = self._propose(min(tries, _MOST_ITEMS_AT_ONCE // self._k), generator)
-            found.append(
-                subsets[uniform(logs.shape, generator, logs.device).log_() < logs - log_cap][:count]
-            )
-            count -= len(found[-1])
-            empty_rounds = 0 if len(found[-1]) else empty_rounds + 1
+        while missing > 0:
+            tries = math.ceil((missing + math.sqrt(missing)) / threshold.acceptance)
+            subsets, log_ratios = self._propose(min(tries, _MOST_ITEMS_AT_ONCE // k), generator)
+            log_noise = uniform(log_ratios.shape, generator, log_ratios.device).log_()
+            accepted = subsets[log_noise < log_ratios - threshold.log_cap][:missing]
+            found.append(accepted)
+            missing -= len(accepted)
+            empty_rounds = 0 if len(accepted) else empty_rounds + 1
             if empty_rounds > _MOST_EMPTY_ROUNDS:
                 raise RuntimeError(
                     "No proposal is accepted any more. If the embeddings were changed in place, "
@@ -177,52 +167,97 @@ class Rejection:
 
     def log_determinants(self, subsets: Tensor) -> Tensor:
         """(B,) log det L[Y, Y] of (B, k) `subsets`, in full precision."""
-        return self._in_blocks(subsets, lambda some: self._log_minors(some, self._items.gram))
+        return self._in_blocks(subsets, lambda some: self._log_minors(some, self.items.gram))
 
-    def log_ratios(self, subsets: Tensor) -> Tensor:
-        """(B,) log w. It is -inf where an item repeats, or the subset is otherwise singular."""
+    def log_shortfall(self, subsets: Tensor) -> Tensor:
+        """(B,) log of the share of its probability that the cap leaves to each subset."""
+        assert self.threshold is not None
+        log_ratios = self._in_blocks(subsets, self._log_ratios)
+        return (self.threshold.log_cap - log_ratios).clamp_max(0)
 
-        def measure(some: Tensor) -> Tensor:
-            proposed = log_determinants_of(
-                self._proposal.gram(some), torch.zeros_like(some[:, 0], dtype=torch.bool)
-            )
-            true = self._log_minors(some, self._gram or self._items.gram)
-            return (true - proposed).nan_to_num(-math.inf, -math.inf, -math.inf)
-
-        return self._in_blocks(subsets, measure)
-
-    def _set_up(self, dtype: torch.dtype) -> None:
-        items = self._items
-        size = len(self.landmarks)
-        require_memory(
-            (5 * size + 40) * len(items)
-            + 60 * size**2
-            + 16 * at_once(len(items) * size, items.device),
-            items.device,
-            f"Correcting draws of {len(items):,} items on {size:,} landmarks",
-            "Fit with fewer cores, or use sample(refine=4, embeddings=embeddings).",
-        )
-        self._proposal = proposal = Proposal(items, self.landmarks, self._k, dtype, self._ridge)
-        if proposal.rank < self._k and not self._ridge and proposal.spans_everything:
-            warn_low_rank(proposal.rank, self._k)
-            self._ridge = _RIDGE
-            self._set_up(dtype)
+    @cached_property
+    def _quick_gram(self) -> Callable[[Tensor], Tensor]:
+        if self.proposal.dtype == torch.float64:
+            return self.items.gram
+        return QuickGram.around(self.items, self.cores)
 
     def _propose(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """(count, k) proposals and their log w."""
         with small_steps():
-            subsets = self._proposal.draw(count, generator)
-            return subsets, self.log_ratios(subsets)
+            subsets = self.proposal.draw(count, generator)
+            return subsets, self._in_blocks(subsets, self._log_ratios)
+
+    def _log_ratios(self, subsets: Tensor) -> Tensor:
+        """(B,) log w. It is -inf where an item repeats, or the subset is otherwise singular."""
+        none_flagged = torch.zeros_like(subsets[:, 0], dtype=torch.bool)
+        proposed = log_determinants_of(self.proposal.gram(subsets), none_flagged)
+        true = self._log_minors(subsets, self._quick_gram)
+        return (true - proposed).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _log_minors(self, subsets: Tensor, gram_of: Callable[[Tensor], Tensor]) -> Tensor:
-        assert self._items.weights is not None
         gram = gram_of(subsets)
-        gram.diagonal(dim1=1, dim2=2).mul_(1 + self._ridge)
-        log_weights = self._items.weights[subsets].log().sum(1)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + self.ridge)
+        log_weights = self.weights[subsets].log().sum(1)
         return log_determinants_of(gram, repeats(subsets)) + log_weights
 
     def _in_blocks(self, subsets: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
+        k = self.proposal.k
+        width = k * (k + self.items.rows.dim + len(self.proposal.values))
         logs = torch.empty(len(subsets), dtype=torch.float64, device=subsets.device)
-        width = self._k * (self._k + self._items.rows.dim + len(self.landmarks))
         for block in block_slices(len(subsets), width, subsets.device):
             logs[block] = measure(subsets[block])
         return logs
+
+
+def calibrated_rejection(
+    items: Items, coreset: Coreset, tolerance: float, patience: int, generator: torch.Generator
+) -> tuple[Rejection, int]:
+    """A sampler for fitted `items` that have weights, and the number of landmarks that it took.
+
+    It starts with the cores as landmarks, and adds others where those leave most unexplained. The
+    sampler has no threshold if the tolerance stays out of reach.
+    """
+    assert items.weights is not None
+    weights = items.weights
+    if not coreset.suits_float32:
+        items = items.in_float64()
+    k = coreset.k
+    landmarks = coreset.cores
+    ridge = 0.0
+    doublings = 0
+    while True:
+        _require_room(items, len(landmarks))
+        proposal = make_proposal(items, landmarks, k, ridge)
+        if proposal.rank < k and proposal.spans_everything and ridge == 0:
+            warn_low_rank(proposal.rank, k)
+            ridge = _RIDGE
+            proposal = make_proposal(items, landmarks, k, ridge)
+        rejection = Rejection(items, weights, coreset.cores, ridge, proposal)
+        rejection.calibrate(tolerance, patience, generator)
+
+        may_double = doublings < _DOUBLINGS and 2 * len(landmarks) <= _MOST_LANDMARKS
+        if rejection.threshold is not None or not may_double:
+            return rejection, len(landmarks)
+        landmarks = _doubled(landmarks, proposal.residuals, generator)
+        doublings += 1
+        # Free these tables before larger ones are made.
+        del rejection, proposal
+
+
+def _doubled(landmarks: Tensor, residuals: Tensor, generator: torch.Generator) -> Tensor:
+    """The `landmarks` and as many other items, drawn in proportion to their `residuals`."""
+    exponentials = uniform((len(residuals),), generator, residuals.device).log_().neg_()
+    count = min(len(landmarks), len(residuals))
+    drawn = (exponentials / residuals).topk(count, largest=False).indices
+    return torch.cat([landmarks, drawn]).unique()
+
+
+def _require_room(items: Items, num_landmarks: int) -> None:
+    tables = (5 * num_landmarks + 40) * len(items) + 60 * num_landmarks**2
+    temporaries = 16 * at_once(len(items) * num_landmarks, items.device)
+    require_memory(
+        tables + temporaries,
+        items.device,
+        f"Correcting draws of {len(items):,} items on {num_landmarks:,} landmarks",
+        "Fit with fewer cores, or use sample(refine=4, embeddings=embeddings).",
+    )

@@ -1,7 +1,6 @@
 """The exact k-DPP and DPP of a kernel matrix, as distributions."""
 
 import abc
-import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -45,7 +44,8 @@ class MatrixDistribution(Distribution, abc.ABC):
 
     def expand(self: Expandable, batch_shape: Sequence[int], _instance: Any = None) -> Expandable:
         """The same distribution with a larger batch shape. Nothing is computed again."""
-        expanded = copy.copy(self)
+        expanded = object.__new__(type(self))
+        vars(expanded).update(vars(self))
         expanded._batch_shape = self._kernel_numbers().expand(batch_shape).shape
         return expanded
 
