@@ -32,7 +32,11 @@ _NEARBY = {"search_work": 0, "search_rows": 8, "search_probes": 3}
 # Each path's switches, its arguments, and whether it promises the plain greedy's own picks.
 PATHS = {
     "whole": ({}, {}, True),
-    "float32, never gathered": ({"float64_work": 0, "gathered_rows": 0}, {}, True),
+    "lazily, in float32, never gathered": (
+        {"float64_work": 0, "gathered_rows": 0, "plain_bytes": 0},
+        {},
+        True,
+    ),
     "classes side by side": ({"few_classes": 0}, {}, True),
     "exact=True": (_NO_EXACT | _NEARBY | {"few_classes": 0}, {"exact": True}, True),
     "classes, with stale gains": ({"few_classes": 0, "class_work": 0}, {}, False),

@@ -19,7 +19,8 @@ def test_it_equals_the_plain_loop(seed, k, held):
     assert select(rows, k, method="farthest", quality=quality, given=held).tolist() == expected
 
 
-def test_a_small_pool_changes_no_pick_and_the_remotest_item_starts(monkeypatch):
+def test_a_small_pool_changes_no_pick_and_the_remotest_item_starts(monkeypatch, switch):
+    switch(plain_bytes=0)
     monkeypatch.setattr(k_center._LazyDistances, "largest_pool", 16)
     rows = points(500, 5)
     rows[77] = 9

@@ -46,7 +46,7 @@ def test_greedy_equals_a_naive_greedy(seed, k, held, precomputed):
 @pytest.mark.parametrize("float64_work", [0, 1e9])
 def test_lazy_blocks_change_no_pick(monkeypatch, switch, float64_work):
     monkeypatch.setattr(logdet._LazyResiduals, "largest_pool", 24)
-    switch(float64_work=float64_work)
+    switch(float64_work=float64_work, plain_bytes=0)
     rows = points(500, 40, dtype=torch.float32)
     expected = naive_greedy((rows.double() @ rows.double().T).numpy(), 30, [7])
     assert select(rows, 30, method="greedy", kernel="linear", given=[7]).tolist() == expected

@@ -93,6 +93,10 @@ class _LazyCoverage(LazyGains):
                 rows = self.items.gather(problem.candidates[block])
                 self._held[block] = self._offers_from(rows, block)
 
+    @staticmethod
+    def refresh_work(sizes: Sizes, picks: int) -> float:
+        return SWITCHES.byte_work * 16 * sizes.targets
+
     def gains(self, positions: Tensor) -> Tensor:
         def gains_of(offers: Tensor) -> Tensor:
             return gain(offers, self._covered, self._masses, offers)[0]
@@ -109,7 +113,7 @@ class _LazyCoverage(LazyGains):
             gains[block] = gains_of(self._offers(positions[block]))
         return gains
 
-    def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
+    def accept(self, pool: Picks, most: int) -> Picks:
         offers = self._offers(pool.positions)
 
         def without_clashes() -> Picks:
@@ -224,12 +228,23 @@ class FacilityLocation(Objective):
         return 4 * values
 
     @classmethod
+    def step_work(cls, sizes: Sizes, picks: int) -> float:
+        streamed = 16 * sizes.candidates * sizes.targets
+        return 20 * SWITCHES.call_work + SWITCHES.byte_work * streamed
+
+    @classmethod
+    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
+        return 8 * sizes.candidates * (sizes.targets + sizes.width)
+
+    @classmethod
     def with_given(cls, problem: Problem) -> Problem:
         """`served` is each target's coverage. The given items are then needed no more."""
         fitted = problem.items.fitted
         targets = problem.to_cover[0]
-        nothing = -fitted.offset if problem.targets is None else fitted.least_value
-        covered = torch.full_like(targets, nothing, dtype=torch.float64)
+        covered = problem.served
+        if covered is None:
+            nothing = -fitted.offset if problem.targets is None else fitted.least_value
+            covered = torch.full_like(targets, nothing, dtype=torch.float64)
         if len(problem.given) == 0:
             return replace(problem, served=covered)
         scales = None if problem.targets is None else covered.new_ones(())

@@ -8,13 +8,14 @@ bounds lead are looked at again. It takes many picks in a round, and they are th
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ..support.numerics import kth_smallest, where_true
-from .problem import Problem
+from ..support.switches import SWITCHES
+from .problem import Problem, Sizes
 
 # A round's pool has this many candidates for each pick of the last round, since most of them clash.
 _POOL_PER_PICK = 8
@@ -38,8 +39,8 @@ class Picks(NamedTuple):
         positions = torch.empty(0, dtype=torch.long, device=device)
         return cls(positions, torch.empty(0, dtype=torch.float64, device=device))
 
-    def at(self, turns: Tensor | slice) -> "Picks":
-        """Some of the picks."""
+    def at(self, turns: Tensor | slice | int) -> "Picks":
+        """Some of the picks, or of a batch those of one problem."""
         return Picks(self.positions[turns], self.gains[turns])
 
     def then(self, later: "Picks") -> "Picks":
@@ -71,6 +72,11 @@ def greedy(objective: BatchGains, steps: int) -> Picks:
     return Picks(torch.cat(picks, 2).squeeze(1), torch.cat(earned, 2).squeeze(1))
 
 
+def next_steps(done: int) -> int:
+    """How many steps to take before looking at their gains, which waits for the device."""
+    return 4 + done // 6
+
+
 def rows_in(matrices: Tensor) -> RowsOf:
     """The rows of (B, n, width) `matrices` that are held whole."""
     count, height, width = matrices.shape
@@ -92,16 +98,33 @@ class LazyGains(abc.ABC):
         largest_pool: The most candidates that a round can weigh against one another.
         in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
         is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
+        calls_per_round: About how many functions of torch a round calls.
+        calls_per_pick: And how many more for each of its picks.
     """
 
     largest_pool: int
     in_order = False
     is_spanned = False
+    calls_per_round = 100
+    calls_per_pick = 0
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.items = problem.items
         self.bounds = torch.full_like(problem.weights, math.inf)
+
+    @staticmethod
+    @abc.abstractmethod
+    def refresh_work(sizes: Sizes, picks: int) -> float:
+        """What one candidate's gain takes after so many `picks`, in the units of `Switches`."""
+
+    @classmethod
+    def overhead(cls, sizes: Sizes, rounds: int, picks: int) -> float:
+        """What so many rounds and picks take, beside the gains that are worked out."""
+        calls = rounds * cls.calls_per_round + picks * cls.calls_per_pick
+        # A round searches all bounds for the highest, and for those above its level.
+        streamed = 64 * rounds * sizes.candidates
+        return SWITCHES.call_work * calls + SWITCHES.byte_work * streamed
 
     def opening(self) -> Picks:
         """Any picks that come before all gains are compared."""
@@ -112,10 +135,10 @@ class LazyGains(abc.ABC):
         """The present float64 gains of some candidates."""
 
     @abc.abstractmethod
-    def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
+    def accept(self, pool: Picks, most: int) -> Picks:
         """Those of the `pool` that the plain loop is sure to pick, with their gains then.
 
-        The pool is in falling order of gain, and no other candidate gains more than `rival`.
+        The pool is in falling order of gain, and no other candidate gains more than its last.
         """
 
     @abc.abstractmethod
@@ -132,38 +155,48 @@ def unopposed(pool: Picks, is_opposed: Tensor) -> Picks:
     return pool.at(where_true(~is_opposed))
 
 
-def lazy_greedy(form: LazyGains, k: int, report: Callable[[int], Any]) -> Picks:
-    """The first k picks, or fewer if they span the kernel. A round waits a few times."""
+def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) -> Picks:
+    """The first k picks, or fewer if it must stop. A round waits a few times.
+
+    After each round, `goes_on` is told how many gains it worked out and how many picks it made.
+    """
     left = int((form.bounds > -math.inf).sum())
     found = Picks.none(form.bounds.device)
     accepted = form.opening()
     size = _SMALLEST_POOL
+    refreshed = 0
     while True:
         count = len(accepted.positions)
         if count:
             form.add(accepted.positions)
             form.bounds.index_fill_(0, accepted.positions, -math.inf)
-            report(max(0, min(count, k - len(found.positions))))
             found = found.then(accepted)
             left -= count
+        is_behind = not goes_on(refreshed, count)
         has_enough = len(found.positions) >= k
-        if left == 0 or form.is_spanned or (has_enough and form.in_order):
+        if left == 0 or form.is_spanned or (form.in_order and (has_enough or is_behind)):
             break
         size = max(_POOL_PER_PICK * count, size // 2, _SMALLEST_POOL)
         size = min(size, form.largest_pool)
-        pool = _leaders(form, min(size, left), left)
-        # Picks that came early count only once no candidate can still come before them.
-        if has_enough and (found.gains >= pool.gains[0]).sum() >= k:
-            break
-        accepted = form.accept(pool, pool.gains[-1], k - len(found.positions))
+        pool, refreshed = _leaders(form, min(size, left), left)
+        if has_enough or is_behind:
+            # Picks that came early count only once no candidate can still come before them.
+            certain = int((found.gains >= pool.gains[0]).sum())
+            if certain >= k or is_behind:
+                k = min(k, certain)
+                break
+        # To weigh the pool against itself takes about as much as its gains did.
+        refreshed += 2 * len(pool.positions)
+        accepted = form.accept(pool, k - len(found.positions))
     if form.in_order:
         return found
     return found.at(found.gains.argsort(descending=True, stable=True)[:k])
 
 
-def _leaders(form: LazyGains, size: int, left: int) -> Picks:
-    """The `size` candidates that gain most now, best first."""
+def _leaders(form: LazyGains, size: int, left: int) -> tuple[Picks, int]:
+    """The `size` candidates that gain most now, best first, and how many gains that took."""
     bounds = form.bounds
+    count = min(2 * size, left)
 
     def refresh(positions: Tensor) -> Tensor:
         gains = torch.add(form.gains(positions), positions, alpha=-_TIE_BREAK)
@@ -171,12 +204,15 @@ def _leaders(form: LazyGains, size: int, left: int) -> Picks:
         return gains
 
     # The highest bounds, once refreshed, set a level that enough candidates are known to reach.
-    fresh = form.items.once(lambda: bounds.topk(min(2 * size, left), sorted=False).indices)
-    level = kth_smallest(refresh(fresh), len(fresh) + 1 - size)
+    fresh = form.items.once(lambda: bounds.topk(count, sorted=False).indices)
+    level = kth_smallest(refresh(fresh), count + 1 - size)
     stale = where_true((bounds > level).index_fill_(0, fresh, False))
     if len(stale):
         refresh(stale)
         fresh = torch.cat([fresh, stale])
+    if len(stale) > count:
+        # To sort them all would take longer than their gains did.
+        fresh = form.items.once(lambda: fresh[bounds[fresh].topk(count, sorted=False).indices])
     fresh = fresh.sort().values
     gains, order = bounds[fresh].sort(descending=True, stable=True)
-    return Picks(fresh[order[:size]], gains[:size])
+    return Picks(fresh[order[:size]], gains[:size]), count + len(stale)

@@ -15,7 +15,7 @@ from ..clusters.jobs import padded_ranges, rows_per_load, run_jobs
 from ..clusters.tree import Clusters
 from ..support.numerics import add_rows, kth_smallest
 from ..support.randomness import seeded_generator
-from .greedy import Picks
+from .greedy import Picks, next_steps
 from .objective import Objective
 from .problem import Batch, Problem
 
@@ -217,8 +217,7 @@ class ClusterRuns:
                 threshold = self._own_threshold(picks.gains, job)
             if threshold == math.inf or not (last_gains > threshold).any():
                 return picks, last_gains
-            # Longer rounds wait less often, and overshoot by a sixth at most.
-            steps = min(4 + done // 6, width - done)
+            steps = min(next_steps(done), width - done)
 
     def _own_threshold(self, gains: Tensor, job: _Job) -> float:
         """The gain that as many of a batch's picks reach as its quotas add up to."""

@@ -85,6 +85,12 @@ class _LazyDistances(LazyGains):
         # How many of the picks each candidate has been compared with.
         self._met = torch.zeros_like(problem.candidates)
 
+    @staticmethod
+    def refresh_work(sizes: Sizes, picks: int) -> float:
+        # A row is copied and read twice, and a place in a sort costs as much as a wide row. The
+        # products with new picks are those of the plain loop, at a tenth of its price.
+        return SWITCHES.byte_work * (16 * sizes.width + 1024)
+
     def opening(self) -> Picks:
         """If nothing is held, the remotest item starts, whatever the order of the rows."""
         if self._nearest.distances.isfinite().any():
@@ -112,7 +118,7 @@ class _LazyDistances(LazyGains):
             self._met.index_fill_(0, behind, total)
         return self._nearest.gains(positions)
 
-    def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
+    def accept(self, pool: Picks, most: int) -> Picks:
         if self._nearest.check(pool.positions):
             # The pool was chosen by wrong gains, so the round starts again.
             return Picks.none(self.items.device)
@@ -139,9 +145,14 @@ class KCenter(Objective):
     def __init__(self, batch: Batch) -> None:
         assert batch.served is not None
         fitted = batch.fitted
-        points = fitted.centred(batch.points, batch.points)
-        distances = fitted.distances(points, points)
-        self.rows_of = rows_in(distances)
+        if batch.whole is None:
+            points = fitted.centred(batch.points, batch.points)
+            distances = fitted.distances(points, points)
+            self.rows_of = rows_in(distances)
+        else:
+            points_of = rows_in(batch.points)
+            distances_to_all = fitted.distances_to(batch.points)
+            self.rows_of = lambda picks: distances_to_all(points_of(picks))
         if batch.are_pieces:
             # A cluster starts from its middle, since its rim is shared with others.
             is_candidate = (batch.weights > 0).to(distances.dtype)
@@ -172,6 +183,18 @@ class KCenter(Objective):
     @classmethod
     def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
         return 8 * k * sizes.width + 16 * min(k, _LazyDistances.largest_pool) ** 2
+
+    @classmethod
+    def step_work(cls, sizes: Sizes, picks: int) -> float:
+        streamed = sizes.candidates * (4 * sizes.width + 64)
+        return 20 * SWITCHES.call_work + SWITCHES.byte_work * streamed
+
+    @classmethod
+    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
+        if sizes.given:
+            # Only the lazy loop checks its picks against given items that may have been overlooked.
+            return math.inf
+        return 4 * sizes.candidates * sizes.width
 
     @classmethod
     def with_given(cls, problem: Problem) -> Problem:

@@ -17,6 +17,8 @@ from ..items.checks import check_spectrum
 from ..items.items import Items, Positions
 from ..kdpp.spectrum import warn_low_rank
 from ..support.bandwidth import fixed_sample
+from ..support.memory import block_slices
+from ..support.numerics import squared_lengths
 from ..support.precision import TINY, upload
 from ..support.switches import SWITCHES
 from .greedy import LazyGains, Picks, RowsOf, rows_in
@@ -168,10 +170,19 @@ class _LazyResiduals(LazyGains):
 
     largest_pool = 512
     in_order = True
+    calls_per_round = 300
+    calls_per_pick = 40
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._span = Span(problem.items, problem.given)
+
+    @staticmethod
+    def refresh_work(sizes: Sizes, picks: int) -> float:
+        # A row of the kernel and a triangular solve, in float64 wherever the lazy loop does badly.
+        depth = picks + sizes.given
+        products = 2 * depth * (sizes.width + depth)
+        return products + SWITCHES.byte_work * (16 * sizes.width + 128 * depth + 64)
 
     def gains(self, positions: Tensor) -> Tensor:
         """In float32 they are upper bounds, which `accept` then works out in float64."""
@@ -196,9 +207,10 @@ class _LazyResiduals(LazyGains):
         found = self.items.map(index, residuals, torch.float64, width)
         return self.problem.weights[positions] * found
 
-    def accept(self, pool: Picks, rival: Tensor, most: int) -> Picks:
+    def accept(self, pool: Picks, most: int) -> Picks:
         rows = self.items.gather(self.problem.candidates[pool.positions]).double()
         weights = self.problem.weights[pool.positions]
+        rival = pool.gains[-1]
         turns, least_share = self.items.once(lambda: self._pick_among(rows, weights, rival, most))
         if self._is_beyond_float32(least_share):
             self.items = self.items.in_float64()
@@ -258,14 +270,19 @@ class LogDeterminant(Residuals, Objective):
     bytes_per_pair = 12
 
     def __init__(self, batch: Batch) -> None:
-        gram = batch.fitted.precise_gram(batch.points)
         weights = batch.weights
-        if not batch.are_pieces:
-            weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
-        diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
+        if batch.whole is None:
+            gram = batch.fitted.precise_gram(batch.points)
+            rows_of = rows_in(gram)
+            diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
+            ridge = _ridge(diagonal)
+            residuals = diagonal + ridge
+            if not batch.are_pieces:
+                weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
+        else:
+            rows_of, residuals, ridge = _unexplained(batch.whole, batch.points)
         scores = weights.log().masked_fill_(batch.is_given, _FORCED)
-        ridge = _ridge(diagonal)
-        super().__init__(rows_in(gram), diagonal + ridge, scores, ridge, batch.steps)
+        super().__init__(rows_of, residuals, scores, ridge, batch.steps)
 
     @classmethod
     def is_affordable(cls, sizes: Sizes, k: int) -> bool:
@@ -278,10 +295,56 @@ class LogDeterminant(Residuals, Objective):
         return 28 * depth**2 + 12 * depth * (sizes.width + 2 * _LazyResiduals.largest_pool)
 
     @classmethod
+    def step_work(cls, sizes: Sizes, picks: int) -> float:
+        streamed = 8 * sizes.candidates * (sizes.width + sizes.given + picks + 24)
+        return 40 * SWITCHES.call_work + SWITCHES.byte_work * streamed
+
+    @classmethod
+    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
+        return 8 * sizes.candidates * (sizes.width + sizes.given + k)
+
+    @classmethod
+    def least_gains(cls, problem: Problem) -> Tensor | None:
+        if not problem.items.has_free_bandwidth:
+            return None
+        return _TOO_WIDE * problem.weights
+
+    @classmethod
     def prepared(cls, problem: Problem, k: int) -> Problem:
         depth = k + len(problem.given)
         problem = problem.in_float64_if_small(len(problem) * depth * (depth + problem.sizes.width))
         return replace(problem, weights=_break_ties(problem.weights, problem.remoteness()))
+
+
+def _unexplained(problem: Problem, points: Tensor) -> tuple[RowsOf, Tensor, Tensor]:
+    """What the given items leave of the kernel among (1, n, d) float64 `points`.
+
+    Returns:
+        Its rows, its diagonal with the ridge, and the ridge.
+    """
+    fitted = problem.items.fitted
+    span = Span(problem.items, problem.given)
+    points_of = rows_in(points)
+    block_to_all = fitted.block_to(points)
+    diagonal = fitted.diagonal(points).unsqueeze(1)
+    ridge = _ridge(diagonal, span.ridge)
+    if len(span.rows) == 0:
+        return lambda picks: block_to_all(points_of(picks)), diagonal + ridge, ridge
+    given_points = fitted.points(span.rows)
+    # (1, t, n) the points' coordinates in an orthonormal basis of the given items.
+    explained = points.new_empty(1, len(given_points), points.shape[1])
+    residuals = diagonal.clone()
+    for some in block_slices(points.shape[1], len(given_points), points.device):
+        block = fitted.block(points[0, some], given_points)
+        solved = torch.linalg.solve_triangular(span.factor, block.T, upper=False)
+        explained[0, :, some] = solved
+        residuals[0, 0, some] -= squared_lengths(solved.T)
+
+    def rows_of(picks: Tensor) -> Tensor:
+        own = explained.gather(2, picks.expand(-1, len(given_points), -1))
+        return block_to_all(points_of(picks)).baddbmm_(own.mT, explained, alpha=-1)
+
+    return rows_of, residuals.clamp_min_(0) + ridge, ridge
 
 
 def warn_of_low_rank(items: Items, picks: Tensor, given: Tensor, copies: int) -> None:

@@ -75,8 +75,26 @@ class Objective(abc.ABC):
         """What solving it whole takes, beside a block of rows and the tables for each item."""
 
     @classmethod
+    def step_work(cls, sizes: Sizes, picks: int) -> float:
+        """What a step of the plain loop takes after so many `picks`, in the units of `Switches`.
+
+        Only an objective with a `lazy_form` needs it, and `plain_bytes`, to choose between them.
+        """
+        return 0.0
+
+    @classmethod
+    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
+        """What the plain loop holds."""
+        return 0.0
+
+    @classmethod
+    def least_gains(cls, problem: Problem) -> Tensor | None:
+        """(n,) gains, under which a pick is put off until the bandwidth has been halved."""
+        return None
+
+    @classmethod
     def with_given(cls, problem: Problem) -> Problem:
-        """The problem with its given items turned into `served`, if the objective uses that."""
+        """The problem with its given items added to `served`, if the objective uses that."""
         return problem
 
     @classmethod

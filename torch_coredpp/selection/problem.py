@@ -155,6 +155,8 @@ class Batch:
         exact: Whether the greedy within each must be exact.
         mass_range: The largest of all clusters' masses over the least.
         generator: For an objective that `is_random`.
+        whole: The problem, if the batch is all of it. It may then have too many pairs to hold, and
+            its given items are no members.
     """
 
     fitted: FittedKernel
@@ -170,3 +172,4 @@ class Batch:
     exact: bool = True
     mass_range: float = 1.0
     generator: torch.Generator | None = None
+    whole: Problem | None = None

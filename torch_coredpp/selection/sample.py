@@ -63,12 +63,12 @@ class Sample(LogDeterminant):
             return False
         if sizes.sharded and max(sizes.candidates, sizes.given) > SWITCHES.gathered_rows:
             return False
-        return k <= SWITCHES.sample_picks or _draws_exactly(sizes.candidates, k)
+        return k <= SWITCHES.sample_picks or draws_exactly(sizes.candidates, k)
 
     @classmethod
     def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
         for_given = 24 * sizes.given**2
-        if exact or _draws_exactly(sizes.candidates, k):
+        if exact or draws_exactly(sizes.candidates, k):
             return 48 * sizes.candidates**2 + for_given
         return 96 * _cores_for(k) ** 2 + 200 * k**2 + for_given
 
@@ -92,7 +92,7 @@ def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Pick
     """An exact draw, or on many items a draw from a coreset that the exchange chain refines."""
     problem = objective.prepared(problem, k)
     generator = seeded_generator(problem.seed)
-    is_exact = problem.exact or _draws_exactly(len(problem), k)
+    is_exact = problem.exact or draws_exactly(len(problem), k)
     parts = len(problem) if is_exact else _cores_for(k)
     items = problem.items.subset(problem.candidates, problem.weights)
     settings = Settings(k, parts, passes=0, seed=generator.initial_seed(), blocks=1)
@@ -119,6 +119,6 @@ def _cores_for(k: int) -> int:
     return max(k, min(default_num_cores(k), _MOST_CORES))
 
 
-def _draws_exactly(count: int, k: int) -> bool:
+def draws_exactly(count: int, k: int) -> bool:
     """A coreset would have a core for each of so few items."""
     return count <= max(SWITCHES.sample_items, min(default_num_cores(k), SWITCHES.whole_items))

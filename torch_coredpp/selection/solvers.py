@@ -14,9 +14,9 @@ from ..support.switches import SWITCHES
 from .greedy import Picks
 from .objective import Objective
 from .partitioned import two_round_greedy
-from .problem import Problem, Sizes
+from .problem import Problem
 from .sample import draw_from_kdpp
-from .whole import lazy_solver
+from .whole import lazy_solver, least_lazy_work, plain_solver, plain_work
 
 Solver = Callable[[Problem, type[Objective], int], Picks]
 
@@ -33,26 +33,30 @@ def pick(problem: Problem, objective: type[Objective], k: int) -> Tensor:
 def solve(problem: Problem, objective: type[Objective], k: int, whole: bool = False) -> Picks:
     """k picks by the solver that suits the problem. With `whole`, that is never the two-round."""
     sizes = problem.sizes
-    solver = solver_for(objective, sizes, k, whole or problem.exact)
+    solver = solver_for(problem, objective, k, whole)
     is_small = max(sizes.candidates, sizes.targets, sizes.given) <= SWITCHES.gathered_rows
-    needs_all_rows = solver is draw_from_kdpp or (solver is lazy_solver and is_small)
-    if sizes.sharded and needs_all_rows:
+    works_on_shards = solver is two_round_solver or (solver is lazy_solver and not is_small)
+    if sizes.sharded and not works_on_shards:
         return problem.items.once(partial(solve, problem.gathered(), objective, k, whole=True))
     return solver(problem, objective, k)
 
 
-def solver_for(objective: type[Objective], sizes: Sizes, k: int, whole: bool) -> Solver:
-    """The solver for k picks from a problem of these `sizes`.
+def solver_for(problem: Problem, objective: type[Objective], k: int, whole: bool = False) -> Solver:
+    """The solver for k picks. The choice follows from sizes alone, and reads no row.
 
     1. A problem that the objective cannot afford goes to the two-round greedy, unless it must be
-       solved `whole`. That is the only solver that leaves out pairs of items.
+       solved `whole` or the user asked for that. It is the only solver that leaves out pairs.
     2. A random objective is drawn from its k-DPP.
-    3. Otherwise the lazy loop gives the greedy's own picks.
+    3. The plain loop and the lazy one give the same picks. The plain one is taken if it needs fewer
+       operations than the lazy one would at best. If the lazy one then does much worse than its
+       best, it hands over to the plain one.
     """
-    if not whole and not objective.is_affordable(sizes, k):
+    if not (whole or problem.exact or objective.is_affordable(problem.sizes, k)):
         return two_round_solver
     if objective.is_random:
         return draw_from_kdpp
+    if plain_work(problem, objective, k) <= least_lazy_work(problem, objective, k):
+        return plain_solver
     return lazy_solver
 
 

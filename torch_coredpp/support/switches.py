@@ -11,6 +11,13 @@ from dataclasses import dataclass
 class Switches:
     """*Work* counts multiplications. Each limit on work is a few seconds of two CPU cores."""
 
+    # In that unit, what it takes to pass a byte through memory, and to call a function of torch.
+    # The choice between the plain loop and the lazy one adds these up. Both give the same picks.
+    byte_work: float = 2.5
+    call_work: float = 1.2e5
+    # The plain loop may hold this much.
+    plain_bytes: int = 1 << 30
+
     # Facility location is exact up to this many candidates × targets: 1 GiB in float32.
     facility_location_pairs: int = 1 << 28
     # In a stream's windows it is exact up to this many items. At twice as many, clusters take
