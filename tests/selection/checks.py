@@ -4,11 +4,11 @@ from torch_coredpp.selection.matching import Matcher
 def count_checks(monkeypatch):
     """A list that gets the number of pairs each time that some are scored one by one."""
     counts = []
-    check = Matcher._checked
+    check = Matcher._true_scores
 
     def counted(matcher, search, pairs):
         counts.append(len(pairs.scores))
         return check(matcher, search, pairs)
 
-    monkeypatch.setattr(Matcher, "_checked", counted)
+    monkeypatch.setattr(Matcher, "_true_scores", counted)
     return counts

@@ -301,7 +301,8 @@ def sweep(matcher: Matcher, places: Tensor) -> tuple[Tensor, Tensor]:
     pairs = listed_pairs(matcher, places)
     if pairs is not None:
         is_kept = _kept(pairs, len(places))
-        keep_best(sources, scores, pairs.where(is_kept[pairs.base]))
+        with_kept = pairs.where(is_kept[pairs.base])
+        keep_best(sources, scores, matcher.scored(places, with_kept))
         return sources, scores
 
     # Matches are too many to list, so what the first half keeps thins out the second.

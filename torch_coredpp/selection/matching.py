@@ -23,10 +23,11 @@ from ..clusters.neighbours import (
     positions_in,
 )
 from ..items.items import Items
+from ..support.numerics import where_true
 from ..support.switches import SWITCHES
-from .pairs import Lister, Pairs, Search, in_batches, keep_best, lookup, no_matches
+from .pairs import Lister, Pairs, Search, in_batches, keep_best, lookup, no_matches, no_pairs
 from .recall import EFFORTS, USUAL, Calibration, Effort, sample_for_margin, sample_of
-from .screen import make_screen
+from .screen import make_screen, precise_screen
 
 # Our own rounding in float64. A threshold of 1 must find parallel rows, whose cosine may be less.
 _ROUNDING = 1e-12
@@ -88,11 +89,15 @@ class Matcher:
         return self._best(search, self._every_tile(search))[0] >= 0
 
     def all_pairs(self, places: Tensor, most: int) -> Pairs | None:
-        """Each match among `places`, the later item first. None if about `most` are exceeded."""
-        if self._estimated_pairs(places) > most:
+        """Each match among `places`, the later item first. None if about `most` are exceeded.
+
+        Where the screen has shown that a pair matches, its score is NaN until it is `scored`.
+        """
+        could_exceed = math.comb(len(places), 2) > most
+        if could_exceed and self._estimated_pairs(places) > most:
             return None
         search = Search(places, places)
-        batches = [Pairs(places[:0], places[:0], places[:0].double())]
+        batches = [no_pairs(places)]
         count = 0
         for pairs in self._passing(search, self._tiles(search)):
             batches.append(pairs)
@@ -100,11 +105,15 @@ class Matcher:
             # The estimate can miss a dense group, and a pair can be met in both orders.
             if count > 8 * most:
                 return None
-        first, second, bounds = joined(batches)
-        pairs = Pairs(first.maximum(second), first.minimum(second), bounds)
+        first, second, lower_bounds = joined(batches)
+        pairs = Pairs(first.maximum(second), first.minimum(second), lower_bounds)
         keys, order = (pairs.queries * len(places) + pairs.base).sort(stable=True)
         is_new = keys.diff(prepend=keys[:1] - 1) > 0
-        return self._checked(search, pairs.at(order[is_new]))
+        return self._matches(search, pairs.at(order[is_new]))
+
+    def scored(self, places: Tensor, pairs: Pairs) -> Pairs:
+        """Some of the result of `all_pairs(places)`, with every score."""
+        return self._checked(Search(places, places), pairs, pairs.scores.isnan())
 
     def links(
         self, queries: Tensor, base: Tensor, components: Tensor, exhaustive: bool = False
@@ -124,7 +133,7 @@ class Matcher:
             is_likeliest = pairs.are_highest(len(queries))
             for is_in_turn in (is_likeliest, ~is_likeliest):
                 is_joined = are_joined(queries[pairs.queries], base[pairs.base])
-                matches = self._checked(search, pairs.where(is_in_turn & ~is_joined))
+                matches = self._matches(search, pairs.where(is_in_turn & ~is_joined))
                 yield queries[matches.queries], base[matches.base]
 
     def own_scores(self, places: Tensor) -> Tensor:
@@ -138,14 +147,28 @@ class Matcher:
 
     def _best(self, search: Search, tiles: Iterable[Tile]) -> tuple[Tensor, Tensor]:
         sources, scores = no_matches(search.queries)
-        for pairs in self._passing(search, tiles):
+        for pairs in in_batches(self._contenders(search, tiles)):
             # The highest bound is mostly the best match, whose score then rules out the rest.
             is_highest = pairs.are_highest(len(search.queries))
             for is_in_turn in (is_highest, ~is_highest):
                 may_be_better = pairs.scores >= scores[pairs.queries]
-                matches = self._checked(search, pairs.where(is_in_turn & may_be_better))
-                keep_best(sources, scores, matches)
+                hopeful = pairs.where(is_in_turn & may_be_better)
+                keep_best(sources, scores, self._checked(search, hopeful))
         return sources, scores
+
+    def _contenders(self, search: Search, tiles: Iterable[Tile]) -> Iterator[Result]:
+        """The pairs of each tile that may be a query's best match, with upper bounds."""
+        lister = Lister(self._screen, search, self._least_score)
+        precise = Lister(precise_screen(self.items), search, self._least_score)
+        queries, base = self._items_of(search)
+        for result in self._compare(lister.screen.items, search, tiles, lister.contenders):
+            yield Pairs(*result[:3])
+            crowd = Tile(*result[3:])
+            if len(crowd.queries):
+                items = precise.screen.items
+                pieces = all_tiles(items, crowd.queries, crowd.base)
+                for _, winners in compare(items, queries, base, pieces, precise.winners):
+                    yield winners
 
     def _estimated_pairs(self, places: Tensor) -> float:
         """How many pairs among `places` would pass the screen, from a few rows."""
@@ -154,7 +177,8 @@ class Matcher:
         search = Search(sample_of(places, size, self.seed, "density"), places)
 
         def count_passes(rows: Tensor, others: Tensor, _: Tile) -> Result:
-            return ((screen.bounds(rows, others) >= self._least_score).count_nonzero(),)
+            bounds = screen.bounds(screen.points(rows), screen.points(others))
+            return ((bounds >= self._least_score).count_nonzero(),)
 
         counts = self._compare(screen.items, search, self._every_tile(search), count_passes)
         passes = int(sum(count for (count,) in counts))
@@ -162,7 +186,7 @@ class Matcher:
         return (passes / size - 1) * len(places) / 2
 
     def _passing(self, search: Search, tiles: Iterable[Tile]) -> Iterator[Pairs]:
-        """The pairs that pass the screen, some at a time."""
+        """The pairs that pass the screen, some at a time, with lower bounds on their scores."""
         lister = Lister(self._screen, search, self._least_score)
         return in_batches(self._compare(self._screen.items, search, tiles, lister.passing))
 
@@ -174,16 +198,43 @@ class Matcher:
         work: Callable[[Tensor, Tensor, Tile], Result],
     ) -> Iterator[Result]:
         """The result of `work` on each tile."""
-        queries = self.order[search.queries]
-        base = self.order[search.base]
+        queries, base = self._items_of(search)
         for tile, result in compare(items, queries, base, tiles, work):
             self._report(len(tile.queries) * len(tile.base))
             yield result
 
-    def _checked(self, search: Search, pairs: Pairs) -> Pairs:
-        """The true matches among `pairs`, with their true scores."""
+    def _items_of(self, search: Search) -> tuple[Tensor, Tensor]:
+        """The indices of the queries and of the base, which are one tensor if the places are."""
+        queries = self.order[search.queries]
+        if search.queries is search.base:
+            return queries, queries
+        return queries, self.order[search.base]
+
+    def _matches(self, search: Search, pairs: Pairs) -> Pairs:
+        """The true matches among `pairs`. One whose lower bound shows it gets NaN as its score."""
+        if self._screen.is_exact:
+            return pairs
+        is_doubtful = pairs.scores < self._least_score
+        unscored = pairs._replace(scores=torch.full_like(pairs.scores, math.nan))
+        return self._checked(search, unscored, is_doubtful)
+
+    def _checked(self, search: Search, pairs: Pairs, flags: Tensor | None = None) -> Pairs:
+        """The `pairs`, of which all or the flagged get true scores, and must then match to stay."""
         if self._screen.is_exact or len(pairs.scores) == 0:
             return pairs
+        if flags is None:
+            scores = self._true_scores(search, pairs)
+        else:
+            flagged = where_true(flags)
+            if len(flagged) == 0:
+                return pairs
+            scores = pairs.scores.index_put(
+                (flagged,), self._true_scores(search, pairs.at(flagged))
+            )
+        return pairs._replace(scores=scores).where(~(scores < self._least_score))
+
+    def _true_scores(self, search: Search, pairs: Pairs) -> Tensor:
+        """The float64 score of each of one or more `pairs`, from the whole rows."""
         items = self.items
 
         def score(rows: Tensor, _: None) -> Result:
@@ -193,15 +244,13 @@ class Matcher:
         # A pair is two rows, each of which is also held in float64.
         size = min(items.block_elements // (4 * items.rows.dim), rows_per_load(items) // 2)
         jobs = ((index, None) for index in self.order[places].split(max(1, size), 1))
-        (scores,) = joined(result for _, result in run_jobs(items, jobs, score))
-        return pairs._replace(scores=scores).where(scores >= self._least_score)
+        return joined(result for _, result in run_jobs(items, jobs, score))[0]
 
     def _tiles(self, search: Search) -> Iterator[Tile]:
         """The pairs to look at under the present effort."""
         if self._effort.aim * (1 - self.recall) == 0 or self._is_small(search):
             return self._every_tile(search)
-        queries = self.order[search.queries]
-        base = queries if search.queries is search.base else self.order[search.base]
+        queries, base = self._items_of(search)
         typical_size = statistics.harmonic_mean([len(queries), len(base)])
         cluster_count = math.ceil(_CLUSTERS_PER_ROOT * math.sqrt(typical_size))
         file = InvertedFile(self._screen.items, base, cluster_count, self.seed)

@@ -14,6 +14,8 @@ from .screen import Screen
 
 # Pairs are checked once so many have come together.
 _PAIRS_AT_ONCE = 1 << 19
+# Checking more pairs than this for each row of a tile costs more than their product in float64.
+_CROWD = 16
 
 
 class Pairs(NamedTuple):
@@ -51,10 +53,29 @@ class Search(NamedTuple):
     excludes: Callable[[Tensor, Tensor], Tensor] | None = None
 
 
+class _Matched(NamedTuple):
+    """Those queries of a tile that may match anything in it.
+
+    Attributes:
+        bounds: (n, m) upper bounds on their scores, and -inf for a pair that is left out.
+        excess: (n,) the most by which each query's bounds exceed its scores.
+    """
+
+    tile: Tile
+    bounds: Tensor
+    excess: Tensor
+
+    def pairs(self, flags: Tensor) -> Pairs:
+        """Those that are flagged, with their upper bounds."""
+        down, across = flags.nonzero().unbind(1)
+        bounds = self.bounds[down, across].double()
+        return Pairs(self.tile.queries[down], self.tile.base[across], bounds)
+
+
 class Lister(NamedTuple):
     """Lists the pairs of a `search` that may reach `least_score`. Each tile waits for the device.
 
-    Each method takes a tile and its rows, and gives the fields of `Pairs`.
+    Each public method takes the rows of a tile's queries and base, and then the tile.
     """
 
     screen: Screen
@@ -62,24 +83,66 @@ class Lister(NamedTuple):
     least_score: float
 
     def passing(self, rows: Tensor, others: Tensor, tile: Tile) -> Result:
-        """Every pair that passes the screen, with its bound."""
-        matched, bounds = self._matched(rows, others, tile)
-        down, across = (bounds >= self.least_score).nonzero().unbind(1)
-        return tile.queries[matched[down]], tile.base[across], bounds[down, across].double()
+        """The `Pairs` that pass the screen, with *lower* bounds on their scores."""
+        matched = self._matched(rows, others, tile)
+        if matched is None:
+            return no_pairs(tile.queries)
+        down, across = (matched.bounds >= self.least_score).nonzero().unbind(1)
+        lower_bounds = matched.bounds[down, across].double() - matched.excess[down]
+        return Pairs(matched.tile.queries[down], tile.base[across], lower_bounds)
 
-    def _matched(self, rows: Tensor, others: Tensor, tile: Tile) -> tuple[Tensor, Tensor]:
-        """Which of the `rows` may match anything, and their bounds. Excluded pairs have -inf."""
+    def contenders(self, rows: Tensor, others: Tensor, tile: Tile) -> Result:
+        """The `Pairs` that may be a query's best match, with upper bounds, and then a `Tile`.
+
+        Where the screen cannot choose among a crowd of pairs, none is listed, and that tile holds
+        them all. Otherwise it is empty.
+        """
+        nothing = tile.queries[:0]
+        matched = self._matched(rows, others, tile)
+        if matched is None:
+            return *no_pairs(nothing), nothing, nothing
+        # A query's best score is at least its highest bound less the excess.
+        floors = (matched.bounds.amax(1) - matched.excess).clamp_min_(self.least_score)
+        contends = matched.bounds >= floors.unsqueeze(1)
+        if contends.count_nonzero() > _CROWD * len(contends):
+            crowd = Tile(matched.tile.queries, tile.base[contends.any(0)])
+            return *no_pairs(nothing), *crowd
+        return *matched.pairs(contends), nothing, nothing
+
+    def winners(self, rows: Tensor, others: Tensor, tile: Tile) -> Result:
+        """The `Pairs` of each query's highest bound. A precise screen thus settles a crowd."""
+        matched = self._matched(rows, others, tile)
+        if matched is None:
+            return no_pairs(tile.queries)
+        highest, columns = matched.bounds.max(1)
+        # If the winner may fail its check, another pair may be the query's only match.
+        is_sure = highest - matched.excess >= self.least_score
+        floors = torch.full_like(highest, self.least_score).masked_fill_(is_sure, math.inf)
+        is_listed = matched.bounds >= floors.unsqueeze(1)
+        is_listed.scatter_(1, columns.unsqueeze(1), (highest >= self.least_score).unsqueeze(1))
+        return matched.pairs(is_listed)
+
+    def _matched(self, rows: Tensor, others: Tensor, tile: Tile) -> _Matched | None:
+        """None if no query of the `tile` may match."""
         search = self.search
-        bounds = self.screen.bounds(rows, others)
+        points = self.screen.points(rows)
+        base_points = self.screen.points(others)
+        bounds = self.screen.bounds(points, base_points)
         if search.queries is search.base:
             _leave_out_selves(bounds, tile)
         # Most rows match nothing, and `amax` is many times as quick as `nonzero`.
         matched = where_true(bounds.amax(1) >= self.least_score)
-        bounds = bounds.index_select(0, matched)
+        if len(matched) == 0:
+            return None
+        excess = self.screen.excess(points, base_points)
+        if len(matched) < len(bounds):
+            tile = Tile(tile.queries[matched], tile.base)
+            bounds = bounds.index_select(0, matched)
+            excess = excess[matched]
         if search.excludes is not None:
-            queries = search.queries[tile.queries[matched]].unsqueeze(1)
+            queries = search.queries[tile.queries].unsqueeze(1)
             bounds.masked_fill_(search.excludes(queries, search.base[tile.base]), -math.inf)
-        return matched, bounds
+        return _Matched(tile, bounds, excess)
 
 
 def _leave_out_selves(bounds: Tensor, tile: Tile) -> None:
@@ -114,6 +177,11 @@ def keep_best(sources: Tensor, scores: Tensor, pairs: Pairs) -> None:
     is_best = pairs.scores == scores[pairs.queries]
     better = pairs.where(is_best & (pairs.scores > before))
     sources.scatter_reduce_(0, better.queries, better.base, "amin", include_self=False)
+
+
+def no_pairs(like: Tensor) -> Pairs:
+    """An empty list, on the device of the int64 tensor `like`."""
+    return Pairs(like[:0], like[:0], like.new_empty(0, dtype=torch.float64))
 
 
 def no_matches(queries: Tensor) -> tuple[Tensor, Tensor]:

@@ -44,10 +44,21 @@ class Screen(NamedTuple):
     items: Items
     is_exact: bool
 
-    def bounds(self, rows: Tensor, others: Tensor) -> Tensor:
-        """(n, m) upper bounds on the scores between two blocks of rows of `items`."""
-        fitted = self.items.fitted
-        return fitted.block(fitted.points(rows), fitted.points(others))
+    def points(self, rows: Tensor) -> Tensor:
+        """What the other methods take for these rows of `items`."""
+        return self.items.fitted.points(rows)
+
+    def bounds(self, a: Tensor, b: Tensor) -> Tensor:
+        """(n, m) upper bounds on the scores between points."""
+        return self.items.fitted.block(a, b)
+
+    def excess(self, a: Tensor, b: Tensor) -> Tensor:
+        """(n,) the most by which the `bounds` of each of `a` exceed its true scores with `b`."""
+        if self.is_exact:
+            return a.new_zeros(len(a))
+        # The rests can cost 2 r_x r_y. The slack and the rounding are each within r², for each row.
+        rests = a[:, -_EXTRA_COLUMNS] + b[:, -_EXTRA_COLUMNS].max()
+        return rests.square_().mul_(2)
 
 
 @dataclass(frozen=True)
@@ -112,6 +123,15 @@ def make_screen(items: Items, index: Tensor, least_score: float, projects: bool)
         if held is not None:
             items = held
             bound = replace(bound, is_applied=True)
+    return Screen(replace(items, fitted_kernel=bound), is_exact=False)
+
+
+def precise_screen(items: Items) -> Screen:
+    """A screen on whole rows in float64, which errs by little more than a check does."""
+    items = items.in_float64()
+    if items.fitted.length_weight is None:
+        return Screen(items, is_exact=True)
+    bound = _Bound.on(items.fitted, torch.float64)
     return Screen(replace(items, fitted_kernel=bound), is_exact=False)
 
 
