@@ -1,6 +1,7 @@
-"""Exact copies among the items: rows are hashed, and equal hashes are checked. One pass, O(N d)."""
+"""Exact copies among the items, in O(N d).
 
-import itertools
+A cheap checksum rules out most rows. The others are hashed, and rows of one hash are compared.
+"""
 
 import torch
 from torch import Tensor
@@ -20,8 +21,9 @@ def originals(items: Items, index: Tensor, priority: Tensor) -> Tensor:
     # Under a precomputed kernel, copies are equal rows of the matrix.
     items = items.as_given()
     found = torch.arange(len(index), device=index.device)
-    undecided = found.clone()
-    for attempt in itertools.count():
+    undecided = where_true(_are_shared(_checksums(items, index)))
+    attempt = 0
+    while len(undecided):
         hashes = _hashes(items, index[undecided], attempt)
         leaders = undecided[best_of_equals(hashes, priority[undecided])]
         followers = where_true(leaders != undecided)
@@ -31,15 +33,43 @@ def originals(items: Items, index: Tensor, priority: Tensor) -> Tensor:
         found[undecided] = torch.where(is_copy, leaders, undecided)
         # Rows that only collided may still be copies of one another, under another hash.
         undecided = undecided[~is_copy]
-        if len(undecided) == 0:
-            break
+        attempt += 1
     return found
+
+
+def _checksums(items: Items, index: Tensor) -> Tensor:
+    """The sum of each row's 32-bit words, modulo 2³¹. Few rows that differ have the same.
+
+    This reads a row once and writes nothing, so it costs a tenth of a hash. The modulus drops the
+    signs, which makes -0 the same as 0.
+    """
+    # Shards of unlike precision must sum a value alike.
+    dtype = items.input_dtype()
+
+    def sum_words(rows: Tensor, _: Positions) -> Tensor:
+        return rows.to(dtype).view(torch.int32).sum(1, dtype=torch.int32)
+
+    if 2 * len(index) > items.count:
+        # Rows that are read in their own order need not be copied.
+        sums = items.map(None, sum_words, torch.int32)[index]
+    else:
+        sums = items.map(index, sum_words, torch.int32)
+    return sums.bitwise_and_(torch.iinfo(torch.int32).max)
+
+
+def _are_shared(keys: Tensor) -> Tensor:
+    """Whether each key occurs more than once."""
+    ordered, order = keys.sort()
+    is_repeat = ordered[1:] == ordered[:-1]
+    is_shared = torch.zeros_like(keys, dtype=torch.bool)
+    is_shared[1:] = is_repeat
+    is_shared[:-1] |= is_repeat
+    return torch.empty_like(is_shared).scatter_(0, order, is_shared)
 
 
 def _hashes(items: Items, index: Tensor, attempt: int) -> Tensor:
     """A random linear function of each row's bits, modulo 2⁶⁴."""
     dim = items.rows.dim
-    # Shards of unlike precision must hash a value alike.
     dtype = items.input_dtype()
     word_count = dim * dtype.itemsize // 4
     generator = seeded_generator("copies", attempt)

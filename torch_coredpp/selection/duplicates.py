@@ -263,7 +263,7 @@ def _can_match(items: Items, order: Tensor, layout: Layout) -> Tensor:
         return torch.ones_like(order, dtype=torch.bool)
 
     def is_nonzero(rows: Tensor, _: Positions) -> Tensor:
-        return rows.abs().amax(1) > 0
+        return (rows.amax(1) > 0) | (rows.amin(1) < 0)
 
     flags = items.map(None, is_nonzero, torch.uint8)[order].bool()
     zero_count = int((~flags[layout.first_own :]).count_nonzero())
