@@ -4,6 +4,7 @@ import torch
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import cosine_similarity
 
+from benchmarks.measuring.operations import Operations
 from torch_coredpp import deduplicate
 from torch_coredpp.kernels import RBF
 
@@ -67,3 +68,25 @@ def test_a_sweep_checks_about_one_pair_for_each_copy(monkeypatch):
     found = deduplicate(rows)
     assert found.source.tolist() == naive_sources(cosine_similarity(rows), 0.95).tolist()
     assert sum(checks) == 400 - 8
+
+
+def arithmetic_of(rows, threshold):
+    with Operations() as counted:
+        found = deduplicate(rows, threshold)
+    return counted.arithmetic.total(), found
+
+
+def test_wide_rows_are_projected_long_before_the_search_turns_to_clusters():
+    rows = points(4200, 20, dtype=torch.float32) @ points(20, 256, 1, torch.float32)
+    narrower_work = arithmetic_of(rows[:4000], 0.99)[0]
+    work, found = arithmetic_of(rows, 0.99)
+    assert found.recall == (1, 0)
+    assert work < 0.5 * narrower_work
+
+
+def test_dropped_items_are_not_compared_with_later_ones():
+    distinct = points(8000, 24, dtype=torch.float32)
+    in_fives = distinct[:1600].repeat(5, 1) + 1e-3 * distinct
+    work, found = arithmetic_of(in_fives, 0.99)
+    assert found.keep.tolist() == list(range(1600))
+    assert work < 0.5 * arithmetic_of(distinct, 0.99)[0]

@@ -143,7 +143,10 @@ def deduplicate(
         layout = Layout(first_own=len(other_sets["against"]), is_leak_check=against is not None)
         is_hidden = not progress or ranks.rank > 0
         with tqdm(desc="Deduplicating", unit="pair", unit_scale=True, disable=is_hidden) as bar:
-            matcher = Matcher(items, order, float(threshold), float(recall), seed, bar.update)
+            pair_count = layout.pair_count(len(own))
+            matcher = Matcher(
+                items, order, pair_count, float(threshold), float(recall), seed, bar.update
+            )
             sources, scores, reached = _find_sources(matcher, layout)
 
     if not layout.is_leak_check:
@@ -193,6 +196,12 @@ class Layout(NamedTuple):
 
     first_own: int = 0
     is_leak_check: bool = False
+
+    def pair_count(self, own_count: int) -> int:
+        """How many pairs could match, with so many embeddings."""
+        if self.is_leak_check:
+            return own_count * self.first_own
+        return math.comb(own_count, 2)
 
 
 class ExactCopies(NamedTuple):
@@ -298,14 +307,18 @@ def sweep(matcher: Matcher, places: Tensor) -> tuple[Tensor, Tensor]:
     sources, scores = no_matches(places)
     if len(places) < 2:
         return sources, scores
-    pairs = listed_pairs(matcher, places)
+    if matcher.takes_many_tiles_in_full(places):
+        # Halves then take no more pairs than the whole, and fewer if many items are dropped.
+        pairs = matcher.all_pairs(places, len(places) // 2)
+    else:
+        pairs = listed_pairs(matcher, places)
     if pairs is not None:
         is_kept = _kept(pairs, len(places))
         with_kept = pairs.where(is_kept[pairs.base])
         keep_best(sources, scores, matcher.scored(places, with_kept))
         return sources, scores
 
-    # Matches are too many to list, so what the first half keeps thins out the second.
+    # Matches are many, so what the first half keeps thins out the second.
     half = len(places) // 2
     sources[:half], scores[:half] = sweep(matcher, places[:half])
     kept = where_true(sources[:half] < 0)

@@ -26,7 +26,7 @@ from ..items.items import Items
 from ..support.numerics import where_true
 from ..support.switches import SWITCHES
 from .pairs import Lister, Pairs, Search, in_batches, keep_best, lookup, no_matches, no_pairs
-from .recall import EFFORTS, USUAL, Calibration, Effort, sample_for_margin, sample_of
+from .recall import EFFORTS, EVERY_PAIR, USUAL, Calibration, Effort, sample_for_margin, sample_of
 from .screen import make_screen, precise_screen
 
 # Our own rounding in float64. A threshold of 1 must find parallel rows, whose cosine may be less.
@@ -35,14 +35,18 @@ _ROUNDING = 1e-12
 _CLUSTERS_PER_ROOT = 2.5
 # Rows that visit over this share of the clusters might as well meet everything.
 _MOST_VISITED = 0.25
-# Rows whose matches are counted, to tell whether all the matches could be listed.
-_DENSITY_SAMPLE = 128
+# So many rows for each √N are compared with one another, to tell whether all matches could be
+# listed. A group whose pairs alone are too many has a dozen rows among them.
+_DENSITY_ROWS_PER_ROOT = 4
+# Finding the principal axes repays itself from this share of the pairs that are all compared.
+_PROJECTED_SHARE = 1 / 32
 
 
 class Matcher:
     """Searches among the items at `order`. Its methods take ascending *places* in that order.
 
     Args:
+        pair_count: How many pairs of them could match.
         recall: The share of the pairs to find. With 1, every pair is compared.
         report: Takes the number of pairs just compared.
 
@@ -55,6 +59,7 @@ class Matcher:
         self,
         items: Items,
         order: Tensor,
+        pair_count: int,
         threshold: float,
         recall: float,
         seed: int,
@@ -69,8 +74,10 @@ class Matcher:
         self._effort = USUAL
         self._report = report
         self._least_score = _least_score(items, threshold)
-        is_large = len(order) ** 2 > SWITCHES.duplicate_pairs
-        self._screen = make_screen(items, order, self._least_score, projects=is_large)
+        # An accelerator's larger tiles cost no more than the launches of many small ones.
+        self._most_pairs = SWITCHES.duplicate_pairs * (items.block_elements >> 20)
+        projects = pair_count > _PROJECTED_SHARE * self._most_pairs
+        self._screen = make_screen(items, order, self._least_score, projects)
 
     def begin(self, effort: Effort) -> None:
         """Make the searches that follow with this `effort`, and with fresh samples and clusters."""
@@ -87,6 +94,13 @@ class Matcher:
         """Whether each query matches any of the `base` before it. No such pair is missed."""
         search = Search(queries, base, excludes=torch.le)
         return self._best(search, self._every_tile(search))[0] >= 0
+
+    def takes_many_tiles_in_full(self, places: Tensor) -> bool:
+        """Whether `all_pairs` would compare every pair among `places`, in more than one tile."""
+        search = Search(places, places)
+        if not self._compares_every_pair(search):
+            return False
+        return len(next(self._every_tile(search)).base) < len(places)
 
     def all_pairs(self, places: Tensor, most: int) -> Pairs | None:
         """Each match among `places`, the later item first. None if about `most` are exceeded.
@@ -171,19 +185,20 @@ class Matcher:
                     yield winners
 
     def _estimated_pairs(self, places: Tensor) -> float:
-        """How many pairs among `places` would pass the screen, from a few rows."""
+        """How many pairs among `places` would pass the screen, from the pairs of a sample."""
         screen = self._screen
-        size = min(len(places) // 8 + 1, _DENSITY_SAMPLE)
-        search = Search(sample_of(places, size, self.seed, "density"), places)
+        size = math.ceil(_DENSITY_ROWS_PER_ROOT * math.sqrt(len(places)))
+        sample = sample_of(places, size, self.seed, "density")
+        # With two tensors every pair is met in both orders, and each item meets itself.
+        search = Search(sample, sample.clone())
 
         def count_passes(rows: Tensor, others: Tensor, _: Tile) -> Result:
             bounds = screen.bounds(screen.points(rows), screen.points(others))
             return ((bounds >= self._least_score).count_nonzero(),)
 
         counts = self._compare(screen.items, search, self._every_tile(search), count_passes)
-        passes = int(sum(count for (count,) in counts))
-        # Each row of the sample passes with itself.
-        return (passes / size - 1) * len(places) / 2
+        passes = int(sum(count for (count,) in counts)) - len(sample)
+        return passes / 2 * math.comb(len(places), 2) / math.comb(len(sample), 2)
 
     def _passing(self, search: Search, tiles: Iterable[Tile]) -> Iterator[Pairs]:
         """The pairs that pass the screen, some at a time, with lower bounds on their scores."""
@@ -248,7 +263,7 @@ class Matcher:
 
     def _tiles(self, search: Search) -> Iterator[Tile]:
         """The pairs to look at under the present effort."""
-        if self._effort.aim * (1 - self.recall) == 0 or self._is_small(search):
+        if self._compares_every_pair(search):
             return self._every_tile(search)
         queries, base = self._items_of(search)
         typical_size = statistics.harmonic_mean([len(queries), len(base)])
@@ -260,15 +275,15 @@ class Matcher:
         self.was_exhaustive = False
         return file.tiles(queries, base, rule)
 
-    def _is_small(self, search: Search) -> bool:
-        """Whether it is cheap to compare every pair."""
+    def _compares_every_pair(self, search: Search) -> bool:
+        """Whether no miss is allowed, or else that is cheap."""
+        if self.recall == 1 or self._effort is EVERY_PAIR:
+            return True
         pair_count = len(search.queries) * len(search.base)
         if search.queries is search.base:
             pair_count //= 2
-        # An accelerator's larger tiles cost no more than the launches of many small ones.
-        most_pairs = SWITCHES.duplicate_pairs * (self.items.block_elements >> 20)
         fewer_rows = min(len(search.queries), len(search.base))
-        return pair_count <= most_pairs or fewer_rows <= SWITCHES.search_rows
+        return pair_count <= self._most_pairs or fewer_rows <= SWITCHES.search_rows
 
     def _every_tile(self, search: Search) -> Iterator[Tile]:
         queries = positions_in(search.queries)

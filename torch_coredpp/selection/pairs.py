@@ -58,11 +58,13 @@ class _Matched(NamedTuple):
 
     Attributes:
         bounds: (n, m) upper bounds on their scores, and -inf for a pair that is left out.
+        highest: (n,) each query's highest bound.
         excess: (n,) the most by which each query's bounds exceed its scores.
     """
 
     tile: Tile
     bounds: Tensor
+    highest: Tensor
     excess: Tensor
 
     def pairs(self, flags: Tensor) -> Pairs:
@@ -102,7 +104,7 @@ class Lister(NamedTuple):
         if matched is None:
             return *no_pairs(nothing), nothing, nothing
         # A query's best score is at least its highest bound less the excess.
-        floors = (matched.bounds.amax(1) - matched.excess).clamp_min_(self.least_score)
+        floors = (matched.highest - matched.excess).clamp_min_(self.least_score)
         contends = matched.bounds >= floors.unsqueeze(1)
         if contends.count_nonzero() > _CROWD * len(contends):
             crowd = Tile(matched.tile.queries, tile.base[contends.any(0)])
@@ -131,18 +133,21 @@ class Lister(NamedTuple):
         if search.queries is search.base:
             _leave_out_selves(bounds, tile)
         # Most rows match nothing, and `amax` is many times as quick as `nonzero`.
-        matched = where_true(bounds.amax(1) >= self.least_score)
+        highest = bounds.amax(1)
+        matched = where_true(highest >= self.least_score)
         if len(matched) == 0:
             return None
         excess = self.screen.excess(points, base_points)
         if len(matched) < len(bounds):
             tile = Tile(tile.queries[matched], tile.base)
             bounds = bounds.index_select(0, matched)
+            highest = highest[matched]
             excess = excess[matched]
         if search.excludes is not None:
             queries = search.queries[tile.queries].unsqueeze(1)
             bounds.masked_fill_(search.excludes(queries, search.base[tile.base]), -math.inf)
-        return _Matched(tile, bounds, excess)
+            highest = bounds.amax(1)
+        return _Matched(tile, bounds, highest, excess)
 
 
 def _leave_out_selves(bounds: Tensor, tile: Tile) -> None:

@@ -137,7 +137,9 @@ def precise_screen(items: Items) -> Screen:
 
 def _narrowest(items: Items, whole: _Bound, least_score: float) -> _Bound:
     """The first bound that is tight enough on a sample, or else the `whole`."""
-    rows = items.gather(upload(fixed_sample(items.count, _SAMPLE_SIZE), items.device))
+    # The pairs of a quarter of the rows cost an eighth of what comparing all of them does.
+    size = min(_SAMPLE_SIZE, math.ceil(items.count / 4))
+    rows = items.gather(upload(fixed_sample(items.count, size), items.device))
     # A bound must be a third shorter than the rows to repay their projection.
     widths = [width for width in _WIDTHS if 1.5 * width < min(rows.shape)]
     if not widths:

@@ -84,7 +84,10 @@ def split(
     require_room(data)
     items, everyone, _ = data.prepare()
     with tqdm(desc="Splitting", unit="pair", unit_scale=True, disable=not progress) as bar:
-        matcher = Matcher(items, everyone, float(threshold), float(recall), 0, bar.update)
+        pair_count = math.comb(items.count, 2)
+        matcher = Matcher(
+            items, everyone, pair_count, float(threshold), float(recall), 0, bar.update
+        )
         components = _components(matcher).cpu()
 
     _, components, sizes = components.unique(return_inverse=True, return_counts=True)
