@@ -12,14 +12,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .items.sets import SetKernel, batch_shape, rows_at
-from .kernels import RBF, KernelLike, as_kernel, kind_of
+from .items.sets import SetKernel, batch_shape
+from .kernels import KernelLike, as_kernel, kind_of
 from .module import Draw
 from .selection.greedy import RowsOf, greedy, rows_in
 from .selection.logdet import Residuals
 from .support.arguments import as_choice, as_count, check_generator
-from .support.numerics import running_sum
-from .support.precision import AUTOCAST_DEVICES, moved
+from .support.numerics import rows_at, running_sum
+from .support.precision import AUTOCAST_DEVICES
 from .support.randomness import uniform
 from .support.transforms import in_transform
 
@@ -220,7 +220,7 @@ class _Picker(nn.Module):
         check_generator(generator)
         k = self.k
         logits = sets.logits.unsqueeze(1)
-        kernel = self._set_kernel(sets.rows.to(logits.dtype), sets.valid)
+        kernel = SetKernel(sets.rows.to(logits.dtype), sets.valid, self.kernel)
         ridge = (
             _RIDGES[logits.dtype] * math.ceil(k / 64) * kernel.diagonal.clamp_min(_LEAST_DIAGONAL)
         )
@@ -246,13 +246,6 @@ class _Picker(nn.Module):
         is_taken = turns.unsqueeze(1) < steps.unsqueeze(1)
         log_probs = logs.masked_fill(is_taken, -2 * _ENDLESS).log_softmax(2)
         return _Choice(picks, log_probs, sets.valid.gather(1, picks), kernel)
-
-    def _set_kernel(self, rows: Tensor, valid: Tensor) -> SetKernel:
-        kernel = self.kernel
-        if type(kernel) is not RBF:
-            return SetKernel(rows, valid, kind_of(kernel))
-        base, factor = (moved(part, rows.device, rows.dtype) for part in kernel.base_and_factor())
-        return SetKernel(rows, valid, "rbf", base, factor)
 
 
 class DiverseTopK(_Picker):

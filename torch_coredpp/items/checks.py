@@ -1,6 +1,7 @@
 """Checks of the values in embeddings, qualities and kernel matrices."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -27,7 +28,9 @@ _NOT_A_KERNEL = (
 
 def check_finite(rows: Rows, name: str = "embeddings") -> float:
     """Name the first row with NaN or infinity, or else return the largest magnitude."""
-    return float(column_ranges(rows, name).abs().max()) if len(rows) * rows.dim else 0.0
+    if len(rows) * rows.dim == 0:
+        return 0.0
+    return float(column_ranges(rows, name).abs().max())
 
 
 def column_ranges(rows: Rows, name: str) -> Tensor:
@@ -41,13 +44,27 @@ def column_ranges(rows: Rows, name: str) -> Tensor:
         low = low.minimum(values.amin(0))
         high = high.maximum(values.amax(0))
     ranges = torch.stack([low, high]).cpu().double()
-    for block in () if ranges.isfinite().all() else blocks:
-        if (bad := ~rows.read(block, device).isfinite().all(1)).any():
+    if ranges.isfinite().all():
+        return ranges
+    for block in blocks:
+        is_bad = ~rows.read(block, device).isfinite().all(1)
+        if is_bad.any():
             raise ValueError(
                 f"Found NaN or infinity in {name}, first in "
-                f"{rows.describe(block.start + _first(bad))}. Drop or repair such rows."
+                f"{rows.describe(block.start + _first(is_bad))}. Drop or repair such rows."
             )
+    # Only an empty shard has infinite ranges and no bad row.
     return ranges
+
+
+def checked_gram(
+    kernel: Callable[[Tensor, Tensor], Tensor], rows: Tensor, tolerance: float
+) -> Tensor:
+    """The `kernel` among `rows`, checked to be finite and made exactly symmetric."""
+    gram = kernel(rows, rows)
+    check_kernel_values(gram, rows, rows)
+    check_symmetric(gram.detach(), gram.detach().mT, tolerance)
+    return (gram + gram.mT) / 2
 
 
 def check_kernel_values(values: Tensor, a: Tensor, b: Tensor) -> None:
@@ -111,15 +128,16 @@ def warn_of_zero_rows(rows: Rows, picks: Tensor, first: int) -> None:
         return
     some = picks[:_MOST_PICKS_CHECKED]
     blocks = block_slices(len(some), rows.dim, picks.device)
-    empty = torch.cat([~rows.read(some[block], picks.device).any(1) for block in blocks])
-    if (
-        empty.any()
-        and (rows.read(fixed_sample(len(rows), 64), picks.device) != 0).float().mean() > 0.5
-    ):
+    is_empty = torch.cat([~rows.read(some[block], picks.device).any(1) for block in blocks])
+    if not is_empty.any():
+        return
+    sample = rows.read(fixed_sample(len(rows), 64), picks.device)
+    is_dense = (sample != 0).float().mean() > 0.5
+    if is_dense:
         warn(
             UserWarning(
-                f"Item {first + int(some[empty][0])} was chosen, and its row is all zeros, which "
-                "often stands for a failed embedding. To rule such rows out, pass "
+                f"Item {first + int(some[is_empty][0])} was chosen, and its row is all zeros, "
+                "which often stands for a failed embedding. To rule such rows out, pass "
                 "quality=embeddings.any(1)."
             )
         )
@@ -193,5 +211,10 @@ def check_precomputed(rows: Rows) -> None:
 
 def rounding_tolerance(dtype: Any) -> float:
     """The relative error to forgive in a kernel held as `dtype`, and perhaps made in float32."""
-    is_float = dtype.is_floating_point if isinstance(dtype, torch.dtype) else dtype.kind == "f"
-    return 2e-2 if is_float and dtype.itemsize <= 2 else 1e-4
+    if isinstance(dtype, torch.dtype):
+        is_float = dtype.is_floating_point
+    else:
+        is_float = dtype.kind == "f"
+    if is_float and dtype.itemsize <= 2:
+        return 2e-2
+    return 1e-4

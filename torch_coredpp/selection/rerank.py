@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ..items.checks import as_kernel_matrix, check_symmetric
-from ..items.fitted_kernel import UserKernel
+from ..items.custom_kernel import FittedCustom, UserKernel
+from ..items.items import fitted_class
 from ..items.sets import FLOAT32_LENGTHS, TIER_GAP, Candidates, SetKernel, as_candidates, tiers_of
 from ..kdpp.spectrum import LowRankWarning
-from ..kernels import RBF, Kernel, KernelLike, Precomputed, as_kernel, kind_of
+from ..kernels import KernelLike, as_kernel, kind_of
 from ..support.arguments import as_count
 from ..support.precision import TINY, full_precision, moved, warn
 from ..support.transforms import host_array
@@ -71,16 +72,16 @@ def rerank(
         tensor([0, 2])
     """
     k = as_count(k, "k")
-    function = as_kernel(kernel)
+    kind = kind_of(as_kernel(kernel))
     if not isinstance(diversity, numbers.Real) or not 0 <= diversity <= 1:
         raise ValueError(f"diversity must be a number from 0 to 1, got {diversity!r}. Try 0.5.")
     odds = (1 - diversity) / diversity if diversity else math.inf
     weight = min(max(odds, 1 / _WIDEST_ODDS), _WIDEST_ODDS)
-    if diversity and mask is None and kind_of(function) == "cosine":
+    if diversity and mask is None and kind == "cosine":
         quick = rerank_on_host(embeddings, scores, k, weight, _FLOOR)
         if quick is not None:
             return torch.from_numpy(np.array(quick, np.int64))
-    found = as_candidates(embeddings, scores, mask, isinstance(function, Precomputed))
+    found = as_candidates(embeddings, scores, mask, kind == "precomputed")
     k = min(k, found.scores.shape[1])
     if found.scores.numel() == 0:
         return found.rows.new_empty((*found.batch_shape, k), dtype=torch.long)
@@ -88,11 +89,11 @@ def rerank(
         ranked = found.scores.masked_fill(~found.valid, -math.inf)
         picks = ranked.argsort(dim=1, descending=True, stable=True)[:, :k]
     else:
-        if kind_of(function) in ("cosine", "linear"):
+        if fitted_class(kernel).rank_is_width:
             _warn_beyond_width(k, found.rows.shape[2])
         standardise = _standardised if found.usual else _standardised_by_tiers
         relevance = standardise(found.scores, found.valid) * weight
-        within = _kernel_within(found, function, mask is not None)
+        within = _kernel_within(found, kernel, mask is not None)
         whole = within.whole(k)
         rows_of = within.rows if whole is None else rows_in(whole)
         picks = _greedy(relevance, found.valid, within.diagonal, rows_of, k)
@@ -150,19 +151,17 @@ def _greedy(relevance: Tensor, valid: Tensor, diagonal: Tensor, rows_of: RowsOf,
     return greedy(objective, k)[0]
 
 
-def _kernel_within(found: Candidates, kernel: Kernel, masked: bool) -> SetKernel:
+def _kernel_within(found: Candidates, kernel: KernelLike, masked: bool) -> SetKernel:
     rows = found.rows
-    kind = kind_of(kernel)
-    if kind in ("rbf", "cosine", "linear"):
-        bandwidth = kernel.bandwidth if isinstance(kernel, RBF) else None
-        return SetKernel(
-            rows, found.valid.to(rows.device) if masked else None, kind, bandwidth or 0
-        )
+    if not issubclass(fitted_class(kernel), FittedCustom):
+        valid = found.valid.to(rows.device) if masked else None
+        return SetKernel(rows, valid, kernel)
     # The user's own values are checked whole.
-    if kind != "precomputed":
-        valid = found.valid.unsqueeze(1) & found.valid.unsqueeze(2)
+    if kind_of(kernel) != "precomputed":
+        is_real_pair = found.valid.unsqueeze(1) & found.valid.unsqueeze(2)
         precise = rows.to(found.valid.device).double()
-        rows = UserKernel(kernel)(precise, precise).masked_fill(~valid, 0)
+        values = UserKernel(as_kernel(kernel))(precise, precise)
+        rows = values.masked_fill(~is_real_pair, 0)
     gram = as_kernel_matrix(rows)
     check_symmetric(gram, gram.mT, 2e-2)
     return SetKernel(gram, None, "precomputed")

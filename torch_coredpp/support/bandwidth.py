@@ -6,7 +6,6 @@ then narrowed until k items can differ. The cost does not depend on N.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -62,21 +61,15 @@ def distinct_distances(rows: Tensor) -> Tensor:
     distances = squared_distances(points, points)
     rounding = 1e-13 * points.square().sum(1)
     repeated = (distances <= rounding).triu(1).any(0)
-    return distances[~repeated][:, ~repeated] if repeated.any() else distances
+    if not repeated.any():
+        return distances
+    return distances[~repeated][:, ~repeated]
 
 
 def central_row(sample: Tensor) -> Tensor:
     """Each column's median over a few rows. It lies within any cluster that holds most of them."""
     few = sample[:: len(sample) // 64 + 1]
     return few.sort(0).values[len(few) // 2]
-
-
-def radii_from(centre: Tensor, read: Callable[[Tensor], Tensor], index: Tensor) -> Tensor:
-    """The distances from the float64 `centre` to the rows that `read` gives for `index`."""
-    radii = centre.new_empty(len(index))
-    for block in block_slices(len(index), 4 * len(centre), centre.device):
-        radii[block] = torch.linalg.vector_norm(read(index[block]) - centre, dim=1)
-    return radii
 
 
 def bandwidth_of(rows: Tensor) -> float:
@@ -87,7 +80,10 @@ def bandwidth_of(rows: Tensor) -> float:
 
     sample = read(fixed_sample(len(rows)))
     centre = central_row(sample)
-    radii = radii_from(centre, read, fixed_sample(len(rows), PROBE_SIZE))
+    probes = fixed_sample(len(rows), PROBE_SIZE)
+    radii = centre.new_empty(len(probes))
+    for block in block_slices(len(probes), 4 * len(centre), centre.device):
+        radii[block] = torch.linalg.vector_norm(read(probes[block]) - centre, dim=1)
     return natural_bandwidth(distinct_distances(sample), radii, centre).value
 
 

@@ -1,5 +1,6 @@
 """Distances, sums and shares, computed alike on every device and in deterministic mode."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,10 +8,15 @@ from torch import Tensor, nn
 
 from .memory import block_slices
 from .precision import TINY
-from .transforms import in_transform, with_gradient
+from .transforms import in_transform
 
 # Long enough for vector instructions, and short enough to search.
 _MINIMUM_GROUP = 32
+# A row is huge, like an attention sink or a fill value, at this many times the length that nine in
+# ten of its set stay within.
+_HUGE = 8
+# TF32 drops this many of float32's 24 bits.
+_DROPPED_BITS = 13
 # `water_fill` finds a factor within e^±50, to the last digits of float64.
 _LOG_RANGE = 100.0
 _BISECTIONS = 48
@@ -38,7 +44,43 @@ def centred(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     spread = torch.linalg.vector_norm(rows - rows.mean(-2, keepdim=True), dim=-1, keepdim=True)
     centre = rows.gather(-2, spread.argmin(-2, keepdim=True).expand_as(rows[..., :1, :]))
     shifted = a - centre
-    return shifted, shifted if a is b else b - centre
+    if a is b:
+        # `squared_distances` takes a shortcut for one and the same tensor.
+        return shifted, shifted
+    return shifted, b - centre
+
+
+def rows_at(rows: Tensor, index: Tensor) -> Tensor:
+    """The (B, m, d) rows at (B, m) `index` of (B, n, d) `rows`."""
+    return rows.gather(1, index.unsqueeze(2).expand(-1, -1, rows.shape[2]))
+
+
+def huge_length(lengths: Tensor, valid: Tensor) -> Tensor:
+    """(B, 1) the length beyond which a row of a set is huge. Padding has a length of 0."""
+    tenth = (valid.sum(1, keepdim=True) + 8) // 10
+    usual = lengths.sort(dim=1, descending=True).values.gather(1, tenth)
+    return torch.where(usual > 0, _HUGE * usual, math.inf)
+
+
+def precise_products(a: Tensor, b: Tensor) -> Tensor:
+    """(B, n, m) a bᵀ to float32's precision, even under TF32, which compiled code cannot turn off.
+
+    TF32 keeps 11 bits of each factor, so the first 11 and the rest are multiplied apart.
+    """
+    if a.device.type == "cpu" or a.dtype != torch.float32 or a.shape[1] == 1:
+        return a @ b.mT
+    high_a = _first_bits(a.detach())
+    high_b = _first_bits(b.detach())
+    products = high_a @ high_b.mT
+    products = products.baddbmm(a - high_a, b.mT)
+    return products.baddbmm(high_a, (b - high_b).mT)
+
+
+def _first_bits(values: Tensor) -> Tensor:
+    """`values` rounded to what TF32 keeps. A compiler would undo this if it were arithmetic."""
+    unit = 1 << _DROPPED_BITS
+    bits = values.view(torch.int32) + unit // 2
+    return (bits & -unit).view(torch.float32)
 
 
 def squared_lengths(rows: Tensor) -> Tensor:
@@ -59,20 +101,18 @@ def squared_distances(a: Tensor, b: Tensor, b_squares: Tensor | None = None) -> 
         a_squares = squared_lengths(a)
     if b_squares is None:
         b_squares = squared_lengths(b)
-    return distances_from_products(products, a_squares.unsqueeze(-1), b_squares.unsqueeze(-2))
-
-
-def distances_from_products(products: Tensor, a_squares: Tensor, b_squares: Tensor) -> Tensor:
-    """|a|² + |b|² - 2 a · b, and at least 0. It may overwrite the `products`."""
     must_copy = products.requires_grad or in_transform()
-    distances = torch.add(b_squares, products, alpha=-2, out=None if must_copy else products)
-    return distances.add_(a_squares).clamp_min_(0)
+    out = None if must_copy else products
+    distances = torch.add(b_squares.unsqueeze(-2), products, alpha=-2, out=out)
+    return distances.add_(a_squares.unsqueeze(-1)).clamp_min_(0)
 
 
 def gaussian(distances: Tensor, bandwidth: float | Tensor, lowest: float | None = None) -> Tensor:
     """The RBF kernel at squared `distances`. Its exponent stops at `lowest`."""
     exponents = distances * (-0.5 / bandwidth**2)
-    return (exponents if lowest is None else exponents.clamp_min_(lowest)).exp_()
+    if lowest is not None:
+        exponents.clamp_min_(lowest)
+    return exponents.exp_()
 
 
 def exp_less_one_(exponents: Tensor) -> Tensor:
@@ -99,19 +139,26 @@ def nearest(
     maps some of the points to their distances from all centres, where these are not Euclidean.
     `least` takes the place of `smallest`, and may overwrite the values that it is given.
     """
-    distances = points.new_empty(*points.shape[:-1], count or 1)
+    wanted = count or 1
+    find_least = least or smallest
+    distances = points.new_empty(*points.shape[:-1], wanted)
     labels = torch.empty_like(distances, dtype=torch.long)
-    offsets = torch.linalg.vector_norm(centres, dim=-1).square().unsqueeze(-2)
-    product = torch.addmm if points.ndim == 2 else torch.baddbmm
-    for block in block_slices(points.shape[-2], offsets.numel(), points.device):
+    centre_squares = squared_lengths(centres).unsqueeze(-2)
+    add_product = torch.addmm if points.ndim == 2 else torch.baddbmm
+    for block in block_slices(points.shape[-2], centre_squares.numel(), points.device):
         some = points[..., block, :]
-        values = measure(some) if measure else product(offsets, some, centres.mT, alpha=-2)
-        found = (least or smallest)(values, count or 1)
-        distances[..., block, :], labels[..., block, :] = found
+        if measure is None:
+            # A point's own length changes no order, so it is added only to the least.
+            values = add_product(centre_squares, some, centres.mT, alpha=-2)
+        else:
+            values = measure(some)
+        distances[..., block, :], labels[..., block, :] = find_least(values, wanted)
     if measure is None:
-        distances += torch.linalg.vector_norm(points, dim=-1, keepdim=True).square()
+        distances += squared_lengths(points).unsqueeze(-1)
     distances.clamp_min_(0)
-    return (distances, labels) if count else (distances.squeeze(-1), labels.squeeze(-1))
+    if count is None:
+        return distances.squeeze(-1), labels.squeeze(-1)
+    return distances, labels
 
 
 def smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -167,19 +214,6 @@ def cumulative_probs(probs: Tensor) -> Tensor:
     return (running_sum(probs) * (probs > 0)).cummax(-1).values
 
 
-def gaussian_gram(rows: Tensor) -> Tensor:
-    """exp(-|x - y|² / 2) among (n, d) `rows`, exactly symmetric, with a gradient in one step."""
-    points = centred(*[rows.detach()] * 2)[0]
-    distances = squared_distances(points, points)
-    gram = gaussian(distances + distances.T, 2**0.5)
-    return with_gradient(gram, rows, _gaussian_gradient, gram, points)
-
-
-def _gaussian_gradient(upstream: Tensor, gram: Tensor, points: Tensor) -> Tensor:
-    pulls = (upstream + upstream.T).mul_(gram)
-    return torch.addmm(pulls.sum(1, keepdim=True) * points, pulls, points, beta=-1)
-
-
 def water_fill(
     weights: Tensor, totals: Tensor, low: Tensor, high: Tensor, groups: Tensor | None = None
 ) -> Tensor:
@@ -191,7 +225,9 @@ def water_fill(
     sums = sums_by_group(groups, len(totals))
 
     def filled(logs: Tensor) -> Tensor:
-        factors = logs.exp() if groups is None else logs.exp().index_select(0, groups)
+        factors = logs.exp()
+        if groups is not None:
+            factors = factors.index_select(0, groups)
         return (factors * weights).clamp_(low, high)
 
     logs = (totals / sums(weights).clamp_min(TINY**0.5)).log() - _LOG_RANGE / 2
@@ -209,7 +245,12 @@ def sums_by_group(groups: Tensor | None, count: int) -> Callable[[Tensor], Tenso
         return lambda values: add_rows(values.new_zeros(count), groups, values)
     ordered, order = groups.sort(stable=True)
     edges = torch.searchsorted(ordered, torch.arange(count + 1, device=groups.device))
-    return lambda values: nn.functional.pad(running_sum(values[order]), (1, 0))[edges].diff()
+
+    def sums(values: Tensor) -> Tensor:
+        before = nn.functional.pad(running_sum(values[order]), (1, 0))
+        return before[edges].diff()
+
+    return sums
 
 
 def apportion(shares: Tensor, total: int, high: Tensor) -> Tensor:
@@ -220,5 +261,7 @@ def apportion(shares: Tensor, total: int, high: Tensor) -> Tensor:
     order = (shares - counts).argsort(descending=True, stable=True)
     for most in (torch.ones_like(short), short):
         room = (high - counts)[order].clamp_max(most)
-        counts[order] += (total - counts.sum() - room.cumsum(0) + room).clamp_min(0).minimum(room)
+        room_before = room.cumsum(0) - room
+        left_over = total - counts.sum() - room_before
+        counts[order] += left_over.clamp_min(0).minimum(room)
     return counts
