@@ -38,17 +38,23 @@ KernelLike = str | Kernel
 
 
 class RBF(nn.Module):
-    """The Gaussian kernel.
+    """The Gaussian kernel, under which two rows are alike if they are near each other.
 
-    L(x, y) = exp(-|x - y|² / (2 bandwidth²))
+    It is the default of `CoreDPP` and `select`, and can tell any number of distinct rows apart::
+
+        L(x, y) = exp(-|x - y|² / (2 bandwidth²))
 
     Args:
-        bandwidth: A positive length. With None, each fit takes the median distance among distinct
-            rows over √2, widened if most rows are near copies and narrowed if k needs it. Called
-            before any fit, it measures `b`.
+        bandwidth: The distance within which rows count as alike. With None, each fit takes the
+            median distance among distinct rows, divided by √2. The fit widens that if most rows are
+            near copies, and narrows it if k items could not otherwise differ. If the kernel is
+            called before any fit, it takes its bandwidth from `b`.
         learnable: Whether the bandwidth is trained, through the parameter `log_factor`. It is
             then chosen from the data only once.
         device: Where its tensors are made.
+
+    Raises:
+        ValueError: If `bandwidth` is not a positive, finite number.
 
     Example:
         >>> RBF(1.0)(torch.zeros(1, 2), torch.ones(1, 2))
@@ -69,9 +75,8 @@ class RBF(nn.Module):
         super().__init__()
         if isinstance(bandwidth, Tensor) and bandwidth.numel() == 1:
             bandwidth = bandwidth.item()
-        if bandwidth is not None and not (
-            isinstance(bandwidth, numbers.Real) and 0 < bandwidth < math.inf
-        ):
+        is_length = isinstance(bandwidth, numbers.Real) and 0 < bandwidth < math.inf
+        if bandwidth is not None and not is_length:
             raise ValueError(
                 f"bandwidth must be a positive, finite number, got {bandwidth!r}. "
                 "Pass None to choose it from the data."
@@ -91,7 +96,9 @@ class RBF(nn.Module):
     @property
     def bandwidth(self) -> float | None:
         """The present bandwidth, or None until it has been chosen."""
-        return (self._exact["base"] if self.base.is_meta else self.length().item()) or None
+        if self.base.is_meta:
+            return self._exact["base"] or None
+        return self.length().item() or None
 
     @property
     def learnable(self) -> bool:
@@ -100,7 +107,10 @@ class RBF(nn.Module):
 
     def wants_bandwidth(self) -> bool:
         """Whether a fit should choose the bandwidth."""
-        return self.bandwidth is None or (bool(self.automatic > 0.5) and not self.learnable)
+        if self.bandwidth is None:
+            return True
+        # The flag is a float, since an average of models may blend it.
+        return bool(self.automatic > 0.5) and not self.learnable
 
     def set_bandwidth(self, bandwidth: float) -> None:
         """Make `bandwidth` the present value, leaving the parameter as it is."""
@@ -114,12 +124,22 @@ class RBF(nn.Module):
 
     @full_precision
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        """The (..., n, m) kernel values."""
+        """Compare every row of `a` with every row of `b`.
+
+        Args:
+            a: (..., n, d) rows.
+            b: (..., m, d) rows.
+
+        Returns:
+            The (..., n, m) similarities, in float32 at least.
+        """
         if not self._exact["base"]:
             self._exact["base"] = self.base.item()
-            if not self._exact["base"]:
-                self.set_bandwidth(bandwidth_of(b.detach().flatten(0, -2)) or 1.0)
-        distances = squared_distances(*centred(*_as_floats(a, b)))
+        if not self._exact["base"]:
+            self.set_bandwidth(bandwidth_of(b.detach().flatten(0, -2)) or 1.0)
+        a, b = _as_floats(a, b)
+        a, b = centred(a, b)
+        distances = squared_distances(a, b)
         return gaussian(distances, moved(self.length(), a.device, distances.dtype))
 
     def extra_repr(self) -> str:
@@ -129,7 +149,9 @@ class RBF(nn.Module):
             return "learnable=True"
         bandwidth = self.bandwidth
         shown = "None" if bandwidth is None else f"{bandwidth:.4g}"
-        return f"bandwidth={shown}" + (", learnable=True" if self.learnable else "")
+        if self.learnable:
+            return f"bandwidth={shown}, learnable=True"
+        return f"bandwidth={shown}"
 
     def _factor(self) -> Tensor:
         log_factor = self.log_factor
@@ -154,15 +176,22 @@ class RBF(nn.Module):
                 self.base = torch.where(exact.to(self.base.dtype) == self.base, exact, self.base)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RBF":
-        own = {id(buffer): name for name, buffer in self.named_buffers()}
+        """Buffers follow a move to another device, and never a cast."""
+        buffer_names = {id(buffer): name for name, buffer in self.named_buffers()}
 
         def convert(tensor: Tensor) -> Tensor:
-            if id(tensor) not in own:
-                return fn(tensor).zero_() if tensor.is_meta else fn(tensor)
-            device, shared = destination(fn, tensor.device)
+            name = buffer_names.get(id(tensor))
+            if name is None and tensor.is_meta:
+                # The parameter `log_factor` leaves the meta device with no value of its own.
+                return fn(tensor).zero_()
+            if name is None:
+                return fn(tensor)
+            device, is_shared = destination(fn, tensor.device)
             if tensor.is_meta:
-                return _scalar(self._exact.get(own[id(tensor)], 0), device).to(tensor.dtype)
-            return tensor.share_memory_() if shared else tensor.to(device)
+                return _scalar(self._exact.get(name, 0), device).to(tensor.dtype)
+            if is_shared:
+                return tensor.share_memory_()
+            return tensor.to(device)
 
         return super()._apply(convert, recurse)
 
@@ -184,28 +213,71 @@ class RBF(nn.Module):
 
 
 class Linear(nn.Module):
-    """The dot product, L(x, y) = x · y. Its rank is at most d, and it favours long rows."""
+    """The dot product of two rows, under which a long row is picked more often than a short one.
+
+    On rows of d values it can tell at most d items apart. Pass it as `kernel="linear"`.
+
+    Example:
+        >>> Linear()(torch.tensor([[1.0, 2.0]]), torch.tensor([[3.0, 4.0]]))
+        tensor([[11.]])
+    """
 
     @full_precision
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        """The (..., n, m) kernel values."""
+        """Compare every row of `a` with every row of `b`.
+
+        Args:
+            a: (..., n, d) rows.
+            b: (..., m, d) rows.
+
+        Returns:
+            The (..., n, m) similarities, in float32 at least.
+        """
         a, b = _as_floats(a, b)
         return a @ b.mT
 
 
 class Cosine(nn.Module):
-    """The cosine, L(x, y) = x · y / (|x| |y|), or 0 for a row of zeros. Its rank is at most d."""
+    """The cosine of the angle between two rows, which takes no notice of their lengths.
+
+    A row of zeros has a similarity of 0 with every row. On rows of d values the kernel can tell at
+    most d items apart. Pass it as `kernel="cosine"`.
+
+    Example:
+        >>> Cosine()(torch.tensor([[2.0, 0.0]]), torch.tensor([[3.0, 4.0]]))
+        tensor([[0.6000]])
+    """
 
     @full_precision
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        """The (..., n, m) kernel values."""
+        """Compare every row of `a` with every row of `b`.
+
+        Args:
+            a: (..., n, d) rows.
+            b: (..., m, d) rows.
+
+        Returns:
+            The (..., n, m) similarities, in float32 at least.
+        """
         a, b = _as_floats(a, b)
         units = unit_rows(a)
-        return units @ (units if a is b else unit_rows(b)).mT
+        if a is b:
+            return units @ units.mT
+        return units @ unit_rows(b).mT
 
 
 class Precomputed(nn.Module):
-    """Stands for `kernel="precomputed"`: the N × N matrix is passed in place of embeddings."""
+    """Says that the N × N matrix of similarities is passed in place of the embeddings.
+
+    The matrix must be symmetric and positive semidefinite, like `x @ x.T`. Pass this kernel as
+    `kernel="precomputed"`.
+
+    Example:
+        >>> from torch_coredpp import select
+        >>> matrix = torch.tensor([[2.0, 1.4, 0.0], [1.4, 1.0, 0.0], [0.0, 0.0, 1.0]])
+        >>> select(matrix, 2, method="greedy", kernel=Precomputed())
+        tensor([0, 2])
+    """
 
 
 BUILT_IN: dict[str, type[nn.Module]] = {
@@ -259,7 +331,9 @@ def snapshot(kernel: Kernel, device: torch.device) -> Kernel:
 def _as_floats(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     dtype = torch.promote_types(torch.promote_types(a.dtype, b.dtype), torch.float32)
     first = a.to(dtype)
-    return first, first if a is b else b.to(dtype)
+    if a is b:
+        return first, first
+    return first, b.to(dtype)
 
 
 def _scalar(value: float, device: torch.device) -> Tensor:

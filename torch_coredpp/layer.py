@@ -28,19 +28,31 @@ __all__ = ["DiversePool", "DiverseTopK", "Pooled"]
 # Added to L(y, y), as a share of it, for each 64 picks. It outweighs rounding, so copies are safe.
 _RIDGES = {torch.float32: 1e-4, torch.float64: 1e-9}
 _LEAST_DIAGONAL = 1e-12
+# CUDA's batched triangular solve is silently wrong on more columns than this.
+_MOST_COLUMNS_SOLVED = 524_280
 # Stands for infinity among the logits, where that would make NaN. Scores stay within a tenth of it.
 _ENDLESS = 1e30
 
 
 class Pooled(NamedTuple):
-    """What `DiversePool` returns. A set of fewer than k items ends with empty slots.
+    """The shortened sets that `DiversePool` returns, each made of k parts.
+
+    A set of fewer than k items ends with empty slots.
 
     Attributes:
-        embeddings: (..., k, d) each part's mean by size, or its core's own row. Zeros if empty.
-        sizes: (..., k) how many items each part stands for, in float32 at least. 0 if empty.
-        indices: (..., k) the cores, ascending.
+        embeddings: (..., k, d) each part's mean, in which an item counts by its size. With
+            `reduce="core"` it is the row of the part's core. An empty slot holds zeros.
+        sizes: (..., k) how many items each part stands for, in float32 at least. An empty slot
+            has size 0.
+        indices: (..., k) the positions of the cores in their set, ascending.
         partition: (..., n) each item's part, and -1 for padding.
-        log_prob: (...,) that of the cores in the order picked, as from `DiverseTopK`.
+        log_prob: (...,) the log probability of picking the cores in the order that they were
+            picked, for score-function training.
+
+    Example:
+        >>> pooled = DiversePool(2).eval()(torch.tensor([[0.0], [0.2], [9.0]]))
+        >>> pooled.sizes
+        tensor([2., 1.])
     """
 
     embeddings: Tensor
@@ -50,7 +62,22 @@ class Pooled(NamedTuple):
     log_prob: Tensor
 
     def unpool(self, values: Tensor) -> Tensor:
-        """Give each item its part's value: (..., k, e) to (..., n, e), with zeros for padding."""
+        """Give each item the value of its part, which brings a set back to its first length.
+
+        Args:
+            values: (..., k, e) a row for each part.
+
+        Returns:
+            A tensor of shape (..., n, e), with zeros for padding.
+
+        Raises:
+            ValueError: If `values` does not have one row for each part.
+
+        Example:
+            >>> pooled = DiversePool(2).eval()(torch.tensor([[0.0], [0.2], [9.0]]))
+            >>> pooled.unpool(pooled.embeddings).flatten()
+            tensor([0.1000, 0.1000, 9.0000])
+        """
         if values.shape[:-1] != self.sizes.shape:
             raise ValueError(
                 f"values have shape {tuple(values.shape)}, and sizes {tuple(self.sizes.shape)}. "
@@ -97,8 +124,8 @@ class _Choice(NamedTuple):
 
     def log_prob(self) -> Tensor:
         """(B,) that of the valid picks in their order."""
-        own = self.log_probs.gather(2, self.picks.unsqueeze(2)).squeeze(2)
-        return (own * self.is_valid).sum(1)
+        of_picks = self.log_probs.gather(2, self.picks.unsqueeze(2)).squeeze(2)
+        return (of_picks * self.is_valid).sum(1)
 
     def straight_through(self) -> Tensor:
         """(B, k, n) zeros that carry the gradient of each step's softmax."""
@@ -164,8 +191,10 @@ class _Picker(nn.Module):
 
     def extra_repr(self) -> str:
         """The arguments."""
-        kernel = "" if isinstance(self.kernel, nn.Module) else f", kernel={self.kernel!r}"
-        return f"k={self.k}{kernel}, repulsion={self.repulsion}"
+        if isinstance(self.kernel, nn.Module):
+            # torch prints a submodule by itself.
+            return f"k={self.k}, repulsion={self.repulsion}"
+        return f"k={self.k}, kernel={self.kernel!r}, repulsion={self.repulsion}"
 
     def _read(self, items: Any, scores: Any, mask: Any, sizes: Any) -> _Sets:
         """Check shapes alone, since a check of values would wait for the device."""
@@ -178,7 +207,7 @@ class _Picker(nn.Module):
                 raise TypeError(f"{name} must be a tensor. Convert it with torch.as_tensor.")
         is_matrix = kind_of(self.kernel) == "precomputed"
         batch = batch_shape(items, is_matrix, "items", scores=scores, mask=mask, sizes=sizes)
-        (count, width) = items.shape[-2:]
+        count, width = items.shape[-2:]
         dtype = torch.promote_types(items.dtype, torch.float32)
         rows = items.expand(*batch, count, width).reshape(math.prod(batch), count, width)
         extra = max(0, self.k - count)
@@ -193,14 +222,18 @@ class _Picker(nn.Module):
         logits = flat(scores, 0)
         weights = flat(sizes, 1)
         # Half of finfo.min, since transformers add it to scores that are not 0.
-        is_float = scores is not None and scores.is_floating_point()
-        lowest = max(torch.finfo(scores.dtype).min / 2, -_ENDLESS) if is_float else -_ENDLESS
+        lowest = -_ENDLESS
+        if scores is not None and scores.is_floating_point():
+            lowest = max(torch.finfo(scores.dtype).min / 2, lowest)
         valid = ~(logits <= lowest) & (flat(mask, 1) != 0) & (weights > 0)
         pinned = valid & (logits == math.inf)
         if extra:
-            rows = nn.functional.pad(rows, (0, extra * is_matrix, 0, extra))
+            extra_columns = extra if is_matrix else 0
+            rows = nn.functional.pad(rows, (0, extra_columns, 0, extra))
         if extra or scores is not None or mask is not None or sizes is not None:
-            usable = valid.unsqueeze(2) & valid.unsqueeze(1) if is_matrix else valid.unsqueeze(2)
+            usable = valid.unsqueeze(2)
+            if is_matrix:
+                usable = usable & valid.unsqueeze(1)
             rows = torch.where(usable, rows, 0)
         # Pinned items come first, in their own order.
         positions = torch.arange(count + extra, dtype=dtype, device=rows.device)
@@ -221,22 +254,27 @@ class _Picker(nn.Module):
         k = self.k
         logits = sets.logits.unsqueeze(1)
         kernel = SetKernel(sets.rows.to(logits.dtype), sets.valid, self.kernel)
-        ridge = (
-            _RIDGES[logits.dtype] * math.ceil(k / 64) * kernel.diagonal.clamp_min(_LEAST_DIAGONAL)
-        )
+        ridge_share = _RIDGES[logits.dtype] * math.ceil(k / 64)
+        ridge = ridge_share * kernel.diagonal.clamp_min(_LEAST_DIAGONAL)
+        # The zeros add any dimension that `vmap` has given to the scores alone.
         residuals = kernel.diagonal + ridge + torch.zeros_like(logits)
+
+        # The picks are made without gradients.
         with torch.no_grad():
-            noise = None
             whole = kernel.whole(k)
+            rows_of = kernel.rows if whole is None else rows_in(whole)
+            gumbel = None
             if self.training:
                 noise = uniform((k, *logits.shape), generator, logits.device, logits.dtype)
-                noise = -(-noise.log()).clamp_min(1e-30).log()
-            rows_of = kernel.rows if whole is None else rows_in(whole)
+                exponentials = (-noise.log()).clamp_min(1e-30)
+                gumbel = -exponentials.log()
             residual_gains = Residuals(
-                rows_of, residuals, logits, ridge / 2, k, self.repulsion, noise
+                rows_of, residuals, logits, ridge / 2, k, self.repulsion, gumbel
             )
             objective = _CopiesLast(residual_gains, kernel.diagonal, ridge, self.repulsion)
             picks = greedy(objective, k).positions
+
+        # Then every step's gains are computed again, all at once and with gradients.
         explained = _explained_before_each_step(kernel, picks.unsqueeze(1), residuals)
         logs = logits + self.repulsion * torch.maximum(residuals - explained, ridge / 2).log()
         logs = logs + torch.cat(objective.penalties[:k], 1)
@@ -249,17 +287,27 @@ class _Picker(nn.Module):
 
 
 class DiverseTopK(_Picker):
-    """Picks k items from each set, one after another, and drops the rest.
+    """A layer that keeps k items of each set, which score well and differ from one another.
 
-    Each is drawn in proportion to exp(score) × residual^repulsion, where the residual is what the
-    earlier picks leave unexplained of L(y, y). In `eval()` it takes the largest. This is a
-    sequential draw, not the k-DPP.
+    It picks one item after another. An item's *residual* is the part of its similarity to itself
+    that the earlier picks do not explain, so a near copy of a pick has a residual near 0. In
+    training, each pick is drawn in proportion to::
+
+        exp(score) * residual ** repulsion
+
+    In `eval()` the layer takes the largest of those values. This is a sequential draw, and not a
+    k-DPP.
 
     Args:
-        k: How many to pick.
-        kernel: As for `CoreDPP`. "rbf" is 1/e at each set's mean squared distance, with any rows of
-            huge norm left out.
-        repulsion: At least 0, which is Gumbel top-k.
+        k: How many items to keep.
+        kernel: How alike two items are: "rbf", "cosine", "linear", "precomputed", or a function or
+            module that maps (n, d) and (m, d) rows to their (n, m) similarities. "rbf" takes its
+            bandwidth from each set, so that the similarity is 1/e at the set's mean squared
+            distance. Rows of huge length, such as attention sinks, are left out of that mean.
+        repulsion: How much diversity counts beside the scores. At 0 the layer is Gumbel top-k.
+
+    Raises:
+        ValueError: If `k` is below 1, `repulsion` is negative, or the kernel's name is unknown.
 
     Example:
         >>> tokens = torch.randn(2, 50, 8)
@@ -275,23 +323,37 @@ class DiverseTopK(_Picker):
         *,
         generator: torch.Generator | None = None,
     ) -> Draw:
-        """Pick from each set. No value is checked, since that would wait for the device.
+        """Pick k items from each set.
+
+        Only shapes are checked, since a check of values would wait for the device.
 
         A set with fewer than k valid items ends with empty slots. Their `embeddings` are zeros, and
         they count in neither `mask` nor `log_prob`. Their indices are those of padding, or n - 1
         where there is none left.
 
         Args:
-            items: (..., n, d), or (..., n, n) with `kernel="precomputed"`.
-            scores: (..., n) logits. -inf or `finfo.min` marks padding. +inf pins an item, and of
-                more than k such, the first k.
-            mask: (..., n), true or 1 for valid items. The others may hold anything, NaN too.
+            items: A float tensor of shape (..., n, d), with n items in each set. With
+                `kernel="precomputed"`, the (..., n, n) similarities.
+            scores: (..., n) logits, which say how much each item is wanted. A score of -inf or
+                `finfo.min` marks padding. A score of +inf pins an item, so that it is always
+                picked. If more than k are pinned, the first k are picked.
+            mask: (..., n) true or 1 for real items. The others may hold anything, even NaN.
             generator: The source of randomness in training.
 
         Returns:
-            `indices` (..., k) in the order picked, and `log_prob` (...,) of that order, with
-            gradients in every row, the scores and the kernel. `embeddings` (..., k, d) and the 0-1
-            `mask` (..., n) pass on the gradient of each step's softmax, as well as their own.
+            A `Draw`. Its `indices` (..., k) are in the order picked. Its `log_prob` (...,) is that
+            of this order, with gradients in every row, the scores and the kernel. Its `embeddings`
+            (..., k, d) and its 0-1 `mask` (..., n) pass on the gradient of each step's softmax, as
+            well as their own.
+
+        Raises:
+            TypeError: If an input is no tensor, or `items` does not hold floats.
+            ValueError: If the shapes do not fit together.
+
+        Example:
+            >>> tokens = torch.tensor([[0.0], [0.1], [5.0]])
+            >>> DiverseTopK(2).eval()(tokens, scores=torch.tensor([2.0, 1.0, 0.0])).indices
+            tensor([0, 2])
         """
         sets = self._read(items, scores, mask, None)
         with _without_autocast(items.device.type):
@@ -309,17 +371,24 @@ class DiverseTopK(_Picker):
 
 
 class DiversePool(_Picker):
-    """Shortens each set to k parts, and says how many items each stands for.
+    """A layer that shortens each set to k parts, and says how many items each part stands for.
 
-    It picks k cores as `DiverseTopK` does, and every item joins its nearest core under the kernel.
-    That is the paper's coreset. Add log(sizes) to the logits of later attention, and the pooling of
-    exact copies changes nothing.
+    It picks k items that score well and differ from one another, by the rule of `DiverseTopK`.
+    These are the *cores*, and every item joins the core that is most like it. If you add
+    `log(sizes)` to the logits of later attention, pooling exact copies changes nothing.
 
     Args:
         k: How many parts to make.
-        kernel: As for `DiverseTopK`.
-        repulsion: As for `DiverseTopK`.
-        reduce: "mean" gives each part's mean by size, and "core" its core's own row.
+        kernel: How alike two items are: "rbf", "cosine", "linear", "precomputed", or a function or
+            module that maps (n, d) and (m, d) rows to their (n, m) similarities. "rbf" takes its
+            bandwidth from each set, so that the similarity is 1/e at the set's mean squared
+            distance. Rows of huge length, such as attention sinks, are left out of that mean.
+        repulsion: How much diversity counts beside the scores, from 0 up.
+        reduce: What stands for a part. "mean" gives the mean of its items, each counted by its
+            size. "core" gives the row of its core.
+
+    Raises:
+        ValueError: If `k` is below 1, `repulsion` is negative, or a name is unknown.
 
     Example:
         >>> tokens = torch.tensor([[0.0], [0.2], [0.1], [9.0]])
@@ -350,15 +419,34 @@ class DiversePool(_Picker):
         sizes: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> Pooled:
-        """Pool each set. Cores pass a gradient to the scores; with means, only `log_prob` does.
+        """Shorten each set to k parts.
+
+        With `reduce="core"`, the embeddings pass a gradient to the scores. With means, only
+        `log_prob` does. A pinned item is a part of its own, unless all k cores are pinned.
 
         Args:
-            items: As for `DiverseTopK`.
-            scores: As for `DiverseTopK`. A pinned item is a part of its own, unless all k are.
-            mask: As for `DiverseTopK`.
-            sizes: (..., n) how many items each stands for already, as from an earlier layer. One of
-                size 0 is padding.
+            items: A float tensor of shape (..., n, d), with n items in each set. With
+                `kernel="precomputed"`, the (..., n, n) similarities.
+            scores: (..., n) logits, which say how much each item is wanted. A score of -inf or
+                `finfo.min` marks padding. A score of +inf pins an item, so that it is always
+                picked. If more than k are pinned, the first k are picked.
+            mask: (..., n) true or 1 for real items. The others may hold anything, even NaN.
+            sizes: (..., n) how many items each row stands for already, as from an earlier layer. A
+                row of size 0 is padding.
             generator: The source of randomness in training.
+
+        Returns:
+            A `Pooled`, with each part's embedding and size, and each item's part.
+
+        Raises:
+            TypeError: If an input is no tensor, or `items` does not hold floats.
+            ValueError: If the shapes do not fit together.
+
+        Example:
+            >>> first = DiversePool(8)(torch.randn(2, 50, 4))
+            >>> second = DiversePool(3)(first.embeddings, sizes=first.sizes)
+            >>> second.sizes.sum(1)
+            tensor([50., 50.])
         """
         sets = self._read(items, scores, mask, sizes)
         with _without_autocast(items.device.type):
@@ -392,15 +480,22 @@ def _explained_before_each_step(kernel: SetKernel, picks: Tensor, residuals: Ten
     """(B, k, n) with gradients, from one Cholesky factor of the kernel among (B, 1, k) `picks`."""
     block = kernel.rows(picks)
     gram = block.gather(2, picks.expand(-1, picks.shape[2], -1))
-    own = residuals.gather(2, picks).squeeze(1).diag_embed()
     # The diagonal is known exactly, where the block has it rounded.
+    diagonal = residuals.gather(2, picks).squeeze(1).diag_embed()
     between = gram.tril(-1)
-    gram = between + between.mT + own
+    gram = between + between.mT + diagonal
     # A kernel too ill-conditioned to factor still must not put NaN into the model.
     failed = torch.linalg.cholesky_ex(gram.detach())[1].view(-1, 1, 1) != 0
-    factor = torch.linalg.cholesky_ex(torch.where(failed, own, gram))[0]
-    solved = torch.linalg.solve_triangular(factor, block, upper=False)
+    factor = torch.linalg.cholesky_ex(torch.where(failed, diagonal, gram))[0]
+    solved = _solve_lower(factor, block)
     return running_sum(nn.functional.pad(solved[:, :-1].square(), (0, 0, 1, 0)), 1)
+
+
+def _solve_lower(factor: Tensor, block: Tensor) -> Tensor:
+    if block.shape[2] <= _MOST_COLUMNS_SOLVED:
+        return torch.linalg.solve_triangular(factor, block, upper=False)
+    pieces = block.split(_MOST_COLUMNS_SOLVED, 2)
+    return torch.cat([_solve_lower(factor, piece) for piece in pieces], 2)
 
 
 @torch.no_grad()
@@ -410,11 +505,13 @@ def _join_nearest(sets: _Sets, kernel: SetKernel, cores: Tensor) -> Tensor:
     is_closed = ~sets.valid.gather(1, cores) | (is_pinned & ~is_pinned.all(1, keepdim=True))
     distances = kernel.distances(cores.unsqueeze(1)).masked_fill(is_closed.unsqueeze(2), math.inf)
     # A core is in its own part, even if an earlier core is its copy.
-    own = torch.arange(cores.shape[1], device=cores.device).expand_as(cores)
-    return distances.min(1).indices.scatter(1, cores, own).masked_fill(~sets.valid, -1)
+    parts = torch.arange(cores.shape[1], device=cores.device).expand_as(cores)
+    partition = distances.min(1).indices.scatter(1, cores, parts)
+    return partition.masked_fill(~sets.valid, -1)
 
 
 def _without_autocast(device_type: str) -> Any:
     """Unlike `full_precision`, this can be compiled."""
-    known = device_type in AUTOCAST_DEVICES and torch.is_autocast_enabled(device_type)
-    return torch.autocast(device_type, enabled=False) if known else contextlib.nullcontext()
+    if device_type in AUTOCAST_DEVICES and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return contextlib.nullcontext()

@@ -1,7 +1,6 @@
 """Work on rows, wherever they lie. All ranks pass the same indices, and get the same results."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
 from typing import TypeVar
 
 import torch
@@ -72,23 +71,41 @@ def run_jobs(
         with small_steps():
             return work(rows.view(*index.shape, -1), job)
 
-    while any(turn := [next(loads, []) for _ in range(ranks.size)]):
+    while True:
+        # A turn has one load for each rank.
+        turn = [next(loads, []) for _ in range(ranks.size)]
+        if not any(turn):
+            return
         wanted = [torch.cat([nothing, *(index.flatten() for index, _ in load)]) for load in turn]
         rows = ranks.exchange_rows(wanted, lambda local: items.rows.read(local, device))
-        own = turn[ranks.rank]
-        pieces = rows.split([index.numel() for index, _ in own])
-        results = (run(piece, *job) for piece, job in zip(pieces, own, strict=True))
-        for load, found in zip(turn, ranks.all_gather_results(results), strict=True):
-            yield from zip((job for _, job in load), found, strict=True)
+        own_load = turn[ranks.rank]
+        pieces = rows.split([index.numel() for index, _ in own_load])
+        own_results = (
+            run(piece, index, job) for piece, (index, job) in zip(pieces, own_load, strict=True)
+        )
+        for load, results in zip(turn, ranks.all_gather_results(own_results), strict=True):
+            for (_, job), result in zip(load, results, strict=True):
+                yield job, result
 
 
 def joined(results: Iterable[Result]) -> Result:
     """Each field of one or more `results`, concatenated."""
-    remaining = iter(results)
     runs = []
-    while run := list(islice(remaining, MOST_LOOSE_RESULTS)):
-        runs.append(tuple(map(torch.cat, zip(*run, strict=True))))
-    return runs[0] if len(runs) == 1 else joined(runs)
+    loose = []
+    for result in results:
+        loose.append(result)
+        if len(loose) == MOST_LOOSE_RESULTS:
+            runs.append(_concatenated(loose))
+            loose = []
+    if loose:
+        runs.append(_concatenated(loose))
+    if len(runs) == 1:
+        return runs[0]
+    return _concatenated(runs)
+
+
+def _concatenated(results: list[Result]) -> Result:
+    return tuple(torch.cat(field) for field in zip(*results, strict=True))
 
 
 def rows_per_load(items: Items) -> int:
@@ -112,12 +129,12 @@ def padded_ranges(
 def _loads(jobs: Iterable[tuple[Tensor, Job]], room: int) -> Iterator[list[tuple[Tensor, Job]]]:
     load: list[tuple[Tensor, Job]] = []
     size = 0
-    for job in jobs:
-        if load and size + job[0].numel() > room:
+    for index, job in jobs:
+        if load and size + index.numel() > room:
             yield load
             load = []
             size = 0
-        load.append(job)
-        size += job[0].numel()
+        load.append((index, job))
+        size += index.numel()
     if load:
         yield load

@@ -18,7 +18,7 @@ from ..support.numerics import add_rows, nearest
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from .jobs import padded_ranges, rows_per_load, run_jobs
-from .kmeans import lloyd
+from .kmeans import k_means
 
 # The numbers of children that a split may have. They are few, so that splits can share a batch.
 _WAYS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -50,14 +50,14 @@ class Clusters(NamedTuple):
     def from_labels(cls, labels: Tensor, count: int) -> "Clusters":
         """One for each label from 0 to `count` - 1, which may be empty."""
         ordered, members = labels.sort(stable=True)
-        edges = torch.searchsorted(
-            ordered, torch.arange(count + 1, dtype=labels.dtype, device=labels.device)
-        ).cpu()
+        numbers = torch.arange(count + 1, dtype=labels.dtype, device=labels.device)
+        edges = torch.searchsorted(ordered, numbers).cpu()
         return cls(members, edges[:-1].tolist(), edges.diff().tolist(), [0.0] * count)
 
     def members_of(self, number: int) -> Tensor:
         """The positions in one cluster."""
-        return self.members[self.starts[number] :][: self.sizes[number]]
+        start = self.starts[number]
+        return self.members[start : start + self.sizes[number]]
 
 
 def split_into_clusters(items: Items, index: Tensor, largest: int, seed: int) -> Clusters:
@@ -71,20 +71,22 @@ def split_into_clusters(items: Items, index: Tensor, largest: int, seed: int) ->
         for ways, parents in _by_ways(clusters.sizes, largest):
             centres = _find_centres(items, index, clusters, parents, ways, largest, generator)
             for positions, found in _assign(items, index, clusters, parents, centres):
-                distances[positions] = found[0].double()
-                children[positions] = found[1]
+                to_centre, child = found
+                distances[positions] = to_centre.double()
+                children[positions] = child
         labels, count = _relabel(labels, children, clusters, largest)
         clusters = Clusters.from_labels(labels, count)
     totals = add_rows(distances.new_zeros(len(clusters.sizes)), labels, distances).tolist()
     spreads = [total / size for total, size in zip(totals, clusters.sizes, strict=True)]
-    return clusters._replace(spreads=items.ranks.first(spreads))
+    return clusters._replace(spreads=items.once(lambda: spreads))
 
 
 def _by_ways(sizes: list[int], largest: int) -> list[tuple[int, list[int]]]:
     """Each number of ways, with the clusters to split by it, from the smallest up."""
     groups: dict[int, list[int]] = {}
-    for size, number in sorted((size, n) for n, size in enumerate(sizes) if size > largest):
-        wanted = size / (_FILL * largest)
+    too_large = [number for number, size in enumerate(sizes) if size > largest]
+    for number in sorted(too_large, key=sizes.__getitem__):
+        wanted = sizes[number] / (_FILL * largest)
         ways = min(_WAYS, key=lambda ways: abs(math.log(ways / wanted)))
         groups.setdefault(ways, []).append(number)
     return list(groups.items())
@@ -102,26 +104,36 @@ def _find_centres(
     """(parents, ways, d) coordinates, by k-means on a sample of each parent."""
     ranges = [[clusters.starts[n], clusters.sizes[n]] for n in parents]
     starts, sizes = torch.tensor(ranges, device="cpu").split(1, dim=1)
-    shape = (len(parents), ways * max(largest // _ITEMS_PER_POINT, 16))
+    sample_size = ways * max(largest // _ITEMS_PER_POINT, 16)
     steps = max(largest // _ITEMS_PER_STEP, 4)
-    drawn = starts + torch.randint(1 << 62, shape, generator=generator, device="cpu") % sizes
-    samples = index[clusters.members[upload(drawn, items.device)]]
+    noise = torch.randint(1 << 62, (len(parents), sample_size), generator=generator, device="cpu")
+    drawn = upload(starts + noise % sizes, items.device)
+    samples = index[clusters.members[drawn]]
 
-    def k_means(rows: Tensor, job: None) -> tuple[Tensor]:
-        points = items.fitted.coordinates(items.fitted.points(rows))
+    def centres_of(rows: Tensor, job: None) -> tuple[Tensor]:
+        points = items.coordinates(rows)
         # Measured from a member, even the tightest cluster keeps its digits.
         origin = points[:, :1]
-        points = points - points[:, :1]
-        seeds = points[:, :ways]
-        centres, _, labels = lloyd(points, seeds, nearest(points, seeds)[1], steps)
-        in_commonest = labels == labels.sort(1).values[:, shape[1] // 2, None]
-        is_lopsided = in_commonest.sum(1) > _GIANT_SHARE * shape[1]
+        points = points - origin
+        centres, _, labels = k_means(points, ways, steps)
+        # A child with most of the sample holds its median label.
+        median_label = labels.sort(1).values[:, sample_size // 2, None]
+        is_lopsided = (labels == median_label).sum(1) > _GIANT_SHARE * sample_size
         # Random members split any data evenly, on average.
-        return (origin + torch.where(is_lopsided.view(-1, 1, 1), seeds, centres),)
+        centres = torch.where(is_lopsided.view(-1, 1, 1), points[:, :ways], centres)
+        return (origin + centres,)
 
-    batches = samples.split(max(1, rows_per_load(items) // shape[1]))
-    results = run_jobs(items, ((batch, None) for batch in batches), k_means)
+    batches = samples.split(max(1, rows_per_load(items) // sample_size))
+    results = run_jobs(items, ((batch, None) for batch in batches), centres_of)
     return torch.cat([centres for _, (centres,) in results])
+
+
+class _Piece(NamedTuple):
+    """A run of one parent's members, and that parent's row among the centres."""
+
+    size: int
+    start: int
+    row: int
 
 
 def _assign(
@@ -129,26 +141,26 @@ def _assign(
 ) -> Iterator[tuple[Tensor, tuple[Tensor, ...]]]:
     """Positions of the parents' members, with their distance from the nearest centre, and which."""
     room = rows_per_load(items)
-    # Each piece is a size, a start among the members, and a row of `centres`.
-    pieces = [
-        (min(room, clusters.sizes[parent] - offset), clusters.starts[parent] + offset, row)
-        for row, parent in enumerate(parents)
-        for offset in range(0, clusters.sizes[parent], room)
-    ]
+    pieces = []
+    for row, parent in enumerate(parents):
+        for offset in range(0, clusters.sizes[parent], room):
+            size = min(room, clusters.sizes[parent] - offset)
+            pieces.append(_Piece(size, clusters.starts[parent] + offset, row))
+    # Pieces of like size share a padded batch.
     pieces.sort(reverse=True)
 
     def jobs() -> Iterator[tuple[Tensor, tuple[Tensor, Tensor]]]:
         waiting = iter(pieces)
         for longest in waiting:
-            batch = [longest, *itertools.islice(waiting, room // longest[0] - 1)]
+            batch = [longest, *itertools.islice(waiting, room // longest.size - 1)]
             sizes, starts, rows = zip(*batch, strict=True)
             positions = clusters.members[padded_ranges(starts, sizes, items.device)[0]]
             own_centres = centres[upload(torch.tensor(rows, device="cpu"), items.device)]
             yield index[positions], (positions, own_centres)
 
     def nearest_centres(rows: Tensor, job: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
-        points = items.fitted.coordinates(items.fitted.points(rows))
-        own_centres = job[1]
+        points = items.coordinates(rows)
+        _, own_centres = job
         origin = own_centres[:, :1]
         return nearest(points - origin, own_centres - origin)
 
@@ -160,16 +172,17 @@ def _relabel(
     labels: Tensor, children: Tensor, clusters: Clusters, largest: int
 ) -> tuple[Tensor, int]:
     """The labels of the next level, and how many there are."""
-    keys = labels * _WAYS[-1] + children
-    counts = add_rows(
-        labels.new_zeros(len(clusters.sizes) * _WAYS[-1]), keys, torch.ones_like(keys)
-    )
+    most_ways = _WAYS[-1]
+    # A key numbers a child among all that the parents could have.
+    keys = labels * most_ways + children
+    counts = labels.new_zeros(len(clusters.sizes), most_ways)
+    add_rows(counts.view(-1), keys, torch.ones_like(keys))
     # k-means cannot part items that the kernel finds identical, so any halves will do.
-    unsplit = counts.view(-1, _WAYS[-1]).count_nonzero(1) == 1
-    stuck = (unsplit & (counts.view(-1, _WAYS[-1]).sum(1) > largest)).tolist()
-    for number in itertools.compress(itertools.count(), stuck):
+    is_stuck = (counts.count_nonzero(1) == 1) & (counts.sum(1) > largest)
+    for number in itertools.compress(itertools.count(), is_stuck.tolist()):
         members = clusters.members_of(number)
-        keys[members] = number * _WAYS[-1] + torch.arange(len(members), device=keys.device) % 2
-        counts.view(-1, _WAYS[-1])[number] = torch.arange(_WAYS[-1], device=keys.device) < 2
-    numbers = (counts > 0).cumsum(0)
+        halves = torch.arange(len(members), device=keys.device) % 2
+        keys[members] = number * most_ways + halves
+        counts[number] = torch.arange(most_ways, device=keys.device) < 2
+    numbers = (counts.view(-1) > 0).cumsum(0)
     return numbers[keys] - 1, int(numbers[-1])

@@ -22,7 +22,9 @@ _DOMINANT_SHARE = 0.95
 
 def as_rows(embeddings: Any, allow_empty: bool = False, name: str = "embeddings") -> Rows:
     """Wrap embeddings of shape (N, ...), however they are held. Their values are not read."""
-    rows = _wrap(Shards(embeddings) if names_files(embeddings) else embeddings, name)
+    if names_files(embeddings):
+        embeddings = Shards(embeddings)
+    rows = _wrap(embeddings, name)
     shape = tuple(rows.data.shape)
     if allow_empty and shape[:1] == (0,):
         return rows
@@ -43,7 +45,10 @@ def as_tensor(values: Any, name: str) -> Tensor:
     data = _wrap(values, name).in_memory().data
     if isinstance(data, Tensor):
         return data
-    native = np.float64 if data.dtype.itemsize > 8 else data.dtype.newbyteorder("=")
+    native = data.dtype.newbyteorder("=")
+    if native.itemsize > 8:
+        # torch has no long double.
+        native = np.float64
     return torch.from_numpy(np.array(data, dtype=native, order="C"))
 
 
@@ -52,9 +57,16 @@ def _wrap(values: Any, name: str) -> Rows:
         return values
     if isinstance(values, Shards):
         return FileRows(values)
-    kind = SparseRows if is_sparse(values) else LazyRows if is_lazy(values) else Rows
-    data = values if kind is not Rows or isinstance(values, Tensor) else _convert(values, name)
-    if data.is_complex() if isinstance(data, Tensor) else data.dtype.kind == "c":
+    kind: type[Rows] = Rows
+    data = values
+    if is_sparse(values):
+        kind = SparseRows
+    elif is_lazy(values):
+        kind = LazyRows
+    elif not isinstance(values, Tensor):
+        data = _convert(values, name)
+
+    if _is_complex(data):
         raise TypeError(
             f"Got complex numbers for {name}. Pass real ones, for example from torch.view_as_real."
         )
@@ -62,7 +74,9 @@ def _wrap(values: Any, name: str) -> Rows:
         if type(data) is not Tensor and type(data).__torch_dispatch__ is Tensor.__torch_dispatch__:
             # A subclass's notes by row, such as MONAI's, would not survive our indexing.
             data = data.as_subclass(Tensor)
-        return kind(data.dequantize() if data.is_quantized else data)
+        if data.is_quantized:
+            data = data.dequantize()
+        return kind(data)
     if data.dtype.kind not in "biuf":
         raise TypeError(
             f"Got {data.dtype} values for {name}. Encode them as numbers first, or parse any text."
@@ -70,6 +84,12 @@ def _wrap(values: Any, name: str) -> Rows:
     rows = kind(data)
     rows.columns = column_names(values)
     return rows
+
+
+def _is_complex(data: Any) -> bool:
+    if isinstance(data, Tensor):
+        return data.is_complex()
+    return data.dtype.kind == "c"
 
 
 def _convert(values: Any, name: str) -> Any:
@@ -95,9 +115,10 @@ def _convert(values: Any, name: str) -> Any:
             f"Could not read {name} as numbers: {odd_row(values) or error}. Pass a tensor, array, "
             "table or list of numbers, with no row missing and all of equal length."
         ) from error
-    return (
-        join_columns(values, name) if column_names(values) and data.dtype.kind in "mMSU" else data
-    )
+    holds_times_or_text = data.dtype.kind in "mMSU"
+    if holds_times_or_text and column_names(values):
+        return join_columns(values, name)
+    return data
 
 
 def _as_array(values: Any) -> Any:
@@ -117,8 +138,9 @@ def _as_array(values: Any) -> Any:
 
 def _at_once(values: Any) -> Any:
     """A sequence in a form that NumPy need not walk row by row."""
-    plain = isinstance(values, list | tuple | range | str) or hasattr(values, "__array__")
-    if plain or not (isinstance(values, Sized) and hasattr(values, "__getitem__") and len(values)):
+    is_plain = isinstance(values, list | tuple | range | str) or hasattr(values, "__array__")
+    is_sequence = isinstance(values, Sized) and hasattr(values, "__getitem__")
+    if is_plain or not is_sequence or len(values) == 0:
         return values
     with contextlib.suppress(TypeError, KeyError):
         if type(values[0]) is type(values):
@@ -127,7 +149,8 @@ def _at_once(values: Any) -> Any:
                 "such as .X or .obsm['X_pca']"
             )
         whole = values[:]
-        return whole if isinstance(whole, np.ndarray | list | Tensor) else values
+        if isinstance(whole, np.ndarray | list | Tensor):
+            return whole
     return values
 
 
@@ -139,16 +162,20 @@ def odd_row(values: Any, describe: Callable[[int], str] = "row {}".format) -> st
     first = next(iter(rows), None)
     if isinstance(first, str):
         return "it holds text. Parse vectors that were saved as strings, as json.loads does"
-    lengths = [
-        len(row) if isinstance(row, Sized) and getattr(row, "shape", None) != () else 0
-        for row in rows
-    ]
+    lengths = [_length_of(row) for row in rows]
     usual = statistics.mode([length for length in lengths if length] or [0])
     for position, length in enumerate(lengths):
-        if length != usual:
-            fault = f"has {length} values where most have {usual}" if length else "is missing"
-            return f"{describe(position)} {fault}"
+        if length == usual:
+            continue
+        if length == 0:
+            return f"{describe(position)} is missing"
+        return f"{describe(position)} has {length} values where most have {usual}"
     return None
+
+
+def _length_of(row: Any) -> int:
+    is_scalar = not isinstance(row, Sized) or getattr(row, "shape", None) == ()
+    return 0 if is_scalar else len(row)
 
 
 def check_given_embeddings(embeddings: Any) -> None:
@@ -161,19 +188,33 @@ def check_given_embeddings(embeddings: Any) -> None:
 
 
 class DominantColumnWarning(UserWarning):
-    """One column of a table holds nearly all of its variance, so it alone sets the distances."""
+    """Warns that one column of a table holds nearly all of the variance.
+
+    That column alone then decides which rows are alike. It is often an id, a time or a code. Drop
+    it, or standardise the columns. If it is meant to decide, filter this warning out.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", DominantColumnWarning)
+    """
 
 
 def column_names(values: Any) -> list[Any]:
     """The names of a table's columns. Anything else has none."""
     if not hasattr(values, "__array__"):
         return []
-    return list(getattr(values, "column_names" if hasattr(values, "num_rows") else "columns", ()))
+    is_arrow = hasattr(values, "num_rows")
+    if is_arrow:
+        return list(getattr(values, "column_names", ()))
+    return list(getattr(values, "columns", ()))
 
 
 def holds_times(table: Any) -> bool:
     """Whether a polars table has times, which as an array would count in units of their own."""
-    dtypes = getattr(table, "dtypes", ()) if column_names(table) else ()
+    if not column_names(table):
+        return False
+    dtypes = getattr(table, "dtypes", ())
     return any(hasattr(dtype, "is_temporal") and dtype.is_temporal() for dtype in dtypes)
 
 
@@ -187,8 +228,10 @@ def join_columns(table: Any, name: str) -> np.ndarray[Any, Any]:
         try:
             numbers.append(_as_numbers(column))
         except (TypeError, ValueError):
-            holds_vectors = any(np.ndim(cell) for cell in np.asarray(column))
-            (vectors if holds_vectors else texts).append(label)
+            if any(np.ndim(cell) for cell in np.asarray(column)):
+                vectors.append(label)
+            else:
+                texts.append(label)
     if vectors:
         raise TypeError(
             f"Column {vectors[0]!r} of {name} holds vectors. If they are the embeddings, pass "

@@ -66,10 +66,13 @@ class DataSet:
         self._others: dict[str, Rows] = {}
         self.other_counts = dict.fromkeys(others or {}, 0)
         for name, values in passed.items():
-            rows = as_rows(values, ranks.sharded or name == "against", name)
+            may_be_empty = name == "against"
+            rows = as_rows(values, ranks.sharded or may_be_empty, name)
             self.other_counts[name] = sum(ranks.all_gather_object(len(rows)))
-            if self.other_counts[name] or name != "against":
-                self._others[name] = _in_columns_of(self.rows, _read_shard(ranks, rows, name), name)
+            if may_be_empty and self.other_counts[name] == 0:
+                continue
+            rows = _read_shard(ranks, rows, name)
+            self._others[name] = _in_columns_of(self.rows, rows, name)
 
     def items(self) -> Items:
         """The embeddings alone, which stay where they are."""
@@ -101,21 +104,27 @@ class DataSet:
     def read_weights(self, weights: Any, name: str) -> Tensor | None:
         """(N,) values for all ranks, from those of this rank. An empty shard need not pass any."""
         count = len(self.rows)
-        passed = set(self.ranks.all_gather_object(weights is not None if count else None)) - {None}
+        shards = self.ranks.all_gather_object((count, weights is not None))
+        passed = {has_weights for rows, has_weights in shards if rows}
         if len(passed) > 1:
             raise ValueError(
                 f"The shards differ in whether {name} is given. Pass it on all ranks or on none."
             )
         if not passed.pop():
             return None
-        own = as_quality([] if weights is None else weights, count, self.ranks.device, name)
+        if weights is None:
+            weights = []
+        own = as_quality(weights, count, self.ranks.device, name)
         return self.ranks.join(own.detach())
 
 
 def home_of(embeddings: Any) -> torch.device:
     """The device of the results. This cannot fail, so it may come before the ranks have met."""
-    first = embeddings[0] if isinstance(embeddings, list | tuple) and embeddings else embeddings
-    return first.device if isinstance(first, Tensor | Rows) else torch.device("cpu")
+    if isinstance(embeddings, list | tuple) and embeddings:
+        embeddings = embeddings[0]
+    if isinstance(embeddings, Tensor | Rows):
+        return embeddings.device
+    return torch.device("cpu")
 
 
 def working_ranks(group: Any, device: Any, home: torch.device) -> Ranks:
@@ -128,8 +137,8 @@ def working_ranks(group: Any, device: Any, home: torch.device) -> Ranks:
 def _read_shard(ranks: Ranks, embeddings: Any, name: str) -> Rows:
     """This rank's rows, in the columns of the first rank that has any."""
     rows = as_rows(embeddings, ranks.sharded, name)
-    forms = ranks.all_gather_object((rows.dim, list(rows.columns)) if len(rows) else None)
-    forms = [form for form in forms if form is not None]
+    shards = ranks.all_gather_object((len(rows), rows.dim, list(rows.columns)))
+    forms = [(dim, columns) for count, dim, columns in shards if count]
     if not forms:
         raise ValueError(f"{name} are empty on every rank. Pass at least k rows in all.")
     if len({dim for dim, _ in forms}) > 1:
@@ -139,7 +148,9 @@ def _read_shard(ranks: Ranks, embeddings: Any, name: str) -> Rows:
     dim, columns = forms[0]
     first = Rows(torch.empty(0, dim, dtype=torch.float32, device="cpu"))
     first.columns = columns
-    return _in_columns_of(first, rows, f"this rank's {name}") if len(rows) else first
+    if len(rows) == 0:
+        return first
+    return _in_columns_of(first, rows, f"this rank's {name}")
 
 
 def _in_columns_of(first: Rows, second: Rows, name: str) -> Rows:

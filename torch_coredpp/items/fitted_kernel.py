@@ -270,7 +270,7 @@ class FittedKernel:
         """What a narrow bandwidth makes of the rounding in `distances`. Without one it is 0."""
         return 0.0
 
-    # Matching, which compares *scores*. They rise with the kernel's values, and are easier to bound.
+    # Matching compares *scores*, which rise with the kernel's values and are easier to bound.
 
     def score_of(self, value: float) -> float:
         """The score at which the kernel has `value`."""

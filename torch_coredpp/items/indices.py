@@ -119,18 +119,24 @@ def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Ten
 
     With `ranks`, `labels` are those of this rank's `count` items, and the classes those of all.
     """
-    try:
-        if isinstance(labels, Tensor):
-            labels = labels.detach().cpu()
-            labels = (labels.double() if labels.is_floating_point() else labels).numpy()
-        values = np.asarray(labels)
-        if values.dtype.kind in "SU" and not isinstance(labels, np.ndarray):
-            # Among strings, NumPy would make a string of NaN too.
-            values = np.asarray(labels, dtype=object)
-        ragged = values.dtype == object and any(np.ndim(label) for label in values.flat)
-    except ValueError:
-        ragged = True
-    if ragged:
+    values = _one_label_each(labels, count)
+    names, classes = np.unique(values, return_inverse=True)
+    if ranks is not None and ranks.sharded:
+        own_names = names
+        shards = [shard for shard in ranks.all_gather_object(own_names) if len(shard)]
+        names = np.unique(np.concatenate(shards))
+        classes = np.searchsorted(names, own_names.astype(names.dtype))[classes]
+        classes = ranks.join(torch.from_numpy(classes)).numpy()
+    # Among strings, NumPy has made a string of -100 too.
+    is_class = np.array([name not in _IGNORED_NAMES for name in names.tolist()], bool)
+    numbers = np.where(is_class, is_class.cumsum() - 1, -1)
+    return torch.from_numpy(numbers[classes]).long(), names[is_class].tolist()
+
+
+def _one_label_each(labels: Any, count: int) -> np.ndarray[Any, Any]:
+    """(N,) labels that can be sorted. Lists, fractions and missing values are refused."""
+    values = _label_array(labels)
+    if values is None:
         raise ValueError(
             "labels hold lists, but an item can have only one class. Pass one for each, such as "
             "its rarest tag."
@@ -141,27 +147,41 @@ def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Ten
             f"Pass one class for each, of shape ({count},)."
         )
     values = values.reshape(-1)
-    if values.dtype == object:
-        usable = all(map(_is_class, values))
-        values = np.array(values.tolist()) if usable else np.full(count, np.nan)
-    is_odd = values.dtype.kind in "fc" and not np.all(
-        np.isfinite(values) & (values == values.round())
-    )
-    if is_odd or np.ma.is_masked(labels) or (values.dtype.kind in "mM" and np.isnat(values).any()):
+    if values.dtype == object and all(map(_is_class, values)):
+        values = np.array(values.tolist())
+    elif np.ma.is_masked(labels) or not _are_whole(values):
         raise ValueError(
             "labels must be classes, but some are fractions or missing. Give -100 to an item that "
             "has no class, or leave labels out."
         )
-    names, classes = np.unique(values, return_inverse=True)
-    if ranks is not None and ranks.sharded:
-        own = names
-        names = np.unique(np.concatenate([n for n in ranks.all_gather_object(names) if len(n)]))
-        classes = np.searchsorted(names, own.astype(names.dtype))[classes]
-        classes = ranks.join(torch.from_numpy(classes)).numpy()
-    # Among strings, NumPy has made a string of -100 too.
-    counted = np.array([name not in _IGNORED_NAMES for name in names.tolist()], bool)
-    numbers = np.where(counted, counted.cumsum() - 1, -1)
-    return torch.from_numpy(numbers[classes]).long(), names[counted].tolist()
+    return values
+
+
+def _label_array(labels: Any) -> np.ndarray[Any, Any] | None:
+    """`labels` as an array, or None if they are lists of unlike lengths."""
+    if isinstance(labels, Tensor):
+        labels = labels.detach().cpu()
+        if labels.is_floating_point():
+            labels = labels.double()
+        return labels.numpy()
+    try:
+        values = np.asarray(labels)
+        if values.dtype.kind in "SU" and not isinstance(labels, np.ndarray):
+            # Among strings, NumPy would make a string of NaN too.
+            values = np.asarray(labels, dtype=object)
+        is_ragged = values.dtype == object and any(np.ndim(label) for label in values.flat)
+    except ValueError:
+        return None
+    return None if is_ragged else values
+
+
+def _are_whole(values: np.ndarray[Any, Any]) -> bool:
+    """Whether no label is a fraction, a missing value or some other object."""
+    if values.dtype.kind in "fc":
+        return bool(np.all(np.isfinite(values) & (values == values.round())))
+    if values.dtype.kind in "mM":
+        return not np.isnat(values).any()
+    return values.dtype != object
 
 
 def as_rarest_classes(labels: Any, count: int) -> Tensor:

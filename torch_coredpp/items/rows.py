@@ -43,8 +43,9 @@ class Rows:
         else:
             self.device = torch.device("cpu")
             is_float = data.dtype.kind == "f"
-        narrow = data.dtype.itemsize <= (4 if is_float else 2)
-        self.dtype = torch.float32 if narrow else torch.float64
+        # float32 holds integers of up to 24 bits.
+        widest_exact = 4 if is_float else 2
+        self.dtype = torch.float32 if data.dtype.itemsize <= widest_exact else torch.float64
 
     def __len__(self) -> int:
         return self.data.shape[0]
@@ -58,9 +59,11 @@ class Rows:
     def epsilon(self) -> float:
         """The relative spacing of the values that the user's own type can hold. 0 for integers."""
         dtype = self.data.dtype
-        if isinstance(dtype, torch.dtype):
-            return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
-        return float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0
+        if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
+            return torch.finfo(dtype).eps
+        if isinstance(dtype, np.dtype) and dtype.kind == "f":
+            return float(np.finfo(dtype).eps)
+        return 0.0
 
     def read(self, index: Tensor | slice, device: torch.device) -> Tensor:
         """The (*index.shape, dim) rows at `index`. They may share memory with the user's."""
@@ -94,8 +97,8 @@ class Rows:
         """A row as the user knows it, for a message."""
         if self.files is None or row >= len(self.files):
             return f"row {row}"
-        ((path, own),) = self.files.locate([row]).items()
-        return f"row {int(own)} of {path}"
+        path, row_in_file = self.files.locate([row]).popitem()
+        return f"row {int(row_in_file)} of {path}"
 
     def _cut(self, index: slice) -> Any:
         return self.data[index]
@@ -103,8 +106,9 @@ class Rows:
     def _take(self, index: Tensor) -> Any:
         if not isinstance(self.data, Tensor):
             # `take` is the quicker, but would first copy all of an array in another order.
-            is_contiguous = self.data.flags.c_contiguous
-            return self.data.take(index.numpy(), 0) if is_contiguous else self.data[index.numpy()]
+            if self.data.flags.c_contiguous:
+                return self.data.take(index.numpy(), 0)
+            return self.data[index.numpy()]
         if self.data.is_floating_point():
             return self.data.index_select(0, index)
         # torch cannot index the wider unsigned types, but it can index their bits.
@@ -117,8 +121,10 @@ class Rows:
             return moved(block, device, self.dtype).reshape(shape).contiguous()
         native = np.float32 if self.dtype == torch.float32 else np.float64
         # torch takes neither a read-only array nor negative strides, even in a single row.
-        is_own = block.flags.owndata and block.flags.writeable
-        values = (np.asarray if is_own else np.array)(block, dtype=native, order="C")
+        if block.flags.owndata and block.flags.writeable:
+            values = np.asarray(block, dtype=native, order="C")
+        else:
+            values = np.array(block, dtype=native, order="C")
         return torch.from_numpy(values).view(shape).to(device)
 
 
@@ -232,9 +238,9 @@ def _dense(block: Any) -> np.ndarray[Any, Any]:
 
 def is_sparse(values: Any) -> bool:
     """Whether `values` is one of SciPy's or torch's sparse matrices."""
-    return (
-        values.layout != torch.strided if isinstance(values, Tensor) else hasattr(values, "tocsr")
-    )
+    if isinstance(values, Tensor):
+        return values.layout != torch.strided
+    return hasattr(values, "tocsr")
 
 
 class SparseRows(Rows):

@@ -40,6 +40,11 @@ class Shards:
         paths: The files that hold rows, in order.
         shape: (N, d).
 
+    Raises:
+        FileNotFoundError: If `source` holds no .npy or Parquet file.
+        ValueError: If a file is damaged, the files differ in width, or several columns could be
+            the embeddings.
+
     Example:
         >>> import tempfile, numpy
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -102,16 +107,34 @@ class Shards:
         return np.asarray(self[:], dtype)
 
     def locate(self, indices: Indices) -> dict[Path, torch.Tensor]:
-        """For each file that holds some of `indices`, in order: its own row numbers, ascending.
+        """Find the files that hold some rows, and the rows' numbers within those files.
 
-        To index a NumPy array with those, pass `rows.numpy()`. NumPy takes a tensor of one row for
-        a scalar, and would drop a dimension.
+        To index a NumPy array with the result, pass `rows.numpy()`. NumPy takes a tensor of one row
+        for a scalar, and would drop a dimension.
+
+        Args:
+            indices: Rows of the whole set, or a mask.
+
+        Returns:
+            A dict from the path of each file that holds some of the rows, in the files' order, to
+            an ascending int64 tensor of that file's own row numbers.
+
+        Raises:
+            IndexError: If an index is out of range.
+
+        Example:
+            >>> import tempfile, numpy
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     numpy.save(f"{folder}/part-0.npy", numpy.ones((3, 8)))
+            ...     numpy.save(f"{folder}/part-1.npy", numpy.ones((3, 8)))
+            ...     list(Shards(folder).locate([5, 3]).values())
+            [tensor([0, 2])]
         """
         found = self._by_file(np.unique(self._as_indices(indices)))
         return {self.paths[number]: torch.from_numpy(local) for number, _, local in found}
 
     def take(self, indices: Indices, columns: str | Sequence[str] | None = None) -> Any:
-        """Any columns of some rows, such as their ids. It needs pyarrow.
+        """Read any columns of some rows, such as their ids. This needs pyarrow.
 
         Args:
             indices: Rows in any order, which may repeat, or a mask.
@@ -120,6 +143,18 @@ class Shards:
 
         Returns:
             A `pyarrow.Table` with a row for each index, in the order given.
+
+        Raises:
+            IndexError: If an index is out of range.
+            ValueError: If a file lacks one of the columns.
+
+        Example:
+            >>> import tempfile, pyarrow, pyarrow.parquet
+            >>> table = pyarrow.table({"id": ["a", "b"], "vector": [[0.0, 1.0], [1.0, 0.0]]})
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     pyarrow.parquet.write_table(table, f"{folder}/part-0.parquet")
+            ...     Shards(folder).take([1, 0], "id").to_pydict()
+            {'id': ['b', 'a']}
         """
         import pyarrow as pa
 

@@ -31,7 +31,6 @@ _WIDEST_ODDS = 1e9
 _RULED_OUT = -1e30
 # More than the logs of any two residuals differ by.
 _LOG_RANGE = 1000
-_FLOATS = (np.float32, np.float64, torch.float32, torch.float64)
 # Squares of scores within this range of sizes are ordinary numbers.
 _SPANS = (1e-100, 1e100)
 
@@ -47,25 +46,40 @@ def rerank(
     mask: ArrayLike | None = None,
     kernel: KernelLike = "cosine",
 ) -> Tensor:
-    """The best k candidates that do not repeat one another: int64 (..., min(k, n)), best first.
+    """Order search results so that the first k score well and do not repeat one another.
 
-    Each query's scores are standardised to z. A pick is the candidate with the highest
+    Each query's scores are standardised to z. A candidate's *residual* is the part of its
+    similarity to itself that the earlier picks do not explain. The next pick is the candidate with
+    the highest::
 
-    (1 - diversity) z + diversity log(what the earlier picks leave unexplained of its L(y, y)),
+        (1 - diversity) * z + diversity * log(residual)
 
-    which is the greedy determinant with qualities exp(z (1 - diversity) / (2 diversity)). An
-    exact copy of a pick comes after all other real candidates. Scores that lie far from all the
-    rest, such as fillers, are standardised apart from them.
+    That is the greedy determinant with qualities `exp(z (1 - diversity) / (2 diversity))`. An exact
+    copy of a pick comes after all other real candidates. Scores that lie far from all the rest,
+    such as fillers for missing results, are standardised apart from the rest.
 
     Args:
-        embeddings: (..., n, d), or (..., n, n) with `kernel="precomputed"`.
+        embeddings: (..., n, d) a row for each of a query's n candidates. With
+            `kernel="precomputed"`, their (..., n, n) similarities.
         scores: (..., n) relevance, of any sign, offset or scale. Leading dimensions broadcast.
-        k: How many to return.
-        diversity: From 0, the plain top k, to 1, where the scores only break ties.
-        mask: (..., n), true or 1 for real candidates. The others come last, and their embeddings
+        k: How many candidates to return.
+        diversity: From 0, which gives the plain top k, to 1, where the scores only break ties.
+        mask: (..., n) true or 1 for real candidates. The others come last, and their embeddings
             and scores may hold anything.
-        kernel: As for `CoreDPP`. "rbf" is 1/e at each query's mean squared distance,
-            with any rows of huge norm left out.
+        kernel: How alike two candidates are: "cosine", "rbf", "linear", "precomputed", or a
+            function that maps (n, d) and (m, d) rows to their (n, m) similarities. "rbf" is 1/e at
+            each query's mean squared distance, with any rows of huge length left out.
+
+    Returns:
+        An int64 tensor of shape (..., min(k, n)), with the positions of the picks, best first.
+
+    Raises:
+        ValueError: If a real candidate holds NaN or infinity, the shapes do not fit together, or
+            `diversity` is not from 0 to 1.
+
+    Warns:
+        LowRankWarning: If k is above d under "cosine" or "linear", which can tell only d rows
+            apart.
 
     Example:
         >>> rerank([[1.0, 0.0], [1.0, 0.01], [0.0, 1.0]], [0.9, 0.8, 0.7], 2)
@@ -91,8 +105,10 @@ def rerank(
     else:
         if fitted_class(kernel).rank_is_width:
             _warn_beyond_width(k, found.rows.shape[2])
-        standardise = _standardised if found.usual else _standardised_by_tiers
-        relevance = standardise(found.scores, found.valid) * weight
+        if found.usual:
+            relevance = _standardised(found.scores, found.valid) * weight
+        else:
+            relevance = _standardised_by_tiers(found.scores, found.valid) * weight
         within = _kernel_within(found, kernel, mask is not None)
         whole = within.whole(k)
         rows_of = within.rows if whole is None else rows_in(whole)
@@ -117,7 +133,8 @@ def _standardised(scores: Tensor, valid: Tensor) -> Tensor:
     scores = scores / scores.abs().amax(1, keepdim=True).clamp_min_(TINY)
     count = valid.sum(1, keepdim=True).clamp_min_(1)
     scores = (scores - scores.sum(1, keepdim=True) / count) * valid
-    return scores / (scores.square().sum(1, keepdim=True) / count).sqrt_().clamp_min_(TINY)
+    variance = scores.square().sum(1, keepdim=True) / count
+    return scores / variance.sqrt_().clamp_min_(TINY)
 
 
 def _standardised_by_tiers(scores: Tensor, valid: Tensor) -> Tensor:
@@ -126,7 +143,8 @@ def _standardised_by_tiers(scores: Tensor, valid: Tensor) -> Tensor:
     if not gap.any():
         return _standardised(scores, valid)
     upper = torch.where(gap > 0, upper, valid)
-    high, low = (_standardised_by_tiers(scores, tier) for tier in (upper, valid & ~upper))
+    high = _standardised_by_tiers(scores, upper)
+    low = _standardised_by_tiers(scores, valid & ~upper)
     low += high.amin(1, keepdim=True) - low.amax(1, keepdim=True) - gap
     return torch.where(upper, high, low) * valid
 
@@ -136,14 +154,15 @@ def _greedy(relevance: Tensor, valid: Tensor, diagonal: Tensor, rows_of: RowsOf,
     penalty = (relevance.amax(1) - relevance.amin(1)).add_(_LOG_RANGE).view(-1, 1, 1)
     scores = relevance.masked_fill_(~valid, _RULED_OUT).unsqueeze(1)
     if scores.device != diagonal.device:
-        scores, penalty = (
-            moved(part, diagonal.device, diagonal.dtype) for part in (scores, penalty)
-        )
+        scores = moved(scores, diagonal.device, diagonal.dtype)
+        penalty = moved(penalty, diagonal.device, diagonal.dtype)
+    # A copy's similarity to a pick is the mean of their own, up to rounding.
     halves = diagonal * (0.5 - _FLOOR / 4)
 
     def rows_noting_copies(picks: Tensor) -> Tensor:
         rows = rows_of(picks)
-        objective.scores.addcmul_(rows >= halves + halves.gather(2, picks), penalty, value=-1)
+        is_copy = rows >= halves + halves.gather(2, picks)
+        objective.scores.addcmul_(is_copy, penalty, value=-1)
         return rows
 
     floor = (_FLOOR * diagonal).clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
@@ -186,12 +205,15 @@ def rerank_on_host(
     values = values.astype(np.float64)
     low = float(values.min())
     high = float(values.max())
-    if not (
-        FLOAT32_LENGTHS[0] ** 2 < squares.min() <= squares.max() < FLOAT32_LENGTHS[1] ** 2
-        and _SPANS[0] < high - low < _SPANS[1]
-        and not 0 < TIER_GAP * np.minimum(high - values, values - low).max() < high - low
-    ):
+    shortest, longest = FLOAT32_LENGTHS
+    if not shortest**2 < squares.min() <= squares.max() < longest**2:
         return None
+    if not _SPANS[0] < high - low < _SPANS[1]:
+        return None
+    tier_width = np.minimum(high - values, values - low).max()
+    if 0 < TIER_GAP * tier_width < high - low:
+        return None
+
     values -= values.sum() / len(values)
     values *= weight * (len(values) / values.dot(values)) ** 0.5
     # With lengths taken out of the scores, plain products serve as the cosine kernel.
@@ -201,8 +223,10 @@ def rerank_on_host(
     picks = []
     factor = np.empty((min(k, len(rows)), len(rows)), rows.dtype)
     for step in range(len(factor)):
-        picks.append(pick := int((values + np.log(residuals)).argmax()))
-        if (pivot := residuals.item(pick)) < 10 * floors.item(pick):
+        pick = int((values + np.log(residuals)).argmax())
+        picks.append(pick)
+        pivot = residuals.item(pick)
+        if pivot < 10 * floors.item(pick):
             return None
         if step + 1 < len(factor):
             values[pick] = -np.inf
@@ -213,7 +237,10 @@ def rerank_on_host(
 
 
 def _view(values: Any) -> np.ndarray[Any, Any] | None:
-    if type(values) is np.ndarray:
-        return values if values.dtype in _FLOATS[:2] else None
-    plain = type(values) is Tensor and values.is_cpu and values.layout == torch.strided
-    return host_array(values) if plain and values.dtype in _FLOATS[2:] else None
+    """Plain floats on the CPU as an array, without a copy. Anything else gives None."""
+    if type(values) is np.ndarray and values.dtype in (np.float32, np.float64):
+        return values
+    is_plain = type(values) is Tensor and values.is_cpu and values.layout == torch.strided
+    if is_plain and values.dtype in (torch.float32, torch.float64):
+        return host_array(values)
+    return None

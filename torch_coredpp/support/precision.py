@@ -43,7 +43,10 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         deferred: list[Warning] = []
-        token = _DEFERRED.set(deferred) if _DEFERRED.get() is None else None
+        token = None
+        is_outermost = _DEFERRED.get() is None
+        if is_outermost:
+            token = _DEFERRED.set(deferred)
         try:
             with _TRUE_PRODUCTS, _without_autocast():
                 result = function(*args, **kwargs)
@@ -116,7 +119,9 @@ def precise_device(device: torch.device) -> torch.device:
 
 def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """`values` on `device` as `dtype`, in two steps, so that float64 never meets MPS."""
-    return values.to(device).to(dtype) if dtype == torch.float64 else values.to(dtype).to(device)
+    if dtype == torch.float64:
+        return values.to(device).to(dtype)
+    return values.to(dtype).to(device)
 
 
 def destination(
@@ -156,12 +161,12 @@ class _TrueProducts:
 
     def _tighten(self) -> None:
         own = [backend.fp32_precision for backend in self._backends]
+        if own:
+            is_full = set(own) <= {"none", "ieee"}
+        else:
+            is_full = torch.get_float32_matmul_precision() == "highest"
         self._saved = None
-        if (
-            set(own) <= {"none", "ieee"}
-            if own
-            else torch.get_float32_matmul_precision() == "highest"
-        ):
+        if is_full:
             return
         # The overall setting cannot be read while a backend's contradicts it.
         for backend in self._backends:

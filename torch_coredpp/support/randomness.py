@@ -18,7 +18,9 @@ def seeded_generator(*keys: int | str) -> torch.Generator:
 
 def new_generator(seed: int | None) -> torch.Generator:
     """A private CPU generator. Without a seed it takes one from the global generator."""
-    return seeded_generator(int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed)
+    if seed is None:
+        seed = int(torch.randint(1 << 62, (), device="cpu"))
+    return seeded_generator(seed)
 
 
 def uniform(
@@ -41,13 +43,24 @@ def uniform(
 
 
 class Estimate(NamedTuple):
-    """A value and its standard error, which is 0 if nothing was sampled."""
+    """A figure that may have come from a sample, with its standard error.
+
+    Attributes:
+        value: The figure.
+        standard_error: Its standard error, which is 0 if nothing was sampled.
+
+    Example:
+        >>> print(Estimate(0.993, 0.002))
+        0.993 ± 0.002
+    """
 
     value: float
     standard_error: float
 
     def __str__(self) -> str:
-        return f"{self.value:.3f}" + (f" ± {self.standard_error:.3f}" if self[1] else "")
+        if self.standard_error:
+            return f"{self.value:.3f} ± {self.standard_error:.3f}"
+        return f"{self.value:.3f}"
 
 
 def mean_of(values: Tensor) -> Estimate:

@@ -14,7 +14,14 @@ Value = TypeVar("Value")
 
 
 class PeerError(RuntimeError):
-    """Another rank failed during a sharded call."""
+    """Raised on the other ranks when one rank fails in a call that was given a `group`.
+
+    The failed rank raises its own error, and this one quotes it. So no rank is left waiting.
+
+    Example:
+        >>> issubclass(PeerError, RuntimeError)
+        True
+    """
 
 
 class Ranks:
@@ -30,9 +37,13 @@ class Ranks:
         self.group = group
         self.device = device
         self.sharded = group is not None
-        self.rank = dist.get_rank(group) if self.sharded else 0
-        self.size = dist.get_world_size(group) if self.sharded else 1
-        config = dist.get_backend_config(group) if self.sharded else "cpu:gloo"
+        self.rank = 0
+        self.size = 1
+        config = "cpu:gloo"
+        if self.sharded:
+            self.rank = dist.get_rank(group)
+            self.size = dist.get_world_size(group)
+            config = dist.get_backend_config(group)
         self._comm_device = _comm_device(config, device)
         # Backends never meet, so ranks on unlike devices exchange through the host if they can.
         self._common_device = torch.device("cpu") if "cpu:" in config else self._comm_device
@@ -165,16 +176,20 @@ class Ranks:
             return read(wanted[0])
         local = [self.localise(items)[1] for items in wanted]
         sent = read(torch.cat(local))
-        precise = any(self.all_gather_object(sent.dtype == torch.float64))
-        sent = (sent.double() if precise else sent).to(self._comm_device)
+        if any(self.all_gather_object(sent.dtype == torch.float64)):
+            sent = sent.double()
+        sent = sent.to(self._comm_device)
         ends = torch.tensor(self.counts, device="cpu").cumsum(0).to(self.device)
         owners = torch.searchsorted(ends, wanted[self.rank], right=True)
         received = sent.new_empty(len(owners), sent.shape[1])
-        sizes = owners.bincount(minlength=self.size).tolist(), list(map(len, local))
+        received_sizes = owners.bincount(minlength=self.size).tolist()
+        sent_sizes = [len(rows) for rows in local]
         self._share_errors()
-        dist.all_to_all_single(received, sent, *sizes, group=self.group)
+        dist.all_to_all_single(received, sent, received_sizes, sent_sizes, group=self.group)
         del sent
-        return received.to(self.device)[owners.argsort(stable=True).argsort()]
+        # The rows arrive rank by rank, and go back into the order in which they were wanted.
+        arrival = owners.argsort(stable=True).argsort()
+        return received.to(self.device)[arrival]
 
     def localise(self, items: Tensor) -> tuple[Tensor, Tensor]:
         """The positions in `items` that this rank holds, and their rows in its shard."""
@@ -235,12 +250,19 @@ def host_group(group: Any) -> Any:
 def default_group(world_size: int) -> Any:
     """The default process group if it has `world_size` ranks, and more than one. Else None."""
     is_running = world_size > 1 and dist.is_available() and dist.is_initialized()
-    return dist.group.WORLD if is_running and dist.get_world_size() == world_size else None
+    if is_running and dist.get_world_size() == world_size:
+        return dist.group.WORLD
+    return None
 
 
 def _comm_device(config: str, device: torch.device) -> torch.device:
     """Where to hold what is sent, for backends such as "cpu:gloo,cuda:nccl"."""
-    backends = {kind: name for kind, _, name in (pair.partition(":") for pair in config.split(","))}
+    backends = {}
+    for pair in config.split(","):
+        device_type, _, backend = pair.partition(":")
+        backends[device_type] = backend
     if backends.get(device.type, "gloo") != "gloo":
         return device
-    return torch.device("cpu" if "cpu" in backends else next(iter(backends)))
+    if "cpu" in backends:
+        return torch.device("cpu")
+    return torch.device(next(iter(backends)))

@@ -38,7 +38,9 @@ def with_gradient(
     """`value`, whose gradient in `source` is `rule(upstream, *saved)`. A second one raises."""
     if not source.requires_grad:
         return value.clone()
-    return (_Transformable if in_transform() else _Formula).apply(rule, value, source, *saved)
+    if in_transform():
+        return _Transformable.apply(rule, value, source, *saved)
+    return _Formula.apply(rule, value, source, *saved)
 
 
 class _Formula(torch.autograd.Function):
