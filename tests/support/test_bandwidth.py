@@ -12,6 +12,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.evaluation import report
 from torch_coredpp.kernels import RBF
+from torch_coredpp.support.bandwidth import fixed_sample
 
 from ..oracles import clusters, gaps, kinds, points, redundant
 
@@ -130,3 +131,26 @@ def test_outliers_never_set_the_bandwidth_in_silence(count, dim, scale, outliers
         assert len(caught) == 2
         offered = re.findall(r"kernel=RBF\((.*?)\)", str(caught[0].message))
         assert list(map(float, offered)) == pytest.approx([bandwidth, usual], rel=0.2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("count", "outliers"), [(200, 6), (8000, 30)])
+def test_a_handful_of_outliers_changes_nothing(count, outliers):
+    rows = points(count, 8)
+    usual = chosen(rows)
+    rows[:outliers] *= 30
+    assert CoreDPP(4, seed=0).fit(rows).kernel.bandwidth == pytest.approx(usual, rel=0.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_many_rows_beside_near_copies_set_the_bandwidth_without_a_warning():
+    rows = points(1000, 8)
+    rows[200:] *= 1e-3
+    assert CoreDPP(4, seed=0).fit(rows).kernel.bandwidth > 1
+
+
+def test_an_outlier_among_exact_copies_does_not_set_the_bandwidth():
+    rows = torch.zeros(8000, 8, dtype=torch.float64)
+    rows[:5] = points(5, 8)
+    rows[fixed_sample(8000)[100]] = 1e6
+    assert 0.5 < chosen(rows) < 5

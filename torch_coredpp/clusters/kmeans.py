@@ -17,6 +17,7 @@ from ..support.transforms import host_array
 
 # More rounds follow the exact distribution more closely, and each costs a product with all points.
 _ROUNDS = 8
+# A pool has four points for each pick, and no fewer than this, which costs next to nothing.
 _SMALLEST_POOL = 128
 
 
@@ -129,6 +130,7 @@ def lloyd(points: Tensor, centres: Tensor, labels: Tensor, steps: int) -> tuple[
     flat = points.flatten(0, -2)
     ones = flat.new_ones(len(flat))
     total = centres.numel() // dim
+    # The centres of all problems lie in one table, in which each problem's begin here.
     firsts = torch.arange(0, total, count, device=points.device).view(*labels.shape[:-1], 1)
     for _ in range(steps):
         slots = (labels + firsts).flatten()

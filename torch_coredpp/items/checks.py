@@ -17,8 +17,6 @@ from .rows import Rows
 LARGEST_VALUE = 1e60
 # In fewer columns, the origin is an ordinary point.
 _FEWEST_DENSE_COLUMNS = 16
-# Zero rows are central or remote, so they come early.
-_MOST_PICKS_CHECKED = 1 << 14
 _VALUES_SHOWN = 4
 _NOT_A_KERNEL = (
     "A kernel is symmetric and positive semidefinite, like x @ x.T. Distances are not kernels: "
@@ -126,9 +124,8 @@ def warn_of_zero_rows(rows: Rows, picks: Tensor, first: int) -> None:
     """
     if rows.dim < _FEWEST_DENSE_COLUMNS or len(picks) == 0:
         return
-    some = picks[:_MOST_PICKS_CHECKED]
-    blocks = block_slices(len(some), rows.dim, picks.device)
-    is_empty = torch.cat([~rows.read(some[block], picks.device).any(1) for block in blocks])
+    blocks = block_slices(len(picks), rows.dim, picks.device)
+    is_empty = torch.cat([~rows.read(picks[block], picks.device).any(1) for block in blocks])
     if not is_empty.any():
         return
     sample = rows.read(fixed_sample(len(rows), 64), picks.device)
@@ -136,7 +133,7 @@ def warn_of_zero_rows(rows: Rows, picks: Tensor, first: int) -> None:
     if is_dense:
         warn(
             UserWarning(
-                f"Item {first + int(some[is_empty][0])} was chosen, and its row is all zeros, "
+                f"Item {first + int(picks[is_empty][0])} was chosen, and its row is all zeros, "
                 "which often stands for a failed embedding. To rule such rows out, pass "
                 "quality=embeddings.any(1)."
             )

@@ -11,7 +11,9 @@ from torch import Tensor
 from ..kernels import RBF, Kernel, KernelLike
 from ..support import bandwidth as bandwidths
 from ..support.numerics import (
+    FLOAT32_LENGTHS,
     centred,
+    exp_less_one_,
     gaussian,
     huge_length,
     precise_products,
@@ -28,8 +30,6 @@ _LOWEST_EXPONENT = -35.0
 _HARMLESS_OFFSET = 8
 # In bandwidths. Farther out, float32 cannot give the distance between two neighbours.
 _FLOAT32_REACH = 14
-# Beyond these, float32 overflows or underflows on squared distances.
-_FLOAT32_BANDWIDTHS = (1e-12, 1e12)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class FittedRBF(FittedKernel):
         radius = torch.linalg.vector_norm(rows - middle, dim=1).max()
         length = moved(kernel.length(), rows.device, torch.float64)
         radius, bandwidth = torch.stack([radius.double(), length]).tolist()
-        narrowest, widest = _FLOAT32_BANDWIDTHS
+        narrowest, widest = FLOAT32_LENGTHS
         if radius < _FLOAT32_REACH * bandwidth and narrowest < bandwidth < widest:
             return cls(torch.float32, rows.shape[1], middle, True, bandwidth)
         return None
@@ -184,7 +184,7 @@ class FittedRBF(FittedKernel):
             b_terms = squared_lengths(b).unsqueeze(-1).mul_(-scale / 2)
         add_product = torch.addmm if a.ndim == 2 else torch.baddbmm
         exponents = add_product(b_terms.mT, a, b.mT, alpha=scale).add_(a_terms)
-        return exponents.clamp_max_(0).expm1_()
+        return exp_less_one_(exponents.clamp_max_(0))
 
     def costs(self, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
         # In logs, which still rank rows that are too far apart for the kernel itself.

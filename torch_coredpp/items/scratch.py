@@ -17,6 +17,7 @@ import numpy as np
 
 from .shard_files import Array
 
+# The rows begin on a page of their own, and so are aligned for any dtype.
 _ALIGNMENT = 4096
 
 

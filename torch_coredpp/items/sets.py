@@ -7,15 +7,13 @@ import torch
 from torch import Tensor
 
 from ..kernels import KernelLike
-from ..support.numerics import huge_length, rows_at
+from ..support.numerics import FLOAT32_LENGTHS, huge_length, rows_at
 from ..support.precision import precise_device
 from .checks import check_magnitude, check_square
 from .convert import as_tensor
 from .items import fitted_class
 from .rows import Rows
 
-# Beyond these lengths, float32 products overflow or underflow.
-FLOAT32_LENGTHS = (1e-12, 1e12)
 # Two groups of scores are tiers when the gap between them is this many times as wide as either.
 TIER_GAP = 300
 # One product for the whole kernel beats k thin ones up to this many items for each pick.

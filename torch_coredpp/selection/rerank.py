@@ -14,10 +14,11 @@ from torch import Tensor
 from ..items.checks import as_kernel_matrix, check_symmetric
 from ..items.custom_kernel import FittedCustom, UserKernel
 from ..items.items import fitted_class
-from ..items.sets import FLOAT32_LENGTHS, TIER_GAP, Candidates, SetKernel, as_candidates, tiers_of
+from ..items.sets import TIER_GAP, Candidates, SetKernel, as_candidates, tiers_of
 from ..kdpp.spectrum import LowRankWarning
 from ..kernels import KernelLike, as_kernel, kind_of
 from ..support.arguments import as_count
+from ..support.numerics import FLOAT32_LENGTHS
 from ..support.precision import TINY, full_precision, moved, warn
 from ..support.transforms import host_array
 from ..support.types import ArrayLike

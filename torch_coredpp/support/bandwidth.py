@@ -1,8 +1,14 @@
-"""The default RBF bandwidth.
+"""The default RBF bandwidth, at a cost that does not depend on N.
 
-It follows the median distance. Where most items are near copies, that falls inside their cluster,
-so the distance to the other items takes its place, unless those are few and look like junk. It is
-then narrowed until k items can differ. The cost does not depend on N.
+1. Start from the median distance within a sample.
+2. Look for a gap, beyond which lies a group of distant rows. Without one, the median stands.
+3. If the distant rows are many, the others are near copies and the median fell among those. The
+   distant rows then set the bandwidth.
+4. If they are few and look like junk, such as fill values, the median stands.
+5. If they are few and look ordinary, the data can be read either way. They set the bandwidth, and
+   the user is warned and told both values.
+
+A fit then narrows the bandwidth until k items can differ.
 """
 
 import math
@@ -19,19 +25,20 @@ from .randomness import seeded_generator
 # Rows whose distances are all taken, and rows whose distance from the centre is.
 SAMPLE_SIZE = 512
 PROBE_SIZE = 8192
-# Distant items are outliers below these numbers, and the spread of the data from there up.
+# Fewer distant rows than these are outliers. The count guards small sets, and the share large ones.
 _FEWEST_DISTANT = 8
 _LEAST_DISTANT_SHARE = 0.007
-# Beyond near copies lies a gap, where a long tail would go on thinning out.
-_GAP_WIDTH = 2
+# At a gap, this share of the rows beyond some radius lie beyond twice that radius too. A long tail
+# would go on thinning out.
 _SHARE_BEYOND_GAP = 0.75
-# Below this share, distant items are junk if they lie at a few radii, as fill values and a second
-# site do, or are this many times as long as the usual row. Radii within half a per cent are one.
+# A larger share of distant rows than this is never junk, and needs no warning.
 _MOST_JUNK = 0.12
+# Junk lies at fewer radii than this, as fill values do. Radii within half a per cent count as one.
 _FEWEST_RADII = 4
 _RADIUS_RESOLUTION = 0.005
+# Or it is this many times as long as the usual row.
 _JUNK_LENGTH = 100
-# Fewer rows than this cannot outvote an outlier.
+# Fewer distinct rows than this cannot outvote an outlier.
 _FEWEST_DISTINCT = 32
 # Relative to the largest eigenvalue. A smaller one is lost in float32.
 _SIGNIFICANT_EIGENVALUE = 1e-6
@@ -88,22 +95,15 @@ def bandwidth_of(rows: Tensor) -> float:
 
 
 def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> NaturalBandwidth:
-    """The bandwidth from a sample's `distinct_distances`, and the `radii_from` its `centre`."""
+    """The bandwidth, from a sample's `distinct_distances` and many rows' `radii` from `centre`."""
     median = _median_bandwidth(distances)
     radii = radii.cpu().sort().values
-    if len(distances) < _FEWEST_DISTINCT and radii[len(radii) // 2] == 0 < radii[-1]:
-        # Exact copies have left the sample too few rows to outvote an outlier.
+    most_are_exact_copies = radii[len(radii) // 2] == 0 < radii[-1]
+    if most_are_exact_copies and len(distances) < _FEWEST_DISTINCT:
         return NaturalBandwidth(_spread_bandwidth(radii[radii > 0]))
-    edges = 1.8 * median * 2 ** (torch.arange(128, dtype=radii.dtype, device="cpu") / 2)
-    distant, beyond = (
-        len(radii) - torch.searchsorted(radii, edges * factor, right=True)
-        for factor in (1, _GAP_WIDTH)
-    )
-    enough = max(_FEWEST_DISTANT, _LEAST_DISTANT_SHARE * len(radii))
-    gaps = (beyond >= enough) & (beyond >= _SHARE_BEYOND_GAP * distant)
-    if not gaps.any():
+    far_radii = _beyond_gap(radii, median)
+    if len(far_radii) == 0:
         return NaturalBandwidth(median)
-    far_radii = radii[-int(beyond[gaps][0]) :]
     if len(far_radii) >= _MOST_JUNK * len(radii):
         return NaturalBandwidth(_spread_bandwidth(far_radii))
     usual_length = float(torch.linalg.vector_norm(centre)) + median
@@ -111,6 +111,21 @@ def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> Natur
         return NaturalBandwidth(median)
     # Outliers around ordinary data look just like ordinary data around a mass of near copies.
     return NaturalBandwidth(_spread_bandwidth(far_radii), without_far_rows=median)
+
+
+def _beyond_gap(radii: Tensor, median: float) -> Tensor:
+    """Those of the ascending `radii` that lie beyond the first gap with enough rows behind it."""
+    # Gaps are sought from the rim of the median's own cluster outwards, in steps of √2.
+    steps = torch.arange(128, dtype=radii.dtype, device="cpu")
+    starts = 1.8 * median * 2 ** (steps / 2)
+    beyond_start = len(radii) - torch.searchsorted(radii, starts, right=True)
+    beyond_end = len(radii) - torch.searchsorted(radii, 2 * starts, right=True)
+    enough = max(_FEWEST_DISTANT, _LEAST_DISTANT_SHARE * len(radii))
+    is_gap = (beyond_end >= enough) & (beyond_end >= _SHARE_BEYOND_GAP * beyond_start)
+    if not is_gap.any():
+        return radii[:0]
+    count = int(beyond_end[is_gap][0])
+    return radii[-count:]
 
 
 def _looks_like_junk(radii: Tensor, usual_length: float) -> bool:

@@ -10,6 +10,8 @@ from .memory import block_slices
 from .precision import TINY
 from .transforms import in_transform
 
+# Beyond these lengths, float32 products overflow or underflow.
+FLOAT32_LENGTHS = (1e-12, 1e12)
 # Long enough for vector instructions, and short enough to search.
 _MINIMUM_GROUP = 32
 # A row is huge, like an attention sink or a fill value, at this many times the length that nine in
