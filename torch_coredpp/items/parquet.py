@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .shard_files import Array, Column, Header, ShardFile, naming
+from .shard_files import Array, Column, Header, ShardFile, ShardFormat, naming
 
 # Parquet is decoded this many values at a time, and whole rows this many at a time.
 _BATCH_VALUES = 1 << 22
@@ -31,8 +31,27 @@ class _Vectors(NamedTuple):
     depth: int
 
 
-def read_parquet_header(path: Path, column: Column | None) -> Header:
-    """The file, with the column that was named or else the likeliest one."""
+class Parquet(ShardFormat):
+    """A table, whose embeddings are one column of vectors or a column for each dimension."""
+
+    name = "parquet"
+    suffixes = (".parquet", ".pq")
+    magic = b"PAR1"
+
+    def read_header(self, path: Path, column: Column | None) -> Header:
+        """The file, with the column that was named or else the likeliest one."""
+        return _read_header(path, column)
+
+    def batches(self, file: ShardFile) -> Iterator[Array]:
+        """A null or ragged row is refused."""
+        return _checked_batches(file)
+
+    def take(self, file: ShardFile, rows: Array, columns: Sequence[str] | None) -> Any:
+        """Only the row groups that hold the `rows` are read."""
+        return _take_rows(file.path, rows, columns)
+
+
+def _read_header(path: Path, column: Column | None) -> Header:
     with _opened(path) as parquet:
         schema = parquet.schema_arrow
         metadata = parquet.metadata
@@ -48,20 +67,20 @@ def read_parquet_header(path: Path, column: Column | None) -> Header:
     if isinstance(column, tuple):
         _check_dimension_columns(schema, column, path)
         dtype = np.result_type(*{schema.field(name).type.to_pandas_dtype() for name in column})
-        return Header(ShardFile(path, metadata.num_rows, len(column), dtype, column), doubt)
+        file = ShardFile(path, metadata.num_rows, len(column), dtype, column, 0, None, Parquet.name)
+        return Header(file, doubt)
     if column not in vectors:
         _refuse_column(column, vectors, path)
     width = int(_first_lengths(path, vectors[column])[0])
     dtype = np.dtype(vectors[column].element.to_pandas_dtype())
-    file = ShardFile(path, metadata.num_rows, width, dtype, column)
+    file = ShardFile(path, metadata.num_rows, width, dtype, column, 0, None, Parquet.name)
     if width == 0 or _metadata_shows_bad_rows(file, metadata):
-        for _ in parquet_batches(file):
+        for _ in _checked_batches(file):
             pass  # It raises at the row.
     return Header(file, doubt)
 
 
-def parquet_batches(file: ShardFile) -> Iterator[Array]:
-    """The file's (n, width) rows, a batch at a time. A null or ragged one is refused."""
+def _checked_batches(file: ShardFile) -> Iterator[Array]:
     start = 0
     for values, lengths, is_null in _decoded_batches(file):
         fault = _first_fault(lengths, is_null, file.width)
@@ -73,8 +92,7 @@ def parquet_batches(file: ShardFile) -> Iterator[Array]:
         start += len(lengths)
 
 
-def take_rows(path: Path, rows: Array, columns: Sequence[str] | None) -> Any:
-    """A `pyarrow.Table` of the ascending `rows`. Only the row groups that hold them are read."""
+def _take_rows(path: Path, rows: Array, columns: Sequence[str] | None) -> Any:
     import pyarrow as pa
 
     with _opened(path) as parquet:

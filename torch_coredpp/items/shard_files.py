@@ -1,8 +1,11 @@
-"""What a .npy or Parquet file is and holds, from its header. Errors name the file."""
+"""What a file of rows holds, and what a file format must offer so that `Shards` can read it.
 
+To add a format, subclass `ShardFormat` in a file of its own, and list it in `shard_layout.FORMATS`.
+"""
+
+import abc
 import contextlib
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,19 +15,25 @@ Array = np.ndarray[Any, Any]
 # One column of vectors, or a column for each dimension.
 Column = str | tuple[str, ...]
 
-_MAGIC = {b"PAR1": "parquet", b"\x93NUM": "npy"}
-
 
 class ShardFile(NamedTuple):
-    """What a file's header says. `column` is Parquet's, and the last two are those of .npy."""
+    """What a file's header says.
+
+    Attributes:
+        column: In a table, what holds the embeddings.
+        offset: In a file that can be mapped, the byte at which the rows begin.
+        fortran_shape: The array's shape, if it is stored column by column.
+        format: The name of its `ShardFormat`.
+    """
 
     path: Path
     length: int
     width: int
     dtype: np.dtype[Any]
-    column: Column | None = None
-    offset: int = 0
-    fortran_shape: tuple[int, ...] | None = None
+    column: Column | None
+    offset: int
+    fortran_shape: tuple[int, ...] | None
+    format: str
 
 
 class Header(NamedTuple):
@@ -34,56 +43,35 @@ class Header(NamedTuple):
     doubt: str | None = None
 
 
-def format_of(path: Path) -> str | None:
-    """Which of "npy" and "parquet" a file's first bytes say that it is, if either."""
-    with open(path, "rb") as stream:
-        return _MAGIC.get(stream.read(4))
+class ShardFormat(abc.ABC):
+    """A file format. It gives `map` if its files can be mapped, and otherwise `batches`.
 
+    Attributes:
+        name: What a `ShardFile` calls it.
+        suffixes: Its usual ones, in lower case.
+        magic: The first bytes of each of its files.
+    """
 
-def read_npy_header(path: Path) -> Header:
-    """The first array of a .npy file."""
-    formats = np.lib.format
-    with open(path, "rb") as stream, naming(path):
-        is_first = formats.read_magic(stream) == (1, 0)
-        read = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-        shape, is_fortran, dtype = read(stream)
-        offset = stream.tell()
-    extra_bytes = path.stat().st_size - offset - math.prod(shape) * dtype.itemsize
-    doubt = None
-    if extra_bytes > 0:
-        doubt = (
-            "goes on after its first array, as when np.save was called again and again on one open "
-            "file. Only that first array is read. Load the others by calling np.load again on the "
-            "open file, and save them joined."
-        )
-    if shape[:1] == (0,):
-        return Header(None, doubt)
-    if dtype.kind == "V" and dtype.itemsize == 2:
-        raise ValueError(
-            f"{path} holds two raw bytes for each value, which is how NumPy saves bfloat16. Save "
-            "the rows as float32, or pass torch.from_numpy(np.load(path).view('int16'))"
-            ".view(torch.bfloat16)."
-        )
-    if len(shape) < 2 or 0 in shape or dtype.kind not in "biuf":
-        raise ValueError(
-            f"{path} holds {dtype} values of shape {shape}, not rows of real numbers. Save an "
-            "(n, d) array, or pass a glob pattern that leaves this file out."
-        )
-    width = math.prod(shape[1:])
-    if extra_bytes < 0:
-        complete = (path.stat().st_size - offset) // (width * dtype.itemsize)
-        raise ValueError(
-            f"{path} is truncated at row {complete} of {shape[0]}. Download or write it again."
-        )
-    fortran_shape = shape if is_fortran else None
-    return Header(ShardFile(path, shape[0], width, dtype, None, offset, fortran_shape), doubt)
+    name: str
+    suffixes: tuple[str, ...]
+    magic: bytes
+    can_be_mapped = False
 
+    @abc.abstractmethod
+    def read_header(self, path: Path, column: Column | None) -> Header:
+        """What the file holds, with the `column` that the user named. A damaged one is refused."""
 
-def map_npy(file: ShardFile) -> Array:
-    """The file's rows, mapped into memory."""
-    shape = file.fortran_shape or (file.length, file.width)
-    order: Any = "F" if file.fortran_shape else "C"
-    return np.asarray(np.memmap(file.path, file.dtype, "r", file.offset, shape, order))
+    @abc.abstractmethod
+    def take(self, file: ShardFile, rows: Array, columns: Sequence[str] | None) -> Any:
+        """A `pyarrow.Table` of the ascending `rows`, with these `columns` or else all."""
+
+    def map(self, file: ShardFile) -> Array:
+        """The file's rows, mapped into memory."""
+        raise NotImplementedError
+
+    def batches(self, file: ShardFile) -> Iterator[Array]:
+        """The file's (n, width) rows, decoded a batch at a time."""
+        raise NotImplementedError
 
 
 @contextlib.contextmanager

@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ..support.precision import warn
-from .shard_files import format_of
+from .npy import Npy
+from .parquet import Parquet
+from .shard_files import ShardFormat
 
-_SUFFIXES = (".npy", ".parquet", ".pq")
+FORMATS: dict[str, ShardFormat] = {kind.name: kind for kind in (Npy(), Parquet())}
+_SUFFIXES = tuple(suffix for kind in FORMATS.values() for suffix in kind.suffixes)
 # Table formats that keep removed rows on disk, by what marks their folder.
 _VERSIONED_TABLES = {
     "_delta_log": ("a Delta table", "deltalake's DeltaTable(folder).file_uris()"),
@@ -31,6 +34,16 @@ _OTHER_FORMATS = {
     ".csv": "pandas.read_csv",
 }
 _NAMES_SHOWN = 6
+
+
+def format_of(path: Path) -> ShardFormat | None:
+    """The format that a file's first bytes say that it has, if it is a known one."""
+    with open(path, "rb") as stream:
+        start = stream.read(max(len(kind.magic) for kind in FORMATS.values()))
+    for kind in FORMATS.values():
+        if start.startswith(kind.magic):
+            return kind
+    return None
 
 
 def names_files(values: Any) -> bool:

@@ -10,10 +10,9 @@ import torch
 
 from ..support.precision import full_precision, warn
 from ..support.types import FilePath, Indices
-from .parquet import parquet_batches, read_parquet_header, take_rows
 from .scratch import Scratch
-from .shard_files import Array, Column, Header, ShardFile, format_of, map_npy, read_npy_header
-from .shard_layout import find_files
+from .shard_files import Array, Column, Header, ShardFile
+from .shard_layout import FORMATS, find_files, format_of
 
 # Each memory map keeps a file open, and macOS allows a process only 256.
 _MOST_OPEN_FILES = 64
@@ -204,28 +203,23 @@ class Shards:
             yield number, positions, index[positions] - self._starts[number]
 
     def _take_from(self, number: int, rows: Array, columns: Sequence[str] | None) -> Any:
-        import pyarrow as pa
-
         file = self._unchanged_file(number)
-        if file.column is not None:
-            return take_rows(file.path, rows, columns)
-        if list(columns or ["embedding"]) != ["embedding"]:
-            raise ValueError(
-                f"{file.path} is a .npy file, which has no columns such as {list(columns or ())}. "
-                "Use locate to find these rows in the files that hold your other columns."
-            )
-        values = pa.array(self[rows + self._starts[number]].reshape(-1))
-        return pa.table({"embedding": pa.FixedSizeListArray.from_arrays(values, file.width)})
+        return FORMATS[file.format].take(file, rows, columns)
 
     def _new_scratch(self) -> Scratch | None:
-        lengths = [0 if file.column is None else file.length for file in self._files]
-        return Scratch(lengths, self.shape[1], self.dtype) if any(lengths) else None
+        """Room for the decoded rows of the files that cannot be mapped, if there are any."""
+        lengths = [0 if FORMATS[file.format].can_be_mapped else file.length for file in self._files]
+        if not any(lengths):
+            return None
+        return Scratch(lengths, self.shape[1], self.dtype)
 
     def _open(self, number: int) -> Array:
         file = self._unchanged_file(number)
-        if self._scratch is not None and file.column is not None:
+        reader = FORMATS[file.format]
+        if not reader.can_be_mapped:
+            assert self._scratch is not None
             if not self._scratch.holds(number):
-                self._scratch.write(number, parquet_batches(file))
+                self._scratch.write(number, reader.batches(file))
             return self._scratch.rows(number)
         # Other threads may change the dict at any time.
         mapped = self._maps.get(number)
@@ -234,7 +228,7 @@ class Shards:
                 while len(self._maps) >= _MOST_OPEN_FILES:
                     # Reads sweep the files in order, so the oldest map is the next to be needed.
                     self._maps.popitem()
-            mapped = map_npy(file)
+            mapped = reader.map(file)
             self._maps[number] = mapped
         return mapped
 
@@ -274,10 +268,8 @@ def _read_header(path: Path, column: Column | None) -> Header:
     if path.stat().st_size == 0:
         return Header(None)
     kind = format_of(path)
-    if kind == "parquet":
-        return read_parquet_header(path, column)
-    if kind == "npy":
-        return read_npy_header(path)
+    if kind is not None:
+        return kind.read_header(path, column)
     raise ValueError(
         f"{path} is neither a .npy nor a Parquet file. Download or write it again, or load it "
         "yourself and pass the array."
@@ -287,12 +279,12 @@ def _read_header(path: Path, column: Column | None) -> Header:
 def _in_one_column_order(files: list[ShardFile]) -> list[ShardFile]:
     """Tables with the same column for each dimension are all read in the order of the first."""
     orders: dict[frozenset[str], tuple[str, ...]] = {}
-    return [
-        file._replace(column=orders.setdefault(frozenset(file.column), file.column))
-        if isinstance(file.column, tuple)
-        else file
-        for file in files
-    ]
+    ordered = []
+    for file in files:
+        if isinstance(file.column, tuple):
+            file = file._replace(column=orders.setdefault(frozenset(file.column), file.column))
+        ordered.append(file)
+    return ordered
 
 
 def _warn_of_doubts(headers: dict[Path, Header], files: list[ShardFile]) -> None:
