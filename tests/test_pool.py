@@ -11,7 +11,7 @@ from transformers import ViTConfig, ViTModel
 
 from examples.pool_vit import pooled_forward
 from torch_coredpp import DiversePool, DiverseTopK
-from torch_coredpp.items.fitted_kernel import COMPILES_VMAP
+from torch_coredpp.items.custom_kernel import COMPILES_VMAP
 from torch_coredpp.kernels import RBF
 
 from .oracles import points, rng

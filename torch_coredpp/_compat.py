@@ -408,7 +408,12 @@ def _stream_record(state: State) -> Record:
 @_converts("Shards", "_files")
 def _shards_record(state: State) -> Record:
     _drop(state, "_starts", "_maps", "_decoded")
-    return {"files": state.pop("_files"), "folder": state.pop("_folder")}
+    files = []
+    for fields in state.pop("_files"):
+        # There were two formats, and only Parquet had a column.
+        column = fields[4]
+        files.append((*fields, "npy" if column is None else "parquet"))
+    return {"files": files, "folder": state.pop("_folder")}
 
 
 @_converts("items", "source")

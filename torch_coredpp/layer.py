@@ -351,7 +351,7 @@ class DiverseTopK(_Picker):
             ValueError: If the shapes do not fit together.
 
         Example:
-            >>> tokens = torch.tensor([[0.0], [0.1], [5.0]])
+            >>> tokens = torch.tensor([[1.0], [1.1], [5.0]])
             >>> DiverseTopK(2).eval()(tokens, scores=torch.tensor([2.0, 1.0, 0.0])).indices
             tensor([0, 2])
         """

@@ -18,9 +18,9 @@ from .coreset.settings import make_settings
 from .correction.corrected import CorrectedDPP
 from .items.checks import as_quality, check_enough_quality, check_finite
 from .items.convert import as_rows, check_given_embeddings
-from .items.fitted_kernel import FittedRBF
 from .items.indices import as_indices, as_subsets
 from .items.items import Items, as_items
+from .items.rbf_kernel import FittedRBF
 from .items.rows import Rows
 from .kdpp.spectrum import warn_low_rank
 from .kernels import RBF, KernelLike, Precomputed, as_kernel

@@ -34,7 +34,7 @@ from .evaluation import Bounds, Estimate, Report
 from .evaluation.baselines import MCDPP, KMeansDPP, NystromDPP
 from .evaluation.curation import Coverage, Similarities
 from .items.convert import DominantColumnWarning, as_rows
-from .items.fitted_kernel import MatrixLookup, UserKernel
+from .items.custom_kernel import MatrixLookup, UserKernel
 from .items.items import Items, as_items
 from .items.shard_files import ShardFile
 from .items.shards import Shards

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.measuring.operations import count, float64_share
 from torch_coredpp import CoreDPP, rerank, select
-from torch_coredpp.items.items import QuickGram, as_items
+from torch_coredpp.items.items import as_items
 from torch_coredpp.items.rows import Rows
 from torch_coredpp.kernels import RBF, Cosine, Linear
 from torch_coredpp.support.bandwidth import bandwidth_of
@@ -125,7 +125,7 @@ def test_the_quick_gram_is_the_exact_one(kernel, change):
     exact = items.gram(index)
     lengths = exact.diagonal(dim1=1, dim2=2).sqrt()
     errors = (
-        (QuickGram.around(items, index[0])(index) - exact) / lengths[:, None] / lengths[..., None]
+        (items.quick_gram_near(index[0])(index) - exact) / lengths[:, None] / lengths[..., None]
     )
     assert errors.abs().max() < 1e-4
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..items.checks import check_finite
-from ..items.items import Items, QuickGram
+from ..items.items import Items
 from ..kdpp import probabilities
 from ..kdpp.exchange import JITTER, sweep
 from ..kdpp.sampling import BlockEigenbasis, Eigenbasis, blockwise, itemwise
@@ -233,7 +233,7 @@ def refine_subsets(
     # Within a part proposals follow quality², which cancels the item's own quality².
     log_weights = (coreset.masses / part_probs).log()
     jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
-    gram = QuickGram.around(items, coreset.cores) if coreset.suits_float32 else items.gram
+    gram = items.quick_gram_near(coreset.cores) if coreset.suits_float32 else items.gram
 
     def gram_of(chosen: Tensor) -> Tensor:
         blocks = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..coreset.draws import Coreset
-from ..items.items import Items, QuickGram
+from ..items.items import Items
 from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.spectrum import warn_low_rank
 from ..support.memory import at_once, block_slices, require_memory
@@ -179,7 +179,7 @@ class Rejection:
     def _quick_gram(self) -> Callable[[Tensor], Tensor]:
         if self.proposal.dtype == torch.float64:
             return self.items.gram
-        return QuickGram.around(self.items, self.cores)
+        return self.items.quick_gram_near(self.cores)
 
     def _propose(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """(count, k) proposals and their log w."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..clusters.kmeans import kmeans_plus_plus, lloyd
 from ..coreset.draws import assemble
 from ..items.convert import as_rows
-from ..items.fitted_kernel import kernel_diagonal
+from ..items.custom_kernel import kernel_diagonal
 from ..items.indices import as_subsets
 from ..items.items import Items, as_items, fit_kernel
 from ..kdpp.exchange import JITTER, sweep

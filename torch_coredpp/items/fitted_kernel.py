@@ -3,9 +3,9 @@
 A *fitted* kernel has settled its bandwidth, centre and precision, and never changes. It turns rows
 into *points*, which are the rows in the form and the precision that it computes with.
 
-The defaults here need nothing but `block`. So a new kernel is one subclass that gives `fit` and
-`block`, and overrides whatever it can do faster. `rbf_kernel`, `dot_kernels` and `custom_kernel`
-hold the present ones, and `items.fitted_class` names them.
+Any function of two sets of rows already works as a kernel, through `custom_kernel`. To make one
+fast, write a subclass in a file of its own, as `rbf_kernel` and `dot_kernels` do, and list it in
+`items._FITTED_CLASSES`. The defaults here are those of the dot product of the points.
 """
 
 import math

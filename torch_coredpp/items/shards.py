@@ -168,19 +168,6 @@ class Shards:
     def __repr__(self) -> str:
         return f"Shards({len(self):,} rows of {self.shape[1]}, in {len(self.paths):,} files)"
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {"_files": list(map(tuple, self._files)), "_maps": {}}
-        if self._scratch is None or not self._scratch.can_be_sent:
-            # The files may be copied before this is loaded, so then their headers are checked.
-            del state["_scratch"], state["_stamps"]
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _files=list(map(ShardFile._make, state["_files"])))
-        if "_scratch" not in state:
-            self._stamps = {}
-            self._scratch = self._new_scratch()
-
     def _as_indices(self, index: Any) -> Array:
         index = np.asarray(index.cpu() if isinstance(index, torch.Tensor) else index)
         if index.dtype == bool and index.shape == self.shape[:1]:
