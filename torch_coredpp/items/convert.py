@@ -115,8 +115,8 @@ def _convert(values: Any, name: str) -> Any:
             f"Could not read {name} as numbers: {odd_row(values) or error}. Pass a tensor, array, "
             "table or list of numbers, with no row missing and all of equal length."
         ) from error
-    holds_times_or_text = data.dtype.kind in "mMSU"
-    if holds_times_or_text and column_names(values):
+    if column_names(values) and data.dtype.kind in "mMSU":
+        # The table's columns hold times or text.
         return join_columns(values, name)
     return data
 
