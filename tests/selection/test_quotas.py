@@ -4,6 +4,7 @@ import torch
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
+from torch_coredpp.selection import solvers
 
 from ..oracles import gaps, points
 
@@ -49,6 +50,34 @@ def test_many_classes_are_covered_as_well_as_one_by_one():
         own = rows[labels == label]
         ours, alone = rows[together[labels[together] == label]], own[select(own, 10, **options)]
         assert gaps(own, ours).mean() < 1.05 * gaps(own, alone).mean()
+
+
+def classes_of_many_widths():
+    """40 classes of 20 rows in the plane, from wide ones to ones a million times as tight."""
+    labels = torch.arange(800) % 40
+    widths = torch.logspace(0, -6, 40, dtype=torch.float64)[labels].unsqueeze(1)
+    return points(40, 2)[labels] + widths * points(800, 2, seed=1), labels
+
+
+def test_side_by_side_each_class_halves_the_bandwidth_as_it_would_alone(monkeypatch, switch):
+    rows, labels = classes_of_many_widths()
+    options = {"method": "greedy", "labels": labels, "given": range(0, 40, 3)}
+    with monkeypatch.context() as patch:
+        # No class may be solved alone.
+        patch.delattr(solvers, "solve")
+        together = select(rows, 240, **options)
+    switch(few_classes=40)
+    assert torch.equal(together, select(rows, 240, **options))
+
+
+def test_side_by_side_a_tight_class_is_sampled_as_diversely_as_a_wide_one():
+    # Each class is four pairs of near copies, so a uniform choice of four mostly holds a pair.
+    labels = torch.arange(800) % 100
+    pairs = torch.arange(800) % 400
+    widths = torch.where(labels < 90, 1e-5, 1.0).unsqueeze(1)
+    offsets = points(400, 2, seed=1)[pairs] + 1e-4 * points(800, 2, seed=2)
+    found = select(points(100, 2)[labels] + widths * offsets, 400, labels=labels, seed=0)
+    assert len(pairs[found].unique()) >= 395
 
 
 def test_ignored_labels_are_never_chosen():

@@ -101,8 +101,9 @@ class ClusterRuns:
                 table[slots] = values.to(table.dtype)
             for number, gain in zip(job.numbers, results[-1].tolist(), strict=True):
                 self.last_gains[number] = gain
-            done = sum(self.sizes[number] for number in job.numbers)
-            bar.update(min(done, bar.total - bar.n))
+            if bar is not None:
+                done = sum(self.sizes[number] for number in job.numbers)
+                bar.update(min(done, bar.total - bar.n))
 
     def masses_led_by(self, leaders: Tensor) -> Tensor:
         """The weight that each of the `leaders` stands for. They include each cluster's first."""
