@@ -14,6 +14,8 @@ from torch import Tensor
 from ..coreset.build import build
 from ..coreset.draws import assemble, refine_subsets
 from ..coreset.settings import Settings, default_num_cores
+from ..kdpp.large_draw import draw_through_float32
+from ..kdpp.spectrum import rescale
 from ..support.bandwidth import SAMPLE_SIZE, fixed_sample
 from ..support.precision import TINY, upload
 from ..support.randomness import seeded_generator, uniform
@@ -27,6 +29,8 @@ from .problem import Batch, Problem, Sizes
 _MOST_CORES = 1024
 # Enough to match the log determinants of exact draws, as tests/coreset/test_refine.py finds.
 _SWEEPS = 4
+# The multiplications of an eigendecomposition, over the cube of the matrix's side.
+_EIGH_WORK = 9
 
 
 class Sample(LogDeterminant):
@@ -90,6 +94,7 @@ class Sample(LogDeterminant):
 
 def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Picks:
     """An exact draw, or on many items a draw from a coreset that the exchange chain refines."""
+    widest = problem.items.bandwidth
     problem = objective.prepared(problem, k)
     generator = seeded_generator(problem.seed)
     is_exact = problem.exact or draws_exactly(len(problem), k)
@@ -105,14 +110,21 @@ def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Pick
         # The same ridge as on the given items: all that is left once they span the kernel.
         gram = (unexplained + unexplained.T) / 2 + span.ridge * gram.diagonal().diag()
         tolerance = math.inf
-    coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
-    subsets = coreset.draw(1, generator)
-    if not is_exact:
-        with problem.bar(_SWEEPS, "sweep") as bar:
-            for _ in range(_SWEEPS):
-                subsets = refine_subsets(subsets, coreset, items, 1, generator)
-                bar.update()
-    return Picks(subsets[0], problem.weights.new_zeros(k))
+    subset = None
+    # A kernel that had to be narrowed, or has too low a rank, needs all the digits of float64.
+    may_suit_float32 = items.bandwidth == widest and k < items.fitted.highest_rank
+    if is_exact and may_suit_float32 and _EIGH_WORK * len(problem) ** 3 > SWITCHES.float64_work:
+        subset = draw_through_float32(rescale(gram, problem.weights), k, generator)
+    if subset is None:
+        coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
+        subsets = coreset.draw(1, generator)
+        if not is_exact:
+            with problem.bar(_SWEEPS, "sweep") as bar:
+                for _ in range(_SWEEPS):
+                    subsets = refine_subsets(subsets, coreset, items, 1, generator)
+                    bar.update()
+        subset = subsets[0]
+    return Picks(subset, problem.weights.new_zeros(k))
 
 
 def _cores_for(k: int) -> int:
