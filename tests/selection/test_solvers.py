@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import solvers, whole
+from torch_coredpp.selection import sample, solvers, whole
 from torch_coredpp.selection.greedy import LazyGains, rows_in
 from torch_coredpp.selection.objective import Objective
 from torch_coredpp.selection.select import METHODS
@@ -88,6 +88,28 @@ def test_along_a_line_the_lazy_loop_hands_over_before_it_has_cost_much(monkeypat
 def test_the_loop_is_chosen_by_its_cost(stages, size, k, expected):
     select(points(size, 16, dtype=torch.float32), k, method="farthest")
     assert stages == [(expected, k)]
+
+
+@pytest.mark.parametrize(
+    ("size", "k", "expected"),
+    [(2000, 256, 512), (2000, 300, 0), (8000, 300, 600), (17_000, 520, 0)],
+)
+def test_a_sample_is_refined_only_where_that_costs_about_what_clusters_do(
+    monkeypatch, size, k, expected
+):
+    class RefinedError(Exception):
+        pass
+
+    def build(items, settings, progress):
+        raise RefinedError(settings.num_cores)
+
+    monkeypatch.setattr(sample, "build", build)
+    try:
+        select(points(size, 8, dtype=torch.float32), k, seed=0)
+        cores = 0
+    except RefinedError as refined:
+        cores = refined.args[0]
+    assert cores == expected
 
 
 class SoftCoverage(Objective):

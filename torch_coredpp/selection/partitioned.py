@@ -187,7 +187,9 @@ def _choose_again(
     problem = replace(problem, progress=False)
     # A shortlist takes in the clusters' first picks too.
     room = SWITCHES.shortlist_items * 5 // 4
-    if len(problem) + _given_members(problem, objective) <= room:
+    is_short = len(problem) + _given_members(problem, objective) <= room
+    is_slow_to_draw = objective.is_random and k > SWITCHES.quick_sample_picks
+    if is_short and not is_slow_to_draw:
         return solve(problem, objective, k)
     return two_round_greedy(problem, objective, k, solve, largest)
 

@@ -25,8 +25,9 @@ from .logdet import LogDeterminant, Span
 from .objective import Objective
 from .problem import Batch, Problem, Sizes
 
-# The sweeps forget where they start, so a large k need not pay for the cube of many cores.
-_MOST_CORES = 1024
+# The sweeps forget where they start. So beyond this many cores, whose cube is paid for, two for
+# each pick give the log determinants that four do.
+_MANY_CORES = 512
 # Enough to match the log determinants of exact draws, as tests/coreset/test_refine.py finds.
 _SWEEPS = 4
 # The multiplications of an eigendecomposition, over the cube of the matrix's side.
@@ -67,7 +68,11 @@ class Sample(LogDeterminant):
             return False
         if sizes.sharded and max(sizes.candidates, sizes.given) > SWITCHES.gathered_rows:
             return False
-        return k <= SWITCHES.sample_picks or draws_exactly(sizes.candidates, k)
+        if draws_exactly(sizes.candidates, k):
+            return True
+        is_quick = k <= SWITCHES.quick_sample_picks
+        rivals_clusters = k**2 <= SWITCHES.sample_pairs_per_item * sizes.candidates
+        return k <= SWITCHES.sample_picks and (is_quick or rivals_clusters)
 
     @classmethod
     def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
@@ -98,7 +103,7 @@ def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Pick
     problem = objective.prepared(problem, k)
     generator = seeded_generator(problem.seed)
     is_exact = problem.exact or draws_exactly(len(problem), k)
-    parts = len(problem) if is_exact else _cores_for(k)
+    parts = len(problem) if is_exact else min(_cores_for(k), len(problem))
     items = problem.items.subset(problem.candidates, problem.weights)
     settings = Settings(k, parts, passes=0, seed=generator.initial_seed(), blocks=1)
     partition, cores, gram, items = build(items, settings, progress=problem.progress)
@@ -128,7 +133,7 @@ def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Pick
 
 
 def _cores_for(k: int) -> int:
-    return max(k, min(default_num_cores(k), _MOST_CORES))
+    return min(default_num_cores(k), max(2 * k, _MANY_CORES))
 
 
 def draws_exactly(count: int, k: int) -> bool:

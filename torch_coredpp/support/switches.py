@@ -33,6 +33,10 @@ class Switches:
     whole_items: int = 4096
     # On more items it refines a draw from a coreset, up to this k.
     sample_picks: int = 512
+    # Beyond this k that takes a while, and grows as k². Clusters grow as N, and so take over where
+    # k² is more than so many times N, at which they are twice as quick.
+    quick_sample_picks: int = 256
+    sample_pairs_per_item: int = 12
     # Below this work, an exact path runs in float64 whatever the data.
     float64_work: float = 1e9
     # Ranks gather a problem of this many rows, since one process is then the quicker.
