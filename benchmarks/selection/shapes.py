@@ -2,8 +2,9 @@
 
 The first table gives the cells with the worst ratio to the plain loop, once 0.1 s has been allowed
 for checking the input. The second gives the cliffs: a call that takes longer than one with a larger
-N or k. A plain loop that would be slow is stopped early and extrapolated, which "≈" marks. That
-leaves out costs that come late, such as memory running out, and so favours the plain loop.
+N or k, whose time counts as at least 0.1 s. A plain loop that would be slow is stopped early and
+extrapolated, which "≈" marks. That leaves out costs that come late, such as memory running out,
+and so favours the plain loop.
 """
 
 import argparse
@@ -220,7 +221,7 @@ def cliffs(times: dict[Cell, float]) -> list[tuple[float, Cell, Cell]]:
         larger = [other for other in times if is_larger(other, cell)]
         if larger:
             quickest = min(larger, key=times.__getitem__)
-            found.append(((seconds - PREPARATION) / times[quickest], cell, quickest))
+            found.append((seconds / max(times[quickest], PREPARATION), cell, quickest))
     return sorted(found, reverse=True)
 
 
@@ -252,7 +253,7 @@ def report_cliffs(times: dict[Cell, float]) -> None:
             [str(cell), show(times[cell]), str(larger), show(times[larger]), f"{ratio:.1f}"]
             for ratio, cell, larger in own[: max(steep, 3)]
         ]
-        header = ["Cell", "Time", "A larger one", "Its time", f"Ratio, beyond {PREPARATION} s"]
+        header = ["Cell", "Time", "A larger one", "Its time", "Ratio"]
         print_table(title, header, lines)
         print(f"\n{steep} of {len(own)} such cells take over {MOST_CLIFF} times a larger one.")
 

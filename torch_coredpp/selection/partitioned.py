@@ -51,8 +51,10 @@ def two_round_greedy(
         largest = min(max(SWITCHES.cluster_pairs // (count + given), least_size), most_size)
     if (k + given) * _ITEMS_PER_PICK <= count:
         # Few picks: round one only makes the shortlist.
-        least = min(SWITCHES.shortlist_items, count // _SHORTLIST_PER_PICK)
-        length = max(_SHORTLIST_PER_PICK * k, count // _ITEMS_PER_PICK, least)
+        length = max(_SHORTLIST_PER_PICK * k, count // _ITEMS_PER_PICK)
+        if not _is_slow_to_draw(objective, k):
+            # It is solved whole, which a longer one makes better at little cost.
+            length = max(length, min(SWITCHES.shortlist_items, count // _SHORTLIST_PER_PICK))
         runs, merged = _round_one(problem, objective, length, solve, largest)
         return _round_two(runs, merged.positions, k, solve, 0)
     # Many picks: round one chooses them, and round two puts the best of them first.
@@ -188,10 +190,14 @@ def _choose_again(
     # A shortlist takes in the clusters' first picks too.
     room = SWITCHES.shortlist_items * 5 // 4
     is_short = len(problem) + _given_members(problem, objective) <= room
-    is_slow_to_draw = objective.is_random and k > SWITCHES.quick_sample_picks
-    if is_short and not is_slow_to_draw:
+    if is_short and not _is_slow_to_draw(objective, k):
         return solve(problem, objective, k)
     return two_round_greedy(problem, objective, k, solve, largest)
+
+
+def _is_slow_to_draw(objective: type[Objective], k: int) -> bool:
+    """Whether k picks from a k-DPP would take several times as long as round one."""
+    return objective.is_random and k > SWITCHES.quick_sample_picks
 
 
 def _given_members(problem: Problem, objective: type[Objective]) -> int:
