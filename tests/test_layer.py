@@ -227,3 +227,20 @@ def test_it_compiles_whole_and_exports(kernel):
 def test_bad_input_is_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_long_set_is_solved_in_pieces_with_the_same_result(monkeypatch):
+    items = torch.randn(2, 50, 4)
+    picker = DiverseTopK(5).eval()
+    expected = picker(items).log_prob
+    solve = torch.linalg.solve_triangular
+    widths = []
+
+    def noting_width(factor, block, **options):
+        widths.append(block.shape[2])
+        return solve(factor, block, **options)
+
+    monkeypatch.setattr("torch_coredpp.layer._MOST_COLUMNS_SOLVED", 16)
+    monkeypatch.setattr(torch.linalg, "solve_triangular", noting_width)
+    torch.testing.assert_close(picker(items).log_prob, expected)
+    assert widths == [16, 16, 16, 2]

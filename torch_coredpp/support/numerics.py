@@ -22,6 +22,8 @@ _DROPPED_BITS = 13
 # `water_fill` finds a factor within e^±50, to the last digits of float64.
 _LOG_RANGE = 100.0
 _BISECTIONS = 48
+# torch 2.4 cannot view a float as its bits under vmap, and this is the oldest that was seen to.
+_VMAP_VIEWS_BITS = torch.__version__ >= "2.14"
 _HAS_MKL = torch.backends.mkl.is_available()
 
 
@@ -81,6 +83,10 @@ def precise_products(a: Tensor, b: Tensor) -> Tensor:
 def _first_bits(values: Tensor) -> Tensor:
     """`values` rounded to what TF32 keeps. A compiler would undo this if it were arithmetic."""
     unit = 1 << _DROPPED_BITS
+    if in_transform() and not _VMAP_VIEWS_BITS:
+        # Veltkamp's splitting, which holds as long as it is not compiled.
+        scaled = values * (unit + 1)
+        return scaled - (scaled - values)
     bits = values.view(torch.int32) + unit // 2
     return (bits & -unit).view(torch.float32)
 
