@@ -70,19 +70,21 @@ def assess(
 
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
-    (images, labels), (test_images, test_labels) = (
-        datasets.fashion_mnist(options, train) for train in (True, False)
-    )
-    images, test = images.flatten(1), (test_images.flatten(1), test_labels)
-    steps, seeds = (10, 1) if options.quick else (2000, 3)
+    images, labels = datasets.fashion_mnist(options)
+    test_images, test_labels = datasets.fashion_mnist(options, train=False)
+    images = images.flatten(1)
+    test_images = test_images.flatten(1)
+    steps = 10 if options.quick else 2000
+    seeds = 1 if options.quick else 3
     results = {"uniform": [], "RBF on pixels": [], "learnt": []}
     for seed in range(seeds):
         torch.manual_seed(seed)
         chance = float(Uniform(POOL, CLASSES).log_prob(torch.arange(CLASSES)))
         kinds = classes_in(Uniform(len(test_labels), CLASSES).sample(2000), test_labels)
         results["uniform"].append([chance, kinds, kinds])
-        results["RBF on pixels"].append(assess(nn.Identity(), RBF(), *test))
-        results["learnt"].append(assess(*learn(images, good_subsets(labels, 5000), steps), *test))
+        results["RBF on pixels"].append(assess(nn.Identity(), RBF(), test_images, test_labels))
+        encoder, kernel = learn(images, good_subsets(labels, 5000), steps)
+        results["learnt"].append(assess(encoder, kernel, test_images, test_labels))
     print_table(
         f"On {len(test_labels):,} held-out images, {seeds} seeds",
         ["Kernel", "Log likelihood of a good subset", "Classes in a draw", "Classes, greedy"],

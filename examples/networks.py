@@ -7,7 +7,8 @@ from torch import Tensor, nn
 class Classifier(nn.Module):
     def __init__(self, body: nn.Module, width: int, classes: int) -> None:
         super().__init__()
-        self.body, self.head = body, nn.Linear(width, classes)
+        self.body = body
+        self.head = nn.Linear(width, classes)
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         features = self.body(inputs)

@@ -11,20 +11,27 @@ from torch_coredpp import DiversePool, Pooled
 from . import datasets
 from .tables import print_table
 
-MODEL, SIDE, GRID = "google/vit-base-patch16-224", 224, 14
+MODEL = "google/vit-base-patch16-224"
+SIDE = 224
+GRID = 14
 
 
 def pooled_forward(
     vit: ViTModel, pixels: Tensor, pools: dict[int, DiversePool]
 ) -> tuple[Tensor, list[Pooled]]:
     """The final tokens, with `pools[n]` applied before block n, and what each pool returned."""
-    tokens, sizes, bias, found = vit.embeddings(pixels), None, None, []
+    tokens = vit.embeddings(pixels)
+    sizes = None
+    bias = None
+    found = []
     for number, block in enumerate(vit.layers):
         if number in pools:
             scores = tokens.new_zeros(tokens.shape[1])
             scores[0] = torch.inf  # The class token stays first, in a part of its own.
-            found.append(pools[number](tokens, scores, sizes=sizes))
-            tokens, sizes = found[-1].embeddings, found[-1].sizes
+            pooled = pools[number](tokens, scores, sizes=sizes)
+            found.append(pooled)
+            tokens = pooled.embeddings
+            sizes = pooled.sizes
             bias = sizes.log().to(tokens.dtype)[:, None, None]
         tokens = block(tokens, bias)
     return vit.layernorm(tokens), found
@@ -49,26 +56,37 @@ def draw_parts(ax, image: Tensor, out: Pooled) -> None:
     ax.set(title=f"{len(cores)} parts", xticks=[], yticks=[])
 
 
-@torch.no_grad()
-def main(arguments: list[str] | None = None) -> None:
-    options = datasets.parser(__doc__).parse_args(arguments)
+def load_model(quick: bool) -> ViTForImageClassification:
+    if not quick:
+        return ViTForImageClassification.from_pretrained(MODEL)
     tiny = ViTConfig(
         hidden_size=16, num_hidden_layers=2, num_attention_heads=2, intermediate_size=8
     )
-    model = (
-        ViTForImageClassification(tiny)
-        if options.quick
-        else ViTForImageClassification.from_pretrained(MODEL)
-    )
-    image, figure, rows = photograph(), Figure(figsize=(9, 3.3), layout="constrained"), []
-    halfway, axes = len(model.eval().vit.layers) // 2, figure.subplots(1, 3)
-    for count, ax in [(GRID**2, None), *zip((49, 24, 12), axes, strict=True)]:
-        pools = {} if ax is None else {halfway: DiversePool(count + 1).eval()}
-        tokens, found = pooled_forward(model.vit, 2 * image - 1, pools)
-        probability, label = model.classifier(tokens[0, 0]).softmax(0).max(0)
-        rows.append([count, model.config.id2label[int(label)], f"{probability:.0%}"])
-        if ax is not None:
-            draw_parts(ax, image[0], found[0])
+    return ViTForImageClassification(tiny)
+
+
+def prediction(model: ViTForImageClassification, tokens: Tensor) -> list[str]:
+    """The likeliest label by the class token, and its probability."""
+    probability, label = model.classifier(tokens[0, 0]).softmax(0).max(0)
+    return [model.config.id2label[int(label)], f"{probability:.0%}"]
+
+
+@torch.no_grad()
+def main(arguments: list[str] | None = None) -> None:
+    options = datasets.parser(__doc__).parse_args(arguments)
+    model = load_model(options.quick).eval()
+    image = photograph()
+    pixels = 2 * image - 1
+    halfway = len(model.vit.layers) // 2
+    whole, _ = pooled_forward(model.vit, pixels, {})
+    rows = [[GRID**2, *prediction(model, whole)]]
+
+    figure = Figure(figsize=(9, 3.3), layout="constrained")
+    for count, ax in zip((49, 24, 12), figure.subplots(1, 3), strict=True):
+        pools = {halfway: DiversePool(count + 1).eval()}
+        tokens, found = pooled_forward(model.vit, pixels, pools)
+        rows.append([count, *prediction(model, tokens)])
+        draw_parts(ax, image[0], found[0])
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "parts.png", dpi=80)
     title = f"The picture is in {options.out / 'parts.png'}"

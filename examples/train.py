@@ -20,7 +20,8 @@ def main(arguments: list[str] | None = None) -> None:
     loader = DataLoader(WithIndices(dataset), batch_sampler=sampler)
 
     torch.manual_seed(0)
-    model, rows = small_cnn(), []
+    model = small_cnn()
+    rows = []
     optimizer = torch.optim.Adam(model.parameters(), 2e-3)
     for epoch in range(2 if options.quick else 3):
         for indices, (x, y) in loader:
@@ -31,9 +32,8 @@ def main(arguments: list[str] | None = None) -> None:
             optimizer.zero_grad()
             (weights * losses).mean().backward()
             optimizer.step()
-        rows.append(
-            [epoch + 1, f"{balanced_accuracy(model, test_images[:, None], test_labels):.1f}"]
-        )
+        accuracy = balanced_accuracy(model, test_images[:, None], test_labels)
+        rows.append([epoch + 1, f"{accuracy:.1f}"])
     print_table(f"{len(loader)} batches in an epoch", ["Epoch", "Test accuracy"], rows)
 
 
