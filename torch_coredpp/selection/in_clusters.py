@@ -95,15 +95,19 @@ class ClusterRuns:
         """
         spare = len(self.problem)
         jobs = ((self._index_for(job), job) for job in self._jobs(quotas, threshold))
+        numbers: list[int] = []
+        last_gains = self.gains.new_empty(len(quotas))
         for job, results in run_jobs(self.problem.items, jobs, self._solve):
             slots = job.positions.masked_fill(~job.valid, spare).clamp_max_(spare)
             for table, values in zip(self._tables, results[:-1], strict=True):
                 table[slots] = values.to(table.dtype)
-            for number, gain in zip(job.numbers, results[-1].tolist(), strict=True):
-                self.last_gains[number] = gain
+            last_gains[len(numbers) : len(numbers) + len(job.numbers)] = results[-1]
+            numbers += job.numbers
             if bar is not None:
                 done = sum(self.sizes[number] for number in job.numbers)
                 bar.update(min(done, bar.total - bar.n))
+        for number, gain in zip(numbers, last_gains.tolist(), strict=True):
+            self.last_gains[number] = gain
 
     def masses_led_by(self, leaders: Tensor) -> Tensor:
         """The weight that each of the `leaders` stands for. They include each cluster's first."""

@@ -19,6 +19,7 @@ from torch import Tensor
 from ..clusters.tree import Clusters, split_into_clusters
 from ..support.bandwidth import fixed_sample
 from ..support.numerics import kth_smallest, where_true
+from ..support.precision import upload
 from ..support.switches import SWITCHES
 from .greedy import Picks
 from .in_clusters import ClusterRuns, members_of
@@ -149,11 +150,13 @@ def _compare_first_picks(runs: ClusterRuns, solve: SolveWhole) -> None:
     problem = runs.problem
     members = runs.clusters.members
     # In the order of the clusters, so that a second pick finds its own first.
-    members = members[members < len(problem)]
+    if len(members) > len(problem):
+        members = members[members < len(problem)]
     turns = runs.turns[members]
     firsts = members[turns == 0]
     seconds = members[turns == 1]
-    has_second = torch.tensor([size > 1 for size in runs.sizes if size], device=firsts.device)
+    sizes = torch.tensor([size for size in runs.sizes if size], device="cpu")
+    has_second = upload(where_true(sizes > 1), firsts.device)
     second_gains = torch.zeros_like(runs.gains[firsts])
     second_gains[has_second] = runs.gains[seconds]
     masses = runs.masses_led_by(firsts) if runs.objective.adds_weights else None
