@@ -7,15 +7,20 @@ from functools import partial
 from unittest import mock
 
 import torch
+from torch import Tensor
 
 from examples.tables import print_table
 from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.kdpp import sampling
+from torch_coredpp.selection import sample, solvers, whole
 from torch_coredpp.support import numerics
 from torch_coredpp.support.switches import SWITCHES
 
 from .measuring.operations import count
 from .measuring.timing import describe, race, versus
+
+# A job, and the attribute whose new value takes its fast path away.
+Path = tuple[Callable[[], object], tuple[object, str, object]]
 
 
 def without(job: Callable[[], object], owner: object, name: str, value: object) -> None:
@@ -27,15 +32,40 @@ def repeated(job: Callable[[], object], times: int) -> Callable[[], object]:
     return lambda: [job() for _ in range(times)]
 
 
+def solver_paths(rows: Tensor, quick: bool) -> dict[str, Path]:
+    """Each loop beside the other, where it is the one chosen. A lazy loop then never hands over."""
+    many = len(rows) // 20
+    always_plain = (solvers, "solver_for", lambda *_: whole.plain_solver)
+    always_lazy = (SWITCHES, "plain_bytes", 0)
+    line = torch.linspace(0, 1, len(rows) // 2).unsqueeze(1)
+    few = rows[: len(rows) // 10]
+    return {
+        "The lazy loop, farthest": (partial(select, rows, 0.2, method="farthest"), always_plain),
+        "The lazy loop, greedy": (partial(select, rows, many // 2, method="greedy"), always_plain),
+        "The lazy loop, representative": (
+            partial(select, few, len(few) // 5, method="representative"),
+            always_plain,
+        ),
+        "The plain loop, greedy on a line": (
+            partial(select, line, many // 5, method="greedy"),
+            always_lazy,
+        ),
+        "An exact draw through float32": (
+            partial(select, rows[: 500 if quick else 2000], 100 if quick else 500, seed=0),
+            (sample, "draw_through_float32", lambda *_: None),
+        ),
+    }
+
+
 def comparisons(quick: bool) -> Iterator[list[str]]:
-    rows, calls = torch.randn(2000 if quick else 20_000, 128), 1 if quick else 50
-    small, medium, large = (
-        CoreDPP(k, size, seed=0).fit(rows) for k, size in ((5, 40), (16, 64), (16, 600))
-    )
+    rows = torch.randn(2000 if quick else 20_000, 128)
+    calls = 1 if quick else 50
+    small = CoreDPP(5, 40, seed=0).fit(rows)
+    medium = CoreDPP(16, 64, seed=0).fit(rows)
+    large = CoreDPP(16, 600, seed=0).fit(rows)
     reranking = importlib.import_module("torch_coredpp.selection.rerank")
-    classes = partial(
-        select, rows, 0.1, method="representative", labels=torch.arange(len(rows)) // 50
-    )
+    labels = torch.arange(len(rows)) // 50
+    exponents = -torch.rand(1 << 20)
     paths = {
         "`rerank` of one query in NumPy": (
             repeated(partial(rerank, rows[:100], rows[:100, 0], 10), calls),
@@ -53,13 +83,20 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
             partial(small.sample, 400 * calls),
             (sampling, "_CHAIN_RULE_ITEMS", 0),
         ),
-        "Classes of 50 side by side": (classes, (SWITCHES, "few_classes", len(rows))),
+        "Classes of 50 side by side": (
+            partial(select, rows, 0.1, method="representative", labels=labels),
+            (SWITCHES, "few_classes", len(rows)),
+        ),
+        "exp(x) - 1 through tanh": (
+            repeated(lambda: numerics.exp_less_one_(exponents.clone()), calls),
+            (numerics, "_HAS_MKL", False),
+        ),
     }
     for width in (1024, 2496):
         minima = partial(numerics.smallest, torch.randn((1 << 20) // width, width), 1)
-        change = numerics, "_MINIMUM_GROUP", 1 << 20
-        paths[f"Minima of rows of {width:,}, in groups"] = repeated(minima, calls), change
-    for name, (job, change) in paths.items():
+        change = (numerics, "_MINIMUM_GROUP", 1 << 20)
+        paths[f"Minima of rows of {width:,}, in groups"] = (repeated(minima, calls), change)
+    for name, (job, change) in (paths | solver_paths(rows, quick)).items():
         general = partial(without, job, *change)
         operations = [f"{count(way).calls.total():,}" for way in (job, general)]
         yield versus(name, *race(job, general, rounds=1 if quick else 3), *operations)
