@@ -79,43 +79,68 @@ def select(
     scores: ArrayLike | None = None,
     against: Embeddings | None = None,
 ) -> Tensor:
-    """The indices of k diverse items: int64 of shape (k,), on the embeddings' device.
+    """Choose k items that are unlike one another, and return their indices.
 
-    Any k up to N works. Small problems are solved exactly, and large ones within clusters of
-    similar items. Under every method but "sample", the best picks come first.
+    Any k up to N works. A small problem is solved exactly. A large one is solved within clusters
+    of similar items, which is much quicker and nearly as good. Under every method but "sample" the
+    best picks come first, so the first part of the result is a good smaller selection.
+
+    Exact copies of a row count as one item. A copy of a pick is chosen only when nothing else is
+    left.
 
     Args:
-        embeddings: (N, ...), flattened to (N, d), or a path or `Shards`. Or the (N, N) matrix with
-            `kernel="precomputed"`.
-        k: A count, a share of N strictly between 0 and 1, or with `labels` a count for each label.
-        method: "sample" draws at random from the k-DPP. The others add one item at a time: "greedy"
-            the one that raises the determinant most, "representative" the one that raises the
-            coverage Σ_i q_i² max_j L(i, j) most (facility location), and "farthest" the one
-            farthest from all picks (k-center).
-        kernel: As for `CoreDPP`.
-        quality: (N,) non-negative weights. Under "representative" they say how much each item
-            counts among those to cover, so a pick may itself be of low quality. Under the other
-            methods, and with `target`, an item of twice the quality gains four times as much as a
-            pick. An item of zero quality is never chosen.
-        given: Indices or a mask of items already held. They repel, and are not returned.
-        seed: Makes "sample" repeatable; with None it follows the global generator. For the other
-            methods it varies the clusters of a large selection, and None is 0.
+        embeddings: One row for each of N items, as a tensor, an array or a table of shape (N, d).
+            Further dimensions are flattened. It may also be a path or `Shards`, or with
+            `kernel="precomputed"` the (N, N) matrix of similarities.
+        k: How many items to choose. Pass an int for a count, or a float strictly between 0 and 1
+            for a share of N. With `labels` it may be a mapping from each label to its count.
+        method: What makes a subset good. "representative" chooses typical items, so that every
+            item has a similar pick (facility location). "farthest" adds, in turn, the item that is
+            farthest from all picks (k-center). "greedy" adds the item that the picks explain
+            least, which raises the determinant of their similarities most. "sample" draws a random
+            subset with a probability in proportion to that determinant (a k-DPP).
+        kernel: How the similarity of two rows is measured. "rbf" falls with their distance, on a
+            scale that is chosen from the data. The others are "cosine", "linear", "precomputed",
+            an object from `torch_coredpp.kernels`, or a function that maps (n, d) and (m, d) rows
+            to their (n, m) similarities.
+        quality: N non-negative weights. An item with twice the quality counts four times as much.
+            Under "representative" it counts as an item to be covered, so a pick may itself be of
+            low quality. Under the other methods, and with `target`, it counts as a pick. An item
+            of zero quality is never chosen.
+        given: The indices of items that you already have, or a mask of N booleans. The picks keep
+            away from these items, which are not returned.
+        seed: An int that makes "sample" repeatable. With None, "sample" follows torch's global
+            generator. The other methods always repeat, and a seed only varies the clusters of a
+            large selection.
         progress: Whether to show progress bars.
-        labels: (N,) classes. Each gets an equal share of k, as far as its size allows. Items
-            labelled -100 are never chosen.
-        target: Rows of another set, for "representative" to cover in place of the embeddings.
-        group: A `torch.distributed` process group. Each rank then passes its own shard of all but
-            the indices in `given`, and all get the same picks, numbered in rank order.
-        exact: Whether to take the exact path however long it needs. If memory cannot hold that,
-            it raises `MemoryError` at once.
-        device: Where to work. By default, where the embeddings are. Rows elsewhere are moved
-            once if they fit, and else sent in blocks.
-        scores: (N,) how good each item is as a pick, from 0 up. Under "representative", item j
-            offers item i the value s_i min(s_i, s_j) L(i, j), so a poor item cannot stand in for a
-            good one. Otherwise, and with `target`, they multiply `quality`. An item of score 0 is
+        labels: The class of each of the N items. Each class gets an equal share of k, as far as
+            its size allows. An item labelled -100 is never chosen.
+        target: Rows of another set, of shape (T, d). "representative" then chooses the items that
+            cover these rows, in place of the embeddings.
+        group: A process group of `torch.distributed`. Each rank then passes its own shard of the
+            rows and of every argument that has a value for each item. Items are numbered in the
+            order of the ranks, also in `given`, and every rank gets the same picks.
+        exact: Whether to solve the problem exactly, however long that takes.
+        device: Where to work. By default that is where the embeddings are. Rows that lie elsewhere
+            are moved once if they fit, and are otherwise sent in blocks.
+        scores: N non-negative values that say how good each item is as a pick. Under
+            "representative", a poor item cannot stand in for a better one. Under the other
+            methods, and with `target`, the scores multiply `quality`. An item with a score of 0 is
             never chosen.
-        against: Rows that you already have. They repel as given items do, and with `labels` they
-            repel every class.
+        against: Rows that you already have, of shape (A, d). The picks keep away from them as from
+            given items. With `labels`, the picks of every class do.
+
+    Returns:
+        k distinct indices, as an int64 tensor on the embeddings' device.
+
+    Raises:
+        ValueError: If k is more than the number of items that can be chosen, if the input holds
+            NaN or infinity, or if arguments do not fit together.
+        TypeError: If k is a float that is not strictly between 0 and 1.
+        MemoryError: If the device could never hold the work. It is raised before any work is done.
+
+    Warns:
+        LowRankWarning: If under "sample" or "greedy" the kernel cannot tell k items apart.
 
     Example:
         >>> select([[0.0], [0.1], [5.0], [9.0]], 2, method="greedy", given=[0])
@@ -190,17 +215,33 @@ def nearest_picks(
     kernel: KernelLike = "rbf",
     device: torch.device | str | int | None = None,
 ) -> Tensor:
-    """(N,) each item's nearest pick, as a position in `picks`. A pick is its own nearest.
+    """Find the pick that is nearest to each item.
 
-    It is exact for up to 4,096 picks, and for more while N × picks × (d + 32) is within 2³⁷. Beyond
-    that an item meets the picks of its 8 nearest clusters, so a few get one that is not quite
-    nearest.
+    Use it to weigh each pick by the number of items that it stands for, or to pass the picks'
+    labels on to all items. A pick is always its own nearest.
+
+    The result is exact for up to 4,096 picks, and for more while N × picks × (d + 32) is at most
+    2³⁷. Beyond that an item is compared with the picks in its 8 nearest clusters, so a few items
+    get a pick that is not quite the nearest.
 
     Args:
-        embeddings: As for `select`.
-        picks: (k,) indices.
-        kernel: As for `CoreDPP`. Nearness is distance in its feature space.
-        device: As for `select`.
+        embeddings: One row for each of N items, as a tensor, an array or a table of shape (N, d).
+            Further dimensions are flattened. It may also be a path or `Shards`, or with
+            `kernel="precomputed"` the (N, N) matrix of similarities.
+        picks: The indices of one or more items, such as the result of `select`.
+        kernel: What near means. Under "rbf" and "linear" it is the distance between two rows, and
+            under "cosine" their angle. "precomputed", an object from `torch_coredpp.kernels`, or a
+            function from (n, d) and (m, d) rows to (n, m) similarities may be passed too. The
+            squared distance is then `L(x, x) + L(y, y) - 2 L(x, y)`, for the similarity L.
+        device: Where to work. By default that is where the embeddings are.
+
+    Returns:
+        An int64 tensor of shape (N,) on the embeddings' device. It holds positions in `picks`, so
+        `picks[result]` gives the indices of the items.
+
+    Raises:
+        ValueError: If `picks` is empty, is not one-dimensional or holds an index out of range, or
+            if the embeddings hold NaN or infinity.
 
     Example:
         >>> nearest_picks([[0.0], [0.1], [5.0], [9.0]], [3, 0]).bincount()
@@ -216,8 +257,10 @@ def nearest_picks(
         )
     items, everyone, _ = data.prepare()
     nearest = surely_nearest(items, everyone, picks)
-    own = torch.arange(len(picks), device=ranks.device)
-    return nearest.scatter_reduce_(0, picks, own, "amin", include_self=False).to(home)
+    # Among copies, each pick must still be its own nearest.
+    positions = torch.arange(len(picks), device=ranks.device)
+    nearest.scatter_reduce_(0, picks, positions, "amin", include_self=False)
+    return nearest.to(home)
 
 
 @full_precision

@@ -47,11 +47,13 @@ def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
 
 
 def _then_next_best(problem: Problem, picks: Tensor, k: int, targets: Tensor) -> Tensor:
+    """Fill `picks` up to k with every target's best free candidate, then its second, and so on."""
     depth = max(_DEEPER, math.ceil(2 * k / len(targets)))
     while len(picks) < k:
         is_free = torch.ones_like(problem.candidates, dtype=torch.bool).index_fill_(0, picks, False)
         free = where_true(is_free)
-        some = upload(fixed_sample(len(targets), max(1, _MOST_OFFERS_HELD // depth)), free.device)
+        most_targets = max(1, _MOST_OFFERS_HELD // depth)
+        some = upload(fixed_sample(len(targets), most_targets), free.device)
         costs, positions = _best_offers(problem.among(free), targets[some], depth)
         # Row r holds every target's r-th best, and the better offers go first within it.
         costs, order = costs.T.sort(stable=True)
@@ -70,9 +72,15 @@ def _best_offers(problem: Problem, targets: Tensor, depth: int) -> tuple[Tensor,
         return smallest(fitted.costs(points, others, weights[base].to(points.dtype)), count)
 
     always = strongest(problem, problem.candidates, weights)
-    sets = (problem.items, targets, problem.candidates)
-    count = min(depth, len(problem))
-    return search(*sets, cheapest, count, exhaustive=problem.exact, always=always)
+    return search(
+        problem.items,
+        targets,
+        problem.candidates,
+        cheapest,
+        min(depth, len(problem)),
+        exhaustive=problem.exact,
+        always=always,
+    )
 
 
 def _first_of_each(values: Tensor) -> Tensor:
