@@ -249,6 +249,7 @@ def _write_adaptive_sampler(sampler: AdaptiveBatchSampler) -> Record:
     sampler._loader_asked = False
     state = AdaptiveBatchSampler.state_dict(sampler, position=0)
     sampler._loader_asked = loader_asked
+    under_way = sampler._pass_under_way
     return {
         "arguments": {
             "num_items": sampler.num_items,
@@ -256,14 +257,14 @@ def _write_adaptive_sampler(sampler: AdaptiveBatchSampler) -> Record:
             "num_batches": sampler.num_batches,
             "rank": sampler.rank,
             "world_size": sampler.world_size,
-            "group": sampler._group,
+            "group": sampler._peers.chosen_group,
             "lengths": sampler._lengths,
         },
         "classes": sampler._classes,
         "state_dict": state,
         "epochs": _write_epochs(sampler),
-        "pass": _write_pass(sampler._progress),
-        "last_pass": _write_pass(sampler._last_progress),
+        "pass": _write_pass(under_way),
+        "last_pass": _write_pass(sampler._progress if under_way is None else None),
         "probe": probe(),
     }
 
@@ -275,8 +276,9 @@ def _read_adaptive_sampler(sampler: AdaptiveBatchSampler, record: Record) -> Non
         sampler._classes = record["classes"].cpu()
     AdaptiveBatchSampler.load_state_dict(sampler, record["state_dict"])
     _read_epochs(sampler, record["epochs"])
-    sampler._progress = _read_pass(record["pass"])
-    sampler._last_progress = _read_pass(record["last_pass"])
+    sampler._progress = _read_pass(record["pass"] or record["last_pass"])
+    if sampler._progress is not None:
+        sampler._progress.is_set_aside = record["pass"] is None
 
 
 def _write_pass(progress: Progress | None) -> Record | None:
@@ -544,14 +546,13 @@ _OF_AN_ADAPTIVE_SAMPLER = (
     "_loader_asked",
     "_classes",
     "_lengths",
-    "_group",
+    "_peers",
     "_seen",
     "_history",
     "_plan",
     "_built_for",
     "_earlier_draws",
     "_progress",
-    "_last_progress",
     "_weight_tables",
 )
 _OF_SHARDS = ("_files", "_folder", "_starts", "_maps", "_stamps", "_scratch")

@@ -61,7 +61,7 @@ def test_it_warns_if_it_is_never_told_anything():
 def test_each_batch_follows_the_stated_chances(world_size):
     sampler = taught(ROWS, BOUNDED, batch_size=4, num_batches=5, world_size=world_size)
     probs, counts = sampler.inclusion_probs().numpy(), np.zeros(400)
-    sampler._rebuild = lambda epoch: None
+    sampler._plan_pass = lambda this_pass: None
     for _ in range(1500):
         counts[list(sampler)[1]] += 1
     assert probs.sum() == pytest.approx(4)

@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_coredpp.sampler.plan import STRATUM, Plan, widths_for
+from torch_coredpp.sampler.steps import planned_steps
 
 from ..oracles import distinct, points, rng
 
@@ -12,7 +13,7 @@ def test_any_weights_deal_distinct_items_within_one_of_their_due(seed, places, c
     weights = (4 * points(1, 30, seed)[0]).exp()
     cells = torch.randint(4, (30,), generator=rng(seed))
     chances = widths_for(weights, cells - 1 if labelled else None, places)
-    batches = Plan(chances, cells, chances).sample_steps(count, rng(seed))
+    batches = planned_steps(Plan(chances, cells, chances), count, rng(seed))
     assert batches.shape == (count, places)
     assert distinct(batches)
     assert chances.min() / STRATUM >= 0.1 * places / 30

@@ -1,4 +1,9 @@
-"""Batches for a DataLoader. For an adaptive epoch, start at `adaptive`."""
+"""Batches for a DataLoader.
+
+`batches` draws them from a fitted module, or has `cover` deal every item once, and `loader` sets
+that up in one call. `adaptive` plans each epoch from what training has seen, and tells how at its
+top. Both samplers count epochs by `epochs`, and use `lengths`, `weights` and `sharing`.
+"""
 
 from .adaptive import AdaptiveBatchSampler
 from .batches import CoreDPPBatchSampler

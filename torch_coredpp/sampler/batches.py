@@ -20,37 +20,52 @@ from .epochs import BatchAt, EpochSampler, Place
 from .lengths import RUN_BATCHES, as_lengths, even_size, group_by_length
 from .weights import WeightTable
 
-# Independent draws are made a block at a time, since each call costs a GPU a thousand launches.
-_ITEMS_PER_BLOCK = 1 << 15
-_FEWEST_BATCHES_PER_BLOCK = 16
+# Independent draws are made a chunk at a time, since each call costs a GPU a thousand launches.
+_ITEMS_PER_CHUNK = 1 << 15
+_FEWEST_BATCHES_PER_CHUNK = 16
 
 
 class CoreDPPBatchSampler(EpochSampler):
-    """Batches of indices, for `DataLoader(dataset, batch_sampler=...)`.
+    """A batch sampler that gives a `DataLoader` diverse batches from a fitted `CoreDPP`.
 
-    An epoch is a function of the seed, the epoch number, the rank and the module's present
-    coreset. Each pass over the sampler is a new epoch. After `set_epoch`, the epoch stays as set
-    until its last batch has been taken.
+    Pass it as `DataLoader(dataset, batch_sampler=sampler)`, where row i of the module's embeddings
+    describes `dataset[i]`. Each batch is a list of k distinct indices, and items with similar
+    embeddings seldom share a batch. `diverse_loader` makes the module, the sampler and the loader
+    in one call.
 
-    Similar items seldom share a batch, so this sampler does not suit a loss that needs positive
-    pairs within a batch, such as a supervised contrastive or a triplet loss.
+    Each pass over the sampler is a new epoch, so you need not call `set_epoch`. The batches depend
+    only on the seed, the number of the epoch, the rank and the module's present fit.
+
+    This sampler does not suit a loss that needs positive pairs within a batch, such as a supervised
+    contrastive or a triplet loss.
 
     Args:
-        dpp: The module to draw from. Later rebuilds are seen.
-        num_batches: Batches for each rank in an epoch. By default N // k // world_size, at least 1.
-        seed: The same on all ranks.
-        mode: "dpp" draws each batch independently, so items repeat and rare regions are favoured.
-            "cover" is stratified, not a k-DPP: it yields every item of positive quality once, and
-            makes each batch a miniature of the data.
-        rank: This process, from 0. The sampler shards only on what is passed here.
-        world_size: The number of processes.
-        refine: Sweeps of the exchange chain for each batch.
-        embeddings: The embeddings, for `refine`. Assign to this attribute after a rebuild.
-        drop_last: Whether "cover" leaves out the items that do not fill a batch on every rank.
-            They are other items in each epoch. "dpp" has only full batches.
-        lengths: (N,) the length of each item, such as its count of tokens. The items of up to 64
-            consecutive batches are then regrouped by length, so that a batch needs little padding.
-            Assign to this attribute after a rebuild on other items.
+        dpp: The `CoreDPP` to draw from, whose `k` is the batch size. If you rebuild it later, the
+            sampler draws from the new fit.
+        num_batches: The number of batches that each rank gets in an epoch. By default it is
+            `N // k // world_size` for N items, and at least 1.
+        seed: An integer that fixes the batches. Pass the same on all ranks.
+        mode: With `"dpp"`, each batch is an independent draw from the module. Items in rare regions
+            of the data then come more often, so an epoch repeats some items and misses others. With
+            `"cover"`, every item of positive quality comes once in an epoch, and each batch is a
+            miniature of the data. Such batches are stratified, and are not draws from a DPP.
+        rank: The number of this process, from 0. The sampler splits an epoch among processes only
+            if you pass `rank` and `world_size`. Leave both out if Accelerate prepares the loader.
+        world_size: The number of processes that share an epoch.
+        refine: How many times each item of a batch is offered a replacement. That brings the
+            batches nearer to draws from the exact k-DPP, which the module only approximates.
+        embeddings: The (N, d) embeddings that the module was fitted on, which only `refine` needs.
+            After a rebuild, assign the new ones to this attribute.
+        drop_last: Whether `"cover"` leaves out the items that do not fill a batch on every rank.
+            They are other items in each epoch. With `"dpp"`, every batch is full anyway.
+        lengths: The (N,) lengths of the items, such as their counts of tokens. The items of up to
+            64 consecutive batches are then regrouped by length, so that batches need less padding.
+            After a rebuild on other items, assign their lengths to this attribute.
+
+    Raises:
+        TypeError: If `dpp` is not a `CoreDPP`.
+        ValueError: If `"cover"` is combined with `refine` or `num_batches`, `refine` comes without
+            the embeddings, `rank` is not below `world_size`, or an item has no valid length.
 
     Example:
         >>> dpp = CoreDPP(k=4, seed=0).fit(torch.randn(100, 8))
@@ -59,6 +74,7 @@ class CoreDPPBatchSampler(EpochSampler):
         (25, torch.Size([4]))
     """
 
+    # The importance weights, with the coreset that they were worked out from.
     _weights: tuple[Coreset, WeightTable] | None = None
     # The loader that `diverse_loader` made. It is held weakly, since the sampler may move on to one
     # with another dataset.
@@ -102,43 +118,52 @@ class CoreDPPBatchSampler(EpochSampler):
                 dpp.ground(self._rows)
 
     @property
-    def embeddings(self) -> Any:
-        """The embeddings that `refine` reads."""
+    def embeddings(self) -> Embeddings | None:
+        """The embeddings that `refine` reads, or None. Assign the new ones after a rebuild."""
         return None if self._rows is None else self._rows.data
 
     @embeddings.setter
-    def embeddings(self, embeddings: Any) -> None:
+    def embeddings(self, embeddings: Embeddings | None) -> None:
         self._rows: Rows | None = None if embeddings is None else as_rows(embeddings)
 
     @property
     def lengths(self) -> Tensor | None:
-        """The (N,) lengths by which batches are regrouped, or None."""
+        """The (N,) lengths by which batches are regrouped, or None. You may assign others."""
         return self._lengths
 
     @lengths.setter
-    def lengths(self, lengths: Any) -> None:
+    def lengths(self, lengths: ArrayLike | None) -> None:
         self._lengths = as_lengths(lengths, None)
 
     @property
     def batch_size(self) -> int:
-        """The size of a batch, k."""
+        """The number of items in a batch, which is the module's `k`."""
         return self.dpp.k
 
     @full_precision
     def importance_weights(self, indices: Indices) -> Tensor:
-        """Weights that make the mean over a batch unbiased for the mean over the data.
+        """Give weights for the losses of a batch, which undo the favour shown to its items.
 
-        An item's weight is batch_size / (N × the probability that a batch holds it), under the
-        module's present coreset. In cover mode that is 1, unless some items have zero quality.
+        The mean of a batch's weighted losses is unbiased for the mean loss over the data. An item's
+        weight is `batch_size / (N * p)`, where p is the probability that a batch holds the item
+        under the module's present fit. With `mode="cover"` that is 1, unless some items have a
+        quality of zero.
 
         Args:
-            indices: Items, as `WithIndices` gives them.
+            indices: The indices of items, as `WithIndices` gives them.
 
         Returns:
             A weight for each index, on the device of `indices` and in torch's default precision.
 
         Raises:
-            ValueError: If the batches are refined, since their probabilities are then unknown.
+            ValueError: If the batches are refined, since their probabilities are then unknown, or
+                if an index on the CPU is out of range. On a GPU such an index gets NaN.
+
+        Example:
+            >>> sampler = CoreDPPBatchSampler(CoreDPP(k=4, seed=0).fit(torch.randn(100, 8)))
+            >>> batch = next(iter(sampler))
+            >>> sampler.importance_weights(batch).shape
+            torch.Size([4])
         """
         if self.refine:
             raise ValueError(
@@ -156,11 +181,10 @@ class CoreDPPBatchSampler(EpochSampler):
         count = len(coreset.partition)
         if self.mode == "dpp":
             return self.num_batches or max(1, count // coreset.k // self.world_size)
-        count = int(coreset.quality.count_nonzero()) or count
-        return sum(batches_per_rank(count, coreset.k, self.world_size, self._drops_last))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_weights": None, "_loader": None}
+        if len(coreset.quality):
+            count = int(coreset.quality.count_nonzero())
+        full, short = batches_per_rank(count, coreset.k, self.world_size, self._drops_last)
+        return full + short
 
     def _inclusion_probs(self, coreset: Coreset) -> Tensor:
         if self.mode == "dpp":
@@ -188,36 +212,37 @@ class CoreDPPBatchSampler(EpochSampler):
         return lambda position: batches[position].tolist()
 
     def _independent_draws(self, key: int | str) -> BatchAt:
-        """One rank's epoch. It sees a new coreset at the next batch."""
+        """One rank's epoch, drawn a chunk of batches at a time. A rebuild ends the chunk."""
         length = len(self)
-        size = self._batches_per_block(length)
-        block: list[list[int]] = []
-        block_start = -1
-        source = self.dpp.coreset
+        chunk_size = self._batches_per_chunk(length)
+        chunk: list[list[int]] = []
+        chunk_start = -1
+        drawn_from = self.dpp.coreset
 
         def batch_at(position: int) -> list[int]:
-            nonlocal block, block_start, source
-            start = position - position % size
-            is_stale = not self.dpp._still_holds(source)
-            if is_stale or not block:
+            nonlocal chunk, chunk_start, drawn_from
+            start = position - position % chunk_size
+            was_rebuilt = not self.dpp._still_holds(drawn_from)
+            if was_rebuilt or not chunk:
                 self._check_sizes()
-            if is_stale or start != block_start:
-                block = self._draw_block(key, start, min(size, length - start))
-                block_start = start
-                source = self.dpp.coreset
-            return block[position - start]
+            if was_rebuilt or start != chunk_start:
+                chunk = self._draw_chunk(key, start, min(chunk_size, length - start))
+                chunk_start = start
+                drawn_from = self.dpp.coreset
+            return chunk[position - start]
 
         return batch_at
 
-    def _batches_per_block(self, epoch_length: int) -> int:
-        # A module in blocks pays its overhead once for each size that a block's share takes.
-        items = _ITEMS_PER_BLOCK * (1 if self.dpp.blocks == 1 else 4)
-        size = max(_FEWEST_BATCHES_PER_BLOCK, 0 if self.refine else items // self.batch_size)
+    def _batches_per_chunk(self, epoch_length: int) -> int:
+        size = _FEWEST_BATCHES_PER_CHUNK
+        # Refined batches are so slow that a long chunk would stall the loader.
+        if not self.refine:
+            size = max(size, _ITEMS_PER_CHUNK // self.batch_size)
         if self._lengths is None:
             return size
         return even_size(epoch_length, max(size, RUN_BATCHES))
 
-    def _draw_block(self, key: int | str, start: int, count: int) -> list[list[int]]:
+    def _draw_chunk(self, key: int | str, start: int, count: int) -> list[list[int]]:
         batches = self.dpp.sample(
             count,
             refine=self.refine,

@@ -73,14 +73,17 @@ def cover_batches(
 
     coordinates = _core_coordinates(coreset, generator)
     place_of_part = _places_in_line(coordinates, generator)
-    line = items[place_of_part[coreset.partition[items]].argsort(stable=True)]
+    places = place_of_part[coreset.partition[items]]
+    line = items[places.argsort(stable=True)]
     line, left_over = _take_evenly(line, len(line) - full * batch_size, generator)
+    # Column j is stratum j, and each row is a batch.
     batches = line.view(batch_size, full).T.contiguous()
     _balance(batches, coreset.partition, coordinates, generator)
 
     batches = batches[_shuffled(full, generator, device)].cpu()
     left_over = left_over.cpu()
-    return [*batches, *(left_over[first::short] for first in range(short))]
+    short_batches = [left_over[first::short] for first in range(short)]
+    return list(batches) + short_batches
 
 
 def _shuffled(count: int, generator: torch.Generator, device: torch.device) -> Tensor:
@@ -101,8 +104,11 @@ def _core_coordinates(coreset: Coreset, generator: torch.Generator) -> Tensor:
     gram = gram.view(coreset.blocks, *gram.shape[-2:])
     blocks, side = gram.shape[:2]
     largest = gram.diagonal(dim1=1, dim2=2).amax(1).view(-1, 1, 1)
+    largest = largest.masked_fill(largest <= 0, 1)
+    # Scaled first, since a kernel's values may lie beyond the range of float32.
     scaled = torch.empty_like(gram, dtype=torch.float32)
-    torch.div(gram, largest.masked_fill(largest <= 0, 1), out=scaled)
+    for some in block_slices(blocks, side * side, gram.device):
+        torch.div(gram[some], largest[some], out=scaled[some])
     is_core = blockwise(scaled.new_ones(len(coreset.cores)), blocks).unsqueeze(2)
 
     def times_centred_gram(columns: Tensor) -> Tensor:
@@ -137,6 +143,7 @@ def _places_in_line(coordinates: Tensor, generator: torch.Generator) -> Tensor:
         groups = points.view(blocks << level, -1, width)
         is_core = (parts < blocks * side).view(len(groups), -1, 1)
         centred = _centred(groups, is_core)
+        # Power iteration, which ends with each core's coordinate along that direction.
         along = _noise((len(groups), 1, groups.shape[1]), generator, device)
         for _ in range(_POWER_STEPS):
             along = unit_rows(along @ centred) @ centred.mT
@@ -164,12 +171,14 @@ def _balance(
         return
     device = batches.device
     blocks, _, width = coordinates.shape
+    # Part c lies at position c // B of block c % B, so this gives a row for each part.
     points = coordinates.transpose(0, 1).flatten(0, 1)
     parts = partition[batches]
     strata = torch.arange(k, device=device).expand_as(parts).flatten()
-    ends = strata.new_zeros(len(points))
-    first_stratum = ends.scatter_reduce(0, parts.flatten(), strata, "amin", include_self=False)
-    last_stratum = ends.scatter_reduce(0, parts.flatten(), strata, "amax", include_self=False)
+    zeros = strata.new_zeros(len(points))
+    first_stratum = zeros.scatter_reduce(0, parts.flatten(), strata, "amin", include_self=False)
+    last_stratum = zeros.scatter_reduce(0, parts.flatten(), strata, "amax", include_self=False)
+    end_sums = first_stratum + last_stratum
 
     sums = points.new_zeros(count, blocks, width)
     for some in block_slices(count, k * width, device):
@@ -182,7 +191,7 @@ def _balance(
     for _ in range(rounds):
         pairs = _shuffled(count, generator, device)[: count - count % 2].view(-1, 2)
         for some in block_slices(len(pairs), k * width, device):
-            _swap_best(pairs[some], batches, parts, sums, points, first_stratum + last_stratum)
+            _swap_best(pairs[some], batches, parts, sums, points, end_sums)
 
 
 def _swap_best(
@@ -226,7 +235,8 @@ def _swap_best(
     chosen.scatter_reduce_(1, block, strata.masked_fill(~is_best, k), "amin")
     is_swapped = chosen.gather(1, block) == strata
 
-    made = moves.gather(1, chosen.clamp_max(k - 1).unsqueeze(2).expand(-1, -1, moves.shape[2]))
+    chosen_rows = chosen.clamp_max(k - 1).unsqueeze(2).expand(-1, -1, moves.shape[2])
+    made = moves.gather(1, chosen_rows)
     made *= (chosen < k).unsqueeze(2)
     sums[left] += made
     sums[right] -= made
@@ -243,5 +253,8 @@ def _keeps_shares(giver: Tensor, taker: Tensor, end_sums: Tensor) -> Tensor:
     A part that lies across strata fills those in its middle, and shares the two at its ends. An
     item at one end may not join a batch that alone of the two has that part at the other end.
     """
+    # For an item at one end of its part, the sum of both ends less its own stratum is the other.
     other_end = end_sums.take(giver) - torch.arange(giver.shape[1], device=giver.device)
-    return (giver.gather(1, other_end) == giver) | (taker.gather(1, other_end) != giver)
+    giver_has_both = giver.gather(1, other_end) == giver
+    taker_lacks_other = taker.gather(1, other_end) != giver
+    return giver_has_both | taker_lacks_other

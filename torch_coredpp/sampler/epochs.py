@@ -1,4 +1,9 @@
-"""How a sampler counts its epochs, and resumes within one."""
+"""How a sampler counts its epochs, and resumes within one.
+
+A *pass* is one loop over a sampler. Three parties may say which epoch it is: the sampler itself,
+which counts its passes; the user, by `set_epoch`; and a framework, through a `FrameworkCounter`.
+All three write to one `EpochClock`, which gives the `Place` where the next pass begins.
+"""
 
 import abc
 import warnings
@@ -102,9 +107,9 @@ class EpochClock:
 
 
 class EpochSampler(Sampler[list[int]], abc.ABC):
-    """Each pass is a new epoch. One from `set_epoch` stays until its last batch is taken."""
+    """A batch sampler that counts epochs. A subclass gives its length, and a pass's batches."""
 
-    # Set by a pass that a loader has just asked where it stands.
+    # Whether a `StatefulDataLoader` has just asked a pass for its state. It asks the sampler next.
     _loader_asked = False
 
     def __init__(self, seed: int, rank: int, world_size: int) -> None:
@@ -117,7 +122,7 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
 
     @property
     def epoch(self) -> int:
-        """The epoch of the next pass."""
+        """The number of the epoch that the next pass over the sampler yields."""
         return self._clock.epoch
 
     @epoch.setter
@@ -125,7 +130,26 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
         self._clock.epoch = epoch
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
-        """Make the next pass yield `epoch`. To resume within it, `start` skips some batches."""
+        """Choose the epoch that the next pass over the sampler yields.
+
+        You need not call it, since each pass is a new epoch by itself. Call it to resume a run, or
+        to repeat an epoch. An epoch that you set stays until its last batch has been taken.
+
+        Args:
+            epoch: The number of the epoch, from 0.
+            start: How many of that epoch's batches to skip, to resume within it.
+
+        Raises:
+            ValueError: If either number is negative.
+
+        Example:
+            >>> from torch_coredpp import CoreDPP, CoreDPPBatchSampler
+            >>> sampler = CoreDPPBatchSampler(CoreDPP(k=4).fit(torch.randn(100, 8)))
+            >>> first_epoch = list(sampler)
+            >>> sampler.set_epoch(0, start=20)
+            >>> list(sampler) == first_epoch[20:]
+            True
+        """
         epoch = as_count(epoch, "epoch", 0)
         resume = None
         if start is not None:
@@ -134,12 +158,19 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
 
     @cached_property
     def sampler(self) -> "FrameworkCounter":
-        """Where Lightning, Fabric and Accelerate report their own count of epochs."""
+        """The object to which Lightning, Fabric and Accelerate report their count of epochs.
+
+        They call `batch_sampler.sampler.set_epoch` by themselves, so you need not use it.
+        """
         return FrameworkCounter(self)
 
     @property
     def drop_last(self) -> NoReturn:
-        """Absent, or Lightning would rebuild the sampler. Only wrappers that shard ask for it."""
+        """This attribute is left out on purpose, so reading it raises `AttributeError`.
+
+        Lightning takes a sampler that has it for torch's own `BatchSampler`, and rebuilds it.
+        """
+        # Only wrappers that shard ask for it.
         if self.world_size > 1:
             warnings.warn(
                 f"This sampler is already one shard of {self.world_size}, and a wrapper seems to "
@@ -173,6 +204,7 @@ class FrameworkCounter:
 
     def __init__(self, owner: EpochSampler) -> None:
         self._owner = owner
+        # What to add to the framework's count, and the last count that it gave.
         self._offset = 0
         self._count = -1
 

@@ -17,10 +17,10 @@ from ..kernels import KernelLike, kind_of
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed, check_k
 from ..support.precision import available_device, full_precision, precise_device, warn
-from ..support.ranks import Ranks, default_group
 from ..support.types import ArrayLike, Embeddings, MapDataset, SamplerMode
 from .batches import CoreDPPBatchSampler
 from .lengths import as_lengths
+from .sharing import fit_once
 
 _CONFLICTS = {
     "shuffle": "every epoch is random already",
@@ -30,7 +30,24 @@ _CONFLICTS = {
 
 
 class WithIndices(Dataset[tuple[int, Any]]):
-    """A dataset whose item i is `(i, dataset[i])`, for `observe` and `importance_weights`."""
+    """A dataset that gives each item together with its index, as `(i, dataset[i])`.
+
+    A training step needs the indices of its batch for a sampler's `observe` and
+    `importance_weights`, and a `DataLoader` does not tell them by itself.
+
+    Args:
+        dataset: Anything with a length that takes indices. Wrap the dataset that the loader reads,
+            so for a `Subset` wrap the `Subset` and not its parent.
+
+    Raises:
+        TypeError: If the dataset is a stream or a loader.
+
+    Example:
+        >>> loader = torch.utils.data.DataLoader(WithIndices([0.5, 1.5, 2.5]), batch_size=2)
+        >>> indices, batch = next(iter(loader))
+        >>> indices.tolist(), batch.tolist()
+        ([0, 1], [0.5, 1.5])
+    """
 
     _item_type: type | None = None
 
@@ -57,7 +74,20 @@ class WithIndices(Dataset[tuple[int, Any]]):
     def collate(
         collate_fn: Callable[[list[Any]], Any],
     ) -> Callable[[list[Any]], tuple[Tensor, Any]]:
-        """For a loader's `collate_fn`: gives `(indices, collate_fn(items))`."""
+        """Adapt your own `collate_fn` to a dataset that is wrapped in `WithIndices`.
+
+        Args:
+            collate_fn: A function that makes a batch from a list of the original items.
+
+        Returns:
+            A function to pass as the loader's `collate_fn`. It gives `(indices, batch)`.
+
+        Example:
+            >>> words = WithIndices(["to", "be", "or"])
+            >>> collate = WithIndices.collate(" ".join)
+            >>> next(iter(torch.utils.data.DataLoader(words, 2, collate_fn=collate)))
+            (tensor([0, 1]), 'to be')
+        """
         return PairCollator(collate_fn)
 
     def _gives_items(self, items: Any, indices: list[int]) -> bool:
@@ -96,30 +126,54 @@ def diverse_loader(
     kernel: KernelLike = "rbf",
     **loader_options: Any,
 ) -> DataLoader[Any]:
-    """A plain `DataLoader` of diverse batches. Its `batch_sampler.dpp` is the fitted module.
+    """Make a `DataLoader` whose batches are spread over the data, in place of a shuffled one.
+
+    It fits a `CoreDPP` to the embeddings, and draws the batches from that, so that items with
+    similar embeddings seldom share a batch. Each pass over the loader is a new epoch.
 
     Args:
-        dataset: Anything with a length and indices.
-        embeddings: A row for each item. For a `Subset`, those of the whole dataset will do.
-        batch_size: Items in a batch, on each rank.
-        mode: "dpp" favours rare regions, and repeats items. "cover" yields each once an epoch.
-        seed: Makes the fit and the batches repeatable. The same on all ranks.
-        rank: This process, from 0. Leave it out for a loader that Accelerate prepares.
-        world_size: The number of processes. If they are the default process group, every one must
-            make this call, and the first one's fit serves all.
+        dataset: Anything with a length that takes indices, such as a map-style `Dataset`.
+        embeddings: An (N, d) tensor or array with a row for each item, in the dataset's order. For
+            a `Subset`, the rows of the whole dataset will do.
+        batch_size: The number of items in a batch, on each rank.
+        mode: With `"dpp"`, each batch is an independent random draw. Items in rare regions of the
+            data then come more often, so an epoch repeats some items and misses others. With
+            `"cover"`, every item comes once in an epoch, and each batch is a miniature of the data.
+        seed: An integer that fixes the fit and the batches. Pass the same on all ranks.
+        rank: The number of this process, from 0. Leave out `rank` and `world_size` if Accelerate
+            prepares the loader, since it splits the batches among processes by itself.
+        world_size: The number of processes that share an epoch. If they are the default process
+            group, every one must make this call, and the first one's fit serves all.
         device: Where to fit and draw. By default, where the embeddings are.
-        drop_last: Whether "cover" leaves out the items that do not fill a batch on every rank.
-        lengths: The length of each item, such as its count of tokens, so that batches hold items
-            of similar lengths. For a `Subset`, those of the whole dataset will do.
-        kernel: "rbf", "cosine", "linear", "precomputed", or your own, as `CoreDPP` takes it.
-        **loader_options: For the `DataLoader`, such as `num_workers` or `collate_fn`.
+        drop_last: Whether `"cover"` leaves out the items that do not fill a batch on every rank.
+            With `"dpp"`, every batch is full anyway.
+        lengths: The (N,) lengths of the items, such as their counts of tokens. Batches are then
+            regrouped by length, so that they need less padding. For a `Subset`, the lengths of the
+            whole dataset will do.
+        kernel: How the similarity of two items is measured. `"rbf"` goes by the distance between
+            their rows, `"cosine"` by the angle, and `"linear"` by the dot product. With
+            `"precomputed"`, pass the (N, N) similarities as `embeddings`. Your own function takes
+            (n, d) and (m, d) rows, and gives their (n, m) similarities.
+        **loader_options: Further arguments of `DataLoader`, such as `num_workers` or `collate_fn`.
+
+    Returns:
+        A plain `DataLoader`. Its `batch_sampler` is a `CoreDPPBatchSampler`, and the fitted module
+        is `loader.batch_sampler.dpp`.
+
+    Raises:
+        TypeError: If the dataset is a stream or a loader. For a stream, use `diverse_stream`.
+        ValueError: If there is not one finite row for each item, `batch_size` is above the number
+            of items, or `shuffle`, `sampler` or `batch_sampler` is passed.
 
     Example:
-        >>> len(diverse_loader(range(100), torch.randn(100, 8), 4))
-        25
+        >>> images, embeddings = torch.randn(100, 3, 8, 8), torch.randn(100, 16)
+        >>> loader = diverse_loader(images, embeddings, batch_size=4)
+        >>> len(loader), next(iter(loader)).shape
+        (25, torch.Size([4, 3, 8, 8]))
     """
     for name, reason in _CONFLICTS.items():
-        if (value := loader_options.pop(name, None)) is not None and value is not False:
+        value = loader_options.pop(name, None)
+        if value is not None and value is not False:
             raise ValueError(f"diverse_loader takes no {name}: {reason}. Leave it out.")
     _check_indexed(dataset)
     rows = as_rows(embeddings)
@@ -129,7 +183,8 @@ def diverse_loader(
     lengths = as_lengths(lengths, None)
     if lengths is not None:
         index = _positions_among(dataset, len(lengths), "lengths")
-        lengths = lengths if index is None else lengths[index]
+        if index is not None:
+            lengths = lengths[index]
     check_k(as_count(batch_size, "batch_size"), len(rows), name="batch_size")
     device = precise_device(rows.device if device is None else available_device(device))
     dpp = CoreDPP(batch_size, kernel=kernel, seed=as_seed(seed)).to(device)
@@ -144,31 +199,14 @@ def diverse_loader(
     )
     # A mistyped option should fail before the fit, not after it.
     loader = DataLoader(cast(Dataset[Any], dataset), batch_sampler=sampler, **loader_options)
-    _fit_once(dpp, rows, rank, world_size)
+    fit_once(dpp, rows, rank, world_size)
     sampler._loader = weakref.ref(loader)
     return loader
 
 
-def _fit_once(dpp: CoreDPP, rows: Rows, rank: int, world_size: int) -> None:
-    """Fit on the first rank for all, if they can be reached, since two may round differently."""
-    group = default_group(world_size)
-    is_own_rank = group is not None and torch.distributed.get_rank(group) == rank
-    ranks = Ranks(group if is_own_rank else None, dpp.device)
-    with ranks.together():
-        forms = ranks.all_gather_object((len(rows), rows.dim, dpp.settings))
-        follows = ranks.rank > 0 and forms[ranks.rank] == forms[0]
-        if not follows:
-            dpp.fit(rows.held_on(dpp.device))
-        if ranks.sharded:
-            state = {} if ranks.rank else dpp.state_dict()
-            state = ranks.first({name: value.cpu() for name, value in state.items()})
-            if follows:
-                dpp.load_state_dict(state)
-
-
 def _check_indexed(dataset: Any) -> None:
-    indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if not indexed or isinstance(dataset, IterableDataset):
+    is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    if not is_indexed or isinstance(dataset, IterableDataset):
         raise TypeError(
             f"dataset must have a length and take indices, got {type(dataset).__name__}. Pass a "
             "map-style dataset, not a loader. For a stream, use diverse_stream."
@@ -181,17 +219,20 @@ def _positions_among(dataset: Any, count: int, name: str) -> Tensor | None:
     Otherwise they must be those of a dataset that it is a subset of.
     """
     everyone = torch.arange(len(dataset), device="cpu")
-    index = everyone
-    levels = [(len(dataset), everyone)]
+    # The length of the dataset and of each that it was cut from, with the items' positions there.
+    sizes = [len(dataset)]
+    positions = [everyone]
     while isinstance(dataset, Subset | WithIndices):
+        parent: Any = dataset.dataset
         if isinstance(dataset, Subset):
             chosen = as_integers(dataset.indices, "the Subset's indices").cpu()
-            index = chosen[index] % len(dataset.dataset)  # type: ignore[arg-type]
-            levels.append((len(dataset.dataset), index))  # type: ignore[arg-type]
-        dataset = dataset.dataset
-    matches = [index for size, index in levels if size == count]
+            sizes.append(len(parent))
+            # A Subset may count from the end.
+            positions.append(chosen[positions[-1]] % len(parent))
+        dataset = parent
+    matches = [index for size, index in zip(sizes, positions, strict=True) if size == count]
     if not matches:
-        whole = f", from a whole of {levels[-1][0]}" if len(levels) > 1 else ""
+        whole = f", from a whole of {sizes[-1]}" if len(sizes) > 1 else ""
         raise ValueError(
             f"The dataset has {len(everyone)} items{whole}, but there are {count} {name}. "
             "Pass one for each item, in the dataset's order."
@@ -204,11 +245,14 @@ def _positions_among(dataset: Any, count: int, name: str) -> Tensor | None:
                 f"{name}[indices]."
             )
         )
-    return None if matches[0] is everyone else matches[0]
+    if count == len(everyone):
+        return None
+    return matches[0]
 
 
 def _rows_at(rows: Rows, index: Tensor, kernel: KernelLike) -> Rows:
     if kind_of(kernel) != "precomputed":
         return ChosenRows(rows, index)
     check_square((len(rows), rows.dim))
-    return Rows(rows.read(index, rows.device)[:, index.to(rows.device)])
+    chosen_rows = rows.read(index, rows.device)
+    return Rows(chosen_rows[:, index.to(rows.device)])

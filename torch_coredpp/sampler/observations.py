@@ -1,4 +1,4 @@
-"""What the training steps last saw of each item, kept on their device and shared among ranks."""
+"""What the training steps last saw of each item, kept on the device that they ran on."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
 from ..items.convert import as_tensor
 from ..items.indices import as_integers
 from ..support.precision import upload, without_gradients
-from ..support.ranks import Ranks, host_group
+from .sharing import Peers
 
 # Features are projected to so many numbers, which tell groups apart in 128 bytes an item.
 WIDTH = 32
@@ -21,16 +20,23 @@ WIDTH = 32
 NO_LOSS = -1.0
 UNUSABLE = -1.5
 UNSEEN = -2.0
-# What a queued row holds.
+# What a queued row holds. The rows of zeros that an exchange adds read as padding.
 _PADDING = 0
 _FEATURES = 1
 _FEATURES_AND_LOSS = 2
-# Steps are queued until they hold so many rows, since writing one costs a dozen launches.
+# Steps are queued until they hold so many rows, since a write to the table costs 40 launches.
 _QUEUED_ROWS = 4096
 
 
 class Seen(NamedTuple):
-    """(N, WIDTH) features, (N,) errors 1 - exp(-loss) or the reason for none, and (N,) losses."""
+    """What was last observed of each item.
+
+    Attributes:
+        features: (N, WIDTH).
+        errors: (N,) 1 - exp(-loss), or `NO_LOSS`, `UNUSABLE` or `UNSEEN`. A plan reads only which
+            of these it is, and works out errors of its own from the losses.
+        losses: (N,).
+    """
 
     features: Tensor
     errors: Tensor
@@ -42,31 +48,27 @@ class Seen(NamedTuple):
         return self.errors >= NO_LOSS
 
 
-def losses_behind(errors: Tensor) -> Tensor:
-    """The losses of a state that holds only errors."""
-    return -(-errors.clamp(0, 1 - 1e-7)).log1p()
-
-
 class Observations:
-    """A row of `Seen` for each of `count` items.
+    """A row of `Seen` for each of `count` items. Nothing here waits for the device, but `read`.
+
+    `add` only queues a step's rows, and `_flush` writes many steps to the table at once.
 
     Attributes:
         dim: The width of the model's features, or 0 before any were seen.
-        hosts: The ranks that it has shared rows with, if any.
     """
 
-    _followed = False
-    hosts: Ranks | None = None
-
     def __init__(self, count: int, seed: int) -> None:
+        self.dim = 0
         self._count = count
         self._seed = seed
-        self.dim = 0
         self._table = _empty_table(count, torch.device("cpu"))
         self._projection: Tensor | None = None
-        self._stray = torch.zeros((), dtype=torch.bool, device="cpu")
+        # Indices on a device are checked there, and the error comes at the next `read`.
+        self._has_bad_index = torch.zeros((), dtype=torch.bool, device="cpu")
+        # Each entry gives one step's rows from all processes, once they have arrived.
         self._queue: list[Callable[[], Tensor]] = []
         self._queued_rows = 0
+        self._has_live_views = False
 
     def __len__(self) -> int:
         return self._count
@@ -81,94 +83,87 @@ class Observations:
         self._table = table
         self._count = count
 
-    def add(self, indices: Any, features: Any, losses: Any, group: Any) -> Tensor:
-        """Queue a batch for the table, and return a copy of its indices."""
-        indices, rows, values = self._checked(indices, features, losses)
-        device = rows.device
+    def add(self, indices: Any, features: Any, losses: Any, peers: Peers) -> Tensor:
+        """Queue a step's rows for the table of every peer, and return a copy of the indices."""
+        indices = as_integers(indices, "indices")
+        rows = self._checked_features(features, indices)
+        self._check_range(indices)
+        loss_column = _checked_losses(losses, rows)
         self.dim = rows.shape[1]
-        if self._table.device != device:
+        if self._table.device != rows.device:
             self._flush()
-            self._table = self._table.to(device)
-        # A queued row is its features, its loss, and the bits of its index and of what it holds. So
-        # one exchange carries everything.
+            self._table = self._table.to(rows.device)
+
+        # A queued row is its features, its loss, and two integers in the bits of floats: its index
+        # and what it holds. So one exchange carries everything.
         indices = indices.clamp(-1, self._count)
         contents = _FEATURES if losses is None else _FEATURES_AND_LOSS
         tags = torch.stack([indices, torch.full_like(indices, contents)], 1).int()
-        packed = torch.cat(
-            [self._project(rows), values, upload(tags, device).view(torch.float32)], 1
-        )
-        self._queue.append((lambda: packed) if group is None else self._share(packed, group))
-        self._queued_rows += len(packed) * (1 if group is None else dist.get_world_size(group))
-        if self._followed or self._queued_rows >= _QUEUED_ROWS:
+        tags = upload(tags, rows.device).view(torch.float32)
+        packed = torch.cat([self._project(rows), loss_column, tags], 1)
+        self._queue.append(peers.start_exchange(packed))
+        self._queued_rows += len(packed) * peers.count
+        if self._has_live_views or self._queued_rows >= _QUEUED_ROWS:
             self._flush()
         return indices
 
     def read(self) -> Seen:
-        """Views of the table."""
+        """Views of the table, with all that has been added so far."""
         self._flush()
-        if self._stray:
-            self._stray = ~self._stray
+        if self._has_bad_index:
+            self._has_bad_index = torch.zeros_like(self._has_bad_index)
             raise ValueError(self._out_of_range() + " Those rows were skipped.")
         return self._views()
 
-    def follow(self) -> Seen:
-        """Views that hold every rank's rows as soon as each later `add` returns."""
-        self._followed = True
+    def live_views(self) -> Seen:
+        """Views of the table that also hold each later `add`, as soon as it returns."""
+        self._has_live_views = True
+        self._flush()
         return self._views()
 
     def restore(self, seen: Seen, dim: int, seed: int) -> None:
         """Go back to what `read` gave, on its kind of device unless the table is on one already."""
         self._flush()
         if self._table.is_cpu:
-            # With no index, since a loaded state lies on the GPU of the rank that saved it.
+            # With no index, since a loaded state lies on the GPU of the process that saved it.
             self._table = self._table.to(seen.features.device.type)
         self._table[:-1] = torch.column_stack([part.to(self._table.device) for part in seen])
         self.dim = dim
         self._seed = seed
         self._projection = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        self._flush()
-        return vars(self) | {"hosts": None, "_queue": []}
-
     def _views(self) -> Seen:
-        self._flush()
-        return Seen(self._table[:-1, :WIDTH], self._table[:-1, WIDTH], self._table[:-1, -1])
-
-    def _share(self, packed: Tensor, group: Any) -> Callable[[], Tensor]:
-        """Start to exchange the rows. Ranks agree on a size by their hosts, which need not wait."""
-        self.hosts = self.hosts or Ranks(host_group(group), packed.device)
-        size = self.hosts.largest(len(packed))
-        padded = packed.new_full((size, packed.shape[1]), _PADDING)
-        padded[: len(packed)] = packed
-        return Ranks(group, packed.device).start_gathering(padded)
+        rows = self._table[:-1]
+        return Seen(rows[:, :WIDTH], rows[:, WIDTH], rows[:, WIDTH + 1])
 
     def _flush(self) -> None:
+        """Write the queue to the table. What is to be skipped is written to its spare last row."""
         if not self._queue:
             return
+        spare = self._count
         with without_gradients():
-            packed = torch.cat([finish() for finish in self._queue])
+            packed = torch.cat([wait_for_rows() for wait_for_rows in self._queue])
             self._queue = []
             self._queued_rows = 0
             features, losses, tags = packed.split([WIDTH, 1, 2], 1)
             indices, contents = tags.contiguous().view(torch.int32).long().unbind(1)
             is_inside = (indices >= 0) & (indices < self._count)
-            self._stray = upload(self._stray, packed.device) | ~is_inside.all()
-            indices = indices.masked_fill(~is_inside | (contents == _PADDING), self._count)
+            self._has_bad_index = upload(self._has_bad_index, packed.device) | ~is_inside.all()
+            indices = indices.masked_fill(~is_inside | (contents == _PADDING), spare)
 
             has_loss = contents.unsqueeze(1) == _FEATURES_AND_LOSS
-            errors = torch.where(has_loss, -(-losses.clamp_min(0)).expm1(), NO_LOSS)
-            rows = torch.cat([features, errors, losses], 1)
+            errors = -torch.expm1(-losses.clamp_min(0))
+            rows = torch.cat([features, torch.where(has_loss, errors, NO_LOSS), losses], 1)
             is_finite = rows.isfinite().all(1)
-            items, last = self._last_sights(indices.masked_fill(~is_finite, self._count))
-            self._table[items] = rows[last]
+            items, positions = self._last_sights(indices.masked_fill(~is_finite, spare))
+            self._table[items] = rows[positions]
 
             # An item that ends on a row that is not finite has no known error. It must not count as
             # unseen, nor keep an old error, or it would be drawn again and again to no purpose.
-            items, last = self._last_sights(indices)
-            items.masked_fill_(is_finite[last], self._count)
+            items, positions = self._last_sights(indices)
+            spoilt = items.masked_fill_(is_finite[positions], spare)
             states = self._table[:, WIDTH]
-            states[items] = states[items].clamp(UNUSABLE, NO_LOSS)
+            states[spoilt] = states[spoilt].clamp(UNUSABLE, NO_LOSS)
 
     def _last_sights(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """The sorted `indices` and their positions, with the spare row for all but an item's last.
@@ -180,46 +175,43 @@ class Observations:
         return items, positions
 
     def _project(self, rows: Tensor) -> Tensor:
+        """(B, WIDTH) from rows of any width, at about the same distances up to a factor."""
         if self.dim <= WIDTH:
             return nn.functional.pad(rows, (0, WIDTH - self.dim))
         if self._projection is None:
             # NumPy's legacy stream never changes, so a saved state keeps its meaning.
-            noise = np.random.RandomState(self._seed % (1 << 32)).standard_normal((self.dim, WIDTH))
+            random = np.random.RandomState(self._seed % (1 << 32))
+            noise = random.standard_normal((self.dim, WIDTH))
             values, vectors = np.linalg.eigh(noise.T @ noise)
-            self._projection = torch.from_numpy(noise @ (vectors / values**0.5) @ vectors.T).float()
+            orthonormal = noise @ (vectors / values**0.5) @ vectors.T
+            self._projection = torch.from_numpy(orthonormal).float()
         self._projection = self._projection.to(rows.device)
         return rows @ self._projection
 
-    def _checked(self, indices: Any, features: Any, losses: Any) -> tuple[Tensor, Tensor, Tensor]:
-        indices = as_integers(indices, "indices")
+    def _checked_features(self, features: Any, indices: Tensor) -> Tensor:
+        """(B, dim) float32 rows."""
         rows = as_tensor(features, "features")
         if indices.ndim != 1 or rows.shape[:1] != indices.shape or 0 in rows.shape[1:]:
             raise ValueError(
                 f"indices have shape {tuple(indices.shape)} and features {tuple(rows.shape)}. "
                 "Pass (B,) indices, as WithIndices gives, and a row of features for each."
             )
-        rows = rows.detach().reshape(len(rows), math.prod(rows.shape[1:])).float()
-        if self.dim not in (0, rows.shape[1]):
+        width = math.prod(rows.shape[1:])
+        if self.dim not in (0, width):
             raise ValueError(
-                f"features have {rows.shape[1]} values, where earlier ones had {self.dim}. "
+                f"features have {width} values, where earlier ones had {self.dim}. "
                 "Pass the same layer at every step, pooled to a fixed size."
             )
-        if indices.device.type == "cpu":
-            try:
-                torch.zeros(1, device="cpu").expand(self._count).index_select(0, indices)
-            except (IndexError, RuntimeError):
-                raise ValueError(self._out_of_range()) from None
-        if losses is None:
-            return indices, rows, rows.new_zeros(len(rows), 1)
-        values = as_tensor(losses, "losses").detach().float()
-        if values.shape[:1] != indices.shape or 0 in values.shape[1:]:
-            raise ValueError(
-                f"losses have shape {tuple(values.shape)} for {len(indices)} items. Pass one "
-                "for each, as from reduction='none'. Reshape those of tokens to (B, -1), and "
-                "they are averaged."
-            )
-        values = values.flatten(1).mean(1) if values.ndim > 1 else values
-        return indices, rows, upload(values, rows.device).unsqueeze(1)
+        return rows.detach().reshape(len(rows), width).float()
+
+    def _check_range(self, indices: Tensor) -> None:
+        if not indices.is_cpu:
+            return
+        try:
+            # torch's own check of the bounds is the cheapest, and this runs in every step.
+            torch.zeros(1, device="cpu").expand(self._count).index_select(0, indices)
+        except (IndexError, RuntimeError):
+            raise ValueError(self._out_of_range()) from None
 
     def _out_of_range(self) -> str:
         return (
@@ -227,6 +219,22 @@ class Observations:
             "WithIndices, wrapped around the whole dataset that the loader reads. If that has "
             "grown, call resize(len(dataset)) first."
         )
+
+
+def _checked_losses(losses: Any, rows: Tensor) -> Tensor:
+    """(B, 1) one loss for each of `rows`, on their device. Without losses, zeros."""
+    if losses is None:
+        return rows.new_zeros(len(rows), 1)
+    values = as_tensor(losses, "losses").detach().float()
+    if values.shape[:1] != rows.shape[:1] or 0 in values.shape[1:]:
+        raise ValueError(
+            f"losses have shape {tuple(values.shape)} for {len(rows)} items. Pass one "
+            "for each, as from reduction='none'. Reshape those of tokens to (B, -1), and "
+            "they are averaged."
+        )
+    if values.ndim > 1:
+        values = values.flatten(1).mean(1)
+    return upload(values, rows.device).unsqueeze(1)
 
 
 def _empty_table(count: int, device: torch.device) -> Tensor:

@@ -13,8 +13,11 @@ from torch import Tensor
 from ..module import CoreDPP
 from ..support.precision import precise_device
 from .epochs import Place
-from .observations import UNSEEN, WIDTH, Seen, losses_behind
+from .observations import UNSEEN, WIDTH, Seen
 from .plan import STRATUM, History, Plan, widths_for
+from .steps import Layout
+
+State = Mapping[str, Tensor]
 
 FORMAT_VERSION = 4
 _NUMBERS = ("batch_size", "epoch", "position", "built_for", "feature_dim")
@@ -26,6 +29,7 @@ _ADDED = {
     4: ("attempt", "built_for_attempt", "draws", "lead_rates", "suspicion_rate"),
 }
 _ADDED_TO_PLAN = {1: ("chances", "cells"), 4: ("lasting",)}
+# "chances" and "cells" are the saved names of a plan's widths and clusters.
 _ONE_FOR_EACH_ITEM = ("errors", "losses", "leads", "lead_rates", "chances", "cells", "lasting")
 
 
@@ -36,7 +40,7 @@ class SavedSampler:
     Attributes:
         place: The next batch.
         built_for: The pass that `plan` was made for, or None before the first.
-        draws: How many items all ranks have drawn in that pass.
+        draws: How many items have been drawn from that plan, on all ranks together.
         feature_dim: The width of the model's features, or 0.
         dpp: The module that version 1 drew from.
     """
@@ -65,7 +69,7 @@ def write_state(saved: SavedSampler) -> dict[str, Tensor]:
         "draws": saved.draws,
         "feature_dim": saved.feature_dim,
     }
-    state = {name: torch.tensor(value, device="cpu") for name, value in numbers.items()}
+    state = _as_tensors(numbers)
     state["seed"] = _encode_seed(saved.seed)
     state |= saved.seen._asdict()
     state |= saved.history._asdict()
@@ -76,79 +80,110 @@ def write_state(saved: SavedSampler) -> dict[str, Tensor]:
     return state
 
 
-def read_state(
-    state: Mapping[str, Tensor],
-    num_items: int,
-    batch_size: int,
-    classes: Tensor | None,
-    slots: int,
-    steps: int,
-) -> SavedSampler:
-    """Check `state` whole, and read it for epochs of `steps` steps of `slots` items."""
+def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSampler:
+    """Check `state` whole, and read it for a sampler with this `layout` and these `classes`."""
     version = int(state.get("format_version", 0))
-    _check(state, version, num_items, batch_size)
-    errors = state["errors"]
-    losses = state["losses"] if version > 1 else losses_behind(errors)
+    _check(state, version, layout.num_items, layout.batch_size)
+    entries = dict(state)
+    dpp = None
+    if version < 2:
+        dpp = _upgrade_from_1(entries, layout)
+    if version < 3:
+        _upgrade_from_2(entries, layout)
+    if version < 4:
+        _upgrade_from_3(entries, layout, classes, charged_in_advance=version == 3)
+
     history = History._make(
-        state.get(name, zeros).to("cpu", torch.float32, copy=True)
-        for name, zeros in History.empty(num_items)._asdict().items()
+        entries[name].to("cpu", torch.float32, copy=True) for name in History._fields
     )
-    plan, dpp = _read_plan(state, batch_size, classes, slots)
-    place = Place(int(state["epoch"]), int(state.get("attempt", 0)), int(state["position"]))
-    built_for = pass_behind(int(state["built_for"]))
-    if built_for is not None and version > 3:
-        built_for = built_for._replace(attempt=int(state["built_for_attempt"]))
-    elif built_for is not None and built_for.epoch == place.epoch:
-        place = place._replace(attempt=built_for.attempt)
-    draws = int(state.get("draws", 0))
-    if plan is not None and version == 3:
-        draws = steps * slots
-        history = uncharged(history, draws)
+    built_for = None
+    if entries["built_for"] >= 0:
+        built_for = Place(int(entries["built_for"]), int(entries["built_for_attempt"]))
+    plan = None
+    if "chances" in entries:
+        plan = Plan(
+            widths=_read_widths(entries["chances"], layout.slots),
+            clusters=entries["cells"].to("cpu", copy=True).long(),
+            lasting=_read_widths(entries["lasting"], layout.slots),
+        )
     return SavedSampler(
-        batch_size=batch_size,
-        seed=_decode_seed(state["seed"]),
-        place=place,
+        batch_size=layout.batch_size,
+        seed=_decode_seed(entries["seed"]),
+        place=Place._make(int(entries[name]) for name in Place._fields),
         built_for=built_for,
-        draws=draws,
-        feature_dim=int(state["feature_dim"]),
-        seen=Seen(state["features"], errors, losses),
+        draws=int(entries["draws"]),
+        feature_dim=int(entries["feature_dim"]),
+        seen=Seen._make(entries[name] for name in Seen._fields),
         history=history,
         plan=plan,
         dpp=dpp,
     )
 
 
-def pass_behind(built_for: int) -> Place | None:
-    """The pass that a saved number stands for. Up to version 3 its high bits hold the attempt."""
-    if built_for < 0:
+def _upgrade_from_1(entries: dict[str, Tensor], layout: Layout) -> CoreDPP | None:
+    """Version 1 had errors but no losses, and a module in place of a plan. Returns that module."""
+    errors = entries["errors"].clamp(0, 1 - 1e-7)
+    entries["losses"] = -torch.log1p(-errors)
+    module_state = {
+        name.removeprefix("dpp."): value
+        for name, value in entries.items()
+        if name.startswith("dpp.")
+    }
+    if not module_state:
         return None
-    attempt, epoch = divmod(built_for, 1 << 32)
-    return Place(epoch, attempt)
-
-
-def uncharged(history: History, draws: int) -> History:
-    """The history of version 3, which counted all the `draws` of an epoch as it planned them.
-
-    The leads and the suspicion stay, and their rates are 0, so nothing is counted twice.
-    """
-    epochs = history.epochs_planned - draws / len(history.leads)
-    return history._replace(epochs_planned=epochs.clamp_min(0))
-
-
-def plan_behind(dpp: CoreDPP, classes: Tensor | None, slots: int) -> Plan:
-    """The plan of version 1, which drew nine batches in ten from `dpp` and shuffled the rest."""
+    dpp = CoreDPP(layout.batch_size).to(precise_device(entries["features"].device))
+    dpp.load_state_dict(module_state)
+    # It drew nine batches in ten from the module, and shuffled the rest.
     probs = 0.9 * dpp.inclusion_probs().cpu() + 0.1 * dpp.k / dpp.num_items
-    clusters = dpp.partition.to("cpu", copy=True)
-    return completed_plan(widths_for(probs, None, slots), clusters, classes, slots)
+    entries["chances"] = widths_for(probs, None, layout.slots)
+    entries["cells"] = dpp.partition
+    return dpp
 
 
-def completed_plan(widths: Tensor, clusters: Tensor, classes: Tensor | None, slots: int) -> Plan:
-    """A plan from before version 4. Which part of it was due to errors is unknown, so all is."""
-    even = torch.ones_like(widths, dtype=torch.float64)
-    return Plan(widths, clusters, widths_for(even, classes, slots))
+def _upgrade_from_2(entries: dict[str, Tensor], layout: Layout) -> None:
+    """Version 2 had no history."""
+    for name, zeros in History.empty(layout.num_items)._asdict().items():
+        entries.setdefault(name, zeros)
 
 
-def _check(state: Mapping[str, Tensor], version: int, num_items: int, batch_size: int) -> None:
+def _upgrade_from_3(
+    entries: dict[str, Tensor], layout: Layout, classes: Tensor | None, charged_in_advance: bool
+) -> None:
+    """Version 3 had no attempts, no rates and no lasting widths."""
+    # The high bits of this number held the attempt.
+    attempt = 0
+    built_for = int(entries["built_for"])
+    if built_for >= 0:
+        attempt, built_for = divmod(built_for, 1 << 32)
+    is_within_that_pass = built_for == int(entries["epoch"])
+    numbers = {
+        "built_for": built_for,
+        "built_for_attempt": attempt,
+        "attempt": attempt if is_within_that_pass else 0,
+        "draws": 0,
+    }
+    empty = History.empty(layout.num_items)
+    entries["lead_rates"] = empty.lead_rates
+    entries["suspicion_rate"] = empty.suspicion_rate
+
+    if "chances" in entries:
+        # Which part of the plan was due to errors is unknown, so all of it is taken to be.
+        even = torch.ones(layout.num_items, dtype=torch.float64, device="cpu")
+        entries["lasting"] = widths_for(even, classes, layout.slots)
+    if "chances" in entries and charged_in_advance:
+        # It counted an epoch's draws as it planned them. The leads and the suspicion stay, and
+        # their rates are 0, so nothing is counted twice.
+        numbers["draws"] = layout.draws
+        epochs = entries["epochs_planned"].float() - layout.draws / layout.num_items
+        entries["epochs_planned"] = epochs.clamp_min(0)
+    entries.update(_as_tensors(numbers))
+
+
+def _as_tensors(numbers: dict[str, int]) -> dict[str, Tensor]:
+    return {name: torch.tensor(value, device="cpu") for name, value in numbers.items()}
+
+
+def _check(state: State, version: int, num_items: int, batch_size: int) -> None:
     if version > FORMAT_VERSION:
         _refuse("its format is newer than this code", "Upgrade torch_coredpp.")
     names = _entries_up_to(version, _ADDED)
@@ -181,24 +216,10 @@ def _check(state: Mapping[str, Tensor], version: int, num_items: int, batch_size
 
 
 def _entries_up_to(version: int, added: dict[int, tuple[str, ...]]) -> list[str]:
-    return [name for since, names in added.items() if since <= max(version, 1) for name in names]
-
-
-def _read_plan(
-    state: Mapping[str, Tensor], batch_size: int, classes: Tensor | None, slots: int
-) -> tuple[Plan | None, CoreDPP | None]:
-    module = {name.removeprefix("dpp."): state[name] for name in state if name.startswith("dpp.")}
-    if module:
-        dpp = CoreDPP(batch_size).to(precise_device(state["features"].device))
-        dpp.load_state_dict(module)
-        return plan_behind(dpp, classes, slots), dpp
-    if "chances" not in state:
-        return None, None
-    widths = _read_widths(state["chances"], slots)
-    clusters = state["cells"].to("cpu", copy=True).long()
-    if "lasting" not in state:
-        return completed_plan(widths, clusters, classes, slots), None
-    return Plan(widths, clusters, _read_widths(state["lasting"], slots)), None
+    names = list(added[1])
+    for later in range(2, version + 1):
+        names += added.get(later, ())
+    return names
 
 
 def _read_widths(saved: Tensor, slots: int) -> Tensor:

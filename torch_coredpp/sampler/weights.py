@@ -28,7 +28,8 @@ class WeightTable:
         items = as_integers(indices, "indices")
         if items.is_cpu:
             as_indices(items, self._count, items.device)
-        form = (items.device, torch.get_default_dtype())
-        if form not in self._copies:
-            self._copies[form] = moved(self._weights, *form)
-        return self._copies[form][items.clamp(-1, self._count)]
+        dtype = torch.get_default_dtype()
+        if (items.device, dtype) not in self._copies:
+            self._copies[items.device, dtype] = moved(self._weights, items.device, dtype)
+        weights = self._copies[items.device, dtype]
+        return weights[items.clamp(-1, self._count)]
