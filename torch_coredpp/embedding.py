@@ -22,9 +22,7 @@ from .items.convert import as_tensor
 from .sampler import WithIndices
 from .support.arguments import as_count
 from .support.precision import as_device
-from .support.types import (
-    MapDataset,
-)
+from .support.types import MapDataset
 
 __all__ = ["embed"]
 
@@ -43,24 +41,37 @@ def embed(
     out: Any = None,
     **loader_options: Any,
 ) -> Any:
-    """The (N, d) outputs of `model` on `dataset`, in its order, without gradients.
+    """Run a model over a dataset, and give one embedding for each item, in the dataset's order.
+
+    The result is what `CoreDPP.fit`, `diverse_loader`, `select` and `deduplicate` take. No
+    gradients are kept, and each item's output is flattened to one row.
 
     A module, or a method of one, runs in evaluation mode, and each of its submodules then gets its
     own mode back. Any other function runs as it is, so call `eval()` yourself on the modules that
     it uses, or pass the module as `model` and the function as `forward`.
 
     Args:
-        model: A module, a method of one, or any function.
-        dataset: A dataset or a tensor. A `DataLoader` stands for its dataset, its collation and
-            its workers. A stream may have one worker at most, since several would mix its order.
-        batch_size: Items in each call of the model.
+        model: A module, a method of one, or any function from a batch to its embeddings.
+        dataset: A dataset, a stream or a tensor. If you pass a `DataLoader`, its dataset, its
+            collation and its workers are used, but not its order. A stream may have one worker at
+            most, since several would mix its order.
+        batch_size: The number of items in each call of the model.
         device: Where to send the batches. By default, where the model's parameters are.
         progress: Whether to show a progress bar.
-        forward: `forward(model, batch)` gives a batch's embeddings. By default the model gets the
-            first element of a tuple, the entries of a mapping as keywords, or else the batch.
-            It does not get the indices that `WithIndices` adds, although `forward` does.
-        out: An (N, d) tensor or array to fill and return, such as a memory map, h5py's or zarr's.
-        **loader_options: For the `DataLoader`, such as `num_workers` or `collate_fn`.
+        forward: A function `forward(model, batch)` that gives a batch's embeddings. By default the
+            model gets the first element of a tuple, the entries of a mapping as keywords, or else
+            the batch. It does not get the indices that `WithIndices` adds, although `forward` does.
+        out: An (N, d) tensor or array to fill, such as a memory map or an h5py or zarr array. Use
+            it where the embeddings do not fit in memory.
+        **loader_options: Further arguments of `DataLoader`, such as `num_workers` or `collate_fn`.
+
+    Returns:
+        An (N, d) tensor on the device of the model's outputs, or `out` if you passed it.
+
+    Raises:
+        TypeError: If the model gives something other than a tensor or an array.
+        ValueError: If the dataset is empty, the model or `out` does not have one row for each item,
+            or an option such as `shuffle` would change the order.
 
     Example:
         >>> embed(torch.nn.Linear(5, 3), torch.randn(10, 5), progress=False).shape
@@ -70,9 +81,9 @@ def embed(
     dataset = loader.dataset
     module = _module_behind(model)
     if device is None:
-        device = next(
-            (t.device for t in itertools.chain(module.parameters(), module.buffers())), None
-        )
+        device = _device_of(module)
+    if forward is None:
+        forward = _call
     if out is not None and hasattr(dataset, "__len__") and out.shape[0] != len(dataset):
         raise ValueError(
             f"out has {out.shape[0]} rows for {len(dataset)} items. It must have one row for each."
@@ -81,7 +92,7 @@ def embed(
     filled = 0
     with _evaluating(module), torch.no_grad():
         for batch in tqdm(loader, desc="Embedding", unit="batch", disable=not progress):
-            outputs = _as_embeddings((forward or _call)(model, _send(batch, device)))
+            outputs = _as_embeddings(forward(model, _send(batch, device)))
             if out is None:
                 # A view, such as one token of many, would keep the whole output alive.
                 pieces.append(outputs.clone())
@@ -91,12 +102,15 @@ def embed(
     if filled == 0:
         raise ValueError("The dataset is empty. Pass one with at least one item.")
     expected = len(dataset) if hasattr(dataset, "__len__") else filled
-    if filled != expected or (out is not None and out.shape[0] != filled):
+    is_out_unfilled = out is not None and out.shape[0] != filled
+    if filled != expected or is_out_unfilled:
         raise ValueError(
             f"The model gave {filled} rows for {expected} items. It must give one row for each "
             "item, and out, if passed, must have as many."
         )
-    return torch.cat(pieces) if out is None else out
+    if out is None:
+        return torch.cat(pieces)
+    return out
 
 
 def _ordered_loader(
@@ -120,6 +134,7 @@ def _ordered_loader(
             f"The {options['num_workers']} workers of a stream would hand over their batches in "
             "turns, so the rows would not be in the stream's order. Pass num_workers=0 or 1."
         )
+    # The batches must come in order, whatever the caller's own loader allows.
     options = {name: value for name, value in options.items() if name != "in_order"}
     if not has_forward and _has_indices(dataset):
         collate = options.get("collate_fn") or default_collate
@@ -150,10 +165,15 @@ def _collate_without_indices(collate: Callable[[list[Any]], Any], pairs: list[An
     batch = collate(pairs)
     if not isinstance(batch, list | tuple):
         return batch
-    first = batch[0].tolist() if hasattr(batch[0], "tolist") else batch[0]
-    if not isinstance(first, list | tuple) or list(first) != [pair[0] for pair in pairs]:
+    first = batch[0]
+    if hasattr(first, "tolist"):
+        first = first.tolist()
+    indices = [pair[0] for pair in pairs]
+    if not isinstance(first, list | tuple) or list(first) != indices:
         return batch
-    return batch[1] if len(batch) == 2 else batch[1:]
+    if len(batch) == 2:
+        return batch[1]
+    return batch[1:]
 
 
 def _module_behind(model: Callable[..., Any]) -> nn.Module:
@@ -161,7 +181,16 @@ def _module_behind(model: Callable[..., Any]) -> nn.Module:
     if isinstance(model, functools.partial):
         return _module_behind(model.func)
     owner = getattr(model, "__self__", model)
-    return owner if isinstance(owner, nn.Module) else nn.Identity()
+    if isinstance(owner, nn.Module):
+        return owner
+    return nn.Identity()
+
+
+def _device_of(module: nn.Module) -> torch.device | None:
+    """Where its first parameter or buffer is, if it has one."""
+    for tensor in itertools.chain(module.parameters(), module.buffers()):
+        return tensor.device
+    return None
 
 
 @contextlib.contextmanager
@@ -178,6 +207,7 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
 
 
 def _send(batch: Any, device: torch.device | str | None) -> Any:
+    """`batch` with every tensor in it on `device`. With None, they stay where they are."""
     if isinstance(batch, Mapping):
         return {name: _send(value, device) for name, value in batch.items()}
     if type(batch) in (list, tuple):
@@ -190,9 +220,12 @@ def _send(batch: Any, device: torch.device | str | None) -> Any:
 
 
 def _call(model: Callable[..., Any], batch: Any) -> Any:
+    """The default `forward`. A list of strings is a batch of texts, and any other holds fields."""
     if isinstance(batch, list | tuple) and not isinstance(batch[0], str):
         batch = batch[0]
-    return model(**batch) if isinstance(batch, Mapping) else model(batch)
+    if isinstance(batch, Mapping):
+        return model(**batch)
+    return model(batch)
 
 
 def _as_embeddings(outputs: Any) -> Tensor:
@@ -212,5 +245,8 @@ def _write(out: Any, start: int, rows: Tensor) -> None:
             f"out has shape {tuple(out.shape)}. It needs a row for each item, and "
             f"{rows.shape[1]} columns."
         )
-    # A slice of an array on disk is a copy, so the array itself must be assigned to.
-    out[start:stop] = rows if isinstance(out, Tensor) else rows.cpu().double().numpy()
+    if isinstance(out, Tensor):
+        out[start:stop] = rows
+    else:
+        # NumPy has no bfloat16, and float64 holds every precision exactly.
+        out[start:stop] = rows.cpu().double().numpy()

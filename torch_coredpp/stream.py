@@ -21,6 +21,7 @@ from .support.types import SelectMethod
 
 __all__ = ["diverse_stream"]
 
+# Until `set_epoch` is called, the source keeps whatever epoch the user has given it.
 _NO_EPOCH = -1
 
 
@@ -35,42 +36,47 @@ def diverse_stream(
     seed: int = 0,
     device: torch.device | str | int | None = None,
 ) -> IterableDataset[Any]:
-    """A stream of the source's own items, in which each run of `batch_size` is spread out.
+    """Reorder or thin out a stream, so that each batch of it is spread over the data.
 
-    It reads a window of items, embeds them, and keeps a diverse share. It yields those in the order
-    of cover batches. Items that do not fill a batch join the next window, so only the last batch is
-    short. Nothing else is held in memory.
+    Use it where there is no dataset to index, or too much to embed in advance. It reads a window of
+    items, embeds them, and keeps a diverse share. It yields those in an order in which each run of
+    `batch_size` items is a miniature of the window. Items that do not fill a batch join the next
+    window, so only the last batch is short. Nothing else is held in memory.
 
-    Under a `DataLoader` with workers, the source must shard itself, as any stream must. Each worker
-    then does all this for its own shard. How many items come depends only on how many the source
-    has, so ranks whose streams are equally long get equally many batches.
+    Under a `DataLoader` with workers, the source must split itself among the workers, as any stream
+    must. Each worker then does all this for its own part. How many items come depends only on how
+    many the source has, so ranks whose streams are equally long get equally many batches.
 
     Args:
         source: Any iterable, such as a streaming Hugging Face dataset or a WebDataset.
-        embed: Takes a list of items, a whole window at once, and gives a row for each. It runs
-            without gradients, in the loader's workers if there are any.
+        embed: A function that takes a list of n items, a whole window at once, and gives their
+            (n, d) embeddings. It runs without gradients, in the loader's workers if there are any.
         batch_size: The batch size that you give the `DataLoader`.
         keep: The share of the items to keep, above 0 and at most 1. With 1, every item comes once.
         window: How many items are read at a time. Only items of one window are compared.
-        method: How the share is chosen, as in `select`. In a window of over 2,048 items,
-            "representative" works within clusters of similar items.
-        seed: With the epoch and the source's own order, it fixes the items and their order.
-        device: Where to compare the rows. By default, where `embed` leaves them.
+        method: How the kept items are chosen. `"representative"` keeps items that stand for the
+            others, and `"farthest"` items that lie far apart. `"greedy"` keeps those that span the
+            most volume, and `"sample"` makes a random draw that favours such sets. In a window of
+            over 2,048 items, `"representative"` works within clusters of similar items.
+        seed: An integer that, with the epoch and the source's own order, fixes the result.
+        device: Where to compare the embeddings. By default, where `embed` leaves them.
 
     Returns:
-        An `IterableDataset`, for `DataLoader(stream, batch_size)`. Its `set_epoch(epoch)` gives
-        another order, and is passed on to a source that has such a method.
+        An `IterableDataset` of the source's own items, for `DataLoader(stream, batch_size)`. Its
+        `set_epoch(epoch)` gives another order, and is passed on to a source that has such a method.
 
     Raises:
-        ValueError: While iterating, if an item's row is missing, of another width or not finite.
-            The message gives the item's place in the stream.
+        TypeError: If `source` is not iterable or `embed` is not a function.
+        ValueError: If `keep` is not a share. While iterating, also if an item's embedding is
+            missing, of another width or not finite. The message gives its place in the stream.
 
     Example:
         >>> stream = diverse_stream(torch.randn(100, 8), torch.stack, 10, keep=0.25)
         >>> [len(batch) for batch in torch.utils.data.DataLoader(stream, 10)]
         [10, 10, 5]
     """
-    if not (hasattr(type(source), "__iter__") or hasattr(type(source), "__getitem__")):
+    is_iterable = hasattr(type(source), "__iter__") or hasattr(type(source), "__getitem__")
+    if not is_iterable:
         raise TypeError(
             f"source must be iterable, got {type(source).__name__}. Pass a dataset, a list or a "
             "generator, and not the function that makes one."
@@ -121,7 +127,21 @@ class DiverseStream(IterableDataset[Any]):
         self._epoch = torch.tensor(_NO_EPOCH, device="cpu").share_memory_()
 
     def set_epoch(self, epoch: int) -> None:
-        """Make every later pass that of `epoch`, here and in the source."""
+        """Choose the epoch of every later pass, which changes the order of the items.
+
+        Args:
+            epoch: The number of the epoch, from 0. A source that has `set_epoch` gets it too.
+
+        Raises:
+            ValueError: If `epoch` is negative.
+
+        Example:
+            >>> stream = diverse_stream(torch.randn(100, 8), torch.stack, 10)
+            >>> first = torch.stack(list(stream))
+            >>> stream.set_epoch(1)
+            >>> torch.equal(torch.stack(list(stream)), first)
+            False
+        """
         self._epoch.fill_(as_count(epoch, "epoch", 0))
         self._tell_source()
 
@@ -130,15 +150,9 @@ class DiverseStream(IterableDataset[Any]):
         self._tell_source()
         windows = _Windows(self, epoch=max(int(self._epoch), 0))
         items = iter(self.source)
-        while True:
+        while not windows.has_ended:
+            # The window gets no name, so that it is freed before the next one is read.
             yield from windows.deal(list(itertools.islice(items, self.window)))
-            if windows.has_ended:
-                return
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        # A copy needs shared memory of its own. A worker's has the original's already.
-        self._epoch.share_memory_()
 
     def _tell_source(self) -> None:
         epoch = int(self._epoch)
@@ -178,7 +192,9 @@ class _Windows:
                 rows = torch.cat([self._waiting_rows, rows])
             order = _cover_order(rows, stream.batch_size, generator)
 
-        ready = len(order) if self.has_ended else len(order) - len(order) % stream.batch_size
+        ready = len(order)
+        if not self.has_ended:
+            ready -= ready % stream.batch_size
         items = [items[position] for position in order.tolist()]
         self._waiting_items = items[ready:]
         self._waiting_rows = rows[upload(order[ready:], rows.device)]
@@ -215,7 +231,9 @@ class _Windows:
                 f"embed gave {found.dim} values for {self._describe(0)}, and "
                 f"{self._waiting_rows.shape[1]} for earlier ones. Pool its rows to a fixed width."
             )
-        rows = found.read(slice(None), precise_device(self._stream.device or found.device)).detach()
+        device = precise_device(self._stream.device or found.device)
+        rows = found.read(slice(None), device).detach()
+        # NaN fails this comparison too.
         is_usable = rows.abs().amax(1).double() <= LARGEST_VALUE
         if not is_usable.all():
             position = int((~is_usable).nonzero()[0])

@@ -2,16 +2,15 @@
 
 import functools
 import os
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Container, Iterable
+from enum import Enum
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from .embedding import embed
-from .support.types import (
-    MapDataset,
-)
+from .support.types import FilePath, MapDataset
 
 __all__ = ["embed_images"]
 
@@ -20,43 +19,66 @@ def embed_images(
     dataset: MapDataset | Iterable[Any],
     backbone: str = "resnet18",
     *,
-    weights: Any = "DEFAULT",
+    weights: FilePath | Enum | None = "DEFAULT",
     image_size: int | None = None,
     device: torch.device | str = "cpu",
     **options: Any,
 ) -> Any:
-    """(N, d) features of images, from a torchvision classifier less its last layer.
+    """Embed images with a pretrained torchvision classifier, less its last layer.
+
+    Each image is resized, cropped and normalised in the way that the backbone was trained.
 
     Args:
         dataset: Images, or tuples that begin with one. An image is a PIL image or a tensor of shape
             (H, W) or (C, H, W), grey or RGB, as bytes or as floats from 0 to 1.
-        backbone: A name from `torchvision.models.list_models()`.
-        weights: torchvision's name for pretrained weights, which it downloads; the path of a saved
-            `state_dict`; or None for random weights.
+        backbone: The name of a classifier in `torchvision.models.list_models()`.
+        weights: torchvision's name for pretrained weights, which it then downloads. You may also
+            pass the path of a saved `state_dict`, or None for random weights.
         image_size: The side to resize and crop to. By default, the one the backbone was trained at.
         device: Where the backbone runs.
-        **options: For `embed`, such as `batch_size`, `num_workers` or `progress`.
+        **options: Further arguments of `torch_coredpp.embed`, such as `batch_size`, `num_workers`,
+            `progress` or `out`.
+
+    Returns:
+        An (N, d) tensor on `device`, in the dataset's order, or `out` if you passed it.
+
+    Raises:
+        ImportError: If torchvision is not installed.
+        ValueError: If the backbone is unknown, or is not a classifier.
+
+    Example:
+        >>> images = torch.rand(5, 3, 32, 32)
+        >>> embed_images(images, weights=None, image_size=32, progress=False).shape
+        torch.Size([5, 512])
     """
     try:
         from torchvision import models
     except ImportError as error:
         raise ImportError("embed_images needs torchvision. Run: pip install torchvision") from error
     catalogue = models.get_model_weights(backbone)
-    from_file = isinstance(weights, os.PathLike) or (
-        isinstance(weights, str)
-        and weights not in catalogue.__members__
-        and os.path.exists(weights)
-    )
-    pretrained = None if from_file else catalogue.verify(weights)
-    model = models.get_model(backbone, weights=pretrained)
-    if from_file:
+    if _is_file(weights, catalogue.__members__):
+        pretrained = None
+        model = models.get_model(backbone, weights=None)
         model.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
-    _remove_head(model, backbone, len(catalogue.DEFAULT.meta.get("categories", ())))
-    sizes = {} if image_size is None else {"crop_size": image_size, "resize_size": image_size}
+    else:
+        pretrained = catalogue.verify(weights)
+        model = models.get_model(backbone, weights=pretrained)
+    categories = catalogue.DEFAULT.meta.get("categories", ())
+    _remove_head(model, backbone, len(categories))
+
+    sizes = {}
+    if image_size is not None:
+        sizes = {"crop_size": image_size, "resize_size": image_size}
     prepare = (pretrained or catalogue.DEFAULT).transforms(**sizes)
-    return embed(
-        model.to(device), dataset, collate_fn=functools.partial(_collate, prepare), **options
-    )
+    collate = functools.partial(_collate, prepare)
+    return embed(model.to(device), dataset, collate_fn=collate, **options)
+
+
+def _is_file(weights: object, names: Container[str]) -> TypeGuard[FilePath]:
+    """Whether `weights` is a path. One of torchvision's `names` never is."""
+    if isinstance(weights, str):
+        return weights not in names and os.path.exists(weights)
+    return isinstance(weights, os.PathLike)
 
 
 def _remove_head(model: nn.Module, backbone: str, classes: int) -> None:
@@ -74,9 +96,11 @@ def _remove_head(model: nn.Module, backbone: str, classes: int) -> None:
 
 
 def _collate(prepare: nn.Module, items: list[Any]) -> Tensor:
-    images = [item[0] if isinstance(item, tuple | list) else item for item in items]
-    return torch.stack([prepare(_as_rgb(image)) for image in images])
+    return torch.stack([prepare(_rgb_image_of(item)) for item in items])
 
 
-def _as_rgb(image: Any) -> Any:
-    return image.expand(3, -1, -1) if isinstance(image, Tensor) else image.convert("RGB")
+def _rgb_image_of(item: Any) -> Any:
+    image = item[0] if isinstance(item, tuple | list) else item
+    if isinstance(image, Tensor):
+        return image.expand(3, -1, -1)
+    return image.convert("RGB")

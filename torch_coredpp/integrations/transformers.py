@@ -20,17 +20,30 @@ __all__ = ["DiverseTrainer"]
 
 
 class DiverseTrainer(transformers.Trainer):
-    """A `transformers.Trainer` whose training batches are draws from a `CoreDPP`.
+    """A Hugging Face `Trainer` whose training batches are spread over the data.
 
-    The module is fitted when training begins. Its draws favour rare regions, so an epoch repeats
-    some items and misses others. Evaluation is as under `Trainer`, and so are the choice of
-    columns, `auto_find_batch_size`, grouping by length, several processes and resuming.
+    Use it in place of `transformers.Trainer`, on a training set that has a column of embeddings.
+    When training begins, it fits a `CoreDPP` to that column and draws each batch from it, so that
+    similar items seldom share a batch. Items in rare regions of the data come more often, so an
+    epoch repeats some items and misses others.
+
+    Nothing else changes. Evaluation, the choice of columns, `auto_find_batch_size`, grouping by
+    length, several processes and resuming all work in the usual way.
 
     Args:
-        *args: As for `Trainer`.
+        *args: The positional arguments of `transformers.Trainer`, beginning with the model.
         embedding_column: The column of the training set that holds each item's embedding. The model
             gets this column only if its `forward` has an argument of that name.
-        **kwargs: As for `Trainer`.
+        **kwargs: The keyword arguments of `transformers.Trainer`, such as `train_dataset`.
+
+    Example:
+        >>> import tempfile
+        >>> items = [{"input": row, "embedding": row} for row in torch.randn(40, 8)]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     args = transformers.TrainingArguments(folder, use_cpu=True, report_to="none")
+        ...     trainer = DiverseTrainer(torch.nn.Linear(8, 2), args, train_dataset=items)
+        ...     len(trainer.get_train_dataloader())
+        5
     """
 
     def __init__(self, *args: Any, embedding_column: str = "embedding", **kwargs: Any) -> None:
@@ -40,7 +53,17 @@ class DiverseTrainer(transformers.Trainer):
         self.add_callback(self._epoch_setter)
 
     def get_train_dataloader(self) -> DataLoader[Any]:
-        """Fit a module to the embeddings, and return the prepared loader of its batches."""
+        """Fit a `CoreDPP` to the embeddings, and make the loader of its batches.
+
+        `train` calls this by itself.
+
+        Returns:
+            A `DataLoader` that Accelerate has prepared.
+
+        Raises:
+            TypeError: If the training set is a stream.
+            ValueError: If there is no training set, or it lacks the column of embeddings.
+        """
         dataset: Any = self.train_dataset
         self._check_dataset(dataset)
         args = self.args
@@ -102,7 +125,8 @@ class DiverseTrainer(transformers.Trainer):
         """Each item's length, if the arguments ask for batches that are grouped by length."""
         # transformers 5 replaced the flag by a strategy.
         strategy = getattr(self.args, "train_sampling_strategy", None)
-        if strategy != "group_by_length" and not getattr(self.args, "group_by_length", False):
+        has_flag = getattr(self.args, "group_by_length", False)
+        if strategy != "group_by_length" and not has_flag:
             return None
         columns = _column_names(dataset)
         if self.args.length_column_name in columns:
@@ -134,7 +158,9 @@ def _is_table(dataset: Any) -> bool:
 def _column_names(dataset: Any) -> list[str]:
     if _is_table(dataset):
         return list(dataset.column_names)
-    first = dataset[0] if len(dataset) else None
+    if len(dataset) == 0:
+        return []
+    first = dataset[0]
     return list(first) if isinstance(first, Mapping) else []
 
 
