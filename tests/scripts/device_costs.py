@@ -126,6 +126,18 @@ def observing_weights_and_the_layers_never_wait(rows):
         assert counted(partial(layer, sets, generator=rng())).waits == 0
 
 
+def shared_observing_does_not_ask_for_the_free_memory_in_each_step(rows):
+    with (
+        scenarios.group_of_one(DEVICE) as group,
+        mock.patch.object(memory, "free_memory", wraps=memory.free_memory) as asked,
+    ):
+        sampler = AdaptiveBatchSampler(400, 4, group=group)
+        for _ in range(10):
+            sampler.observe(range(4), rows[:4])
+        assert sampler.state_dict()["features"].cpu()[:4].any()
+    assert asked.call_count <= 2
+
+
 def deduplicate_under_rbf_keeps_to_float32(rows):
     counts = counted(partial(deduplicate, rows[:6000], kernel="rbf"))
     assert counts.float64_products < 0.2 * counts.products
@@ -173,6 +185,7 @@ if __name__ == "__main__":
             a_plain_draw_waits_once_and_still_notices_a_write_through_data,
             the_check_for_drift_adds_no_wait,
             observing_weights_and_the_layers_never_wait,
+            shared_observing_does_not_ask_for_the_free_memory_in_each_step,
             deduplicate_under_rbf_keeps_to_float32,
             tf32_does_not_change_what_the_layers_give,
             the_check_of_a_gpu_notices_a_wait_and_a_fused_split,

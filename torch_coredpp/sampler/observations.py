@@ -25,7 +25,7 @@ _PADDING = 0
 _FEATURES = 1
 _FEATURES_AND_LOSS = 2
 # Steps are queued until they hold so many rows, since a write to the table costs 40 launches.
-_QUEUED_ROWS = 4096
+_QUEUED_ROWS = 8192
 
 
 class Seen(NamedTuple):
