@@ -499,6 +499,7 @@ def one_rank_agrees_with_no_group(device):
 WITH_MORE_THAN_TENSORS = [
     a_training_step_never_waits,
     one_rank_agrees_with_no_group,
+    compiled_layers_keep_their_precision_under_tf32,
 ]
 # These run on MPS too.
 WITHOUT_FLOAT64 = [without_float64, adapting, picking_in_a_model]

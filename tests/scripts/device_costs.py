@@ -19,8 +19,7 @@ from torch_coredpp import (
     nearest_picks,
     select,
 )
-from torch_coredpp.items import sets as set_kernels
-from torch_coredpp.support import memory
+from torch_coredpp.support import memory, numerics
 
 from ..integration import scenarios
 from ..oracles import points, rng
@@ -169,7 +168,7 @@ def the_check_of_a_gpu_notices_a_wait_and_a_fused_split(_):
         return scaled - (scaled - values)
 
     with (
-        mock.patch.object(set_kernels, "_first_bits", split_by_arithmetic),
+        mock.patch.object(numerics, "_first_bits", split_by_arithmetic),
         pytest.raises(AssertionError, match="not close"),
     ):
         scenarios.compiled_layers_keep_their_precision_under_tf32(DEVICE)
