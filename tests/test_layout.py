@@ -48,5 +48,5 @@ def test_imports_point_down_and_never_in_a_circle():
     graph = imports()
     del graph["torch_coredpp"]
     graphlib.TopologicalSorter(graph).prepare()
-    assert "torch_coredpp.coreset.build" in graph["torch_coredpp.module"]
+    assert "torch_coredpp.coreset.fit" in graph["torch_coredpp.module"]
     assert [(a, b) for a in graph for b in graph[a] if height(b) > height(a)] == []

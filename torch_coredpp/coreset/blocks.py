@@ -2,6 +2,7 @@
 
 The items are halved again and again by mass, as in a k-d tree. `clusters/tree` would not do, since
 it bounds sizes and cannot make them equal. For blocks of m cores a fit costs O(N m (d + m)).
+Part c lies in block c % B.
 """
 
 import math
@@ -11,14 +12,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..clusters.jobs import scan
-from ..clusters.kmeans import lloyd
-from ..items.items import Items
+from ..clusters.kmeans import k_means
+from ..items.items import Items, Positions
 from ..support.bandwidth import fixed_sample
-from ..support.numerics import nearest, running_sum, water_fill
-from ..support.randomness import new_generator, seeded_generator, uniform
-from .build import Partition, build, given_partition
-from .context import FitContext
+from ..support.numerics import running_sum, water_fill
+from ..support.randomness import seeded_generator, uniform
+from .build import Built, build, first_parts, make_context, shared_seed
+from .context import Parts
 from .draws import assemble, core_gram
 from .settings import Settings
 
@@ -30,56 +30,73 @@ _LLOYD_STEPS = 3
 _CLUSTERS_FOR_BANDWIDTH = 3
 
 
-def build_in_blocks(items: Items, settings: Settings, blocks: int, progress: bool) -> Partition:
-    """Split checked `items`. Part c lies in block c % `blocks`."""
-    ranks = items.ranks
-    size = settings.cores_for(items.ranks.total)
-    seed = ranks.first(new_generator(settings.seed).initial_seed())
-    generator = seeded_generator(seed)
-    numbers = torch.arange(size, device=items.device)
-    parts = [numbers[block::blocks] for block in range(blocks)]
-    sizes = list(map(len, parts))
-    depth = math.ceil(settings.k / blocks)
+def build_in_blocks(items: Items, settings: Settings, blocks: int, progress: bool) -> Built:
+    """Split fitted `items` into parts that lie in so many `blocks`."""
+    seed = shared_seed(items, settings)
+    every_part = torch.arange(settings.cores_for(items.count), device=items.device)
+    block_parts = [every_part[block::blocks] for block in range(blocks)]
+    sizes = [len(parts) for parts in block_parts]
+    picks_per_block = math.ceil(settings.k / blocks)
+
     if isinstance(settings.init, Tensor):
-        partition, cores = given_partition(
-            FitContext(items, settings.k, size, generator), settings.init
-        )
-        groups = _balanced_clusters(items, cores, torch.ones_like(cores).double(), sizes, generator)
-        order = torch.cat(groups)[torch.cat(parts).argsort()]
-        partition = order.argsort()[ranks.join(partition)]
-        cores = cores[order]
-        items = _narrowed(items, [cores[own] for own in parts], depth)
-        return Partition(partition, cores, ranks.broadcast(core_gram(items, cores, blocks)), items)
-    everyone = torch.arange(ranks.total, device=items.device)
-    clusters = _balanced_clusters(
-        items, everyone, _core_allocation(items, settings.k, size, seed), sizes, generator
-    )
-    items = _narrowed(items, clusters, depth)
-    partition = torch.empty_like(everyone)
-    cores = torch.empty_like(numbers)
+        parts = _given_parts_in_blocks(items, settings, block_parts, seed)
+        block_cores = [parts.cores[numbers] for numbers in block_parts]
+        items = _narrowed(items, block_cores, picks_per_block)
+    else:
+        everyone = torch.arange(items.count, device=items.device)
+        shares = _shares_of_cores(items, settings.k, len(every_part), seed)
+        clusters = _balanced_clusters(items, everyone, shares, sizes, seeded_generator(seed))
+        items = _narrowed(items, clusters, picks_per_block)
+        parts = Parts(torch.empty_like(everyone), torch.empty_like(every_part))
+        for block in tqdm(range(blocks), "CoreDPP", unit="block", disable=not progress):
+            cluster = clusters[block]
+            numbers = block_parts[block]
+            k = min(picks_per_block, len(numbers))
+            small = replace(settings, k=k, num_cores=len(numbers), seed=seed + block)
+            found = _split_cluster(items.within(cluster), small)
+            parts.partition[cluster] = numbers[found.partition]
+            parts.cores[numbers] = cluster[found.cores]
+
+    gram = core_gram(items, parts.cores, blocks)
+    return Built(parts.partition, parts.cores, items.once(lambda: gram), items)
+
+
+def _split_cluster(items: Items, settings: Settings) -> Parts:
     # One pass of search for medoids gains nothing that can be measured here.
-    passes = 0 if (settings.passes, settings.core_rule) == (1, "medoid") else settings.passes
-    quiet = not progress or ranks.rank > 0
-    for block in tqdm(range(blocks), "CoreDPP", unit="block", disable=quiet):
-        cluster = clusters[block]
-        own = parts[block]
-        small = replace(
-            settings, k=min(depth, len(own)), num_cores=len(own), passes=passes, seed=seed + block
+    is_default = settings.passes == 1 and settings.core_rule == "medoid"
+    if is_default or settings.passes == 0:
+        return first_parts(make_context(items, settings, shared_seed(items, settings)), settings)
+    built = build(items, settings)
+    return Parts(built.partition, built.cores)
+
+
+def _given_parts_in_blocks(
+    items: Items, settings: Settings, block_parts: list[Tensor], seed: int
+) -> Parts:
+    """The user's own parts, numbered anew so that nearby ones share a block."""
+    partition, cores = first_parts(make_context(items, settings, seed), settings)
+    sizes = [len(parts) for parts in block_parts]
+    masses = torch.ones_like(cores, dtype=torch.float64)
+    groups = _balanced_clusters(items, cores, masses, sizes, seeded_generator(seed))
+    old_numbers = torch.cat(groups)[torch.cat(block_parts).argsort()]
+    new_numbers = old_numbers.argsort()
+    return Parts(new_numbers[partition], cores[old_numbers])
+
+
+def _shares_of_cores(items: Items, k: int, num_cores: int, seed: int) -> Tensor:
+    """How much of a core each item deserves: by its probability in a small k-DPP, and 1 at most."""
+    settings = Settings(min(k, _PILOT_K), passes=0, seed=seed)
+    pilot = build(items, settings)
+
+    def share_out() -> Tensor:
+        coreset = assemble(
+            pilot.partition, pilot.cores, pilot.gram, items.quality, settings.k, items.tolerance
         )
-        found = build(items.within(cluster), small)
-        partition[cluster] = own[found.partition]
-        cores[own] = cluster[found.cores]
-    return Partition(partition, cores, ranks.broadcast(core_gram(items, cores, blocks)), items)
+        probs = coreset.inclusion_probs(torch.arange(items.count, device=items.device))
+        total = probs.new_tensor([num_cores])
+        return water_fill(probs.clamp_min(1e-15), total, probs.new_zeros(()), probs.new_ones(()))
 
-
-def _core_allocation(items: Items, k: int, size: int, seed: int) -> Tensor:
-    """Each item's share of the `size` cores: by its probability in a small k-DPP, and 1 at most."""
-    pilot = Settings(min(k, _PILOT_K), passes=0, seed=seed)
-    partition, cores, gram, _ = build(items, pilot)
-    coreset = assemble(partition, cores, gram, items.quality, pilot.k, items.tolerance)
-    probs = coreset.inclusion_probs(torch.arange(len(partition), device=items.device))
-    limits = probs.new_tensor([size]), probs.new_zeros(()), probs.new_ones(())
-    return items.ranks.broadcast(water_fill(probs.clamp_min(1e-15), *limits))
+    return items.once(share_out)
 
 
 def _balanced_clusters(
@@ -88,35 +105,51 @@ def _balanced_clusters(
     """Sorted positions in `index` for each of `sizes`, with that much mass and as many items."""
     if len(sizes) == 1:
         return [torch.arange(len(index), device=index.device)]
-    fitted = items.fitted
-    half = len(sizes) // 2
-    ends = running_sum(masses)
-    drawn = torch.searchsorted(ends, uniform((_SAMPLE_SIZE,), generator, ends.device) * ends[-1])
-    sample = fitted.coordinates(fitted.points(items.fetch(index[drawn])))
-    sample = sample - sample[0]
-    centres = lloyd(sample, sample[:2], nearest(sample, sample[:2])[1], _LLOYD_STEPS)[0]
-
-    def along(local: Tensor) -> Tensor:
-        return fitted.coordinates(items.points(local)) @ (centres[1] - centres[0])
-
-    order = scan(items, index, along, sample.dtype, fitted.width).argsort(stable=True)
-    first = sum(sizes[:half])
-    rest = sum(sizes[half:])
-    cut = torch.searchsorted(running_sum(masses[order]), ends[-1] * first / (first + rest))
-    cut = items.ranks.first(min(max(int(cut), first), len(index) - rest))
-    found = []
-    for side, own_sizes in ((order[:cut], sizes[:half]), (order[cut:], sizes[half:])):
-        side = side.sort().values
-        within = _balanced_clusters(items, index[side], masses[side], own_sizes, generator)
-        found += [side[cluster] for cluster in within]
-    return found
+    first_sizes = sizes[: len(sizes) // 2]
+    second_sizes = sizes[len(sizes) // 2 :]
+    first, second = _halves(items, index, masses, sum(first_sizes), sum(second_sizes), generator)
+    clusters = []
+    for half, its_sizes in ((first, first_sizes), (second, second_sizes)):
+        for cluster in _balanced_clusters(items, index[half], masses[half], its_sizes, generator):
+            clusters.append(half[cluster])
+    return clusters
 
 
-def _narrowed(items: Items, clusters: list[Tensor], depth: int) -> Items:
-    """The items under one bandwidth, at which a typical cluster can give `depth` of the picks."""
+def _halves(
+    items: Items,
+    index: Tensor,
+    masses: Tensor,
+    first_size: int,
+    second_size: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """Cut the items across the line between two k-means centres, with mass as in the two sizes."""
+    edges = running_sum(masses)
+    total_mass = edges[-1]
+    noise = uniform((_SAMPLE_SIZE,), generator, items.device)
+    drawn = items.once(lambda: torch.searchsorted(edges, noise * total_mass))
+    sample = items.coordinates(items.gather(index[drawn]))
+    centres = items.once(lambda: k_means(sample - sample[0], 2, _LLOYD_STEPS).centres)
+    direction = centres[1] - centres[0]
+
+    def along_the_line(rows: Tensor, _: Positions) -> Tensor:
+        return items.coordinates(rows) @ direction
+
+    width = items.source.dim + items.fitted.width
+    order = items.map(index, along_the_line, sample.dtype, width).argsort(stable=True)
+    first_mass = total_mass * first_size / (first_size + second_size)
+    cut = items.once(lambda: int(torch.searchsorted(running_sum(masses[order]), first_mass)))
+    # Each half needs an item for each of its cores.
+    cut = min(max(cut, first_size), len(index) - second_size)
+    return order[:cut].sort().values, order[cut:].sort().values
+
+
+def _narrowed(items: Items, clusters: list[Tensor], picks: int) -> Items:
+    """The items under one bandwidth, at which a typical cluster can give so many `picks`."""
     options = []
-    for position in fixed_sample(len(clusters), _CLUSTERS_FOR_BANDWIDTH).tolist():
-        some = fixed_sample(len(clusters[position]), 4 * depth).to(items.device)
-        options.append(items.narrowed(items.fetch(clusters[position][some]), depth))
-    options.sort(key=lambda option: getattr(option.fitted, "bandwidth", 0))
+    for number in fixed_sample(len(clusters), _CLUSTERS_FOR_BANDWIDTH).tolist():
+        cluster = clusters[number]
+        some = fixed_sample(len(cluster), 4 * picks).to(items.device)
+        options.append(items.narrowed(items.gather(cluster[some]), picks))
+    options.sort(key=lambda option: option.bandwidth or 0)
     return options[(len(options) - 1) // 2]

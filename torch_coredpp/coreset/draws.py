@@ -4,6 +4,7 @@ That is the paper's Algorithm 1, at O(M k²) a draw for any N. `refine_subsets` 
 towards the exact k-DPP by the exchange chain, at O(k² (d + k)) a sweep.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -138,13 +139,17 @@ class Coreset:
 def core_gram(items: Items, cores: Tensor, blocks: int) -> Tensor:
     """The plain kernel among the `cores`, whole or in `blocks`."""
     if blocks == 1:
-        return items.checked_gram(items.fetch(cores).double())
-    padded = torch.cat([cores, cores[len(cores) % blocks or blocks : blocks]]).view(-1, blocks).T
-    pieces = block_slices(blocks, padded.shape[1] * items.rows.dim, items.device)
-    rows = (items.fetch(padded[some].flatten()).double() for some in pieces)
-    return torch.cat(
-        [items.checked_gram(some.unflatten(0, (-1, padded.shape[1]))) for some in rows]
-    )
+        return items.checked_gram(items.gather(cores).double())
+    # A block that is one core short repeats its first core, which will get no mass.
+    missing = -len(cores) % blocks
+    padded = torch.cat([cores, cores[blocks - missing : blocks]])
+    by_block = padded.view(-1, blocks).T
+    side = by_block.shape[1]
+    grams = []
+    step = max(1, items.block_elements // (side * items.rows.dim))
+    for some_blocks in by_block.split(step):
+        grams.append(items.checked_gram(items.gather(some_blocks).double()))
+    return torch.cat(grams)
 
 
 def assemble(
@@ -233,7 +238,9 @@ def refine_subsets(
     # Within a part proposals follow quality², which cancels the item's own quality².
     log_weights = (coreset.masses / part_probs).log()
     jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
-    gram = items.quick_gram_near(coreset.cores) if coreset.suits_float32 else items.gram
+    gram: Callable[[Tensor], Tensor] = items.gram
+    if coreset.suits_float32:
+        gram = items.quick_gram_near(coreset.cores)
 
     def gram_of(chosen: Tensor) -> Tensor:
         blocks = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)

@@ -24,7 +24,7 @@ _FEWEST_PAIRS = 16
 @torch.no_grad()
 def has_drifted(items: Items, coreset: Coreset) -> Tensor:
     """Whether a sample of `items` is no nearer its own cores than others. It never waits."""
-    sample = fixed_sample(len(items), 4 * _PAIRS)
+    sample = fixed_sample(items.count, 4 * _PAIRS)
     # Neighbours in a dataset often share a part, so they must not be paired.
     order = torch.randperm(len(sample), generator=seeded_generator("pairs"), device="cpu")
     sample = upload(sample[order], items.device)

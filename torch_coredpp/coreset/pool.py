@@ -37,7 +37,7 @@ def pool_coreset(whole: Coreset, pool: Items, quality: Any) -> Coreset:
     check_finite(pool.source)
     weights = whole.masses.sqrt()
     if quality is not None:
-        weights = weights * as_quality(quality, len(pool), pool.device)
+        weights = weights * as_quality(quality, pool.count, pool.device)
         check_enough_quality(weights, whole.k)
     parts = _all_parts(whole)
     gram = core_gram(pool, parts, whole.blocks)

@@ -1,11 +1,7 @@
 """Local search, the paper's Algorithm 2: move items between parts, and choose better cores.
 
-Item y goes to the one of its ν nearest parts g that has the highest score,
-
-s(y, g) = Σ over (k-1)-sets S of cores without g of (Π_{c in S} n_c) det L[S ∪ {y}].
-
-One decomposition scores a whole block of items, so a pass costs O(N M (d + M)). A scorer takes the
-(B, M) kernel between items and cores, the items' (B,) own kernel values, and (B, ν) parts.
+Each item goes to the one of its ν nearest parts for which it has the highest score (see `scores`).
+Items move in rounds, between which the parts' masses are refreshed. A pass costs O(N M (d + M)).
 """
 
 import math
@@ -15,12 +11,16 @@ import torch
 from torch import Tensor
 
 from ..items.checks import check_spectrum
-from ..kdpp.polynomials import LeaveOut, log_polynomial_table, saddle_point
+from ..items.items import Positions
+from ..kdpp.polynomials import log_polynomial_table
 from ..kdpp.spectrum import noise_level, rescale
-from ..support.precision import TINY, upload
-from .context import FitContext, PartSums, medoids
+from ..support.numerics import where_true
+from ..support.precision import upload
+from .context import FitContext
+from .medoids import PartSums, medoids
+from .scores import ExactScores, SaddleScores, saddle_scale
 
-# Items that move together all rush to the same small part, so sizes are refreshed this often.
+# Items that move together all rush to the same small part, so masses are refreshed this often.
 _ROUNDS = 16
 # Beyond so many items, they are shuffled in runs, which read faster from disk.
 _MOST_RUNS = 1 << 16
@@ -35,27 +35,29 @@ _LEAST_GAIN = 1e-6
 _RIVALS = 22
 # Reading part by part jumps about, so it keeps within a stretch that can stay in memory.
 _STRETCH_ELEMENTS = 1 << 26
-# The score is a difference of terms up to about tλ₁ times its size.
-_FLOAT32_CONDITION = 2e4
 
 
 def shuffled_rounds(count: int, rounds: int, generator: torch.Generator) -> Iterator[Tensor]:
     """Split 0..count-1 at random into `rounds` sorted groups."""
     run = max(1, count // _MOST_RUNS)
     starts = torch.randperm(math.ceil(count / run), generator=generator, device="cpu") * run
-    for group in starts.tensor_split(rounds):
-        items = (group.sort().values.unsqueeze(1) + torch.arange(run, device="cpu")).view(-1)
-        yield items[items < count]
+    within_run = torch.arange(run, device="cpu")
+    for some_starts in starts.tensor_split(rounds):
+        group = (some_starts.sort().values.unsqueeze(1) + within_run).view(-1)
+        yield group[group < count]
 
 
 class Search:
-    """Local search from a local `partition`, which it edits in place, and (M,) `cores`.
+    """Local search from an (N,) `partition`, which it edits in place, and its (M,) `cores`.
 
     Args:
-        rule: "medoid", "volume" or "match".
+        rule: How cores are chosen: "medoid", "volume" or "match".
         neighbors: ν, the number of nearest cores whose parts an item may join.
         log_target: The exact log Z under the fit's weights, for "match".
         rounds: How often a pass refreshes its scores. With N, it is the literal algorithm.
+
+    Attributes:
+        gram: (M, M) the plain kernel among the present cores.
     """
 
     def __init__(
@@ -69,14 +71,13 @@ class Search:
         rounds: int = _ROUNDS,
     ) -> None:
         self._fit = fit
-        self._fitted = fit.fitted
+        self._fitted = fit.items.fitted
         self._rule = rule
         self._rounds = rounds
-        self._neighbors = min(neighbors, fit.size)
+        self._neighbors = min(neighbors, fit.num_parts)
         self._log_target = log_target
-        self._exact = (
-            fit.k == 1 or rule == "match" or fit.ranks.total * fit.size**2 <= _EXACT_SCORES_WORK
-        )
+        is_small = fit.items.count * fit.num_parts**2 <= _EXACT_SCORES_WORK
+        self._scores_exactly = is_small or fit.k == 1 or rule == "match"
         self.items = fit.items
         self.partition = partition
         self._set_cores(cores)
@@ -84,203 +85,179 @@ class Search:
     def prepare(self) -> bool:
         """Get ready for a pass. False if the cores span too little for scores to mean anything."""
         fit = self._fit
-        values = torch.linalg.eigvalsh(rescale(self.gram, fit.masses(self.partition)))
-        values = fit.ranks.broadcast(values)
-        check_spectrum(values, self._fit.items.tolerance)
-        if values[-fit.k] <= 10 * noise_level(values):
+        core_kernel = rescale(self.gram, fit.masses(self.partition))
+        eigenvalues = self.items.once(lambda: torch.linalg.eigvalsh(core_kernel))
+        check_spectrum(eigenvalues, self.items.tolerance)
+        if eigenvalues[-fit.k] <= 10 * noise_level(eigenvalues):
             return False
-        if not self._exact:
-            self._scale, self._dtype = saddle_scale(values, fit.k, self._fitted.dtype)
+        if not self._scores_exactly:
+            self._scale, self._dtype = saddle_scale(eigenvalues, fit.k, self._fitted.dtype)
         return True
 
     def run_pass(self, generator: torch.Generator) -> bool:
-        """Visit every item, then every core. Returns whether anything changed."""
-        fit = self._fit
-        cores = self.cores
-        fit.begin("moving items")
-        before = self.partition.clone()
-        sums = None
+        """Visit every item, and then every core. Returns whether anything has changed."""
+        old_partition = self.partition.clone()
+        old_cores = self.cores
+        self._fit.begin("moving items")
+        rounds = shuffled_rounds(self.items.count, self._rounds, generator)
         if self._rule == "medoid":
-            sums = PartSums(fit, self._fitted.coordinates(self._points[:1]))
-        for items in shuffled_rounds(fit.count, self._rounds, generator):
-            self._move(items, sums)
-            if sums is None:
-                items = items.to(before.device)
-                self._swap(items[before[items] != self.partition[items]])
-        if sums is None:
-            self._sweep_cores()
+            sums = PartSums(self._fit, self._fitted.coordinates(self._core_points[:1]))
+            for index in rounds:
+                self._move(index, sums)
+            self._set_cores(medoids(self._fit, self.partition, sums))
         else:
-            self._set_cores(medoids(fit, self.partition, sums))
-        moved = fit.ranks.reduce((before != self.partition).sum())
-        return bool(moved) or not torch.equal(cores, self.cores)
+            for index in rounds:
+                self._move(index)
+                # As in the paper, an item that has moved may become the core of its new part.
+                visited = index.to(self.items.device)
+                self._swap(visited[old_partition[visited] != self.partition[visited]])
+            self._sweep_cores()
+        has_moved = not torch.equal(old_partition, self.partition)
+        return has_moved or not torch.equal(old_cores, self.cores)
 
     def reassign_drifted(self, generator: torch.Generator) -> bool:
         """A pass over only the items that have drifted. False if so many have that it gave up."""
-        fit = self._fit
-        drifted = find_drifted(fit, self.partition, self._points, self._neighbors)
-        share = int(fit.ranks.reduce(drifted.new_tensor(len(drifted)))) / fit.ranks.total
+        drifted = find_drifted(self._fit, self.partition, self._core_points, self._neighbors)
+        share = len(drifted) / self.items.count
         if share > _MOST_DRIFTED:
             return False
-        fit.begin("moving drifted items")
-        # Each round moves as large a share of all items as in a full pass.
-        rounds = math.ceil(self._rounds * share)
-        for positions in shuffled_rounds(len(drifted), rounds, generator) if rounds else ():
-            self._move(drifted[positions.to(drifted.device)], None)
+        self._fit.begin("moving drifted items")
+        if len(drifted):
+            # Each round moves as large a share of all items as in a full pass.
+            rounds = math.ceil(self._rounds * share)
+            for positions in shuffled_rounds(len(drifted), rounds, generator):
+                self._move(drifted[positions.to(drifted.device)])
         if self._rule == "medoid":
-            self._set_cores(medoids(fit, self.partition))
+            self._set_cores(medoids(self._fit, self.partition))
         else:
             self._sweep_cores()
         return True
 
     def _set_cores(self, cores: Tensor) -> None:
-        rows = self._fit.items.fetch(cores)
+        rows = self.items.gather(cores)
         self.cores = cores
-        self.gram = self._fit.items.checked_gram(rows.double())
-        self._points = self._fitted.points(rows)
-        self._diagonal = self.gram.diagonal().to(self._fitted.dtype)
+        self.gram = self.items.checked_gram(rows.double())
+        self._core_points = self._fitted.points(rows)
+        self._core_diagonal = self.gram.diagonal().to(self._fitted.dtype)
 
-    def _scorer(self, masses: Tensor) -> "ExactScores | SaddleScores":
-        if self._exact:
+    def _scorer(self, masses: Tensor) -> ExactScores | SaddleScores:
+        if self._scores_exactly:
             return ExactScores(self.gram, masses, self._fit.k)
         return SaddleScores(self.gram, masses, self._scale, self._dtype)
 
-    def _move(self, items: Tensor, sums: PartSums | None) -> None:
-        """Send each of the local `items`, bar cores, to the best of its nearest parts."""
-        fit = self._fit
+    def _move(self, index: Tensor, sums: PartSums | None = None) -> None:
+        """Send each item at `index`, unless it is a core, to the best of its nearest parts."""
         fitted = self._fitted
-        scorer = self._scorer(fit.masses(self.partition))
-        homes = upload(items, fit.items.rows.device)
-        local = upload(items, fit.device)
+        device = self.items.device
+        scorer = self._scorer(self._fit.masses(self.partition))
         # A tie goes to the nearer core.
-        handicap = 1 - _TIE * torch.arange(self._neighbors, dtype=torch.float64, device=fit.device)
-        for block in fit.blocks(len(items)):
-            index = local[block]
-            points = fit.items.points(homes[block])
-            similarity, remoteness = fitted.compare(points, self._points, self._diagonal)
+        handicap = 1 - _TIE * torch.arange(self._neighbors, dtype=torch.float64, device=device)
+        # The rows may lie on another device than the tables, and neither should wait for the other.
+        index_for_rows = upload(index, self.items.rows.device)
+        index = upload(index, device)
+        present_parts = self.partition[index]
+        is_core = self.cores[present_parts] == index
+
+        def best_parts(points: Tensor, positions: Positions) -> list[Tensor]:
+            similarity, remoteness = fitted.compare(points, self._core_points, self._core_diagonal)
             options = remoteness.topk(self._neighbors, largest=False).indices
             scores = scorer(similarity, fitted.diagonal(points), options) * handicap
             best = options.gather(1, scores.argmax(1, keepdim=True)).squeeze(1)
-            present = self.partition[index]
-            parts = torch.where(self.cores[present] == index + fit.ranks.own.start, present, best)
-            self.partition[index] = parts
+            parts = torch.where(is_core[positions], present_parts[positions], best)
             if sums is not None:
-                sums.add(index, fitted.coordinates(points), parts)
+                sums.add(index[positions], points, parts)
+            return [parts]
+
+        [parts] = self._fit.map(index_for_rows, best_parts, torch.long)
+        self.partition[index] = parts
 
     def _sweep_cores(self) -> None:
+        """Offer every item the place of its part's core, a group of parts at a time."""
         self._fit.begin("choosing cores")
-        groups = self._fit.size if self._rule == "match" else min(self._rounds, self._fit.size)
-        turns = self.partition % groups
-        sizes = torch.bincount(turns, minlength=groups).tolist()
-        for members in turns.argsort(stable=True).split(sizes):
+        num_groups = self._fit.num_parts
+        if self._rule != "match":
+            num_groups = min(self._rounds, num_groups)
+        groups = self.partition % num_groups
+        sizes = torch.bincount(groups, minlength=num_groups).tolist()
+        for members in groups.argsort(stable=True).split(sizes):
             self._swap(members)
 
     def _swap(self, candidates: Tensor) -> None:
-        """Make the best of the local `candidates` in each part its core, if that improves Z_C."""
-        fit = self._fit
-        fitted = self._fitted
-        if not fit.ranks.reduce(candidates.new_tensor(len(candidates))):
+        """Make the best of the `candidates` in each part its core, if that improves Z_C."""
+        if len(candidates) == 0:
             return
+        fit = self._fit
         masses = fit.masses(self.partition)
         scorer = self._scorer(masses)
-        every_part = torch.arange(fit.size, device=fit.device).unsqueeze(1)
-        incumbents = scorer(self.gram, self.gram.diagonal(), every_part).squeeze(1).double()
         parts = self.partition[candidates]
-        scores = masses.new_empty(len(candidates))
-        for block in fit.blocks(len(candidates)):
-            points = fit.items.points(candidates[block])
-            similarity = fitted.block(points, self._points)
-            scores[block] = scorer(similarity, fitted.diagonal(points), parts[block, None])[:, 0]
-        merits = scores / incumbents[parts].abs() - 1
-        if self._log_target is not None:
-            assert isinstance(scorer, ExactScores)
-            log_ratio = self._log_target - log_polynomial_table(scorer.eigenvalues, fit.k)[-1, -1]
-            shortfall = log_ratio.clamp_max(100).expm1()
-            # How much nearer to Z the swap brings Z_C, as a share of Z_C.
-            steps = shortfall.sign() * masses[parts] * (scores - incumbents[parts])
-            merits = torch.minimum(steps, 2 * shortfall.abs() - steps)
-        costs, winners = fit.least_in_parts(-merits.nan_to_num(0, 1e300, 0), parts, candidates)
-        improved = costs < -_LEAST_GAIN
-        if self._log_target is not None:
-            improved &= every_part.squeeze(1) == costs.argmin()
-        if improved.any():
-            self._set_cores(torch.where(improved, winners, self.cores))
+        every_part = torch.arange(fit.num_parts, device=self.items.device)
+
+        def score_for_own_part(points: Tensor, positions: Positions) -> list[Tensor]:
+            similarity = self._fitted.block(points, self._core_points)
+            scores = scorer(similarity, self._fitted.diagonal(points), parts[positions, None])
+            return [scores[:, 0]]
+
+        def score_cores() -> Tensor:
+            return scorer(self.gram, self.gram.diagonal(), every_part[:, None])[:, 0].double()
+
+        [scores] = fit.map(candidates, score_for_own_part, torch.float64)
+        to_beat = self.items.once(score_cores)[parts]
+        if self._rule == "match":
+            gains = self._gains_towards_target(scorer, masses[parts] * (scores - to_beat))
+        else:
+            gains = scores / to_beat.abs() - 1
+        costs, winners = fit.least_in_parts(-gains.nan_to_num(0, 1e300, 0), parts, candidates)
+        improves = costs < -_LEAST_GAIN
+        if self._rule == "match":
+            # Several swaps at once would overshoot the target.
+            improves &= every_part == costs.argmin()
+        if improves.any():
+            self._set_cores(torch.where(improves, winners, self.cores))
+
+    def _gains_towards_target(self, scorer: ExactScores | SaddleScores, changes: Tensor) -> Tensor:
+        """How much nearer to Z some `changes` of Z_C bring it. Both are shares of Z_C."""
+        assert isinstance(scorer, ExactScores)
+        assert self._log_target is not None
+        log_normalizer = log_polynomial_table(scorer.eigenvalues, self._fit.k)[-1, -1]
+        shortfall = (self._log_target - log_normalizer).clamp_max(100).expm1()
+        steps = shortfall.sign() * changes
+        return torch.minimum(steps, 2 * shortfall.abs() - steps)
 
 
 def find_drifted(fit: FitContext, partition: Tensor, core_points: Tensor, neighbors: int) -> Tensor:
-    """The sorted local items whose core may no longer be among their `neighbors` nearest.
+    """The sorted items whose core may no longer be among their `neighbors` nearest.
 
     An item is compared with the cores around its own. It has drifted if `neighbors` of them are
     nearer than its own, or if it lies beyond them all, where they are no guide.
     """
-    fitted = fit.fitted
-    spacing = fitted.distances(core_points, core_points).fill_diagonal_(-1)
-    spacing, around = spacing.topk(min(_RIVALS + neighbors, fit.size), largest=False)
-    reach = spacing[:, -1] + (torch.inf if around.shape[1] == fit.size else 0)
+    items = fit.items
+    num_rivals = min(_RIVALS + neighbors, fit.num_parts)
+    # Each core is the first of its own rivals.
+    spacing = items.fitted.distances(core_points, core_points).fill_diagonal_(-1)
+    spacing, rivals = spacing.topk(num_rivals, largest=False)
+    reach = spacing[:, -1]
+    if num_rivals == fit.num_parts:
+        reach = reach + math.inf
+
+    # Members of a part are read side by side, since they share their rivals.
+    stretch = max(_STRETCH_ELEMENTS // items.fitted.width, 64 * fit.num_parts)
+    pieces = []
+    for start in range(0, items.count, stretch):
+        pieces.append(partition[start : start + stretch].argsort(stable=True) + start)
+    order = torch.cat(pieces)
+    parts_in_order = partition[order].cpu()
+
+    def has_drifted(points: Tensor, positions: Positions) -> list[Tensor]:
+        if isinstance(positions, Tensor):
+            positions = positions.cpu()
+        parts, sizes = parts_in_order[positions].unique_consecutive(return_counts=True)
+        flags = []
+        for part, members in zip(parts.tolist(), points.split(sizes.tolist()), strict=True):
+            distances = items.fitted.distances(members, core_points.index_select(0, rivals[part]))
+            nearer = (distances < distances[:, :1]).sum(1)
+            flags.append((nearer >= neighbors) | (distances[:, 0] >= reach[part]))
+        return [torch.cat(flags)]
+
     fit.begin("finding drifted items")
-    flags = torch.empty(fit.count, dtype=torch.bool, device=fit.device)
-    stretch = max(_STRETCH_ELEMENTS // fitted.width, 64 * fit.size)
-    for start in range(0, fit.count, stretch):
-        parts = partition[start : start + stretch]
-        sizes = torch.bincount(parts, minlength=fit.size).tolist()
-        order = parts.argsort(stable=True) + start
-        found = []
-        for part, members in enumerate(order.to(fit.items.rows.device).split(sizes)):
-            rivals = core_points.index_select(0, around[part])
-            for block in fit.blocks(len(members)):
-                distances = fitted.distances(fit.items.points(members[block]), rivals)
-                nearer = (distances < distances[:, :1]).sum(1)
-                found.append((nearer >= neighbors) | (distances[:, 0] >= reach[part]))
-        flags[order] = torch.cat(found)
-    return flags.nonzero().squeeze(1)
-
-
-class ExactScores:
-    """s(y, g) / Z_C, in float64."""
-
-    def __init__(self, gram: Tensor, masses: Tensor, k: int) -> None:
-        values, self._vectors = torch.linalg.eigh(rescale(gram, masses))
-        self.eigenvalues = values.clamp_min(1e-16 * values[-1] + TINY)
-        leave_out = LeaveOut.of(self.eigenvalues, k)
-        self._pairs = leave_out.two(2)
-        self._to_spectral = masses.sqrt().unsqueeze(1) * self._vectors
-        self._alone = self._vectors.square() @ leave_out.one
-        self._spread = self._vectors.square() @ self._pairs
-
-    def __call__(self, similarity: Tensor, diagonal: Tensor, parts: Tensor) -> Tensor:
-        """The (B, ν) scores."""
-        spectral = similarity.double() @ self._to_spectral
-        explained = (spectral.square() @ self._spread.T).gather(1, parts)
-        mixed = (self._vectors[column] * spectral for column in parts.T)
-        restored = torch.stack([((terms @ self._pairs) * terms).sum(1) for terms in mixed], 1)
-        scores: Tensor = diagonal.unsqueeze(1) * self._alone[parts] - explained + restored
-        return scores
-
-
-class SaddleScores:
-    """s(y, g) up to a common factor, by the saddle-point approximation: one matrix product.
-
-    With R = (I + tL̃)⁻¹ and b_c = √(t n_c) L(c, y), the score is R_gg (L_yy - bᵀRb) + (Rb)_g².
-    """
-
-    def __init__(self, gram: Tensor, masses: Tensor, scale: Tensor, dtype: torch.dtype) -> None:
-        shifted = rescale(gram, scale * masses)
-        shifted.diagonal().add_(1)
-        resolvent = torch.cholesky_inverse(torch.linalg.cholesky_ex(shifted)[0])
-        roots = (scale * masses).sqrt()
-        self._roots = roots.to(dtype)
-        self._resolvent = (roots.unsqueeze(1) * resolvent).to(dtype)
-        self._diagonal = resolvent.diagonal().to(dtype)
-
-    def __call__(self, similarity: Tensor, diagonal: Tensor, parts: Tensor) -> Tensor:
-        """The (B, ν) scores."""
-        similarity = similarity.to(self._roots.dtype)
-        solved = similarity @ self._resolvent
-        own = solved.gather(1, parts).square()
-        residuals = (diagonal - solved.mul_(similarity) @ self._roots).clamp_min_(0)
-        return own.addcmul_(self._diagonal[parts], residuals.unsqueeze(1))
-
-
-def saddle_scale(eigenvalues: Tensor, k: int, fast: torch.dtype) -> tuple[Tensor, torch.dtype]:
-    """The t at which Σ tλ / (1 + tλ) = k - 1, and the precision that its scores need."""
-    scale = saddle_point(eigenvalues, k - 1)
-    return scale, fast if scale * eigenvalues[-1] < _FLOAT32_CONDITION else torch.float64
+    [flags] = fit.map(order.to(items.rows.device), has_drifted, torch.bool)
+    return where_true(torch.empty_like(flags).scatter_(0, order, flags))

@@ -1,23 +1,24 @@
-"""The first partition: k-means++ and Lloyd's steps on a subsample, then one pass to assign all.
+"""The first partition: k-means on a sample, and then one pass that assigns every item.
 
-That costs O((N + 20 M) M d). A subsample can miss a rare, distant group, so items far from every
+That costs O((N + 20 M) M d). A sample can miss a rare, distant group, so items far from every
 centre then take over the centres that are missed least.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..clusters.kmeans import kmeans_plus_plus, lloyd
-from ..support.numerics import nearest, squared_distances
+from ..clusters.kmeans import KMeans, k_means
+from ..items.items import Positions
+from ..support.numerics import nearest, squared_distances, where_true
 from ..support.precision import upload
 from ..support.randomness import uniform
-from .context import FitContext
+from .context import FitContext, Parts
 
 # The local search mends what so small a sample and so few steps leave.
-_ITEMS_PER_CENTRE = 20
+ITEMS_PER_CENTRE = 20
 _LLOYD_STEPS = 2
 # An item is far at twice the distance within which 99% of the sample lie of their centres.
 _FAR_FACTOR = 4
@@ -26,8 +27,7 @@ _MOST_FAR_CANDIDATES = 1024
 _CENTRES_PER_RESEEDING = 8
 
 
-@dataclass
-class Centres:
+class Centres(NamedTuple):
     """Where the parts lie.
 
     Attributes:
@@ -38,137 +38,185 @@ class Centres:
 
     coordinates: Tensor
     anchors: Tensor
-    far: float = torch.inf
+    far: float = math.inf
 
 
-def random_order(fit: FitContext, count: int) -> Tensor:
-    """`count` items drawn without replacement by weight. Those of zero weight come last."""
-    device = fit.device
-    keys = uniform((fit.ranks.total,), fit.generator, device)
-    if fit.weights is not None:
-        # Finite, unlike log 0, so that items of zero weight are shuffled too.
-        keys = fit.weights.log().clamp_min(-1e4) - keys.log_().neg_().clamp_min_(1e-30).log_()
-    return keys.topk(count).indices
+def random_parts(fit: FitContext) -> Parts:
+    """The paper's CoreDpp-r: the items are dealt out in a random order, and the first are cores."""
+    count = fit.items.count
+    order = _random_order(fit, count)
+    in_turn = torch.arange(count, device=order.device) % fit.num_parts
+    partition = torch.empty_like(order).scatter_(0, order, in_turn)
+    return Parts(partition, order[: fit.num_parts].clone())
 
 
-def seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
-    """Run k-means on a subsample, starting from the `kept` items if there are any."""
-    drawable = fit.ranks.total if fit.weights is None else int(fit.weights.count_nonzero())
-    if drawable <= fit.size:
-        anchors = random_order(fit, fit.size)
-        return Centres(fit.fetch_coordinates(anchors), anchors)
-    items = random_order(fit, min(_ITEMS_PER_CENTRE * fit.size, drawable))
-    items = (items if kept is None else torch.cat([items, kept])).unique()
-    points = fit.fetch_coordinates(items)
-    kept_positions = None if kept is None else torch.searchsorted(items, kept)
-    seeds, labels = kmeans_plus_plus(points, fit.size, fit.generator, kept_positions)
-    centres, distances, labels = lloyd(points, points[seeds], labels, _LLOYD_STEPS)
-    positions = _anchor_positions(distances, labels, fit.size)
-    centres = torch.where(
-        (labels[positions] == _arange(positions)).unsqueeze(1), centres, points[positions]
-    )
-    rounding = 100 * torch.finfo(points.dtype).eps * centres.square().sum(1).median()
-    far = _FAR_FACTOR * distances.sort().values[int(0.99 * len(items))] + rounding
-    broadcast = fit.ranks.broadcast
-    return Centres(broadcast(centres), broadcast(items[positions]), float(broadcast(far)))
-
-
-def _anchor_positions(distances: Tensor, labels: Tensor, size: int) -> Tensor:
-    """For each centre its nearest point, or if it has none, a point far from every centre."""
-    order = distances.argsort(stable=True)
-    firsts = labels.new_full((size,), len(order))
-    firsts.scatter_reduce_(0, labels[order], _arange(order), "amin")
-    empty = firsts == len(order)
-    spare = torch.ones(len(order) + 1, dtype=torch.bool, device=order.device)
-    spare = spare.index_fill_(0, firsts, False)[:-1].nonzero().squeeze(1).flip(0)
-    firsts[empty] = spare[: int(empty.sum())]
-    return order[firsts]
-
-
-def _arange(like: Tensor) -> Tensor:
-    return torch.arange(len(like), device=like.device)
-
-
-def assign(fit: FitContext, centres: Centres) -> tuple[Tensor, Tensor]:
-    """The local partition, with no part empty, and the (M,) member nearest each centre."""
-    device = fit.device
+def k_means_parts(fit: FitContext, kept: Tensor | None) -> Parts:
+    """Parts around k-means centres, none of them empty. Any `kept` items are among the seeds."""
+    centres = _seed_centres(fit, kept)
     fit.begin("assigning")
-    distances = centres.coordinates.new_empty(fit.count)
-    partition = torch.empty(fit.count, dtype=torch.long, device=device)
-    for block in fit.blocks(fit.count):
-        distances[block], partition[block] = nearest(fit.coordinates(block), centres.coordinates)
-    far = distances > centres.far
-    if fit.local_weights is not None:
-        far &= fit.local_weights > 0
-    if fit.ranks.reduce(far.sum()):
-        replaced = _reseed_from_outliers(fit, centres, distances.masked_fill(~far, -1), partition)
-        again = (far | replaced[partition]).nonzero().squeeze(1)
-        for block in fit.blocks(len(again)):
-            items = again[block]
-            distances[items], partition[items] = nearest(
-                fit.coordinates(items), centres.coordinates
-            )
-    partition = _split_duplicate_centres(partition, centres.coordinates)
-    fit.pin(partition, centres.anchors)
-    return partition, fit.least_in_parts(distances, partition)[1]
+    distances, partition = _nearest_centres(fit, centres, None)
+
+    is_far = distances > centres.far
+    if fit.items.weights is not None:
+        is_far &= fit.items.weights > 0
+    if is_far.any():
+        remoteness = distances.masked_fill(~is_far, -1)
+        centres, has_moved = _move_centres_to_far_items(fit, centres, remoteness, partition)
+        again = where_true(is_far | has_moved[partition])
+        distances[again], partition[again] = _nearest_centres(fit, centres, again)
+
+    partition = _share_among_equal_centres(fit, partition, centres.coordinates)
+    partition[centres.anchors] = _positions(centres.anchors)
+    _, cores = fit.least_in_parts(distances, partition)
+    return Parts(partition, cores)
 
 
-def _reseed_from_outliers(
+def _random_order(fit: FitContext, count: int) -> Tensor:
+    """`count` items drawn without replacement by weight. Those of zero weight come last."""
+    items = fit.items
+
+    def draw() -> Tensor:
+        keys = uniform((items.count,), fit.generator, items.device)
+        if items.weights is not None:
+            gumbel = keys.log_().neg_().clamp_min_(1e-30).log_()
+            # Finite, unlike log 0, so that items of zero weight are shuffled too.
+            keys = items.weights.log().clamp_min(-1e4) - gumbel
+        return keys.topk(count).indices
+
+    return items.once(draw)
+
+
+def _seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
+    drawable = fit.items.count
+    if fit.items.weights is not None:
+        drawable = int(fit.items.weights.count_nonzero())
+    if drawable <= fit.num_parts:
+        anchors = _random_order(fit, fit.num_parts)
+        return Centres(fit.coordinates_of(anchors), anchors)
+
+    sample = _random_order(fit, min(ITEMS_PER_CENTRE * fit.num_parts, drawable))
+    kept_positions = None
+    if kept is None:
+        sample = sample.unique()
+    else:
+        sample = torch.cat([sample, kept]).unique()
+        kept_positions = torch.searchsorted(sample, kept)
+    coordinates = fit.coordinates_of(sample)
+
+    def cluster() -> Centres:
+        clusters = k_means(coordinates, fit.num_parts, _LLOYD_STEPS, fit.generator, kept_positions)
+        return _anchored(clusters, sample, coordinates)
+
+    return fit.items.once(cluster)
+
+
+def _anchored(clusters: KMeans, sample: Tensor, coordinates: Tensor) -> Centres:
+    """The centres of a `sample` of items. One that has no member moves onto its anchor."""
+    anchors = _anchor_positions(clusters)
+    has_members = clusters.labels[anchors] == _positions(anchors)
+    centres = torch.where(has_members.unsqueeze(1), clusters.centres, coordinates[anchors])
+    usual_distance = clusters.distances.sort().values[int(0.99 * len(sample))]
+    rounding = 100 * torch.finfo(centres.dtype).eps * centres.square().sum(1).median()
+    return Centres(centres, sample[anchors], float(_FAR_FACTOR * usual_distance + rounding))
+
+
+def _anchor_positions(clusters: KMeans) -> Tensor:
+    """For each centre its nearest point, or if it has none, a point far from every centre."""
+    nearest_first = clusters.distances.argsort(stable=True)
+    none = len(nearest_first)
+    # These count along `nearest_first`.
+    firsts = nearest_first.new_full((len(clusters.centres),), none)
+    firsts.scatter_reduce_(0, clusters.labels[nearest_first], _positions(nearest_first), "amin")
+    is_empty = firsts == none
+    is_spare = torch.ones(none + 1, dtype=torch.bool, device=firsts.device)
+    is_spare.index_fill_(0, firsts, False)
+    farthest_spares = where_true(is_spare[:-1]).flip(0)
+    firsts[is_empty] = farthest_spares[: int(is_empty.sum())]
+    return nearest_first[firsts]
+
+
+def _nearest_centres(fit: FitContext, centres: Centres, index: Tensor | None) -> list[Tensor]:
+    """For the items at `index`, or all: the squared distance to the nearest centre, and which."""
+
+    def find(points: Tensor, _: Positions) -> tuple[Tensor, Tensor]:
+        return nearest(fit.items.fitted.coordinates(points), centres.coordinates)
+
+    return fit.map(index, find, centres.coordinates.dtype, torch.long)
+
+
+def _move_centres_to_far_items(
     fit: FitContext, centres: Centres, remoteness: Tensor, partition: Tensor
-) -> Tensor:
-    """Move the centres that are missed least to far items. Returns (M,) flags of those moved."""
-    distances, items = _farthest_items(fit, remoteness)
-    points = fit.fetch_coordinates(items)
-    distances = distances.to(points).masked_fill(torch.isin(items, centres.anchors), -1)
-    tables = (
-        distances,
-        squared_distances(points, points),
-        squared_distances(centres.coordinates, centres.coordinates),
-        fit.masses(partition).to(points),
+) -> tuple[Centres, Tensor]:
+    """The centres, with those that are missed least moved to far items, and (M,) flags of those."""
+    distances, far_items = fit.items.once(lambda: _farthest_items(remoteness))
+    coordinates = fit.coordinates_of(far_items)
+
+    def choose() -> Tensor:
+        # A step on such small matrices costs less on the host than its launches.
+        sources = _replacements(
+            far=centres.far,
+            distances=distances.masked_fill(torch.isin(far_items, centres.anchors), -1).cpu(),
+            among_far=squared_distances(coordinates, coordinates).cpu(),
+            among_centres=squared_distances(centres.coordinates, centres.coordinates).cpu(),
+            masses=fit.masses(partition).to(coordinates).cpu(),
+        )
+        return upload(sources, fit.items.device)
+
+    sources = fit.items.once(choose)
+    has_moved = sources >= 0
+    moved = Centres(
+        torch.where(has_moved.unsqueeze(1), coordinates[sources], centres.coordinates),
+        torch.where(has_moved, far_items[sources], centres.anchors),
+        centres.far,
     )
-    # A step on such small matrices costs less on the host than its launches.
-    sources = _replacements(centres.far, *(table.cpu() for table in tables))
-    sources = fit.ranks.broadcast(upload(sources, fit.device))
-    replaced = sources >= 0
-    centres.coordinates = torch.where(replaced.unsqueeze(1), points[sources], centres.coordinates)
-    centres.anchors = torch.where(replaced, items[sources], centres.anchors)
-    return replaced
+    return moved, has_moved
+
+
+def _farthest_items(remoteness: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest positive values of `remoteness`, and their items. The later item wins a tie."""
+    distances, items = remoteness.topk(min(_MOST_FAR_CANDIDATES, len(remoteness)))
+    pairs = sorted(zip(distances.tolist(), items.tolist(), strict=True), reverse=True)
+    far_items = items.new_tensor([item for distance, item in pairs if distance > 0])
+    return remoteness[far_items], far_items
 
 
 def _replacements(
-    far: float, distances: Tensor, among_far: Tensor, spacing: Tensor, masses: Tensor
+    far: float, distances: Tensor, among_far: Tensor, among_centres: Tensor, masses: Tensor
 ) -> Tensor:
     """(M,) the far item that replaces each centre, or -1. The `distances` are from the centres."""
     merged_mass = 1 / (1 / masses + 1 / masses.unsqueeze(1))
     sources = torch.full_like(masses, -1, dtype=torch.long)
-    spacing.fill_diagonal_(math.inf)
+    among_centres.fill_diagonal_(math.inf)
     for _ in range(math.ceil(len(masses) / _CENTRES_PER_RESEEDING)):
-        distance, pick = distances.max(0, keepdim=True)
+        distance, farthest = distances.max(0, keepdim=True)
         # Ward's cost of merging, among centres that are closer together than this item is to any.
-        costs = torch.where(spacing < distance, spacing * merged_mass, math.inf).amin(1)
-        cost, part = costs.min(0, keepdim=True)
-        sources[part] = torch.where((distance > far) & (cost < math.inf), pick, sources[part])
-        spacing.index_fill_(0, part, math.inf).index_fill_(1, part, math.inf)
-        distances = torch.minimum(distances, among_far[pick].squeeze(0))
+        costs = torch.where(among_centres < distance, among_centres * merged_mass, math.inf)
+        cost, part = costs.amin(1).min(0, keepdim=True)
+        is_worthwhile = (distance > far) & (cost < math.inf)
+        sources[part] = torch.where(is_worthwhile, farthest, sources[part])
+        among_centres.index_fill_(0, part, math.inf).index_fill_(1, part, math.inf)
+        distances = torch.minimum(distances, among_far[farthest].squeeze(0))
     return sources
 
 
-def _farthest_items(fit: FitContext, remoteness: Tensor) -> tuple[Tensor, Tensor]:
-    distances, local = remoteness.topk(min(_MOST_FAR_CANDIDATES, fit.count))
-    own = list(zip(distances.tolist(), (local + fit.ranks.own.start).tolist(), strict=True))
-    pairs = [pair for found in fit.ranks.all_gather_object(own) for pair in found if pair[0] > 0]
-    all_distances, items = zip(*sorted(pairs, reverse=True)[:_MOST_FAR_CANDIDATES], strict=True)
-    return remoteness.new_tensor(all_distances), local.new_tensor(items)
-
-
-def _split_duplicate_centres(partition: Tensor, centres: Tensor) -> Tensor:
+def _share_among_equal_centres(fit: FitContext, partition: Tensor, centres: Tensor) -> Tensor:
     """Deal out evenly the items of centres that coincide, as they do among repeated rows."""
-    rounding = 8 * torch.finfo(centres.dtype).eps * centres.square().sum(1)
-    families = (squared_distances(centres, centres) <= rounding).byte().argmax(0)
+
+    def first_equal_centres() -> Tensor:
+        rounding = 8 * torch.finfo(centres.dtype).eps * centres.square().sum(1)
+        return (squared_distances(centres, centres) <= rounding).byte().argmax(0)
+
+    families = fit.items.once(first_equal_centres)
     sizes = torch.bincount(families, minlength=len(centres))
     if sizes.max() == 1:
         return partition
-    order = partition.argsort(stable=True)
-    turns = torch.empty_like(order).scatter_(0, order, _arange(order))
+    by_part = partition.argsort(stable=True)
+    turns = torch.empty_like(by_part).scatter_(0, by_part, _positions(by_part))
+    centres_by_family = families.argsort(stable=True)
+    starts = sizes.cumsum(0) - sizes
     family = families[partition]
-    return families.argsort(stable=True)[(sizes.cumsum(0) - sizes)[family] + turns % sizes[family]]
+    return centres_by_family[starts[family] + turns % sizes[family]]
+
+
+def _positions(values: Tensor) -> Tensor:
+    return torch.arange(len(values), device=values.device)

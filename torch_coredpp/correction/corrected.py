@@ -60,14 +60,14 @@ class CorrectedDPP:
                 "Less cannot be measured; for exact draws from a few thousand items, use KDPP."
             )
         self.k = coreset.k
-        self.num_items = len(items)
+        self.num_items = items.count
         self.device = items.device
         self.total_variation = Estimate(0.0, 0.0)
         self.log_prob_error = 0.0
         self.acceptance = 1.0
         size = len(coreset.cores)
         remedy = "Lower k or num_cores, or use sample(refine=4, embeddings=embeddings)."
-        require_memory(5 * len(items) * size + 48 * size**2, self.device, "The correction", remedy)
+        require_memory(5 * items.count * size + 48 * size**2, self.device, "The correction", remedy)
         quality = coreset.quality if len(coreset.quality) else torch.ones_like(coreset.partition)
         items = fit_kernel(items, self.k, quality)
         assert items.quality is not None

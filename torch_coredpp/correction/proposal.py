@@ -119,14 +119,14 @@ def _features(
     )
     kept = values >= torch.maximum(noise, least_value * values[-1]).clamp_max(values[-1])
     whitening = (vectors[:, kept] * values[kept].clamp_min(TINY).rsqrt()).to(dtype)
-    count = len(items)
+    count = items.count
     rank = whitening.shape[1]
-    anchors = items.points(landmarks)
+    anchors = fitted.points(items.gather(landmarks))
     features = torch.zeros(count + -count % RUN, rank, dtype=torch.float32, device=device)
     residuals = torch.empty_like(items.weights)
     dual = values.new_zeros(rank, rank)
     for block in block_slices(count, (fitted.width + len(landmarks)) // 2, device):
-        points = items.points(block)
+        points = fitted.points(items.rows.read(block, device))
         weights = items.weights[block]
         rows = fitted.block(points, anchors) @ whitening
         own = fitted.diagonal(points).double()

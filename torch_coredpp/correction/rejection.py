@@ -253,11 +253,11 @@ def _doubled(landmarks: Tensor, residuals: Tensor, generator: torch.Generator) -
 
 
 def _require_room(items: Items, num_landmarks: int) -> None:
-    tables = (5 * num_landmarks + 40) * len(items) + 60 * num_landmarks**2
-    temporaries = 16 * at_once(len(items) * num_landmarks, items.device)
+    tables = (5 * num_landmarks + 40) * items.count + 60 * num_landmarks**2
+    temporaries = 16 * at_once(items.count * num_landmarks, items.device)
     require_memory(
         tables + temporaries,
         items.device,
-        f"Correcting draws of {len(items):,} items on {num_landmarks:,} landmarks",
+        f"Correcting draws of {items.count:,} items on {num_landmarks:,} landmarks",
         "Fit with fewer cores, or use sample(refine=4, embeddings=embeddings).",
     )
