@@ -84,7 +84,8 @@ class LeaveOut(NamedTuple):
         nodes = circle[0]
         shrink = (1 + scaled).reciprocal().unsqueeze(-2)
         factors = nodes.unsqueeze(1) * (scaled.unsqueeze(-2) * shrink) + shrink
-        weights = factors.prod(-1) * circle[1]
+        # On CUDA, `prod` needs a compiler at run time.
+        weights = factors.cumprod(-1)[..., -1] * circle[1]
         probability = weights.real.sum(-1, keepdim=True)
         weights = weights / probability
         inverses = radius.unsqueeze(-1) * shrink / factors

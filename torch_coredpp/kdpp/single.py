@@ -91,7 +91,7 @@ def by_blocks(
             .view(count, size)
         )
         units = nn.functional.embedding(blocks, features / lengths)
-        is_accepted = torch.linalg.det(torch.bmm(units, units.mT)) > accepting
+        is_accepted = _determinants(torch.bmm(units, units.mT)) > accepting
         found, first = is_accepted.max(0, keepdim=True)
         items.append(blocks.index_select(0, first))
         flags.append(found)
@@ -103,6 +103,12 @@ def by_blocks(
     # Rounding can leave a repeated item a sliver of length.
     flags.append((subset == subset.T).sum().view(1) == k)
     return subset, torch.cat(flags).all()
+
+
+def _determinants(grams: Tensor) -> Tensor:
+    """Like `linalg.det`, which on CUDA needs a compiler at run time. None of these is negative."""
+    pivots = torch.linalg.lu_factor_ex(grams)[0].diagonal(dim1=1, dim2=2)
+    return pivots.cumprod(1)[:, -1].abs()
 
 
 @functools.lru_cache(maxsize=64)
