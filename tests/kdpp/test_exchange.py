@@ -9,7 +9,9 @@ from ..oracles import minor, points, rbf, rng
 
 
 @pytest.mark.parametrize("panel", [4, 64])
-def test_a_sweep_decides_as_fresh_determinants_would(monkeypatch, panel):
+@pytest.mark.parametrize("one_by_one", [False, True])
+def test_a_sweep_decides_as_fresh_determinants_would(monkeypatch, panel, one_by_one):
+    monkeypatch.setattr("torch_coredpp.kdpp.exchange._MOST_CHAINS_ONE_BY_ONE", 300 * one_by_one)
     monkeypatch.setattr("torch_coredpp.kdpp.exchange._PANEL_ROWS", panel)
     scales = points(1, 15, seed=1)[0].exp()
     kernel = torch.tensor(rbf(points(15, 3), 1.5)) * scales * scales[:, None]

@@ -5,11 +5,14 @@ It is the chain of Kang, 2013, with independent proposals. A sweep of k swaps co
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..support.precision import upload
 from ..support.randomness import uniform
+from ..support.transforms import host_array, in_transform
+from .single import Array
 
 # Keeps a subset of copies invertible in float64.
 JITTER = 1e-10
@@ -19,6 +22,8 @@ _PANEL_ROWS = 64
 _LEAST_DIAGONAL = 1e-150
 # A step of so few chains costs less on the host than its twenty launches.
 _MOST_CHAINS_ON_HOST = 4
+# Fewer still are quicker one by one in NumPy: for one chain, twice in `benchmarks.fast_paths`.
+_MOST_CHAINS_ONE_BY_ONE = 2
 
 
 def sweep(
@@ -56,8 +61,8 @@ def sweep(
     tableau = _tableau(gram)
     if count > _MOST_CHAINS_ON_HOST:
         return _swap_in_turn(subsets, proposals, tableau, needed), finite
-    on_host = (values.cpu() for values in (subsets, proposals, tableau, needed))
-    return upload(_swap_in_turn(*on_host), subsets.device), finite
+    swapped = _swap_in_turn(subsets.cpu(), proposals.cpu(), tableau.cpu(), needed.cpu())
+    return upload(swapped, subsets.device), finite
 
 
 def _tableau(gram: Tensor) -> Tensor:
@@ -80,10 +85,65 @@ def _tableau(gram: Tensor) -> Tensor:
 
 
 def _swap_in_turn(subsets: Tensor, proposals: Tensor, tableau: Tensor, needed: Tensor) -> Tensor:
-    """Accept each swap whose factor exceeds `needed`.
+    """Accept each swap whose factor exceeds `needed`, and return the new (B, k) subsets.
 
     Rows are updated only when their panel comes up, so a large tableau is read by matrix products.
     """
+    if len(subsets) > _MOST_CHAINS_ONE_BY_ONE or in_transform():
+        return _swap_side_by_side(subsets, proposals, tableau, needed)
+    chains = zip(subsets.tolist(), proposals.tolist(), tableau, needed.tolist(), strict=True)
+    return subsets.new_tensor([_swap_in_one_chain(*chain) for chain in chains])
+
+
+def _swap_in_one_chain(
+    subset: list[int], proposals: list[int], tableau: Tensor, needed: list[float]
+) -> list[int]:
+    # The tableau's rows of the swaps so far, and those rows solved by their own pivots.
+    spent = torch.empty_like(tableau)
+    solved = torch.empty_like(tableau)
+    num_spent = 0
+    for first in range(0, len(tableau), _PANEL_ROWS):
+        last = min(first + _PANEL_ROWS, len(tableau))
+        panel = tableau[first:last, first:]
+        panel.addmm_(solved[:num_spent, first:last].T, spent[:num_spent, first:], alpha=-1)
+        square = panel[:, : last - first]
+        rows = _swap_in_panel(host_array(square).copy(), first // 2, subset, proposals, needed)
+        if not rows or last == len(tableau):
+            continue
+        swapped = panel[rows]
+        fresh = slice(num_spent, num_spent + len(rows))
+        spent[fresh, first:] = swapped
+        solved[fresh, first:] = torch.linalg.solve_ex(swapped[:, rows], swapped)[0]
+        num_spent += len(rows)
+    return subset
+
+
+def _swap_in_panel(
+    square: Array, first_position: int, subset: list[int], proposals: list[int], needed: list[float]
+) -> list[int]:
+    """Edit `subset` by the swaps of one panel. Returns the panel's rows of those that were made."""
+    swapped_rows = []
+    present = set(subset)
+    for row in range(0, len(square), 2):
+        position = first_position + row // 2
+        (a, b), (c, d) = square[row : row + 2, row : row + 2].tolist()
+        determinant = a * d - b * c
+        offered = proposals[position]
+        if offered in present or not abs(determinant) > needed[position]:
+            continue
+        present.discard(subset[position])
+        present.add(offered)
+        subset[position] = offered
+        swapped_rows += [row, row + 1]
+        inverse = np.array([[d, -b], [-c, a]]) / determinant
+        rest = square[row : row + 2, row + 2 :]
+        square[row + 2 :, row + 2 :] -= rest.T.dot(inverse.dot(rest))
+    return swapped_rows
+
+
+def _swap_side_by_side(
+    subsets: Tensor, proposals: Tensor, tableau: Tensor, needed: Tensor
+) -> Tensor:
     subsets = subsets.clone()
     scaled = torch.empty_like(tableau)
     signs = tableau.new_tensor([[1.0, -1.0], [-1.0, 1.0]])
