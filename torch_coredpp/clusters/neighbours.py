@@ -133,7 +133,7 @@ class WithinMargin:
         homes = homes.squeeze(1)
         # The test of `distances_to_borders`, in fewer passes. A home always meets it.
         remoteness.sub_(file.spacings.index_select(0, homes), alpha=self.margin)
-        visitors, clusters = (remoteness <= least).nonzero().int().unbind(1)
+        visitors, clusters = rare_entries(remoteness <= least).int().unbind(1)
         return Visits(visitors, clusters), homes
 
 
@@ -257,6 +257,20 @@ class InvertedFile:
                 if guests.sizes[number] and hosts.sizes[number]:
                     visitors = guests.members_of(number).long()
                     yield from all_tiles(self.items, visitors, hosts.members_of(number))
+
+
+def rare_entries(flags: Tensor) -> Tensor:
+    """`flags.nonzero()`, for a matrix in which few are true.
+
+    A CPU looks at one flag at a time, so it is several times as quick to pass over them by eights.
+    """
+    if not flags.is_cpu or flags.shape[1] % 8:
+        return flags.nonzero()
+    eights = flags.view(-1, 8)
+    found = where_true(eights.view(torch.long).squeeze(1))
+    which, within = eights.index_select(0, found).nonzero().unbind(1)
+    positions = within.add(found[which], alpha=8)
+    return torch.stack([positions // flags.shape[1], positions % flags.shape[1]], 1)
 
 
 def _abroad(visits: Visits, homes: Tensor) -> Visits:

@@ -26,7 +26,7 @@ from ..support.randomness import Estimate
 from ..support.types import ArrayLike, Embeddings, ProcessGroup
 from .matching import Matcher
 from .pairs import Pairs, keep_best, lookup, no_matches
-from .recall import EFFORTS, SAMPLE_SIZE, recall_from, sample_of
+from .recall import EFFORTS, measured, recall_from, sample_of
 
 # Pairs are listed up to so many for each item, so that memory follows the items. The second number
 # is all the pairs of 256 items, at which the halving of a dense group stops.
@@ -355,6 +355,10 @@ def _estimate_recall(matcher: Matcher, kept: Tensor, base: Tensor, dropped_count
     """From a fresh sample of the `kept` items, each compared with all of the `base` before it."""
     if len(kept) == 0:
         return Estimate(1.0, 0.0)
-    sample = sample_of(kept, SAMPLE_SIZE, matcher.seed, "recall")
-    misses = int(matcher.have_earlier_matches(sample, base).count_nonzero())
-    return recall_from(misses, len(sample), len(kept), dropped_count)
+
+    def estimate(size: int, purpose: str) -> Estimate:
+        sample = sample_of(kept, size, matcher.seed, purpose)
+        misses = int(matcher.have_earlier_matches(sample, base).count_nonzero())
+        return recall_from(misses, len(sample), len(kept), dropped_count)
+
+    return measured(estimate, matcher.recall)

@@ -40,6 +40,8 @@ _MOST_VISITED = 0.25
 _DENSITY_ROWS_PER_ROOT = 4
 # Finding the principal axes repays itself from this share of the pairs that are all compared.
 _PROJECTED_SHARE = 1 / 32
+# A query skips the runs that come after it. With so many it meets 56% of the base, not 50%.
+_RUNS_OF_THE_BASE = 8
 
 
 class Matcher:
@@ -93,7 +95,7 @@ class Matcher:
     def have_earlier_matches(self, queries: Tensor, base: Tensor) -> Tensor:
         """Whether each query matches any of the `base` before it. No such pair is missed."""
         search = Search(queries, base, excludes=torch.le)
-        return self._best(search, self._every_tile(search))[0] >= 0
+        return self._best(search, self._earlier_tiles(search))[0] >= 0
 
     def takes_many_tiles_in_full(self, places: Tensor) -> bool:
         """Whether `all_pairs` would compare every pair among `places`, in more than one tile."""
@@ -289,6 +291,17 @@ class Matcher:
         queries = positions_in(search.queries)
         base = queries if search.queries is search.base else positions_in(search.base)
         return all_tiles(self._screen.items, queries, base)
+
+    def _earlier_tiles(self, search: Search) -> Iterator[Tile]:
+        """Tiles in which each query meets all of the base before it, and little of the rest."""
+        if len(search.base) == 0:
+            return
+        queries = positions_in(search.queries)
+        runs = positions_in(search.base).chunk(_RUNS_OF_THE_BASE)
+        firsts = search.base[:: len(runs[0])].contiguous()
+        starts = torch.searchsorted(search.queries, firsts, right=True).tolist()
+        for run, start in zip(runs, starts, strict=True):
+            yield from all_tiles(self._screen.items, queries[start:], run)
 
     def _calibrate(self, file: InvertedFile, search: Search) -> WithinMargin:
         """The rule for visits, from the true matches of a sample of the queries."""

@@ -6,6 +6,7 @@ what was missed. If that is too much, the search is made again with the next eff
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -38,7 +39,7 @@ class Effort(NamedTuple):
 
 
 USUAL = Effort(aim=0.6, widening=1.0)
-WIDER = Effort(aim=0.15, widening=1.5)
+WIDER = Effort(aim=0.3, widening=1.2)
 EVERY_PAIR = Effort(aim=0.0, widening=1.0)
 EFFORTS = (USUAL, WIDER, EVERY_PAIR)
 
@@ -133,6 +134,19 @@ def _least_margin(file: InvertedFile, firsts: Tensor, seconds: Tensor, miss_rate
     worst_count = int(math.e * miss_rate * len(needed))
     worst_count = min(max(1, worst_count), len(needed))
     return float(needed.flatten().topk(worst_count).values.mean())
+
+
+def measured(estimate: Callable[[int, str], Estimate], wanted: float) -> Estimate:
+    """The recall, by `estimate(size of the sample, purpose of its seed)`.
+
+    A sample holds only a few misses, so a good search often seems to fall a little short. A larger
+    and fresh sample then decides, since it costs less than searching again.
+    """
+    first = estimate(SAMPLE_SIZE, "recall")
+    is_doubtful = first.value < wanted <= first.value + 2 * first.standard_error
+    if is_doubtful:
+        return estimate(4 * SAMPLE_SIZE, "recall again")
+    return first
 
 
 def recall_from(misses: int, sampled: int, population: int, found: int) -> Estimate:

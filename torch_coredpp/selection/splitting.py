@@ -21,7 +21,7 @@ from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_seed
 from ..support.numerics import apportion, where_true
 from ..support.precision import full_precision, warn
-from ..support.randomness import new_generator
+from ..support.randomness import Estimate, new_generator
 from ..support.types import Embeddings
 from .duplicates import (
     Layout,
@@ -32,7 +32,7 @@ from .duplicates import (
     sweep,
 )
 from .matching import Matcher
-from .recall import EFFORTS, SAMPLE_SIZE, recall_from, sample_of
+from .recall import EFFORTS, measured, recall_from, sample_of
 
 # The user is told if a piece misses its size by more than this share of it, and more than one item.
 _NOTABLE_MISS = 0.05
@@ -165,14 +165,18 @@ def _point_at_roots(parents: Tensor) -> None:
 
 def _estimated_recall(matcher: Matcher, searched: Tensor, components: Tensor) -> float:
     """From a sample of the items, each compared with all items of other components."""
-    sample = sample_of(searched, SAMPLE_SIZE, matcher.seed, "recall")
-    is_missed = torch.zeros_like(components, dtype=torch.bool)
-    for missed, _ in matcher.links(sample, searched, components, exhaustive=True):
-        is_missed.index_fill_(0, missed, True)
     roots = components[searched]
     joined_count = int((roots.bincount()[roots] > 1).count_nonzero())
-    misses = int(is_missed.count_nonzero())
-    return recall_from(misses, len(sample), len(searched), joined_count).value
+
+    def estimate(size: int, purpose: str) -> Estimate:
+        sample = sample_of(searched, size, matcher.seed, purpose)
+        is_missed = torch.zeros_like(components, dtype=torch.bool)
+        for missed, _ in matcher.links(sample, searched, components, exhaustive=True):
+            is_missed.index_fill_(0, missed, True)
+        misses = int(is_missed.count_nonzero())
+        return recall_from(misses, len(sample), len(searched), joined_count)
+
+    return measured(estimate, matcher.recall).value
 
 
 def _deal(sizes: Array, wanted: Array, seed: int) -> Array:
