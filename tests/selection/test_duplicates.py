@@ -11,7 +11,8 @@ from benchmarks.measuring.operations import Operations
 from torch_coredpp import deduplicate, nearest_picks
 from torch_coredpp.clusters.neighbours import WithinMargin
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import duplicates, matching
+from torch_coredpp.selection import duplicates
+from torch_coredpp.selection.recall import Calibration
 
 from ..oracles import gaps, naive_sources, points, rbf
 from ..probes import LargestAllocation
@@ -209,7 +210,7 @@ def test_the_recall_asked_for_is_reached_within_the_stated_error(switch, kind, n
 
 def test_a_search_that_falls_short_is_widened(monkeypatch, switch):
     switch(duplicate_pairs=500**2, search_rows=64)
-    monkeypatch.setattr(matching.Matcher, "_calibrate", lambda *_: WithinMargin(0.0, 1.0))
+    monkeypatch.setattr(Calibration, "rule_for", lambda *_: WithinMargin(0.0, 1.0))
     assert torch.equal(
         deduplicate(planted("noise"), 0.9).keep, deduplicate(planted("noise"), 0.9, recall=1).keep
     )

@@ -143,20 +143,26 @@ VisitRule = NearestClusters | WithinMargin
 class InvertedFile:
     """The centres of a flat k-means on the items at `index`.
 
+    Args:
+        scales: (d,) factors on the items' coordinates, to cluster them under another metric.
+
     Attributes:
         count: C, the number of clusters, which is about the one asked for.
     """
 
-    def __init__(self, items: Items, index: Tensor, count: int, seed: int) -> None:
+    def __init__(
+        self, items: Items, index: Tensor, count: int, seed: int, scales: Tensor | None = None
+    ) -> None:
         if count >= 128:
             # A multiple of 32 is several times as quick to find the least of.
             count -= count % 32
         self.items = items
+        self._scales = scales
         self.count = min(count, len(index))
         order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
         sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
         pieces = sample.split(rows_per_load(items))
-        points = torch.cat([items.coordinates(items.gather(piece)) for piece in pieces])
+        points = torch.cat([self._coordinates(items.gather(piece)) for piece in pieces])
 
         def fit() -> tuple[Tensor, Tensor]:
             origin = points[0].clone()
@@ -208,12 +214,18 @@ class InvertedFile:
         steps = unit_rows(self._centres[ends] - self._centres[starts])
         return -2 * steps @ self._centres.T
 
+    def _coordinates(self, rows: Tensor) -> Tensor:
+        coordinates = self.items.coordinates(rows)
+        if self._scales is None:
+            return coordinates
+        return coordinates * self._scales
+
     def _map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> Result:
         """Join what `function` makes of each block's `remoteness` and its start in `index`."""
         items = self.items
 
         def work(rows: Tensor, start: int) -> Result:
-            points = items.coordinates(rows) - self._origin
+            points = self._coordinates(rows) - self._origin
             remoteness = torch.addmm(self._squares, points, self._centres.T, alpha=-2)
             return function(remoteness, start)
 

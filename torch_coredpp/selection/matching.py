@@ -25,7 +25,7 @@ from ..clusters.neighbours import (
 from ..items.items import Items
 from ..support.numerics import where_true
 from ..support.switches import SWITCHES
-from .pairs import Lister, Pairs, Search, in_batches, keep_best, lookup, no_matches, no_pairs
+from .pairs import Lister, Pairs, Search, in_batches, keep_best, no_matches, no_pairs
 from .recall import EFFORTS, EVERY_PAIR, USUAL, Calibration, Effort, sample_for_margin, sample_of
 from .screen import make_screen, precise_screen
 
@@ -195,7 +195,7 @@ class Matcher:
         search = Search(sample, sample.clone())
 
         def count_passes(rows: Tensor, others: Tensor, _: Tile) -> Result:
-            bounds = screen.bounds(screen.points(rows), screen.points(others))
+            bounds = screen.bounds_to(screen.points(others))(screen.points(rows))
             return ((bounds >= self._least_score).count_nonzero(),)
 
         counts = self._compare(screen.items, search, self._every_tile(search), count_passes)
@@ -267,15 +267,11 @@ class Matcher:
         """The pairs to look at under the present effort."""
         if self._compares_every_pair(search):
             return self._every_tile(search)
-        queries, base = self._items_of(search)
-        typical_size = statistics.harmonic_mean([len(queries), len(base)])
-        cluster_count = math.ceil(_CLUSTERS_PER_ROOT * math.sqrt(typical_size))
-        file = InvertedFile(self._screen.items, base, cluster_count, self.seed)
-        rule = self._calibrate(file, search)
+        file, rule = self._calibrated_file(search)
         if rule.visits_per_row > _MOST_VISITED * file.count:
             return self._every_tile(search)
         self.was_exhaustive = False
-        return file.tiles(queries, base, rule)
+        return file.tiles(*self._items_of(search), rule)
 
     def _compares_every_pair(self, search: Search) -> bool:
         """Whether no miss is allowed, or else that is cheap."""
@@ -303,16 +299,27 @@ class Matcher:
         for run, start in zip(runs, starts, strict=True):
             yield from all_tiles(self._screen.items, queries[start:], run)
 
-    def _calibrate(self, file: InvertedFile, search: Search) -> WithinMargin:
-        """The rule for visits, from the true matches of a sample of the queries."""
+    def _calibrated_file(self, search: Search) -> tuple[InvertedFile, WithinMargin]:
+        """Clusters and a rule for visits, which suit the true matches of some of the queries."""
         sample = sample_for_margin(search.queries, self.seed)
         trial = Search(sample, search.base, excludes=torch.eq)
         sources = self._best(trial, self._every_tile(trial))[0]
-        matches = lookup(self.order[search.base], sources)
+        matched = where_true(sources >= 0)
+        base = self.order[search.base]
         calibration = Calibration(
-            self.items, self.order[sample], matches, self._least_score, self.seed
+            items=self.items,
+            sample=self.order[sample],
+            matched=matched,
+            matches=base[sources[matched]],
+            least_score=self._least_score,
+            miss_rate=self._effort.aim * (1 - self.recall),
+            seed=self.seed,
         )
-        return calibration.rule_for(file, self.recall, self._effort)
+        typical_size = statistics.harmonic_mean([len(search.queries), len(base)])
+        cluster_count = math.ceil(_CLUSTERS_PER_ROOT * math.sqrt(typical_size))
+        screened = self._screen.items
+        file = InvertedFile(screened, base, cluster_count, self.seed, calibration.scales(screened))
+        return file, calibration.rule_for(file, self._effort.widening)
 
 
 def _least_score(items: Items, threshold: float) -> float:

@@ -16,6 +16,8 @@ from .screen import Screen
 _PAIRS_AT_ONCE = 1 << 19
 # Checking more pairs than this for each row of a tile costs more than their product in float64.
 _CROWD = 16
+# About what one core's own cache holds. Strips of this size screen a third faster than tiles.
+_CACHED_BOUNDS = 1 << 18
 
 
 class Pairs(NamedTuple):
@@ -58,13 +60,11 @@ class _Matched(NamedTuple):
 
     Attributes:
         bounds: (n, m) upper bounds on their scores, and -inf for a pair that is left out.
-        highest: (n,) each query's highest bound.
         excess: (n,) the most by which each query's bounds exceed its scores.
     """
 
     tile: Tile
     bounds: Tensor
-    highest: Tensor
     excess: Tensor
 
     def pairs(self, flags: Tensor) -> Pairs:
@@ -104,7 +104,7 @@ class Lister(NamedTuple):
         if matched is None:
             return *no_pairs(nothing), nothing, nothing
         # A query's best score is at least its highest bound less the excess.
-        floors = (matched.highest - matched.excess).clamp_min_(self.least_score)
+        floors = (matched.bounds.amax(1) - matched.excess).clamp_min_(self.least_score)
         contends = matched.bounds >= floors.unsqueeze(1)
         if contends.count_nonzero() > _CROWD * len(contends):
             crowd = Tile(matched.tile.queries, tile.base[contends.any(0)])
@@ -129,33 +129,61 @@ class Lister(NamedTuple):
         search = self.search
         points = self.screen.points(rows)
         base_points = self.screen.points(others)
-        bounds = self.screen.bounds(points, base_points)
-        if search.queries is search.base:
-            _leave_out_selves(bounds, tile)
-        # Most rows match nothing, and `amax` is many times as quick as `nonzero`.
-        highest = bounds.amax(1)
-        matched = where_true(highest >= self.least_score)
+        matched, bounds = self._passing_rows(points, base_points, tile)
         if len(matched) == 0:
             return None
-        excess = self.screen.excess(points, base_points)
-        if len(matched) < len(bounds):
-            tile = Tile(tile.queries[matched], tile.base)
-            bounds = bounds.index_select(0, matched)
-            highest = highest[matched]
-            excess = excess[matched]
+        tile = Tile(tile.queries[matched], tile.base)
         if search.excludes is not None:
             queries = search.queries[tile.queries].unsqueeze(1)
             bounds.masked_fill_(search.excludes(queries, search.base[tile.base]), -math.inf)
-            highest = bounds.amax(1)
-        return _Matched(tile, bounds, highest, excess)
+        return _Matched(tile, bounds, self.screen.excess(points, base_points)[matched])
+
+    def _passing_rows(self, points: Tensor, base_points: Tensor, tile: Tile) -> Result:
+        """Which of the `points` pass the screen with another item, and all the bounds of those."""
+        bounds_of = self.screen.bounds_to(base_points)
+        selves = None
+        if self.search.queries is self.search.base:
+            selves = _Selves.of(tile, points.dtype)
+        pieces = []
+        for strip in self._strips(points, len(base_points)):
+            bounds = bounds_of(points[strip])
+            if selves is not None:
+                bounds.scatter_add_(1, selves.columns[strip], selves.penalties[strip])
+            # Most rows match nothing, and `amax` is many times as quick as `nonzero`.
+            passing = where_true(bounds.amax(1) >= self.least_score)
+            if len(passing) < len(bounds):
+                bounds = bounds.index_select(0, passing)
+            if strip.start:
+                passing += strip.start
+            pieces.append((passing, bounds))
+        if len(pieces) == 1:
+            return pieces[0]
+        return joined(pieces)
+
+    def _strips(self, points: Tensor, base_count: int) -> list[slice]:
+        """Runs of the `points`, whose bounds a CPU can search before they leave its cache."""
+        count, width = points.shape
+        # A custom kernel may do any amount of work on the base in each call.
+        if self.screen.is_exact or not points.is_cpu:
+            return [slice(0, count)]
+        # Each product reads the whole base again, so long points need tall strips.
+        height = max(_CACHED_BOUNDS * torch.get_num_threads() // base_count, 2 * width)
+        return [slice(top, top + height) for top in range(0, count, height)]
 
 
-def _leave_out_selves(bounds: Tensor, tile: Tile) -> None:
-    """Set each item's bound with itself to -inf. Both sides of the `tile` number one list."""
-    queries = tile.queries.unsqueeze(1)
-    columns = torch.searchsorted(tile.base, queries).clamp_max_(len(tile.base) - 1)
-    is_self = tile.base[columns] == queries
-    bounds.scatter_(1, columns, bounds.gather(1, columns).masked_fill_(is_self, -math.inf))
+class _Selves(NamedTuple):
+    """For each query of a tile, an (n, 1) column, and -inf if the query itself is there, else 0."""
+
+    columns: Tensor
+    penalties: Tensor
+
+    @classmethod
+    def of(cls, tile: Tile, dtype: torch.dtype) -> "_Selves":
+        """For a tile whose two sides are positions in one list."""
+        columns = torch.searchsorted(tile.base, tile.queries).clamp_max_(len(tile.base) - 1)
+        is_self = tile.base.index_select(0, columns) == tile.queries
+        penalties = torch.zeros_like(is_self, dtype=dtype).masked_fill_(is_self, -math.inf)
+        return cls(columns.unsqueeze(1), penalties.unsqueeze(1))
 
 
 def in_batches(results: Iterable[Result]) -> Iterator[Pairs]:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..clusters.neighbours import InvertedFile, WithinMargin
 from ..items.items import Items
-from ..support.numerics import smallest, where_true
+from ..support.numerics import smallest
 from ..support.precision import upload
 from ..support.randomness import Estimate, seeded_generator
 
@@ -24,6 +24,8 @@ SAMPLE_SIZE = 2048
 _FULL_SAMPLE_FROM = 1 << 19
 # The margin needs pairs enough to see a few that it would miss.
 _PAIRS_PER_MISS = 2
+# A coordinate in which no sampled match differs must not outweigh all the others.
+_LEAST_RELATIVE_VARIANCE = 0.1
 
 
 class Effort(NamedTuple):
@@ -64,40 +66,64 @@ class Calibration(NamedTuple):
     Attributes:
         items: All items, under the user's kernel.
         sample: (n,) indices of some.
-        matches: (n,) the best match of each, or -1.
+        matched: The positions in the `sample` of those that have a match.
+        matches: The index of the best match of each of those.
         least_score: The score from which two items match.
+        miss_rate: The share of the matches that the search aims to miss.
     """
 
     items: Items
     sample: Tensor
+    matched: Tensor
     matches: Tensor
     least_score: float
+    miss_rate: float
     seed: int
 
-    def rule_for(self, file: InvertedFile, recall: float, effort: Effort) -> WithinMargin:
-        """The rule for visits under which `file` finds that share of the matches."""
-        miss_rate = effort.aim * (1 - recall)
-        remoteness = file.remoteness(self.sample)
-        matched = where_true(self.matches >= 0)
-        firsts = remoteness[matched]
-        seconds = file.remoteness(self.matches.clamp_min(0))[matched]
-        lacking = math.ceil(_PAIRS_PER_MISS / miss_rate) - len(matched)
+    @property
+    def is_well_sampled(self) -> bool:
+        """Whether a kind of match that none of the sample shows is too rare to cost the recall."""
+        return len(self.matched) * self.miss_rate >= USUAL.aim
+
+    def scales(self, clustered: Items) -> Tensor | None:
+        """(d,) factors on the coordinates of `clustered`, under which matches differ alike in all.
+
+        Borders then run across the directions in which matches differ least, and part fewer of
+        them. Copies of text, which differ most along the leading axes, need 40% fewer pairs.
+        """
+        if not self.is_well_sampled:
+            return None
+        firsts = clustered.gather(self.sample[self.matched])
+        seconds = clustered.gather(self.matches)
+
+        def from_differences() -> Tensor:
+            differences = clustered.coordinates(firsts) - clustered.coordinates(seconds)
+            variances = differences.square().mean(0)
+            relative = (variances / variances.mean()).nan_to_num_(1)
+            return (relative + _LEAST_RELATIVE_VARIANCE).rsqrt()
+
+        return clustered.once(from_differences)
+
+    def rule_for(self, file: InvertedFile, widening: float) -> WithinMargin:
+        """The rule for visits under which `file` misses at the `miss_rate`, before `widening`."""
+        remoteness = file.remoteness(torch.cat([self.sample, self.matches]))
+        remoteness, seconds = remoteness.split([len(self.sample), len(self.matches)])
+        firsts = remoteness[self.matched]
+        lacking = math.ceil(_PAIRS_PER_MISS / self.miss_rate) - len(self.matched)
         if lacking > 0:
-            # A kind of pair that none of so many shows is too rare to cost the recall.
-            is_well_sampled = len(matched) * miss_rate >= USUAL.aim
-            unmoved, moved = self._invented_pairs(file, remoteness, lacking, is_well_sampled)
+            unmoved, moved = self._invented_pairs(file, remoteness, lacking)
             firsts = torch.cat([firsts, unmoved])
             seconds = torch.cat([seconds, moved])
 
         def margin_and_visits() -> tuple[float, float]:
-            margin = effort.widening * _least_margin(file, firsts, seconds, miss_rate)
+            margin = widening * _least_margin(file, firsts, seconds, self.miss_rate)
             is_visited = file.distances_to_borders(remoteness)[0] <= margin
             return margin, int(is_visited.count_nonzero()) / len(remoteness)
 
         return WithinMargin(*self.items.once(margin_and_visits))
 
     def _invented_pairs(
-        self, file: InvertedFile, remoteness: Tensor, count: int, is_well_sampled: bool
+        self, file: InvertedFile, remoteness: Tensor, count: int
     ) -> tuple[Tensor, Tensor]:
         """The remoteness of up to `count` rows, and of each one moved until it only just matches.
 
@@ -113,7 +139,7 @@ class Calibration(NamedTuple):
         reaches = fitted.squared_reach(start_points, self.least_score).sqrt()
         reaches = reaches.to(remoteness.dtype).unsqueeze(1)
         unmoved = remoteness[starts]
-        if is_well_sampled:
+        if self.is_well_sampled:
             # An ordinary direction will do, so the row moves towards another.
             end_points = fitted.points(self.items.gather(self.sample[ends]))
             distances = fitted.distances(start_points, end_points).diagonal().sqrt()

@@ -6,6 +6,7 @@ for each row. Either way the bound is one product of short vectors.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -48,12 +49,12 @@ class Screen(NamedTuple):
         """What the other methods take for these rows of `items`."""
         return self.items.fitted.points(rows)
 
-    def bounds(self, a: Tensor, b: Tensor) -> Tensor:
-        """(n, m) upper bounds on the scores between points."""
-        return self.items.fitted.block(a, b)
+    def bounds_to(self, b: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from n points to (n, m) upper bounds on their scores with the points `b`."""
+        return self.items.fitted.block_to(b)
 
     def excess(self, a: Tensor, b: Tensor) -> Tensor:
-        """(n,) the most by which the `bounds` of each of `a` exceed its true scores with `b`."""
+        """(n,) the most by which the bounds of each of `a` exceed its true scores with `b`."""
         if self.is_exact:
             return a.new_zeros(len(a))
         # The rests can cost 2 r_x r_y. The slack and the rounding are each within r², for each row.
@@ -102,8 +103,12 @@ class _Bound(FittedKernel):
         return components[..., :_CLUSTERED_WIDTH]
 
     def block(self, a: Tensor, b: Tensor) -> Tensor:
-        # With the last two columns of `b` swapped, each row's own term meets the other's 1.
-        return a @ torch.cat([b[:, :-2], b[:, -2:].flip(1)], 1).T
+        return self.block_to(b)(a)
+
+    def block_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+        # With the last two columns swapped, each row's own term meets the other's 1.
+        swapped = torch.cat([points[:, :-2], points[:, -2:].flip(1)], 1).T
+        return lambda some: some @ swapped
 
 
 def make_screen(items: Items, index: Tensor, least_score: float, projects: bool) -> Screen:

@@ -1,0 +1,45 @@
+import pytest
+import torch
+
+from torch_coredpp.clusters import neighbours
+from torch_coredpp.clusters.neighbours import InvertedFile, NearestClusters, WithinMargin
+
+from ..oracles import points, rng
+from .test_tree import fitted
+
+
+@pytest.mark.parametrize("rows_at_once", [70, 1000])
+@pytest.mark.parametrize("is_self", [False, True])
+@pytest.mark.parametrize("rule", [NearestClusters(3), WithinMargin(0.5, 1.0)])
+def test_the_pairs_met_are_those_that_the_rule_names(monkeypatch, rule, is_self, rows_at_once):
+    monkeypatch.setattr(neighbours, "_ROWS_AT_ONCE", rows_at_once)
+    monkeypatch.setattr(neighbours, "_VISITS_AT_ONCE", rows_at_once)
+    rows = points(500, 4)
+    items = fitted(rows).in_float64()
+    base = torch.arange(200)
+    queries = base if is_self else torch.arange(200, 500)
+    file = InvertedFile(items, base, 16, seed=0)
+    met = torch.zeros(len(queries), len(base), dtype=torch.long)
+    for tile in file.tiles(queries, base, rule):
+        met[tile.queries.unsqueeze(1), tile.base] += 1
+
+    centres = file._centres + file._origin
+    squares = torch.cdist(items.coordinates(rows), centres).square()
+    least, homes = squares.min(1, keepdim=True)
+    if rule.is_mutual:
+        visits = squares - least <= rule.margin * torch.cdist(centres, centres)[homes[:, 0]]
+    else:
+        visits = squares <= squares.kthvalue(3, keepdim=True).values
+    expected = visits[queries][:, homes[base, 0]].long()
+    if rule.is_mutual and not is_self:
+        visits_abroad = visits.scatter(1, homes, False)
+        expected += visits_abroad[base][:, homes[queries, 0]].T
+    assert 0.1 < expected.double().mean() < 0.6
+    assert torch.equal(met, expected)
+
+
+@pytest.mark.parametrize("width", [8, 30, 96])
+@pytest.mark.parametrize("share", [0, 0.05, 1])
+def test_rare_entries_are_the_nonzero_ones(width, share):
+    flags = torch.rand(37, width, generator=rng()) < share
+    assert torch.equal(neighbours.rare_entries(flags), flags.nonzero())
