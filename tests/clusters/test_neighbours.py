@@ -3,6 +3,7 @@ import torch
 
 from torch_coredpp.clusters import neighbours
 from torch_coredpp.clusters.neighbours import InvertedFile, NearestClusters, WithinMargin
+from torch_coredpp.support.numerics import smallest
 
 from ..oracles import points, rng
 from .test_tree import fitted
@@ -43,3 +44,20 @@ def test_the_pairs_met_are_those_that_the_rule_names(monkeypatch, rule, is_self,
 def test_rare_entries_are_the_nonzero_ones(width, share):
     flags = torch.rand(37, width, generator=rng()) < share
     assert torch.equal(neighbours.rare_entries(flags), flags.nonzero())
+
+
+def test_a_deep_search_is_exact_and_merges_seldom(monkeypatch):
+    rows = points(30_000, 2)
+    items = fitted(rows).in_float64()
+    merges = []
+    monkeypatch.setattr(
+        neighbours, "smallest", lambda *given: merges.append(given[1]) or smallest(*given)
+    )
+
+    def cheapest(a, b, _, count):
+        return smallest(torch.cdist(a, b), count)
+
+    found = neighbours.search(items, torch.arange(3), torch.arange(30_000), cheapest, 12_000)[1]
+    assert torch.equal(found, torch.cdist(rows[:3], rows).argsort(1)[:, :12_000])
+    # There are 21 tiles.
+    assert len(merges) == 3

@@ -55,10 +55,11 @@ def all_tiles(items: Items, queries: Tensor, base: Tensor) -> Iterator[Tile]:
     width = max(1, min(len(base), math.isqrt(area), most_rows))
     is_symmetric = queries is base
     height = width if is_symmetric else min(area // width, most_rows)
-    for left in range(0, len(base), width):
-        first_top = left if is_symmetric else 0
-        for top in range(first_top, len(queries), height):
-            yield Tile(queries[top : top + height], base[left : left + width])
+    runs = [queries[top : top + height] for top in range(0, len(queries), height)]
+    for number, left in enumerate(range(0, len(base), width)):
+        first_run = number if is_symmetric else 0
+        for run in runs[first_run:]:
+            yield Tile(run, base[left : left + width])
 
 
 def compare(
@@ -329,13 +330,38 @@ def search(
 
     costs = torch.full((len(queries), count), math.inf, dtype=fitted.dtype, device=device)
     positions = torch.zeros_like(costs, dtype=torch.long)
-    for tile, (new_costs, new_positions) in compare(items, queries, base, tiles, work):
-        merged_costs = torch.cat([costs[tile.queries], new_costs], 1)
-        merged_positions = torch.cat([positions[tile.queries], new_positions], 1)
-        least, best = smallest(merged_costs, count)
-        costs[tile.queries] = least
-        positions[tile.queries] = merged_positions.gather(1, best)
+    results = compare(items, queries, base, tiles, work)
+    for run, new_costs, new_positions in _by_queries(results, count):
+        least, best = smallest(torch.cat([costs[run], *new_costs], 1), count)
+        costs[run] = least
+        positions[run] = torch.cat([positions[run], *new_positions], 1).gather(1, best)
     return costs, positions
+
+
+def _by_queries(
+    results: Iterable[tuple[Tile, Result]], count: int
+) -> Iterator[tuple[Tensor, list[Tensor], list[Tensor]]]:
+    """Queries, with the costs and positions of their successive tiles, about `count` at a time.
+
+    A merge costs O(count), so one for every narrow tile would make a deep search quadratic.
+    """
+    run = None
+    costs: list[Tensor] = []
+    positions: list[Tensor] = []
+    columns = 0
+    for tile, (new_costs, new_positions) in results:
+        is_due = tile.queries is not run or columns >= count
+        if run is not None and is_due:
+            yield run, costs, positions
+            costs = []
+            positions = []
+            columns = 0
+        run = tile.queries
+        costs.append(new_costs)
+        positions.append(new_positions)
+        columns += new_costs.shape[1]
+    if run is not None:
+        yield run, costs, positions
 
 
 def nearest_items(
