@@ -37,13 +37,29 @@ _BYTES_PER_ITEM = 400
 
 
 class Duplicates(NamedTuple):
-    """What `deduplicate` returns.
+    """What `deduplicate` returns: which items to keep, and why each of the others was dropped.
+
+    It is a named tuple, so it also unpacks into its four values. The tensors are on the device of
+    the embeddings.
 
     Attributes:
-        keep: The indices to keep, ascending.
-        source: (N,) -1 if kept; else the kept item that it copies, or the row of `against`.
-        similarity: (N,) float64 kernel value with that source, and 0 if kept.
-        recall: The share of the items with a source that were found to have one.
+        keep: The int64 indices of the items to keep, in ascending order.
+        source: (N,) int64. For a dropped item, this is the index of the kept item that it copies,
+            or with `against` the row of that other set. For a kept item it is -1.
+        similarity: (N,) float64. For a dropped item, this is the kernel's value between the item
+            and its source. For a kept item it is 0. A device without float64 gets float32.
+        recall: The share of the copies that were found, with the fields `value` and
+            `standard_error`. It is exactly 1 if every pair was compared. Otherwise it is estimated
+            from a sample of the kept items.
+
+    Example:
+        >>> found = deduplicate([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]])
+        >>> found.keep
+        tensor([0, 1])
+        >>> int(found.source[2]), round(float(found.similarity[2]), 3)
+        (0, 0.999)
+        >>> found.recall.value
+        1.0
     """
 
     keep: Tensor
@@ -52,10 +68,23 @@ class Duplicates(NamedTuple):
     recall: Estimate
 
     def groups(self) -> list[Tensor]:
-        """A tensor for each kept item that has copies: that item, and then its copies, ascending.
+        """List each kept item together with the items that were dropped as its copies.
+
+        Items in two different groups can still be near copies of each other. To divide a data set
+        so that no near copies end up on both sides, use `split`.
+
+        Returns:
+            One int64 tensor for each kept item that has copies, in the order of the kept items.
+            It holds the index of the kept item, and then those of its copies in ascending order.
 
         Raises:
-            ValueError: For a result of `against=`, whose sources are rows of another set.
+            ValueError: If the result came from `against=`, since its sources are rows of another
+                set. Read `source` instead.
+
+        Example:
+            >>> rows = torch.eye(3)[[0, 1, 0, 2, 1, 0]]
+            >>> deduplicate(rows).groups()
+            [tensor([0, 2, 5]), tensor([1, 4])]
         """
         copies = where_true(self.source >= 0)
         if len(copies) == 0:
@@ -74,7 +103,7 @@ class Leaks(Duplicates):
     __slots__ = ()
 
     def groups(self) -> list[Tensor]:
-        """Refused, since the sources are rows of another set."""
+        """Raise `ValueError`, since the sources are rows of another set."""
         raise ValueError(
             "These copies were found with against=, so they form no groups within the set. Read "
             "source, which gives the row of against that each dropped item copies."
@@ -96,28 +125,60 @@ def deduplicate(
     recall: float = 0.99,
     device: torch.device | str | int | None = None,
 ) -> Duplicates:
-    """Drop each item whose similarity to a kept one is at least `threshold`.
+    """Find the near copies in a data set, or the items that copy a row of another set.
 
-    Items are taken by falling quality, and then by row. Every pair is compared while that is cheap.
-    Beyond that the search is as wide as `recall` needs, and the result's own `recall` says what it
-    reached. Exact copies are always found, and no item is dropped without a true match.
+    Two items match if their similarity is at least `threshold`. The items are taken in order of
+    falling `quality`, and then of their rows. An item is dropped if it matches an earlier item that
+    was kept, so a chain of small changes does not collapse into one item.
+
+    Up to about 23,000 items every pair is compared. In a larger set the search looks only at nearby
+    pairs, as widely as `recall` needs, and the result says which recall it reached. Exact copies
+    are always found, and no item is dropped without a true match. Memory grows with the number of
+    items, and not with the number of matching pairs.
 
     Args:
-        embeddings: As for `select`.
-        threshold: A kernel value above 0 and at most 1.
-        kernel: As for `CoreDPP`. It should give 1 for a row and itself.
-        quality: (N,) non-negative values. Of two copies, the one with more is kept.
-        against: Rows of another set, such as test data. Only items that copy one are then dropped.
-        seed: Varies the clusters, and the sample behind `recall`. None is 0.
+        embeddings: (N, d), with one row for each item. This may be a tensor, a NumPy array, a
+            table, a path, or `Shards` for files that do not fit in memory.
+        threshold: The similarity from which two items match, above 0 and at most 1. A value within
+            the input's own rounding of it counts as a match. `evaluation.similarities` helps to
+            choose one.
+        kernel: The measure of similarity. It is "cosine", "rbf", "linear", a kernel from
+            `torch_coredpp.kernels`, or a function from (n, d) and (m, d) rows to their (n, m)
+            similarities. With "precomputed", `embeddings` is the (N, N) matrix of similarities.
+            The kernel should give 1 for a row and itself.
+        quality: (N,) non-negative values. Of two copies, the one of higher quality is kept.
+        against: The (M, d) rows of another set, such as test data. An item is then dropped only if
+            it matches one of these rows, and copies within `embeddings` are left alone.
+        seed: Varies the clusters and samples of a large search. None is the same as 0, so the
+            result is repeatable either way.
         progress: Whether to show a progress bar.
-        group: A `torch.distributed` process group. Each rank then passes its own shard, also of
-            `against`, and all get the same result, numbered in rank order.
-        recall: The share of the copies to find. With 1, every pair is compared.
-        device: As for `select`.
+        group: A `torch.distributed` process group. Each rank then passes its own shard of
+            `embeddings`, `quality` and `against`. All ranks get the same result, in which the items
+            are numbered in rank order.
+        recall: The share of the copies that a large search should find, above 0 and at most 1.
+            With 1, every pair is compared.
+        device: Where to do the work. By default this is the device of the embeddings.
+
+    Returns:
+        A `Duplicates`, which holds the indices to `keep`, each dropped item's `source` and its
+        `similarity` to that source, and the `recall` that was reached.
+
+    Raises:
+        ValueError: If `threshold` or `recall` is out of range, if the rows hold NaN or infinity,
+            if the shapes do not agree, or if `quality` is passed together with `against`.
+        MemoryError: If the tables for so many items could never fit on the device.
+
+    Warns:
+        UserWarning: If there are rows of zeros under the cosine or the linear kernel. They match
+            nothing, so all of them are kept.
 
     Example:
-        >>> deduplicate([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]]).source
-        tensor([-1, -1,  0])
+        >>> train = torch.tensor([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]])
+        >>> deduplicate(train, 0.95).keep
+        tensor([0, 1])
+        >>> test = torch.tensor([[0.0, 3.0]])
+        >>> deduplicate(train, 0.95, against=test).keep
+        tensor([0, 2])
     """
     home = home_of(embeddings)
     ranks = working_ranks(group, device, home)

@@ -53,22 +53,36 @@ def split(
 ) -> list[Tensor]:
     """Split the items at random, so that no two items in different pieces are near copies.
 
-    Items that match, directly or through a chain of others, stay together. The pieces' sizes follow
-    `shares` as nearly as those groups allow, with a warning if a large group prevents that.
+    Use it for training, validation and test sets that do not leak into one another. Two items
+    match if their similarity is at least `threshold`. Items that match, directly or through a chain
+    of others, go into the same piece. The sizes of the pieces follow `shares` as nearly as those
+    groups allow. No item is dropped.
 
     Args:
-        embeddings: A row for each item: a tensor, an array, a table, a path or `Shards`.
+        embeddings: (N, d), with one row for each item. This may be a tensor, a NumPy array, a
+            table, a path, or `Shards` for files that do not fit in memory.
         shares: A positive share for each piece. They must sum to 1, such as [0.8, 0.1, 0.1].
-        threshold: The kernel value, above 0 and at most 1, from which two items match.
-        kernel: "cosine", "rbf", "linear", "precomputed", or your own, as `CoreDPP` takes it.
-        recall: In a large set, the share of the matching items to find. With 1, every pair is
-            compared.
-        seed: Makes the split repeatable. With None, it follows torch's global generator.
+        threshold: The similarity from which two items match, above 0 and at most 1.
+        kernel: The measure of similarity. It is "cosine", "rbf", "linear", a kernel from
+            `torch_coredpp.kernels`, or a function from (n, d) and (m, d) rows to their (n, m)
+            similarities. With "precomputed", `embeddings` is the (N, N) matrix of similarities.
+        recall: The share of the matching items to find in a set of over about 23,000 items. In a
+            smaller set, or with a recall of 1, every pair is compared.
+        seed: Makes the split repeatable. With None, the split follows torch's global generator.
         progress: Whether to show a progress bar.
-        device: Where to work. By default, where the embeddings are.
+        device: Where to do the work. By default this is the device of the embeddings.
 
     Returns:
-        Ascending int64 indices for each share, in the order of the shares.
+        One tensor of ascending int64 indices for each share, in the order of the shares. Every
+        item is in exactly one of them.
+
+    Raises:
+        ValueError: If the shares are not positive or do not sum to 1, if `threshold` or `recall`
+            is out of range, or if the rows hold NaN or infinity.
+        MemoryError: If the tables for so many items could never fit on the device.
+
+    Warns:
+        UserWarning: If a large group of matching items keeps a piece more than 5% from its size.
 
     Example:
         >>> rows = torch.eye(5).repeat(2, 1)
