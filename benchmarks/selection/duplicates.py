@@ -1,4 +1,8 @@
-"""`deduplicate` on real embeddings, beside brute force, semhash and a FAISS range search."""
+"""`deduplicate` on real embeddings, beside brute force, semhash and a FAISS range search.
+
+With the embeddings cached, `--only large` takes under two minutes on two cores, and `--only peers`
+about four. Most of that is the time of the peers.
+"""
 
 import argparse
 import tempfile
@@ -24,22 +28,27 @@ _TILE = 2048
 
 def all_matches(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The later and the earlier item of every match, but those that float32 cannot judge."""
-    rows, found = torch.nn.functional.normalize(rows), []
+    rows = torch.nn.functional.normalize(rows)
+    laters = []
+    earliers = []
     for top in range(0, len(rows), _TILE):
         for left in range(0, top + 1, _TILE):
             block = rows[top : top + _TILE] @ rows[left : left + _TILE].T
-            block = block.tril_(-1) if left == top else block
+            if left == top:
+                block.tril_(-1)
             # Most rows match nothing, and to skip them makes brute force twice as fast.
             matched = (block.amax(1) >= THRESHOLD).nonzero().squeeze(1)
             down, across = (block[matched] >= THRESHOLD + 1e-6).nonzero().unbind(1)
-            found.append(((matched[down] + top).int(), (across + left).int()))
-    return tuple(map(torch.cat, zip(*found, strict=True)))
+            laters.append((matched[down] + top).int())
+            earliers.append((across + left).int())
+    return torch.cat(laters), torch.cat(earliers)
 
 
 def recall(keep: object, count: int, later: Tensor, earlier: Tensor) -> str:
     """Dropped items, over those and the kept ones that match an earlier kept one."""
     kept = torch.zeros(count, dtype=torch.bool).index_fill_(0, torch.as_tensor(keep), True)
-    dropped, missed = count - len(keep), len(later[kept[later] & kept[earlier]].unique())
+    dropped = count - len(keep)
+    missed = len(later[kept[later] & kept[earlier]].unique())
     return f"{dropped / max(dropped + missed, 1):.2%}"
 
 
@@ -48,30 +57,44 @@ def comparisons(sets: dict[str, Tensor], path: Path, quick: bool) -> Iterator[li
         np.save(path, rows)
         time, found = timed(partial(deduplicate, rows, THRESHOLD))
         brute_force, pairs = timed(partial(all_matches, rows))
-        line = [f"{name}, {len(rows):,} × {rows.shape[1]}", f"{len(rows) - len(found.keep):,}"]
-        line += [recall(found.keep, len(rows), *pairs), "{:.2%} ± {:.2%}".format(*found.recall)]
-        line += [show(time), f"{brute_force / time:.1f}×"]
+        line = [
+            f"{name}, {len(rows):,} × {rows.shape[1]}",
+            f"{len(rows) - len(found.keep):,}",
+            recall(found.keep, len(rows), *pairs),
+            stated(*found.recall),
+            show(time),
+            f"{brute_force / time:.1f}×",
+        ]
         for library, peer in (("semhash", "semhash"), ("faiss", "faiss_range")):
-            stages = outside.run(peer, path, THRESHOLD) if peers.has(library, quick) else []
+            if not peers.has(library, quick):
+                line.append("")
+                continue
+            stages = outside.run(peer, path, THRESHOLD)
             ratio = sum(seconds for seconds, _ in stages) / time
-            line.append(
-                f"{ratio:.1f}× at {recall(stages[-1][1], len(rows), *pairs)}" if stages else ""
-            )
+            _, keep = stages[-1]
+            line.append(f"{ratio:.1f}× at {recall(keep, len(rows), *pairs)}")
         yield line
+
+
+def stated(value: float, standard_error: float) -> str:
+    return f"{value:.2%} ± {standard_error:.2%}"
 
 
 def blends(passages: Tensor, count: int) -> Tensor:
     """Blends of three passages each. A fifth are copies of others, at cosines from 0.9 to 1."""
-    generator, distinct = torch.Generator().manual_seed(0), count * 4 // 5
+    generator = torch.Generator().manual_seed(0)
+    distinct_count = count * 4 // 5
+    copy_count = count - distinct_count
 
     def some(count: int) -> Tensor:
         return passages[torch.randint(len(passages), (count,), generator=generator)]
 
-    rows = torch.nn.functional.normalize(
-        some(distinct).add_(some(distinct), alpha=0.8).add_(some(distinct), alpha=0.6)
-    )
-    shifts = 0.48 * torch.rand(count - distinct, 1, generator=generator) * some(count - distinct)
-    rows = torch.cat([rows, rows[: len(shifts)] + shifts])
+    rows = some(distinct_count)
+    rows.add_(some(distinct_count), alpha=0.8)
+    rows.add_(some(distinct_count), alpha=0.6)
+    rows = torch.nn.functional.normalize(rows)
+    shifts = 0.48 * torch.rand(copy_count, 1, generator=generator) * some(copy_count)
+    rows = torch.cat([rows, rows[:copy_count] + shifts])
     return rows[torch.randperm(count, generator=generator)]
 
 
@@ -85,28 +108,38 @@ def prepare(path: Path, threshold: float) -> Callable[[], object]:
     return run
 
 
-def large(options: argparse.Namespace, path: Path) -> Iterator[list[str]]:
-    passages, images = texts.passages(options), datasets.fashion_mnist(options)[0]
-    crops = partial(datasets.crops, images[: 20 if options.quick else 40_000], 20, 2)
-    sets = [
-        ("Blends of text", partial(blends, passages, 100_000), 0.9),
-        ("Blends of text", partial(blends, passages, 1_000_000), 0.9),
-        ("Crops of images", lambda: datasets.principal_components(crops(), 384), 0.95),
-    ]
-    for name, make, threshold in (
-        [("Blends", partial(blends, passages, 500), 0.9)] if options.quick else sets
-    ):
-        np.save(path, rows := make())
-        before, cost = product(rows[:100_000]), isolated(prepare, path, threshold)
-        unit = (before + product(rows[:100_000])) / 2 * max(1, len(rows) / 100_000)
-        kept, *stated = torch.load(path.with_suffix(".pt"), weights_only=True)
-        figures = show(cost.seconds), f"{cost.seconds / unit:.1f}", cost.memory
+def large_sets(options: argparse.Namespace) -> Iterator[tuple[str, Tensor, float]]:
+    """A name, the rows and the threshold of one set after another."""
+    passages = texts.passages(options)
+    if options.quick:
+        yield "Blends", blends(passages, 500), 0.9
+        return
+    for count in (100_000, 1_000_000):
+        yield "Blends of text", blends(passages, count), 0.9
+    images = datasets.fashion_mnist(options)[0][:40_000]
+    yield "Crops of images", datasets.principal_components(datasets.crops(images, 20, 2), 384), 0.95
+
+
+def large(options: argparse.Namespace, path: Path) -> Iterator[list[object]]:
+    for name, rows, threshold in large_sets(options):
+        np.save(path, rows)
+        count = len(rows)
+        timed_rows = rows[:100_000].clone()
+        del rows
+        # A product is timed before and after, so that a busy spell slows both alike.
+        before = product(timed_rows)
+        cost = isolated(prepare, path, threshold)
+        after = product(timed_rows)
+        unit = (before + after) / 2 * count / len(timed_rows)
+        kept, value, standard_error = torch.load(path.with_suffix(".pt"), weights_only=True)
         yield [
-            f"{name}, {len(rows):,}",
+            f"{name}, {count:,}",
             threshold,
-            f"{len(rows) - kept:,}",
-            "{:.2%} ± {:.2%}".format(*stated),
-            *figures,
+            f"{count - kept:,}",
+            stated(value, standard_error),
+            show(cost.seconds),
+            f"{cost.seconds / unit:.1f}",
+            cost.memory,
         ]
 
 
