@@ -1,4 +1,8 @@
-"""Work on rows, wherever they lie. All ranks pass the same indices, and get the same results."""
+"""Jobs that each need a whole set of rows at once, such as a cluster or a tile of pairs.
+
+This is the other half of `Items`, which works row by row where the rows lie. Here the rows of a job
+are sent to the rank whose turn it is. All ranks pass the same jobs, and get the same results.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
@@ -7,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..support.memory import block_slices
 from ..support.precision import upload
 from ..support.transforms import small_steps
 
@@ -21,38 +24,6 @@ MOST_LOOSE_RESULTS = 32
 
 Job = TypeVar("Job")
 Result = tuple[Tensor, ...]
-
-
-def scan(
-    items: Items,
-    index: Tensor,
-    function: Callable[[Tensor], Tensor],
-    dtype: torch.dtype,
-    width: int = 0,
-) -> Tensor:
-    """A value for each item at `index`, with no row leaving its rank.
-
-    The `function` takes a block of indices into this rank's shard, and works on `width` values for
-    each, beside the row itself.
-    """
-    positions, local = items.ranks.localise(index)
-    values = torch.empty(len(local), dtype=dtype, device=items.device)
-    for block in block_slices(len(local), items.source.dim + width, items.device):
-        values[block] = function(local[block])
-    if not items.ranks.sharded:
-        return values
-    return items.ranks.reduce(values.new_zeros(len(index)).index_put_((positions,), values))
-
-
-def distance_error(items: Items, index: Tensor) -> float:
-    """A bound on the rounding in the squared distances among the items at `index`."""
-    lengths = scan(
-        items,
-        index,
-        lambda local: torch.linalg.vector_norm(items.points(local), dim=1),
-        torch.float64,
-    )
-    return items.fitted.distance_error(float(lengths.max()) ** 2)
 
 
 def run_jobs(

@@ -75,7 +75,7 @@ class Items:
     weights: Tensor | None = None
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return self.count
 
     @property
     def count(self) -> int:
@@ -102,12 +102,6 @@ class Items:
         rows = torch.zeros(index.numel(), self.rows.dim, dtype=torch.float64, device=self.device)
         rows[positions] = self.rows.read(local, self.device).double()
         return self.ranks.reduce(rows).view(*index.shape, self.rows.dim)
-
-    fetch = gather
-
-    def points(self, index: Tensor | slice) -> Tensor:
-        """The items at `index`, as points of the fitted kernel."""
-        return self.fitted.points(self.rows.read(index, self.device))
 
     def read(self, index: Tensor | slice) -> Tensor:
         """The float64 rows at `index`, for items that are not sharded."""
@@ -333,15 +327,14 @@ class Items:
         if not self.has_free_bandwidth:
             return self
         bandwidth = self.once(lambda: self.fitted.bandwidth_to_tell_apart(rows, k))
-        return self.at_bandwidth(bandwidth)
+        return self._at_bandwidth(bandwidth)
 
     def halved(self) -> "Items":
         """The same items at half their free bandwidth."""
         assert self.bandwidth is not None
-        return self.at_bandwidth(self.bandwidth / 2)
+        return self._at_bandwidth(self.bandwidth / 2)
 
-    def at_bandwidth(self, bandwidth: float) -> "Items":
-        """The same items at another value of their free bandwidth."""
+    def _at_bandwidth(self, bandwidth: float) -> "Items":
         fitted = self.fitted.at_bandwidth(bandwidth)
         return replace(self, kernel=fitted.as_function(self.kernel), fitted_kernel=fitted)
 
