@@ -154,3 +154,9 @@ def test_an_outlier_among_exact_copies_does_not_set_the_bandwidth():
     rows[:5] = points(5, 8)
     rows[fixed_sample(8000)[100]] = 1e6
     assert 0.5 < chosen(rows) < 5
+
+
+def test_very_wide_rows_keep_the_median_from_a_smaller_sample():
+    rows = points(600, 3000) * torch.linspace(1, 2, 600).unsqueeze(1)
+    expected = np.median(pdist(rows)) / 2**0.5
+    assert CoreDPP(4, seed=0).fit(rows).kernel.bandwidth == pytest.approx(expected, rel=0.02)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..kernels import Kernel, KernelLike, Precomputed, kind_of
 from ..support.arguments import check_k
-from ..support.bandwidth import fixed_sample
+from ..support.bandwidth import fixed_sample, sample_size
 from ..support.memory import block_slices, fits_in_memory, require_memory
 from ..support.precision import TINY, warn
 from ..support.ranks import Ranks
@@ -119,6 +119,7 @@ class Items:
         Args:
             index: (n,) items, or None for all of them.
             function: Maps a block of rows, and their positions in `index`, to a value for each.
+                It must not change the rows, which may be the user's own.
             dtype: That of the result.
             width: How many values `function` works on for each row, which sets the size of a
                 block. By default it is the width of a row.
@@ -179,7 +180,7 @@ class Items:
         """Blocks of the rows at `index` that this process holds, with their positions in it."""
         if width is None:
             width = self.source.dim
-        if index is None:
+        if index is None or self._is_everyone(index):
             first = self.ranks.own.start
             for block in block_slices(len(self.rows), width, self.device):
                 positions = slice(first + block.start, first + block.stop)
@@ -191,6 +192,12 @@ class Items:
         else:
             for block in block_slices(len(index), width, self.device):
                 yield self.rows.read(index[block], self.device), block
+
+    def _is_everyone(self, index: Tensor) -> bool:
+        """Whether slices, which copy nothing, can stand for `index`. A device is not asked."""
+        if not index.is_cpu or len(index) != self.count:
+            return False
+        return torch.equal(index, torch.arange(self.count, device="cpu"))
 
     # The input itself.
 
@@ -396,7 +403,7 @@ def fit_kernel(items: Items, k: int, quality: Tensor | None = None, widening: fl
         check_enough_quality(quality, k)
         weights = weights_of(quality)
     ranges = _checked_ranges(items)
-    sample = items.gather(fixed_sample(items.count)).double()
+    sample = items.gather(fixed_sample(items.count, sample_size(items.rows.dim))).double()
     survey = Survey(items, sample, ranges, widening)
     fitted = fitted_class(items.kernel).fit(items.kernel, survey)
     kernel = fitted.as_function(items.kernel)

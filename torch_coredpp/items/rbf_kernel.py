@@ -251,11 +251,15 @@ class FittedRBF(FittedKernel):
 def _radii_from(middle: Tensor, survey: Survey) -> Tensor:
     """The distances from `middle` to enough rows to show a rare, distant group."""
     probes = bandwidths.fixed_sample(survey.rows.count, bandwidths.PROBE_SIZE)
+    shortest, longest = FLOAT32_LENGTHS
+    suits_float32 = shortest < float(survey.ranges.abs().max()) < longest
 
     def radii(rows: Tensor, _: Tensor | slice) -> Tensor:
-        return torch.linalg.vector_norm(rows - middle, dim=1)
+        # The middle is made of the rows' own values, so their precision loses nothing in the shift.
+        origin = middle.to(rows.dtype) if suits_float32 else middle
+        return torch.linalg.vector_norm(rows - origin, dim=1)
 
-    # Float64 temporaries take four times the room of the rows.
+    # Blocks of a quarter of the usual size stay in the cache.
     return survey.rows.map(probes, radii, torch.float64, 4 * len(middle))
 
 

@@ -25,6 +25,8 @@ from .randomness import seeded_generator
 # Rows whose distances are all taken, and rows whose distance from the centre is.
 SAMPLE_SIZE = 512
 PROBE_SIZE = 8192
+# Beyond this width, a full sample would be most of the time of a small selection.
+_WIDEST_AT_FULL_SAMPLE = 1024
 # Fewer distant rows than these are outliers. The count guards small sets, and the share large ones.
 _FEWEST_DISTANT = 8
 _LEAST_DISTANT_SHARE = 0.007
@@ -51,6 +53,12 @@ class NaturalBandwidth(NamedTuple):
 
     value: float
     without_far_rows: float | None = None
+
+
+def sample_size(width: int) -> int:
+    """`SAMPLE_SIZE`, or for very wide rows so many fewer that their distances cost no more."""
+    affordable = SAMPLE_SIZE * math.sqrt(_WIDEST_AT_FULL_SAMPLE / max(width, 1))
+    return min(SAMPLE_SIZE, max(int(affordable), SAMPLE_SIZE // 4))
 
 
 def fixed_sample(count: int, size: int = SAMPLE_SIZE) -> Tensor:
@@ -85,7 +93,7 @@ def bandwidth_of(rows: Tensor) -> float:
     def read(index: Tensor) -> Tensor:
         return rows[index.to(rows.device)].to(precise_device(rows.device)).double()
 
-    sample = read(fixed_sample(len(rows)))
+    sample = read(fixed_sample(len(rows), sample_size(rows.shape[1])))
     centre = central_row(sample)
     probes = fixed_sample(len(rows), PROBE_SIZE)
     radii = centre.new_empty(len(probes))

@@ -29,9 +29,12 @@ _HAS_MKL = torch.backends.mkl.is_available()
 
 def add_rows(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
     """Add `values[i]` to `totals[index[i]]` in place, in a repeatable order."""
-    if totals.device.type == "cpu":
-        return totals.index_add_(0, index, values)
-    return totals.index_put_((index,), values, accumulate=True)
+    if totals.device.type != "cpu":
+        return totals.index_put_((index,), values, accumulate=True)
+    if values.ndim == 2 and values.shape[1] >= _MINIMUM_GROUP:
+        # On rows this is over twice as quick as `index_add_`, and uses every thread.
+        return totals.scatter_add_(0, index.unsqueeze(1).expand_as(values), values)
+    return totals.index_add_(0, index, values)
 
 
 def unit_rows(rows: Tensor) -> Tensor:
