@@ -313,19 +313,35 @@ def search(
     Every query meets the positions `always`, however far they are. Where fewer than `count` were
     met, the last costs are infinite.
     """
-    fitted = items.fitted
-    device = items.device
     if exhaustive or is_exhaustive(items, len(queries), len(base)):
         tiles = all_tiles(items, positions_in(queries), positions_in(base))
     else:
         tiles = _tiles_in_nearest_clusters(items, queries, base, always)
+
+    def in_tile(points: Tensor, others: Tensor, tile: Tile, most: int) -> tuple[Tensor, Tensor]:
+        return cheapest(points, others, tile.base, most)
+
+    return search_tiles(items, queries, base, tiles, in_tile, count)
+
+
+def search_tiles(
+    items: Items,
+    queries: Tensor,
+    base: Tensor,
+    tiles: Iterable[Tile],
+    cheapest: Callable[[Tensor, Tensor, Tile, int], tuple[Tensor, Tensor]],
+    count: int,
+) -> tuple[Tensor, Tensor]:
+    """`search` among the pairs in `tiles`. Here `cheapest` is told the whole tile."""
+    fitted = items.fitted
+    device = items.device
 
     def work(rows: Tensor, others: Tensor, tile: Tile) -> Result:
         points = fitted.points(rows)
         others = fitted.points(others)
         points = fitted.centred(points, others)
         others = fitted.centred(others, others)
-        costs, which = cheapest(points, others, tile.base, min(count, len(others)))
+        costs, which = cheapest(points, others, tile, min(count, len(others)))
         return costs.view(len(rows), -1), tile.base[which.view(len(rows), -1)]
 
     costs = torch.full((len(queries), count), math.inf, dtype=fitted.dtype, device=device)

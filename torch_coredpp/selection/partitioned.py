@@ -47,9 +47,7 @@ def two_round_greedy(
     """k picks, best first, from clusters of at most `largest` items or of the usual size."""
     count = len(problem)
     given = _given_members(problem, objective)
-    if not largest:
-        least_size, most_size = SWITCHES.cluster_sizes
-        largest = min(max(SWITCHES.cluster_pairs // (count + given), least_size), most_size)
+    largest = largest or _largest_cluster(count + given)
     if (k + given) * _ITEMS_PER_PICK <= count:
         # Few picks: round one only makes the shortlist.
         length = max(_SHORTLIST_PER_PICK * k, count // _ITEMS_PER_PICK)
@@ -69,6 +67,19 @@ def two_round_greedy(
     is_first = torch.zeros_like(runs.turns, dtype=torch.bool).index_fill_(0, first.positions, True)
     rest = where_true(~is_first[merged.positions])
     return first.then(merged.at(rest[: k - head]))
+
+
+def shortlist_from_clusters(
+    problem: Problem, objective: type[Objective], length: int, solve: SolveWhole
+) -> Tensor:
+    """The positions of the `length` best picks of round one alone."""
+    largest = _largest_cluster(len(problem) + _given_members(problem, objective))
+    return _round_one(problem, objective, length, solve, largest)[1].positions
+
+
+def _largest_cluster(members: int) -> int:
+    least_size, most_size = SWITCHES.cluster_sizes
+    return min(max(SWITCHES.cluster_pairs // members, least_size), most_size)
 
 
 def _round_one(

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from ..support.switches import SWITCHES
+from .borders import across_borders
+from .facility_location import FacilityLocation
 from .greedy import Picks
 from .objective import Objective
 from .partitioned import two_round_greedy
@@ -45,13 +47,16 @@ def solver_for(problem: Problem, objective: type[Objective], k: int, whole: bool
     """The solver for k picks. The choice follows from sizes alone, and reads no row.
 
     1. A problem that the objective cannot afford goes to the two-round greedy, unless it must be
-       solved `whole` or the user asked for that. It is the only solver that leaves out pairs.
+       solved `whole` or the user asked for that. Facility location then also looks across the
+       clusters' borders, except in a stream's windows. Only these solvers leave out pairs.
     2. A random objective is drawn from its k-DPP.
     3. The plain loop and the lazy one give the same picks. The plain one is taken if it needs fewer
        operations than the lazy one would at best. If the lazy one then does much worse than its
        best, it hands over to the plain one.
     """
     if not (whole or problem.exact or objective.is_affordable(problem.sizes, k)):
+        if objective is FacilityLocation:
+            return shortlist_solver
         return two_round_solver
     if objective.is_random:
         return draw_from_kdpp
@@ -69,3 +74,8 @@ def two_round_solver(problem: Problem, objective: type[Objective], k: int) -> Pi
     solve_whole = partial(solve, whole=True)
     early = two_round_greedy(problem, objective, objective.early_picks(k), solve_whole)
     return objective.finish(problem, early, k, solve_part)
+
+
+def shortlist_solver(problem: Problem, objective: type[Objective], k: int) -> Picks:
+    """Round one of the two-round greedy, and then the reverse greedy on its picks."""
+    return across_borders(problem, k, partial(solve, whole=True))

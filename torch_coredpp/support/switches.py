@@ -48,6 +48,9 @@ class Switches:
     cluster_sizes: tuple[int, int] = (384, 768)
     # The least number of picks that the second round chooses among, if there are enough items.
     shortlist_items: int = 4096
+    # Up to this many items, facility location always chooses across the clusters' borders, which
+    # takes a few times as long. Beyond, it does so only where a sample finds them very costly.
+    border_items: int = 1 << 16
 
     # Beyond this many small classes, they are solved side by side as a padded batch.
     few_classes: int = 32
