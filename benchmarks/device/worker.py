@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
+_SECONDS_TO_EXIT = 4
+
 
 class Lost(NamedTuple):
     """Stands for the result of a step that gave none."""
@@ -42,6 +44,9 @@ def in_worker(
                 yield result
                 if isinstance(result, Lost):
                     break
+            if not isinstance(result, Lost):
+                # A process that is killed leaves its semaphores behind, with a warning.
+                process.join(_SECONDS_TO_EXIT)
         finally:
             process.kill()
             process.join()

@@ -317,7 +317,7 @@ def adapting(device):
         sampler.observe(indices, rows[indices], rows[indices, 0].abs())
     assert distinct(torch.tensor(list(sampler)))
     resumed = AdaptiveBatchSampler(64, 4, labels=torch.arange(64) % 2)
-    resumed.load_state_dict(sampler.state_dict())
+    resumed.load_state_dict(sampler.state_dict(position=len(sampler)))
     assert list(resumed) == list(sampler)
     assert sampler.importance_weights(indices, errors_only=True).device.type == device.type
     assert resumed.dpp.device.type == sampler.dpp.device.type == precise_device(device).type
