@@ -40,6 +40,14 @@ NOT_DETERMINISTIC = {
     aten.scatter_reduce: lambda *arguments: "prod" in arguments[4:],
     aten.scatter_reduce_: lambda *arguments: "prod" in arguments[4:],
 }
+# CUDA compiles these at run time, which fails where NVRTC is missing. A determinant calls `prod`.
+NEED_NVRTC = (
+    aten.prod,
+    aten.linalg_det,
+    aten._linalg_det,
+    aten.linalg_slogdet,
+    aten._linalg_slogdet,
+)
 # A batched triangular solve is silently wrong on CUDA beyond so many columns.
 MOST_SOLVED_COLUMNS = 524_280
 # CUDA decomposes a batch of larger matrices than this one by one.
@@ -103,6 +111,8 @@ def waits(operation, args, kwargs, on_device):
 
 def refuse_faults_of_cuda(operation, args):
     kind = operation.overloadpacket
+    if kind in NEED_NVRTC:
+        raise RuntimeError(f"{operation} needs NVRTC on CUDA")
     if kind is aten.linalg_solve_triangular:
         is_batched = max(matrix.shape[:-2].numel() for matrix in args[:2]) > 1
         if is_batched and args[1].shape[-1] > MOST_SOLVED_COLUMNS:
@@ -286,6 +296,8 @@ if __name__ == "__main__":
     with simulation():
         with pytest.raises(RuntimeError, match="mixes devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
+        with pytest.raises(RuntimeError, match="NVRTC"):
+            torch.eye(2).to(DEVICE).det()
         wide = torch.ones(2, 1, MOST_SOLVED_COLUMNS + 1, device=DEVICE)
         with pytest.raises(RuntimeError, match="so many columns"):
             torch.linalg.solve_triangular(wide[..., :1], wide, upper=False)
