@@ -16,6 +16,11 @@ from ..measuring.timing import describe, product, race, show, timed
 
 Rows = Iterator[list[str]]
 SIZES = (64, 512, 4096, 8192)
+SAMPLERS = {
+    "dpp": "`diverse_loader`",
+    "cover": '`diverse_loader(mode="cover")`',
+    "adaptive": "`AdaptiveBatchSampler`",
+}
 
 
 def load(options: argparse.Namespace) -> tuple[Tensor, Tensor]:
@@ -50,7 +55,8 @@ def loader_epoch(rows: Tensor, size: int, mode: str) -> list:
 
 def adaptive_epoch(rows: Tensor, labels: Tensor, size: int) -> Callable[[], None]:
     """The sampler's own work in an epoch: dealing it, and observing every batch."""
-    sampler, losses = AdaptiveBatchSampler(len(rows), size, labels=labels), torch.rand(len(rows))
+    sampler = AdaptiveBatchSampler(len(rows), size, labels=labels)
+    losses = torch.rand(len(rows))
     for some in torch.arange(len(rows)).split(1 << 14):
         sampler.observe(some, rows[some], losses[some])
 
@@ -70,16 +76,18 @@ def prepare_epoch(options: argparse.Namespace, mode: str) -> Callable[[], object
 
 
 def epochs(options: argparse.Namespace, rows: Tensor, labels: Tensor, sizes: tuple) -> Rows:
-    names = "`diverse_loader`", 'It, with `mode="cover"`', "`AdaptiveBatchSampler`"
-    for mode, name in zip(("dpp", "cover", "adaptive"), names, strict=True):
-        jobs = [
-            adaptive_epoch(rows, labels, size)
-            if mode == "adaptive"
-            else partial(loader_epoch, rows, size, mode)
-            for size in sizes
-        ]
-        memory = "" if options.quick else isolated(prepare_epoch, options, mode).memory
-        yield [name, *map(show, race(*jobs, rounds=1 if options.quick else 3)), memory]
+    for mode, name in SAMPLERS.items():
+        if mode == "adaptive":
+            jobs = [adaptive_epoch(rows, labels, size) for size in sizes]
+        else:
+            jobs = [partial(loader_epoch, rows, size, mode) for size in sizes]
+        if options.quick:
+            yield [name, *map(show, race(*jobs, rounds=1)), "", ""]
+            continue
+        times = race(*jobs, rounds=3)
+        ratio = times[sizes.index(4096)] / times[sizes.index(64)]
+        memory = isolated(prepare_epoch, options, mode).memory
+        yield [name, *map(show, times), f"{ratio:.1f}×", memory]
 
 
 def prepare_imagenet(count: int) -> Callable[[], object]:
@@ -91,7 +99,8 @@ def prepare_imagenet(count: int) -> Callable[[], object]:
 def main(arguments: list[str] | None = None) -> None:
     options = datasets.parser(__doc__).parse_args(arguments)
     torch.manual_seed(0)
-    (rows, labels), quick = load(options), options.quick
+    rows, labels = load(options)
+    quick = options.quick
     print(describe(torch.device("cpu")))
     print_table(
         "Blocks against one dense core kernel",
@@ -99,13 +108,19 @@ def main(arguments: list[str] | None = None) -> None:
         blocks_and_dense(rows[:400], 8, 2) if quick else blocks_and_dense(rows[:40_000], 512, None),
     )
     sizes = SIZES[: 1 if quick else None]
-    header = ["Sampler", *(f"{size:,}" for size in sizes), "Memory at the largest"]
+    header = [
+        "Sampler",
+        *(f"{size:,}" for size in sizes),
+        "4,096 against 64",
+        "Memory at the largest",
+    ]
     print_table(
         "An epoch, with any fit, by batch size", header, epochs(options, rows, labels, sizes)
     )
     if not quick:
         count = 1_281_167
-        cost, unit = isolated(prepare_imagenet, count), product(torch.randn(count, 32))
+        cost = isolated(prepare_imagenet, count)
+        unit = product(torch.randn(count, 32))
         row = [f"{count:,}", show(cost.seconds), f"{cost.seconds / unit:.1f}", cost.memory]
         header = ["Items", "Time", "In products", "Memory"]
         print_table("An adaptive epoch, in 1,000 classes and batches of 1,024", header, [row])
