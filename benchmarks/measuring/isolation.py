@@ -68,7 +68,8 @@ def _serve(
 ) -> None:
     # The default lock of DPPy's progress bars is a semaphore, which a killed process would leak.
     tqdm.set_lock(threading.RLock())
-    job, held = prepare(*arguments), 0
+    job = prepare(*arguments)
+    held = 0
     if torch.cuda.is_initialized():
         torch.cuda.reset_peak_memory_stats()
         held = torch.cuda.memory_allocated()

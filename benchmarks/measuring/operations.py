@@ -23,10 +23,12 @@ class Operations(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.calls, self.arithmetic = Counter(), Counter()
+        self.calls = Counter()
+        self.arithmetic = Counter()
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        result, name = operation(*args, **(kwargs or {})), operation.overloadpacket.__name__
+        result = operation(*args, **(kwargs or {}))
+        name = operation.overloadpacket.__name__
         first = result[0] if isinstance(result, tuple | list) and result else result
         if isinstance(first, Tensor) and not operation.is_view:
             self.calls[first.dtype] += 1

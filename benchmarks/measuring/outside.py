@@ -52,7 +52,8 @@ def faiss_range(rows: np.ndarray, threshold: float) -> Iterator[np.ndarray]:
     )
     index.train(rows)
     index.add(rows)
-    index.nprobe, is_kept = 8, np.ones(len(rows), bool)
+    index.nprobe = 8
+    is_kept = np.ones(len(rows), bool)
     edges, _, matches = index.range_search(rows, threshold)
     for row, found in enumerate(np.split(matches, edges[1:-1].astype(int))):
         is_kept[found[found > row]] &= not is_kept[row]
@@ -70,7 +71,9 @@ def run(peer: str, path: Path, *arguments: float) -> list[tuple[float, np.ndarra
 def _serve(peer: str, path: str, *arguments: str) -> None:
     __import__(peer.partition("_")[0])
     numbers = (float(text) if "." in text else int(text) for text in arguments)
-    stages, results, marks = globals()[peer](np.load(path), *numbers), [], [time.perf_counter()]
+    stages = globals()[peer](np.load(path), *numbers)
+    results = []
+    marks = [time.perf_counter()]
     for result in stages:
         results.append(result)
         marks.append(time.perf_counter())

@@ -28,7 +28,8 @@ class ExactPeer:
 
     def __init__(self, kernel: np.ndarray, k: int) -> None:
         # Without this scale its polynomials overflow at large k. It leaves the k-DPP as it is.
-        self._dpp, self._k = FiniteDPP("likelihood", L=kernel / kernel.diagonal().mean()), k
+        self._dpp = FiniteDPP("likelihood", L=kernel / kernel.diagonal().mean())
+        self._k = k
         self._state = np.random.RandomState(0)
         self.sample(1)
 

@@ -30,7 +30,8 @@ def timed(job: Callable[[], object]) -> tuple[float, object]:
 
 def product(rows: torch.Tensor) -> float:
     """The time of N × d × 1,024. One block's output is used again, as fresh memory is slow."""
-    others, out = rows.new_ones(rows.shape[1], 1024), rows.new_empty(4096, 1024)
+    others = rows.new_ones(rows.shape[1], 1024)
+    out = rows.new_empty(4096, 1024)
     blocks = rows.split(len(out))
     return race(lambda: [torch.mm(b, others, out=out[: len(b)]) for b in blocks], rounds=3)[0]
 

@@ -64,7 +64,8 @@ def join(*sets: Data) -> Data:
 
 def cases(options: argparse.Namespace) -> dict[str, Case]:
     """To validate, the sets to score on are cut from the training data."""
-    generator, size = torch.Generator().manual_seed(0), 300 if options.quick else 20_000
+    generator = torch.Generator().manual_seed(0)
+    size = 300 if options.quick else 20_000
     fashion, test, digits = (
         (images[:, None], labels)
         for images, labels in (
@@ -76,11 +77,14 @@ def cases(options: argparse.Namespace) -> dict[str, Case]:
     news, news_test = (texts.labelled(options, "Reuters R52", train) for train in (True, False))
     hidden_test = cut(digits, slice(2500, None))
     if options.validate:
-        fashion, test = cut(fashion, slice(-10_000)), cut(fashion, slice(-10_000, None))
-        news, news_test = cut(news, slice(-1500)), cut(news, slice(-1500, None))
+        test = cut(fashion, slice(-10_000, None))
+        fashion = cut(fashion, slice(-10_000))
+        news_test = cut(news, slice(-1500, None))
+        news = cut(news, slice(-1500))
         hidden_test = cut(digits, slice(500, 2500))
     if options.quick:
-        test, hidden_test = cut(test, slice(100)), cut(hidden_test, slice(100))
+        test = cut(test, slice(100))
+        hidden_test = cut(hidden_test, slice(100))
     plain = cut(fashion, slice(size))
     tail = datasets.long_tailed(fashion[1])[: size if options.quick else None]
     # Four fifths are noisy copies of 20 images, like the frames of a camera that seldom moves.

@@ -144,9 +144,11 @@ def fitting_many_items_with_outliers(device):
 
 
 def drawing(device):
-    rows, quality = points(10, 3), torch.arange(10.0) % 4
+    rows = points(10, 3)
+    quality = torch.arange(10.0) % 4
     dpp = CoreDPP(3, 5, seed=0).fit(rows, quality=quality)
-    law, weights = module_law(dpp, rows, quality), dpp.importance_weights([1, 2])
+    law = module_law(dpp, rows, quality)
+    weights = dpp.importance_weights([1, 2])
     dpp.to(device)
     assert fits(dpp.sample(20_000, generator=rng()).cpu(), law)
     torch.testing.assert_close(dpp.importance_weights([1, 2]).cpu(), weights)
@@ -156,7 +158,8 @@ def drawing(device):
 
 def saving(device):
     saved = CoreDPP(3, 8, seed=0).fit(points(50, 3))
-    there, back = CoreDPP(1).to(device), CoreDPP(1)
+    there = CoreDPP(1).to(device)
+    back = CoreDPP(1)
     there.load_state_dict(saved.state_dict())
     back.load_state_dict(there.state_dict())
     assert there.core_kernel.device.type == device.type
@@ -177,7 +180,8 @@ def differentiating(device):
 
 
 def selecting(device):
-    rows, options = points(1500, 6), {"given": [3], "quality": torch.rand(1500) + 0.5}
+    rows = points(1500, 6)
+    options = {"given": [3], "quality": torch.rand(1500) + 0.5}
     assert distinct(select(rows.to(device), 5, **options).cpu())
     found, expected = (select(r, 9, method="greedy", **options) for r in (rows.to(device), rows))
     assert torch.equal(found.cpu(), expected)
@@ -193,7 +197,8 @@ def evaluating(device):
 
 
 def weighting_losses(device):
-    indices, losses = torch.tensor([1, 2]), torch.ones(2).to(device)
+    indices = torch.tensor([1, 2])
+    losses = torch.ones(2).to(device)
     for home in ("cpu", device):
         dpp = CoreDPP(3, 8, seed=0).to(home).fit(points(50, 3))
         assert (dpp.importance_weights(indices.to(device)) * losses).device.type == device.type
@@ -234,7 +239,8 @@ def covering_every_item(device):
 
 
 def covering_and_reranking(device):
-    rows, scores = points(300, 6), points(2, 300, seed=1)
+    rows = points(300, 6)
+    scores = points(2, 300, seed=1)
     for call in (
         partial(select, k=5, method="representative", given=[3]),
         partial(rerank, scores=scores, k=5, mask=scores > -1),
@@ -247,12 +253,14 @@ def covering_and_reranking(device):
 
 
 def curating(device):
-    rows, labels = points(17_000, 4, dtype=torch.float32).to(device), torch.arange(17_000) % 40
+    rows = points(17_000, 4, dtype=torch.float32).to(device)
+    labels = torch.arange(17_000) % 40
     for method in ("sample", "greedy", "representative", "farthest"):
         assert distinct(select(rows[:900], 80, method=method, labels=labels[:900], given=[1]).cpu())
     assert distinct(select(rows[:6000], 1100, given=[1]).cpu())
     assert distinct(select(rows, 600, method="representative", given=[1]).cpu())
-    few, target = rows[:500], rows[500:520]
+    few = rows[:500]
+    target = rows[500:520]
     for call in (
         lambda few, target: select(few, 30, method="representative", target=target),
         lambda few, target: select(few, 30, method="farthest"),
@@ -266,7 +274,8 @@ def curating(device):
 
 
 def scoring_splitting_and_looking(device):
-    rows, scores = points(400, 6), 1 + torch.arange(400) % 3
+    rows = points(400, 6)
+    scores = 1 + torch.arange(400) % 3
     rows[300:] = 2 * rows[:100]
     options = {"method": "representative", "scores": scores, "labels": scores}
     for call in (
@@ -280,7 +289,8 @@ def scoring_splitting_and_looking(device):
 
 
 def curating_in_clusters(device):
-    rows, quality = points(1500, 64, dtype=torch.float32), torch.rand(1500) + 0.5
+    rows = points(1500, 64, dtype=torch.float32)
+    quality = torch.rand(1500) + 0.5
     rows[1000:] = rows[:500] + 0.1 * rows[1000:]
     there = rows.to(device)
     small = {"cluster_sizes": (200, 200), "duplicate_pairs": 0, "search_work": 0, "search_rows": 64}
@@ -337,7 +347,8 @@ def correcting(device):
 
 
 def in_deterministic_mode(device):
-    rows, quality = points(10, 3), torch.arange(10.0) % 4
+    rows = points(10, 3)
+    quality = torch.arange(10.0) % 4
     law = module_law(CoreDPP(3, 5, seed=0).fit(rows, quality=quality), rows, quality)
     torch.use_deterministic_algorithms(True)
     try:

@@ -102,7 +102,8 @@ def a_plain_draw_waits_once_and_still_notices_a_write_through_data(rows):
 
 
 def the_check_for_drift_adds_no_wait(rows):
-    dpp, waits = CoreDPP(8, seed=0, device=DEVICE).fit(rows[:500]), []
+    dpp = CoreDPP(8, seed=0, device=DEVICE).fit(rows[:500])
+    waits = []
     dpp(rows[:500], sample_shape=2)
     for dpp._warned_of_drift in (False, True):
         waits.append(counted(partial(dpp, rows[:500], sample_shape=2, generator=rng())).waits)
@@ -110,7 +111,8 @@ def the_check_for_drift_adds_no_wait(rows):
 
 
 def observing_weights_and_the_layers_never_wait(rows):
-    sampler, sets = AdaptiveBatchSampler(20_000, 64), rows[:80].view(4, 20, 16)
+    sampler = AdaptiveBatchSampler(20_000, 64)
+    sets = rows[:80].view(4, 20, 16)
     counts = counted(
         lambda: [sampler.observe(range(64), rows[:64], rows[:64, 0]) for _ in range(99)]
     )
@@ -143,8 +145,10 @@ def deduplicate_under_rbf_keeps_to_float32(rows):
 
 
 def tf32_does_not_change_what_the_layers_give(rows):
-    sets, layer = torch.rand(4, 256, 3, generator=rng()).to(DEVICE), DiverseTopK(64).eval()
-    expected, product = layer(sets).log_prob.cpu(), sets @ sets.mT
+    sets = torch.rand(4, 256, 3, generator=rng()).to(DEVICE)
+    layer = DiverseTopK(64).eval()
+    expected = layer(sets).log_prob.cpu()
+    product = sets @ sets.mT
     with scenarios.tf32():
         assert (sets @ sets.mT - product).abs().max() > 1e-4
         torch.testing.assert_close(layer(sets).log_prob.cpu(), expected, rtol=0.02, atol=0)

@@ -73,7 +73,8 @@ class Counts:
     result: object = None
 
     def note(self, operation, args, kwargs, results, on_device):
-        kind, inputs = operation.overloadpacket, tree_leaves(args)
+        kind = operation.overloadpacket
+        inputs = tree_leaves(args)
         work = results[0].numel() * args[-1].shape[-2] if kind in PRODUCTS else 0
         if not (on_device or any(isinstance(t, Simulated) for t in inputs)):
             self.host_products += work
@@ -142,7 +143,8 @@ def fuse(operation, args, kwargs, result):
 
 def counted(job):
     """The `Counts` of `job()`, within a `simulation`."""
-    counting.append(counts := Counts())
+    counts = Counts()
+    counting.append(counts)
     try:
         counts.result = job()
     finally:
@@ -181,7 +183,8 @@ def run(operation, args, kwargs):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     on_device = any(isinstance(tensor, Simulated) for tensor in tensors)
     if kwargs.get("device") is not None:
-        on_device, kwargs = kwargs["device"].type == DEVICE.type, kwargs | {"device": "cpu"}
+        on_device = kwargs["device"].type == DEVICE.type
+        kwargs = kwargs | {"device": "cpu"}
         if on_device and kwargs.get("generator") is not None:
             raise RuntimeError(f"{operation} mixes devices: its generator is on the CPU")
     elif on_device and operation is not aten.copy_.default:
