@@ -96,25 +96,28 @@ def _noise(shape: tuple[int, ...], generator: torch.Generator, device: torch.dev
 
 
 def _core_coordinates(coreset: Coreset, generator: torch.Generator) -> Tensor:
-    """(B, m, D) float32 coordinates of each block's cores, along their principal directions.
-
-    This is kernel PCA by subspace iteration, which costs O(m² D) where `eigh` would cost O(m³).
-    """
+    """(B, m, D) float32 coordinates of each block's cores, along their principal directions."""
     gram = coreset.core_gram.detach()
     gram = gram.view(coreset.blocks, *gram.shape[-2:])
     blocks, side = gram.shape[:2]
-    largest = gram.diagonal(dim1=1, dim2=2).amax(1).view(-1, 1, 1)
-    largest = largest.masked_fill(largest <= 0, 1)
-    # Scaled first, since a kernel's values may lie beyond the range of float32.
-    scaled = torch.empty_like(gram, dtype=torch.float32)
+    ones = gram.new_ones(len(coreset.cores), dtype=torch.float32)
+    is_core = blockwise(ones, blocks).unsqueeze(2)
+    coordinates = _noise((blocks, side, min(side, _COORDINATES)), generator, gram.device)
     for some in block_slices(blocks, side * side, gram.device):
-        torch.div(gram[some], largest[some], out=scaled[some])
-    is_core = blockwise(scaled.new_ones(len(coreset.cores)), blocks).unsqueeze(2)
+        coordinates[some] = _kernel_pca(gram[some], is_core[some], coordinates[some])
+    return coordinates
+
+
+def _kernel_pca(gram: Tensor, is_core: Tensor, basis: Tensor) -> Tensor:
+    """Subspace iteration from a random `basis`, at O(m² D) where `eigh` would cost O(m³)."""
+    # Scaled first, since a kernel's values may lie beyond the range of float32.
+    largest = gram.diagonal(dim1=1, dim2=2).amax(1).view(-1, 1, 1)
+    scaled = torch.empty_like(gram, dtype=torch.float32)
+    torch.div(gram, largest.masked_fill(largest <= 0, 1), out=scaled)
 
     def times_centred_gram(columns: Tensor) -> Tensor:
         return _centred(scaled @ _centred(columns, is_core), is_core)
 
-    basis = _noise((blocks, side, min(side, _COORDINATES)), generator, gram.device)
     for _ in range(_POWER_STEPS):
         basis = torch.linalg.qr(times_centred_gram(basis)).Q
     values, vectors = torch.linalg.eigh(basis.mT @ times_centred_gram(basis))
