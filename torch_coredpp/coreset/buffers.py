@@ -1,17 +1,15 @@
 """A module's buffers: a public copy of its private coreset, and how that is saved and loaded."""
 
-import contextlib
 import copy
 import dataclasses
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..kdpp.sampling import whole_matrix
+from ..kdpp.sampling import count_blocks, whole_matrix
 from ..kernels import BUILT_IN, RBF, Kernel, kind_of
 from ..support.precision import destination, full_precision, precise_device, without_gradients
 from .draws import Coreset, assemble
@@ -35,7 +33,9 @@ TABLES = frozenset(field.name for field in dataclasses.fields(Coreset))
 
 
 class CoresetBuffers(nn.Module):
-    """Others may broadcast, average or cast the buffers, and draws never read them.
+    """Holds a coreset twice: in private, for draws, and in buffers, for torch and its wrappers.
+
+    Others may broadcast, average or cast the buffers, and draws never read them.
 
     When the buffers are found changed, the module adopts them if they hold a whole coreset, as
     after DDP's broadcast or a copy. Otherwise it writes its own over them. A `state_dict` of any
@@ -63,25 +63,25 @@ class CoresetBuffers(nn.Module):
 
     @property
     def k(self) -> int:
-        """The size of a draw."""
+        """The number of items in a draw."""
         return self.settings.k
 
     @property
     def num_items(self) -> int:
-        """N, or 0 before a fit."""
+        """The number of items, N, or 0 before a fit."""
         return len(self.partition)
 
     @property
     def num_cores(self) -> int | None:
-        """M, or before a fit what was asked for."""
+        """The number of parts and cores, M, or before a fit the number that was asked for."""
         return len(self.cores) or self.settings.num_cores
 
     @property
     def blocks(self) -> int | None:
-        """B, or before a fit what was asked for."""
+        """The number of blocks, or before a fit the number that was asked for."""
         if not self.is_fitted:
             return self.settings.blocks
-        return len(shown) if (shown := self._private["core_kernel"]).ndim == 3 else 1
+        return count_blocks(self._private["core_kernel"])
 
     @property
     def is_fitted(self) -> bool:
@@ -90,16 +90,15 @@ class CoresetBuffers(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        """Where the buffers are, and where the work is done."""
+        """The device that holds the buffers and does the work."""
         return self._public()[0].device
 
     @property
     def coreset(self) -> Coreset:
-        """The present tables."""
+        """The tables that draws read. Their layout is private, and may change."""
+        self._notice_changes()
         # A write through `.data` leaves no mark, but it does change the checksum.
-        if self._buffer_versions != _buffer_versions(self._public()) or (
-            self._checksums and not torch.equal(*self._checksums)
-        ):
+        if self._checksums is not None and not torch.equal(*self._checksums):
             self._reconcile()
         return self._tables()
 
@@ -131,20 +130,29 @@ class CoresetBuffers(nn.Module):
         return self._derived is coreset
 
     def reset_parameters(self) -> None:
-        """Does nothing. FSDP calls this on a module that was built on the meta device."""
+        """Do nothing. FSDP calls this on a module that was built on the meta device."""
 
     def __getattr__(self, name: str) -> Any:
-        if "_private" not in vars(self) or not (name in TABLES or name in NAMES):
+        is_table = name in TABLES or name in NAMES
+        if not is_table or "_private" not in vars(self):
             return super().__getattr__(name)
         self._notice_changes()
         if name in NAMES:
             table = super().__getattr__(name)
         else:
-            table = getattr(self.coreset, name) if self.is_fitted else self.core_kernel.flatten()
-            # A write to one table would put it out of step with the others.
-            table = table.clone() if isinstance(table, Tensor) else table
-        in_blocks = isinstance(table, Tensor) and table.ndim == 3
-        return whole_matrix(cast(Tensor, table), len(self.cores)) if in_blocks else table
+            table = self._copy_of_table(name)
+        if isinstance(table, Tensor) and table.ndim == 3:
+            return whole_matrix(table, len(self.cores))
+        return table
+
+    def _copy_of_table(self, name: str) -> Any:
+        """A copy, since a write to one table would put it out of step with the others."""
+        if not self.is_fitted:
+            return self.core_kernel.new_empty(0)
+        table = getattr(self.coreset, name)
+        if isinstance(table, Tensor):
+            return table.clone()
+        return table
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *TABLES})
@@ -162,12 +170,19 @@ class CoresetBuffers(nn.Module):
         """The coreset follows the device, and ignores casts."""
         self._reconcile()
         device, shared = destination(fn, self.device)
-        own = set(map(id, self._public()))
-        super()._apply(lambda tensor: tensor if id(tensor) in own else fn(tensor), recurse)
+        ours = {id(tensor) for tensor in self._public()}
+
+        def convert(tensor: Tensor) -> Tensor:
+            if id(tensor) in ours:
+                return tensor
+            return fn(tensor)
+
+        super()._apply(convert, recurse)
         if device != self.device:
             self._publish(self._private, None, device)
-        for tensor in self._public() if shared else ():
-            tensor.share_memory_()
+        if shared:
+            for tensor in self._public():
+                tensor.share_memory_()
         return self
 
     def _public(self) -> list[Tensor]:
@@ -175,15 +190,17 @@ class CoresetBuffers(nn.Module):
 
     def _kernel_code(self) -> int:
         kind = kind_of(self.kernel)
-        return KERNEL_CODES.index(kind if isinstance(kind, str) else "custom")
+        if isinstance(kind, str):
+            return KERNEL_CODES.index(kind)
+        return KERNEL_CODES.index("custom")
 
     def _own_kernel(self) -> Kernel:
         """The kernel, or a copy if its bandwidth was chosen for another module, which keeps it."""
         kernel = self.kernel
-        if type(kernel) is RBF and not self.is_fitted and not kernel.base.is_meta:
-            return (
-                copy.deepcopy(kernel) if kernel.bandwidth and kernel.wants_bandwidth() else kernel
-            )
+        if self.is_fitted or type(kernel) is not RBF or kernel.base.is_meta:
+            return kernel
+        if kernel.bandwidth is not None and kernel.wants_bandwidth():
+            return copy.deepcopy(kernel)
         return kernel
 
     def _require_values(self) -> None:
@@ -197,39 +214,54 @@ class CoresetBuffers(nn.Module):
     def _reconcile(self) -> None:
         """Make the buffers and the coreset agree again."""
         public = dict(zip(NAMES, self._public(), strict=True))
-        device = self.device
+        changed = set()
         if not any(tensor.is_meta for tensor in public.values()):
             changed = {name for name in NAMES if not _same(public[name], self._private[name])}
-            if changed & {"partition", "cores", "record"}:
-                with contextlib.suppress(StateError):
-                    return self._adopt(decode(public), device)
-            if changed:
-                return self._publish(self._private, self._derived, device)
-        self._buffer_versions = _buffer_versions(public.values())
-        self._checksums = _checksums(public, self._private)
-        return None
+        if not changed:
+            self._buffer_versions = _buffer_versions(public.values())
+            self._checksums = _checksums(public, self._private)
+            return
+        if changed & {"partition", "cores", "record"}:
+            try:
+                self._adopt(decode(public), self.device)
+                return
+            except StateError:
+                # They hold no whole coreset, as after averaging.
+                pass
+        self._publish(self._private, self._derived, self.device)
 
     def _adopt(self, contents: Contents, device: torch.device) -> None:
+        """Take up saved or broadcast `contents`, with their k."""
         settings = self.settings
         if settings.num_cores is not None and settings.num_cores < contents.k:
-            init = settings.init if isinstance(settings.init, str) else "kmeans++"
-            settings = replace(settings, num_cores=None, init=init)
-        coreset = _derive(contents, device) if len(contents.partition) else None
+            settings = replace(settings, num_cores=None)
+            if not isinstance(settings.init, str):
+                settings = replace(settings, init="kmeans++")
+        coreset = None
+        if len(contents.partition):
+            coreset = _derive(contents, device)
         self._install(coreset, contents.embedding_dim, device, replace(settings, k=contents.k))
 
     @without_gradients()
     def _install(
         self, coreset: Coreset | None, dim: int, device: torch.device, settings: Settings
     ) -> None:
-        contents = empty_contents(settings.k, self._kernel_code())
-        shown = contents.core_gram
-        if coreset is not None:
-            tensors = {name: getattr(coreset, name) for name in Contents._fields[:4]}
-            contents = contents._replace(**tensors, embedding_dim=dim)
-            shown = coreset.core_kernel
-        self._publish(
-            encode(contents, shown), coreset, device, settings=settings, embedding_dim=dim
-        )
+        """Make `coreset` the present one, or with None leave the module unfitted."""
+        if coreset is None:
+            contents = empty_contents(settings.k, self._kernel_code())
+            entries = encode(contents, contents.core_gram)
+        else:
+            contents = Contents(
+                partition=coreset.partition,
+                cores=coreset.cores,
+                core_gram=coreset.core_gram,
+                quality=coreset.quality,
+                k=settings.k,
+                embedding_dim=dim,
+                kernel_code=self._kernel_code(),
+            )
+            entries = encode(contents, coreset.core_kernel)
+        self._publish(entries, coreset, device, settings=settings, embedding_dim=dim)
 
     @without_gradients()
     def _publish(
@@ -239,6 +271,7 @@ class CoresetBuffers(nn.Module):
         device: torch.device,
         **attributes: Any,
     ) -> None:
+        """Set the private entries, their copies in the buffers and other `attributes`, at once."""
         public = {
             name: tensor.to(device, copy=True).contiguous() for name, tensor in private.items()
         }
@@ -271,19 +304,19 @@ class CoresetBuffers(nn.Module):
 
     @without_gradients()
     def _take(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any) -> None:
-        """Take the coreset from `state`, and leave in its position what torch can copy as usual."""
+        """Take the coreset from `state`, and leave in its place what torch can copy as usual."""
         found = _under(state, prefix)
         # A subclass may have entries of its own.
         others = {*self._parameters, *self._buffers, "_extra_state"} - {*NAMES}
-        own = {name: found[name] for name in found if "." not in name and name not in others}
-        if not own.keys() & (KNOWN_NAMES - {"format_version"}) or getattr(
-            own.get("record"), "is_meta", False
-        ):
+        ours = {name: found[name] for name in found if "." not in name and name not in others}
+        has_a_coreset = bool(ours.keys() & (KNOWN_NAMES - {"format_version"}))
+        has_no_values = getattr(ours.get("record"), "is_meta", False)
+        if not has_a_coreset or has_no_values:
             return
-        contents = read(own)
+        contents = read(ours)
         device = self.device
         if device.type == "meta" or metadata.get("assign_to_params_buffers"):
-            device = precise_device(own["format_version"].device)
+            device = precise_device(ours["format_version"].device)
         present = self.kernel
         self.kernel = self._kernel_for(contents.kernel_code, _under(found, "kernel."), device)
         try:
@@ -291,11 +324,10 @@ class CoresetBuffers(nn.Module):
         except StateError:
             self.kernel = present
             raise
-        for name in own:
+        for name in ours:
             del state[prefix + name]
-        state.update(
-            (prefix + name, tensor) for name, tensor in zip(NAMES, self._public(), strict=True)
-        )
+        for name in NAMES:
+            state[prefix + name] = self._buffers[name]
 
     def _kernel_for(self, code: int, saved: dict[str, Any], device: torch.device) -> Kernel:
         """The kernel that can take the `saved` entries. A built-in one is made if need be."""
@@ -311,14 +343,14 @@ class CoresetBuffers(nn.Module):
                     "Build CoreDPP with the kernel that it was saved with.",
                 )
             kernel = BUILT_IN[name]().to(device)
-        expected = _shapes(kernel.state_dict() if isinstance(kernel, nn.Module) else {})
+        expected = {}
+        if isinstance(kernel, nn.Module):
+            expected = _shapes(kernel.state_dict())
         if expected != _shapes(saved):
             raise StateError(f"its kernel has {_shapes(saved)} where {expected} is expected")
         if isinstance(kernel, RBF):
-            if not (
-                0 <= saved["base"] < math.inf
-                and all(value.isfinite().all() for value in saved.values())
-            ):
+            is_finite = all(value.isfinite().all() for value in saved.values())
+            if not is_finite or saved["base"] < 0:
                 raise StateError("it is damaged, since its bandwidth is not a positive number")
             if kernel.base.is_meta:
                 kernel.to_empty(device=device)
@@ -328,9 +360,15 @@ class CoresetBuffers(nn.Module):
 @full_precision
 @without_gradients()
 def _derive(contents: Contents, device: torch.device) -> Coreset:
-    partition, cores, gram, quality = (tensor.to(device) for tensor in contents[:4])
+    """The tables of `contents`, whose kernel was checked when it was fitted."""
+    quality = None
+    if len(contents.quality):
+        quality = contents.quality.to(device)
+    partition = contents.partition.to(device)
+    cores = contents.cores.to(device)
+    gram = contents.core_gram.to(device)
     try:
-        return assemble(partition, cores, gram, quality if len(quality) else None, contents.k, 1)
+        return assemble(partition, cores, gram, quality, contents.k, tolerance=1)
     except ValueError as error:
         raise StateError(f"it is damaged ({error})") from None
 
@@ -343,9 +381,9 @@ def _buffer_versions(tensors: Iterable[Tensor]) -> list[tuple[Any, ...]]:
 def _checksums(
     public: dict[str, Tensor], private: dict[str, Tensor]
 ) -> tuple[Tensor, Tensor] | None:
-    return (
-        None if public["record"].is_meta else (public["record"][:STAMP], private["record"][:STAMP])
-    )
+    if public["record"].is_meta:
+        return None
+    return public["record"][:STAMP], private["record"][:STAMP]
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
@@ -358,7 +396,12 @@ def _under(entries: dict[str, Any], prefix: str) -> dict[str, Any]:
 
 def _shapes(entries: dict[str, Any]) -> dict[str, tuple[int, ...] | None]:
     """Their shapes. That of a single number does not matter."""
-    return {
-        name: tuple(value.shape) * (value.numel() != 1) if isinstance(value, Tensor) else None
-        for name, value in entries.items()
-    }
+    shapes: dict[str, tuple[int, ...] | None] = {}
+    for name, value in entries.items():
+        if not isinstance(value, Tensor):
+            shapes[name] = None
+        elif value.numel() == 1:
+            shapes[name] = ()
+        else:
+            shapes[name] = tuple(value.shape)
+    return shapes

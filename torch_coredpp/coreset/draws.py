@@ -15,7 +15,7 @@ from ..items.checks import check_finite
 from ..items.items import Items
 from ..kdpp import probabilities
 from ..kdpp.exchange import JITTER, sweep
-from ..kdpp.sampling import BlockEigenbasis, Eigenbasis, blockwise, itemwise
+from ..kdpp.sampling import BlockEigenbasis, Eigenbasis, blockwise, count_blocks, itemwise
 from ..kdpp.single import Array
 from ..kdpp.spectrum import decompose, rescale
 from ..support.memory import block_slices
@@ -74,7 +74,7 @@ class Coreset:
     @property
     def blocks(self) -> int:
         """B. Part c lies in block c % B, and the kernel between blocks is left out."""
-        return len(self.core_gram) if self.core_gram.ndim == 3 else 1
+        return count_blocks(self.core_gram)
 
     @cached_property
     def suits_float32(self) -> bool:
@@ -89,28 +89,32 @@ class Coreset:
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) items, by the paper's Algorithm 1."""
         basis = self.eigenbasis
-        plain = count == 1 and not self.quality.numel()
-        if plain and isinstance(basis, Eigenbasis) and basis.suits_host(generator):
-            members, starts = self._arrays
-            drawn = basis.draw_on_host(generator)
-            with plain_tensors():
-                noise = torch.rand(
-                    self.k, generator=generator, dtype=torch.float64, device="cpu"
-                ).tolist()
-            positions = [
-                starts[part] + int(share * (starts[part + 1] - starts[part]))
-                for part, share in zip(drawn, noise, strict=True)
-            ]
-            return torch.from_numpy(members.take([positions]))
-        parts = self.eigenbasis.draw(count, generator)[0]
+        is_one_plain_draw = count == 1 and len(self.quality) == 0
+        if is_one_plain_draw and isinstance(basis, Eigenbasis) and basis.suits_host(generator):
+            return self._draw_one_on_host(basis, generator)
+        parts = basis.draw(count, generator)[0]
         return self.draw_members(parts, generator)
+
+    def _draw_one_on_host(self, basis: Eigenbasis, generator: torch.Generator | None) -> Tensor:
+        """One draw is all overhead, of which NumPy has far less."""
+        members, starts = self._arrays
+        parts = basis.draw_on_host(generator)
+        with plain_tensors():
+            noise = torch.rand(self.k, generator=generator, dtype=torch.float64, device="cpu")
+            shares = noise.tolist()
+        positions = [
+            starts[part] + int(share * (starts[part + 1] - starts[part]))
+            for part, share in zip(parts, shares, strict=True)
+        ]
+        return torch.from_numpy(members.take([positions]))
 
     def draw_members(self, parts: Tensor, generator: torch.Generator | None) -> Tensor:
         """One item from each of `parts`, in proportion to its squared quality."""
         noise = uniform(tuple(parts.shape), generator, parts.device)
-        if not self.quality.numel():
-            offsets = noise.mul_(self.masses.take(parts)).ceil_().long()
-            return self.members.take(offsets.add_((self.starts - 1).take(parts)))
+        if len(self.quality) == 0:
+            # The masses are then the parts' sizes, and these count from 1.
+            numbers = noise.mul_(self.masses.take(parts)).ceil_().long()
+            return self.members.take(numbers.add_((self.starts - 1).take(parts)))
         edges = self.cumulative[self.starts]
         low = edges[:-1].take(parts)
         high = edges[1:].take(parts)
@@ -120,8 +124,10 @@ class Coreset:
     def shares(self, items: Tensor) -> Tensor:
         """The probability of each of `items`, once its part is drawn."""
         masses = self.masses[self.partition[items]]
-        weights = self.quality[items].square() if len(self.quality) else 1
-        return weights / masses.masked_fill(masses == 0, 1)
+        masses = masses.masked_fill(masses == 0, 1)
+        if len(self.quality) == 0:
+            return 1 / masses
+        return self.quality[items].square() / masses
 
     def inclusion_probs(self, items: Tensor) -> Tensor:
         """The probability that a draw holds each of `items`."""
@@ -130,8 +136,11 @@ class Coreset:
     def log_prob(self, subsets: Tensor) -> Tensor:
         """The log probability of each (..., k) subset, by the paper's Lemma 1."""
         shares = self.shares(subsets)
-        minors = probabilities.log_minors if self.blocks == 1 else probabilities.log_block_minors
-        logs = minors(self.core_kernel, self.partition[subsets])
+        parts = self.partition[subsets]
+        if self.blocks == 1:
+            logs = probabilities.log_minors(self.core_kernel, parts)
+        else:
+            logs = probabilities.log_block_minors(self.core_kernel, parts)
         logs = logs + shares.masked_fill(shares == 0, 1).log().sum(-1) - self.log_normalizer
         return logs.masked_fill((shares == 0).any(-1) | logs.isinf(), -torch.inf)
 
@@ -188,10 +197,14 @@ def assemble(
         _check_enough_parts(masses, k)
         shares = (quality.square() / masses.clamp_min(TINY)[partition]).detach()[members]
         cumulative = torch.cat([shares.new_zeros(1), cumulative_probs(shares)])
-    joint = gram.ndim == 3
-    weights = blockwise(masses, len(gram)) if joint else masses
-    spectrum = decompose(rescale(gram, weights), k, tolerance, weights, joint)
-    probs = probabilities.inclusion_probs(spectrum)
+    is_in_blocks = gram.ndim == 3
+    weights = masses
+    if is_in_blocks:
+        weights = blockwise(masses, len(gram))
+    spectrum = decompose(rescale(gram, weights), k, tolerance, weights, is_in_blocks)
+    part_probs = probabilities.inclusion_probs(spectrum)
+    if is_in_blocks:
+        part_probs = itemwise(part_probs, len(cores))
     return Coreset(
         partition=partition,
         cores=cores,
@@ -205,7 +218,7 @@ def assemble(
         cumulative=cumulative,
         eigenbasis=spectrum.sampler,
         log_normalizer=probabilities.log_normalizer(spectrum),
-        part_probs=itemwise(probs, len(cores)) if joint else probs,
+        part_probs=part_probs,
     )
 
 
@@ -237,30 +250,35 @@ def refine_subsets(
     cumulative = cumulative_probs(part_probs)
     # Within a part proposals follow quality², which cancels the item's own quality².
     log_weights = (coreset.masses / part_probs).log()
-    jitter = _LOW_RANK_JITTER if coreset.core_rank < coreset.k else JITTER
+    jitter = JITTER
+    if coreset.core_rank < coreset.k:
+        jitter = _LOW_RANK_JITTER
     gram: Callable[[Tensor], Tensor] = items.gram
     if coreset.suits_float32:
         gram = items.quick_gram_near(coreset.cores)
 
     def gram_of(chosen: Tensor) -> Tensor:
-        blocks = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
-        homes = chosen.to(items.rows.device)
-        return torch.cat([gram(homes[block]) for block in blocks])
+        pieces = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
+        chosen = chosen.to(items.rows.device)
+        grams = [gram(chosen[some]) for some in pieces]
+        if len(grams) == 1:
+            return grams[0]
+        return torch.cat(grams)
 
     def log_weight_of(chosen: Tensor) -> Tensor:
         return log_weights[coreset.partition[chosen]]
 
     refined = torch.empty_like(subsets)
-    sound = torch.ones((), dtype=torch.bool, device=subsets.device)
-    for block in block_slices(len(subsets), 2 * coreset.k**2, subsets.device):
-        state = subsets[block]
+    is_finite = torch.ones((), dtype=torch.bool, device=subsets.device)
+    for some in block_slices(len(subsets), 2 * coreset.k**2, subsets.device):
+        state = subsets[some]
         for _ in range(sweeps):
             noise = uniform(tuple(state.shape), generator, state.device) * cumulative[-1]
             proposals = coreset.draw_members(torch.searchsorted(cumulative, noise), generator)
-            state, finite = sweep(state, proposals, gram_of, log_weight_of, jitter, generator)
-            sound &= finite.all()
-        refined[block] = state
-    if not sound:
+            state, were_finite = sweep(state, proposals, gram_of, log_weight_of, jitter, generator)
+            is_finite &= were_finite.all()
+        refined[some] = state
+    if not is_finite:
         check_finite(items.source)
         raise ValueError("The kernel gave NaN or infinity while refining. Check its parameters.")
     return refined

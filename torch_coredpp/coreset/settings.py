@@ -37,11 +37,15 @@ class Settings:
 
     def blocks_for(self, count: int) -> int:
         """B, for `count` items."""
-        size = self.cores_for(count)
-        plain = isinstance(self.init, str) and (self.init, self.core_rule) == ("kmeans++", "medoid")
-        large = self.k > _LARGEST_DENSE_K and size > default_num_cores(_LARGEST_DENSE_K)
-        automatic = math.ceil(size / _BLOCK_CORES) if plain and large and not self.num_cores else 1
-        return max(1, min(self.blocks or automatic, size))
+        num_cores = self.cores_for(count)
+        if self.blocks is not None:
+            return max(1, min(self.blocks, num_cores))
+        is_large = self.k > _LARGEST_DENSE_K and num_cores > default_num_cores(_LARGEST_DENSE_K)
+        is_seeded_as_usual = isinstance(self.init, str) and self.init == "kmeans++"
+        has_defaults = is_seeded_as_usual and self.core_rule == "medoid" and self.num_cores is None
+        if is_large and has_defaults:
+            return math.ceil(num_cores / _BLOCK_CORES)
+        return 1
 
     def cores_for(self, count: int) -> int:
         """M, for `count` items."""
@@ -64,27 +68,38 @@ def make_settings(
     blocks: Any,
 ) -> Settings:
     """Check the arguments of `CoreDPP`."""
-    num_cores = None if num_cores is None else as_count(num_cores, "num_cores")
+    num_cores = _optional_count(num_cores, "num_cores")
     if isinstance(init, str):
         as_choice(init, "init", ("kmeans++", "random"))
     else:
         init = as_partition(init)
-        parts = int(init.max()) + 1
-        if num_cores not in (None, parts):
+        num_parts = int(init.max()) + 1
+        if num_cores not in (None, num_parts):
             raise ValueError(
-                f"init has {parts} parts, but num_cores={num_cores}. Leave num_cores out."
+                f"init has {num_parts} parts, but num_cores={num_cores}. Leave num_cores out."
             )
-        num_cores = parts
+        num_cores = num_parts
+    if seed is not None:
+        seed = as_seed(seed)
     settings = Settings(
-        as_count(k, "k"),
-        num_cores,
-        init,
-        as_choice(core_rule, "core_rule", CORE_RULES),
-        as_count(neighbors, "neighbors"),
-        None if passes is None else as_count(passes, "passes", 0),
-        None if seed is None else as_seed(seed),
-        None if blocks is None else as_count(blocks, "blocks"),
+        k=as_count(k, "k"),
+        num_cores=num_cores,
+        init=init,
+        core_rule=as_choice(core_rule, "core_rule", CORE_RULES),
+        neighbors=as_count(neighbors, "neighbors"),
+        passes=_optional_count(passes, "passes", least=0),
+        seed=seed,
+        blocks=_optional_count(blocks, "blocks"),
     )
-    if (settings.blocks or 1) > (cores := num_cores or default_num_cores(settings.k)):
-        raise ValueError(f"blocks={blocks} is more than the {cores} cores. Use fewer, or None.")
+    most_blocks = num_cores or default_num_cores(settings.k)
+    if settings.blocks is not None and settings.blocks > most_blocks:
+        raise ValueError(
+            f"blocks={blocks} is more than the {most_blocks} cores. Use fewer, or None."
+        )
     return settings
+
+
+def _optional_count(value: Any, name: str, least: int = 1) -> int | None:
+    if value is None:
+        return None
+    return as_count(value, name, least)

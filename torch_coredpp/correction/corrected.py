@@ -28,11 +28,24 @@ _MOST_PROPOSALS_PER_DRAW = 30
 
 
 class OutOfReachError(ValueError):
-    """`corrected` cannot come within its tolerance of the true k-DPP."""
+    """`CoreDPP.corrected` cannot come within its tolerance of the true k-DPP.
+
+    That happens when k² is far above the number of items, or the cores explain too little of the
+    kernel. Refined draws, from `CoreDPP.sample` with `refine`, still work then.
+
+    Example:
+        >>> issubclass(OutOfReachError, ValueError)
+        True
+    """
 
 
 class CorrectedDPP:
-    """The true k-DPP of a module's items, to within a measured total variation.
+    """Draws from the true k-DPP of a module's items, to within a measured error.
+
+    A k-DPP gives each subset of k items a probability in proportion to the determinant of the
+    kernel among them, so similar items seldom come together. `CoreDPP` approximates that
+    distribution, and `CoreDPP.corrected` returns this sampler, which removes nearly all the error.
+    Make it with that method, and not with this constructor.
 
     It keeps the kernel and the qualities as they were, and reads k rows of the embeddings for each
     proposal, so they must not change. Nothing here carries a gradient.
@@ -42,6 +55,13 @@ class CorrectedDPP:
             estimate from proposals that did not set the threshold, and not a proof.
         log_prob_error: The standard error of `log_prob` and `log_normalizer`. All subsets share it.
         acceptance: The share of proposals that become draws.
+
+    Example:
+        >>> from torch_coredpp import CoreDPP
+        >>> rows = torch.randn(200, 8)
+        >>> true = CoreDPP(k=4, seed=0).fit(rows).corrected(rows)
+        >>> true.sample(10).shape, true.total_variation.value
+        (torch.Size([10, 4]), 0.0)
     """
 
     k: int
@@ -68,7 +88,9 @@ class CorrectedDPP:
         size = len(coreset.cores)
         remedy = "Lower k or num_cores, or use sample(refine=4, embeddings=embeddings)."
         require_memory(5 * items.count * size + 48 * size**2, self.device, "The correction", remedy)
-        quality = coreset.quality if len(coreset.quality) else torch.ones_like(coreset.partition)
+        quality = coreset.quality
+        if len(quality) == 0:
+            quality = torch.ones_like(coreset.partition)
         items = fit_kernel(items, self.k, quality)
         assert items.quality is not None
         assert items.weights is not None
@@ -90,7 +112,25 @@ class CorrectedDPP:
     def sample(
         self, sample_shape: int | tuple[int, ...] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Draw independent subsets: int64 of shape (*sample_shape, k)."""
+        """Draw independent subsets of k distinct items.
+
+        Args:
+            sample_shape: The number or shape of the draws.
+            generator: The source of randomness, on any device.
+
+        Returns:
+            The int64 indices of the items, of shape `(*sample_shape, k)`.
+
+        Raises:
+            RuntimeError: If the embeddings have changed so much that no proposal is accepted.
+
+        Example:
+            >>> from torch_coredpp import CoreDPP
+            >>> rows = torch.randn(200, 8)
+            >>> true = CoreDPP(k=4, seed=0).fit(rows).corrected(rows)
+            >>> true.sample((2, 3)).shape
+            torch.Size([2, 3, 4])
+        """
         shape = as_shape(sample_shape)
         check_generator(generator)
         count = math.prod(shape)
@@ -102,19 +142,65 @@ class CorrectedDPP:
     @full_precision
     @torch.no_grad()
     def log_prob(self, subsets: ArrayLike) -> Tensor:
-        """The float64 log probability of each (..., k) subset under the true k-DPP."""
+        """Give the log probability of each subset under the true k-DPP.
+
+        Args:
+            subsets: (..., k) indices of items, in any order within a subset.
+
+        Returns:
+            A float64 value for each subset. All share the error `log_prob_error`.
+
+        Raises:
+            ValueError: If a subset does not hold k indices below N.
+
+        Example:
+            >>> from torch_coredpp import CoreDPP
+            >>> rows = torch.randn(200, 8)
+            >>> true = CoreDPP(k=4, seed=0).fit(rows).corrected(rows)
+            >>> true.log_prob([0, 1, 2, 2]).item()
+            -inf
+        """
         subsets = as_subsets(subsets, self.k, self.num_items, self.device)
         logs = self._law.log_determinants(subsets.reshape(-1, self.k)) - self._law.log_normalizer
         return logs.view(subsets.shape[:-1])
 
     def log_normalizer(self) -> Tensor:
-        """The normaliser log e_k(L), with the qualities in L."""
+        """Give the log of the sum of the determinants of all subsets of k items.
+
+        Returns:
+            A float64 scalar, for the kernel with its qualities. Its error is `log_prob_error`.
+
+        Example:
+            >>> from torch_coredpp import CoreDPP
+            >>> rows = torch.randn(200, 8)
+            >>> true = CoreDPP(k=4, seed=0).fit(rows).corrected(rows)
+            >>> true.log_normalizer().shape
+            torch.Size([])
+        """
         return self._law.log_normalizer + self._log_scale
 
     @full_precision
     @torch.no_grad()
     def log_shortfall(self, subsets: ArrayLike) -> Tensor:
-        """The log of how much too seldom each subset is drawn, up to a constant. Most have 0."""
+        """Tell how much too seldom each subset is drawn.
+
+        Args:
+            subsets: (..., k) indices of items, in any order within a subset.
+
+        Returns:
+            For each subset, the log of its probability here over its true one, up to a constant.
+            It is 0 for most subsets, and negative for the few that are drawn too seldom.
+
+        Raises:
+            ValueError: If a subset does not hold k indices below N.
+
+        Example:
+            >>> from torch_coredpp import CoreDPP
+            >>> rows = torch.randn(200, 8)
+            >>> true = CoreDPP(k=4, seed=0).fit(rows).corrected(rows)
+            >>> true.log_shortfall([0, 1, 2, 3]).item()
+            0.0
+        """
         subsets = as_subsets(subsets, self.k, self.num_items, self.device)
         return self._law.log_shortfall(subsets.reshape(-1, self.k)).view(subsets.shape[:-1])
 

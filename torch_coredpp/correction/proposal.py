@@ -28,6 +28,7 @@ from ..support.randomness import uniform
 _CUTOFFS = {torch.float32: (1e-6, 1e-6), torch.float64: (1e-12, 1e-13)}
 # Running sums are kept for runs of this many items, to save memory.
 RUN = 8
+# Spare proposals, in standard deviations, for those that the earlier items explain.
 _MARGIN = 2.5
 
 
@@ -101,8 +102,8 @@ def make_proposal(items: Items, landmarks: Tensor, k: int, ridge: float) -> Prop
     is_kept = values > 1e-13 * values[-1]
     rotation *= values.clamp_min(TINY).rsqrt() * is_kept
     # The features become the eigenvectors in place, since they are the largest table.
-    for block in block_slices(len(features), len(values), items.device):
-        features[block] = features[block].double() @ rotation
+    for some in block_slices(len(features), len(values), items.device):
+        features[some] = features[some].double() @ rotation
     return Proposal(features, values * is_kept, residuals, k, dtype)
 
 
@@ -125,15 +126,16 @@ def _features(
     features = torch.zeros(count + -count % RUN, rank, dtype=torch.float32, device=device)
     residuals = torch.empty_like(items.weights)
     dual = values.new_zeros(rank, rank)
-    for block in block_slices(count, (fitted.width + len(landmarks)) // 2, device):
-        points = fitted.points(items.rows.read(block, device))
-        weights = items.weights[block]
+    for some in block_slices(count, (fitted.width + len(landmarks)) // 2, device):
+        points = fitted.points(items.rows.read(some, device))
+        weights = items.weights[some]
         rows = fitted.block(points, anchors) @ whitening
-        own = fitted.diagonal(points).double()
-        left = own - torch.linalg.vector_norm(rows, dim=1).square()
-        residuals[block] = (torch.maximum(left, least_residual * own) + ridge * own) * weights
-        features[block] = rows.mul_(weights.sqrt().to(dtype).unsqueeze(1))
-        stored = features[block].double()
+        diagonal = fitted.diagonal(points).double()
+        unexplained = diagonal - torch.linalg.vector_norm(rows, dim=1).square()
+        unexplained = torch.maximum(unexplained, least_residual * diagonal)
+        residuals[some] = (unexplained + ridge * diagonal) * weights
+        features[some] = rows.mul_(weights.sqrt().to(dtype).unsqueeze(1))
+        stored = features[some].double()
         dual.addmm_(stored.T, stored)
     return features, residuals, dual
 
@@ -147,15 +149,15 @@ class TallBasis:
 
     def __init__(self, vectors: Tensor) -> None:
         self.vectors = vectors
-        (count, rank) = vectors.shape
+        count, rank = vectors.shape
         sums = torch.empty(rank, count // RUN, dtype=torch.float64, device=vectors.device)
         runs = vectors.view(-1, RUN, rank)
-        for block in block_slices(len(runs), RUN * rank, vectors.device):
-            sums[:, block] = runs[block].square().sum(1).T
+        for some in block_slices(len(runs), RUN * rank, vectors.device):
+            sums[:, some] = runs[some].square().sum(1).T
         # One rising table serves all columns: column c takes the range from c to c + 1.
-        for block in block_slices(rank, sums.shape[1], vectors.device):
-            running = cumulative_probs(sums[block])
-            sums[block] = running / running[:, -1:]
+        for some in block_slices(rank, sums.shape[1], vectors.device):
+            running = cumulative_probs(sums[some])
+            sums[some] = running / running[:, -1:]
         self._edges = sums.add_(torch.arange(rank, device=vectors.device).unsqueeze(1)).view(-1)
 
     def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -186,16 +188,17 @@ class TallBasis:
         self, chosen: Tensor, spent: Tensor, wanted: int, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`wanted` items drawn by their residuals, those residuals, and flags for the real ones."""
-        (count, size) = chosen.shape
+        count, size = chosen.shape
         done = spent.shape[1]
         lost = done / size
         tries = math.ceil((wanted + _MARGIN * lost * math.sqrt(wanted) / 2) / (1 - lost))
         noise = uniform((4, count, tries), generator, chosen.device)
-        pool = self._propose(chosen.gather(1, (noise[0] * size).ceil_().long() - 1), *noise[1:3])
+        columns = chosen.gather(1, (noise[0] * size).ceil_().long() - 1)
+        pool = self._propose(columns, noise[1], noise[2])
         features = self.vectors.new_empty(count, tries, size)
-        for block in block_slices(count, 2 * tries * self.vectors.shape[1], chosen.device):
-            rows = nn.functional.embedding(pool[block], self.vectors)
-            torch.gather(rows, 2, chosen[block, None].expand(-1, tries, -1), out=features[block])
+        for some in block_slices(count, 2 * tries * self.vectors.shape[1], chosen.device):
+            rows = nn.functional.embedding(pool[some], self.vectors)
+            torch.gather(rows, 2, chosen[some, None].expand(-1, tries, -1), out=features[some])
         lengths = torch.linalg.vector_norm(features, dim=2)
         if not done:
             return pool, features, lengths > 0
@@ -203,10 +206,8 @@ class TallBasis:
         allowed = lengths * noise[3].sqrt() * (1 - 1e-6)
         survives = torch.linalg.vector_norm(explained, dim=2) < allowed
         positions = survives.byte().argsort(dim=1, descending=True, stable=True)[:, :wanted]
-        features, explained = (
-            values.gather(1, positions.unsqueeze(2).expand(-1, -1, values.shape[2]))
-            for values in (features, explained)
-        )
+        features = features.gather(1, positions.unsqueeze(2).expand(-1, -1, size))
+        explained = explained.gather(1, positions.unsqueeze(2).expand(-1, -1, done))
         return (
             pool.gather(1, positions),
             features.baddbmm_(explained, spent, alpha=-1),
@@ -216,9 +217,10 @@ class TallBasis:
     def _propose(self, columns: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
         """For each of `columns`, an item in proportion to its squared entry there."""
         count, rank = self.vectors.shape
-        starts = torch.searchsorted(self._edges, coarse.clamp_min(1e-9).add_(columns)) * RUN % count
+        # `coarse` picks a run of items, and `fine` an item within that run.
+        runs = torch.searchsorted(self._edges, coarse.clamp_min(1e-9).add_(columns))
+        starts = runs * RUN % count
         steps = torch.arange(0, RUN * rank, rank, device=columns.device)
-        running = running_sum(
-            self.vectors.take((starts * rank + columns).unsqueeze(-1) + steps).square_()
-        )
+        entries = self.vectors.take((starts * rank + columns).unsqueeze(-1) + steps)
+        running = running_sum(entries.square_())
         return starts + (running < running[..., -1:] * fine.float().unsqueeze(-1)).sum(-1)

@@ -27,18 +27,23 @@ from .proposal import Proposal, make_proposal
 LEAST_TOLERANCE = 1e-4
 # The pilot aims below the tolerance, since its own estimate is noisy.
 _AIM = 0.6
+# So many proposals already tell a hopeless case.
 _FIRST_LOOK = 128
 # A sample must be long enough to hold a few ratios beyond the cap.
 _TAIL_DRAWS = 3
 _FEWEST_DRAWS = 600
+# A pilot that has not settled after so many rounds has too heavy a tail.
 _MOST_ROUNDS = 8
 # Tables grow with the landmarks, and set-up with their square.
 _DOUBLINGS = 2
 _MOST_LANDMARKS = 2048
 # Beyond this many repeats in a draw, hardly any is free of them.
 _MOST_CLASHES = 3
+# As a share of the diagonal, where the rank is below k. It is just above float64's rounding.
 _RIDGE = 1e-8
+# Bounds the memory of one round of proposals.
 _MOST_ITEMS_AT_ONCE = 1 << 21
+# By chance this never happens, so it means that the embeddings have changed.
 _MOST_EMPTY_ROUNDS = 200
 
 
@@ -204,8 +209,8 @@ class Rejection:
         k = self.proposal.k
         width = k * (k + self.items.rows.dim + len(self.proposal.values))
         logs = torch.empty(len(subsets), dtype=torch.float64, device=subsets.device)
-        for block in block_slices(len(subsets), width, subsets.device):
-            logs[block] = measure(subsets[block])
+        for some in block_slices(len(subsets), width, subsets.device):
+            logs[some] = measure(subsets[some])
         return logs
 
 

@@ -16,9 +16,7 @@ from ..support.memory import require_memory
 from ..support.precision import full_precision, moved, precise_device
 from ..support.randomness import uniform
 from ..support.transforms import with_gradient
-from ..support.types import (
-    ArrayLike,
-)
+from ..support.types import ArrayLike
 from . import probabilities
 from .probabilities import log_minors
 from .sampling import draw_projections, group_by_size
@@ -39,11 +37,22 @@ class MatrixDistribution(Distribution, abc.ABC):
 
     @property
     def kernel_matrix(self) -> Tensor:
-        """(*batch, N, N) the kernel that is drawn from, with any ridge."""
+        """The kernel that is drawn from, with any ridge, of shape `(*batch, N, N)`."""
         return self._export(self._kernel).expand(*self.batch_shape, -1, -1)
 
     def expand(self: Expandable, batch_shape: Sequence[int], _instance: Any = None) -> Expandable:
-        """The same distribution with a larger batch shape. Nothing is computed again."""
+        """Give the same distribution with a larger batch shape, without computing anything again.
+
+        Args:
+            batch_shape: A shape to which the present batch shape can be broadcast.
+
+        Returns:
+            A new distribution, which shares this one's tensors.
+
+        Example:
+            >>> KDPP(torch.eye(3), k=2).expand((5,)).sample().shape
+            torch.Size([5, 2])
+        """
         expanded = object.__new__(type(self))
         vars(expanded).update(vars(self))
         expanded._batch_shape = self._kernel_numbers().expand(batch_shape).shape
@@ -53,11 +62,22 @@ class MatrixDistribution(Distribution, abc.ABC):
     def sample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Independent draws, of shape (*sample_shape, *batch_shape, *event_shape).
+        """Draw independent subsets.
 
         Args:
             sample_shape: The number or shape of the draws.
             generator: The source of randomness, on any device.
+
+        Returns:
+            The draws, of shape `(*sample_shape, *batch_shape, *event_shape)`. A draw of a `KDPP`
+            is k int64 indices, and a draw of a `DPP` is a boolean for each item.
+
+        Raises:
+            MemoryError: If so many draws could never be held in memory.
+
+        Example:
+            >>> KDPP(torch.eye(3), k=2).sample(5).shape, DPP(torch.eye(3)).sample(5).shape
+            (torch.Size([5, 2]), torch.Size([5, 3]))
         """
         shape = as_shape(sample_shape)
         check_generator(generator)
@@ -80,9 +100,9 @@ class MatrixDistribution(Distribution, abc.ABC):
     def _set_shapes(self, batch_shape: torch.Size, validate_args: bool | None) -> None:
         # The matrix has had our own checks, which forgive rounding where torch's would not.
         Distribution.__init__(self, batch_shape, torch.Size([self._event_size()]), False)
-        self._validate_args = (
-            Distribution._validate_args if validate_args is None else validate_args
-        )
+        if validate_args is None:
+            validate_args = Distribution._validate_args
+        self._validate_args = validate_args
 
     def _kernel_numbers(self) -> Tensor:
         """(*batch_shape,) each member's kernel, as an index into the flattened kernels."""
@@ -93,9 +113,12 @@ class MatrixDistribution(Distribution, abc.ABC):
     def _read_matrix(self, kernel_matrix: Any, validate_args: bool | None) -> tuple[Tensor, float]:
         """Take its shape. Returns it symmetric in float64, and the relative error to forgive."""
         shape = tuple(getattr(kernel_matrix, "shape", ()))
+        home = torch.device("cpu")
+        if isinstance(kernel_matrix, Tensor):
+            home = kernel_matrix.device
         require_memory(
             40 * math.prod(shape),
-            kernel_matrix.device if isinstance(kernel_matrix, Tensor) else torch.device("cpu"),
+            home,
             f"An exact {type(self).__name__} on a kernel of shape {shape}",
             "Use CoreDPP, which never forms the N × N matrix.",
         )
@@ -121,10 +144,10 @@ class MatrixDistribution(Distribution, abc.ABC):
         return subsets.expand(*shape, -1), self._kernel_numbers().expand(shape)
 
     def _describe(self, *sizes: str) -> str:
-        batch = [f"batch_shape={tuple(self.batch_shape)}"] if self.batch_shape else []
-        return (
-            f"{type(self).__name__}({', '.join([*sizes, f'num_items={self.num_items}', *batch])})"
-        )
+        words = [*sizes, f"num_items={self.num_items}"]
+        if self.batch_shape:
+            words.append(f"batch_shape={tuple(self.batch_shape)}")
+        return f"{type(self).__name__}({', '.join(words)})"
 
     def _export(self, values: Tensor) -> Tensor:
         return moved(values, self.device, self.dtype)
@@ -135,9 +158,12 @@ class MatrixDistribution(Distribution, abc.ABC):
 
 
 class KDPP(MatrixDistribution):
-    """The exact k-DPP of a kernel matrix, differentiable in that matrix.
+    """The exact distribution over diverse subsets of k items, differentiable in its kernel matrix.
 
-    P(Y) = det L[Y, Y] / e_k(L), for subsets Y of k items.
+    The kernel matrix L says how similar each two items are. A k-DPP gives a subset Y of k items a
+    probability in proportion to the determinant of their kernel, which is small if they are alike::
+
+        P(Y) = det L[Y, Y] / Z, where Z sums that determinant over all subsets of k items.
 
     It is a `torch.distributions.Distribution`. A draw is k int64 indices in random order, so its
     `event_shape` is (k,). Probabilities have first derivatives, and a second derivative raises.
@@ -149,9 +175,14 @@ class KDPP(MatrixDistribution):
     Reference: Kulesza and Taskar, "k-DPPs: Fixed-Size Determinantal Point Processes", 2011.
 
     Args:
-        kernel_matrix: L, of shape (*batch, N, N), symmetric and positive semidefinite.
+        kernel_matrix: L, of shape `(*batch, N, N)`, symmetric and positive semidefinite.
         k: The size of a subset, from 1 to N.
         validate_args: Taken as by any `Distribution`. Arguments are checked whatever its value.
+
+    Raises:
+        ValueError: If the matrix is not finite, symmetric and positive semidefinite, or another
+            argument is out of range.
+        MemoryError: If its decomposition could never be held in memory.
 
     Example:
         >>> kdpp = KDPP(torch.tensor([[1.0, 0.9, 0.0], [0.9, 1.0, 0.0], [0.0, 0.0, 1.0]]), k=2)
@@ -175,19 +206,49 @@ class KDPP(MatrixDistribution):
 
     @full_precision
     def log_prob(self, subsets: ArrayLike) -> Tensor:
-        """The log probability of unordered `subsets` (..., k), broadcast against the batch."""
+        """Give the log probability of each subset.
+
+        Args:
+            subsets: (..., k) indices in any order, which are broadcast against the batch.
+
+        Returns:
+            A value for each subset. It is -inf for one that names an item twice.
+
+        Raises:
+            ValueError: If a subset does not hold k indices below N.
+
+        Example:
+            >>> KDPP(torch.eye(3), k=2).log_prob([0, 2]).exp()
+            tensor(0.3333)
+        """
         subsets = as_subsets(subsets, self.k, self.num_items, self._kernel.device)
         logs = log_minors(self._kernel, *self._broadcast(subsets))
         return self._export(logs - probabilities.log_normalizer(self._spectrum))
 
     @full_precision
     def inclusion_probs(self) -> Tensor:
-        """The probability that a draw holds each item: (*batch, N), summing to k."""
+        """Give the probability that a draw holds each item.
+
+        Returns:
+            Probabilities of shape `(*batch, N)`, which sum to k.
+
+        Example:
+            >>> KDPP(torch.eye(4), k=2).inclusion_probs()
+            tensor([0.5000, 0.5000, 0.5000, 0.5000])
+        """
         return self._export_for_batch(probabilities.inclusion_probs(self._spectrum), self.num_items)
 
     @full_precision
     def log_normalizer(self) -> Tensor:
-        """The normaliser log e_k(L), of shape (*batch,)."""
+        """Give the log of the sum of the determinants of all subsets of k items.
+
+        Returns:
+            A value for each kernel of the batch.
+
+        Example:
+            >>> KDPP(torch.eye(4), k=2).log_normalizer().exp().round()
+            tensor(6.)
+        """
         return self._export_for_batch(probabilities.log_normalizer(self._spectrum))
 
     def __repr__(self) -> str:
@@ -205,21 +266,31 @@ class KDPP(MatrixDistribution):
 
 
 class DPP(MatrixDistribution):
-    """The exact DPP of a kernel matrix, differentiable in that matrix. Subsets are masks.
+    """The exact distribution over diverse subsets of any size, differentiable in its kernel matrix.
 
-    P(Y) = det L[Y, Y] / det(L + I), for subsets Y of any size, the empty one included.
+    The kernel matrix L says how similar each two items are. A DPP gives any subset Y, the empty one
+    included, a probability in proportion to the determinant of their kernel, which is small if they
+    are alike::
+
+        P(Y) = det L[Y, Y] / det(L + I)
 
     It is a `torch.distributions.Distribution`. A draw is a boolean for each item, so its
     `event_shape` is (N,). Probabilities have first derivatives, and a second derivative raises.
 
-    The mean size is Σ λ / (1 + λ) over the eigenvalues, so scaling L up gives larger subsets. Costs
-    and precision are those of `KDPP`.
+    The mean size is Σ λ / (1 + λ) over the eigenvalues, so scaling L up gives larger subsets.
+    Set-up takes O(N³), and a draw of n items O(N n²). The work is in float64, and probabilities
+    come back in the kernel's precision, float32 at least.
 
     Reference: Hough, Krishnapur, Peres and Virág, "Determinantal Processes and Independence", 2006.
 
     Args:
-        kernel_matrix: L, of shape (*batch, N, N), symmetric and positive semidefinite.
+        kernel_matrix: L, of shape `(*batch, N, N)`, symmetric and positive semidefinite.
         validate_args: Taken as by any `Distribution`. Arguments are checked whatever its value.
+
+    Raises:
+        ValueError: If the matrix is not finite, symmetric and positive semidefinite, or another
+            argument is out of range.
+        MemoryError: If its decomposition could never be held in memory.
 
     Example:
         >>> DPP(torch.tensor([[1.0, 0.0], [0.0, 3.0]])).inclusion_probs()
@@ -250,16 +321,41 @@ class DPP(MatrixDistribution):
 
     @full_precision
     def log_prob(self, mask: ArrayLike) -> Tensor:
-        """The log probability of each (..., N) mask, broadcast against the batch."""
+        """Give the log probability of each subset.
+
+        Args:
+            mask: (..., N) booleans that tell its items, which are broadcast against the batch.
+
+        Returns:
+            A value for each subset.
+
+        Raises:
+            ValueError: If a mask does not hold a boolean for each of the N items.
+
+        Example:
+            >>> DPP(torch.eye(2)).log_prob([True, False]).exp()
+            tensor(0.2500)
+        """
         masks, groups = self._broadcast(as_masks(mask, self.num_items, self._values.device))
         sizes = masks.sum(-1)
-        valid, subsets = masks.byte().topk(max(int(sizes.max()) if sizes.numel() else 0, 1))
+        largest = 1
+        if sizes.numel():
+            largest = max(int(sizes.max()), 1)
+        valid, subsets = masks.byte().topk(largest)
         logs = log_minors(self._kernel, subsets, groups, valid.bool()) - self._log_normalizer()
         return self._export(logs.masked_fill(sizes > (self._values > 0).sum(-1), -math.inf))
 
     @full_precision
     def inclusion_probs(self) -> Tensor:
-        """The probability that a draw holds each item: (*batch, N), the diagonal of L (L + I)⁻¹."""
+        """Give the probability that a draw holds each item.
+
+        Returns:
+            Probabilities of shape `(*batch, N)`. They are the diagonal of L (L + I)⁻¹.
+
+        Example:
+            >>> DPP(3 * torch.eye(2)).inclusion_probs()
+            tensor([0.7500, 0.7500])
+        """
         probs = self._values / (1 + self._values)
         probs = (self._vectors.square() @ probs.unsqueeze(-1)).squeeze(-1) * self._drawable
         probs = self._with_gradient(probs.clamp_max(1), _inclusion_gradient)
@@ -267,7 +363,15 @@ class DPP(MatrixDistribution):
 
     @full_precision
     def log_normalizer(self) -> Tensor:
-        """The normaliser log det(L + I), of shape (*batch,)."""
+        """Give log det(L + I), the log of the sum of the determinants of all subsets.
+
+        Returns:
+            A value for each kernel of the batch.
+
+        Example:
+            >>> DPP(torch.eye(2)).log_normalizer().exp().round()
+            tensor(4.)
+        """
         return self._export_for_batch(self._log_normalizer())
 
     def __repr__(self) -> str:

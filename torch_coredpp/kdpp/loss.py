@@ -10,7 +10,7 @@ from ..items.checks import check_finite, check_square
 from ..items.convert import as_rows, as_tensor
 from ..items.items import as_items
 from ..items.rows import Rows
-from ..kernels import KernelLike, Precomputed, as_kernel
+from ..kernels import KernelLike, as_kernel, kind_of
 from ..support.arguments import as_choice
 from ..support.precision import full_precision, precise_device
 from ..support.types import ArrayLike
@@ -24,16 +24,28 @@ def diversity_loss(
     ridge: float = 1e-3,
     reduction: Literal["mean", "sum", "none"] = "mean",
 ) -> Tensor:
-    """The negative log determinant of a set, per item. It falls as the rows spread out.
+    """Give a loss that falls as the rows of a set spread out.
 
-    loss = -log det(L + ridge I) / n
+    It is the negative log determinant of the kernel L among the set's n rows, for each row::
+
+        loss = -log det(L + ridge I) / n
 
     Args:
-        embeddings: (*batch, n, d) sets of n rows, or (*batch, n, n) with `kernel="precomputed"`.
-        kernel: As for `CoreDPP`. With "rbf" the bandwidth is chosen anew in each call and has no
-            gradient, so for training pass `RBF(bandwidth)`.
+        embeddings: Sets of n rows, of shape `(*batch, n, d)`. With `kernel="precomputed"`, their
+            kernel matrices, of shape `(*batch, n, n)`.
+        kernel: "cosine", "rbf", "linear", "precomputed", or a callable or module that maps rows
+            (n, d) and (m, d) to a positive semidefinite kernel's (n, m) values. With "rbf" the
+            bandwidth is chosen anew in each call and has no gradient, so for training pass
+            `RBF(bandwidth)`.
         ridge: Keeps the loss finite for repeated rows, or for n above the kernel's rank.
-        reduction: "mean" or "sum" over the batch, or "none".
+        reduction: "mean" or "sum" over the batch, or "none" for the loss of each set.
+
+    Returns:
+        The loss, on the device of `embeddings` and in their precision, which is float32 at least.
+
+    Raises:
+        ValueError: If the input is not finite, or the kernel plus the ridge is not positive
+            definite.
 
     Example:
         >>> bool(diversity_loss(torch.eye(3)) < diversity_loss(torch.eye(3) + 1))
@@ -48,9 +60,10 @@ def diversity_loss(
     check_finite(rows)
     function = as_kernel(kernel)
     device = precise_device(sets.device)
-    gram = precise = sets.to(device).double()
-    if isinstance(function, Precomputed):
+    precise = sets.to(device).double()
+    if kind_of(function) == "precomputed":
         check_square(tuple(sets.shape))
+        gram = precise
     else:
         gram = as_items(rows, function, device).kernel(precise, precise)
     count = gram.shape[-1]
@@ -66,4 +79,6 @@ def diversity_loss(
     losses = losses.to(torch.promote_types(sets.dtype, torch.float32)).to(sets.device)
     if reduction == "none":
         return losses
-    return losses.mean() if reduction == "mean" else losses.sum()
+    if reduction == "sum":
+        return losses.sum()
+    return losses.mean()

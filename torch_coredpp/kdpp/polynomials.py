@@ -70,17 +70,12 @@ class LeaveOut(NamedTuple):
     @classmethod
     def of(cls, eigenvalues: Tensor, k: int) -> "LeaveOut":
         """From (..., R) float64 `eigenvalues`, at least k of them positive."""
-        radius = saddle_point(eigenvalues.sort().values, k - 0.5, 2 + (k > 64))
+        rounds = 2
+        if k > 64:
+            rounds = 3
+        radius = saddle_point(eigenvalues.sort().values, k - 0.5, rounds)
         scaled = radius * eigenvalues
-        # Coefficients fall off like a Gaussian of variance below k, so aliasing is under 1e-16.
-        variances = (scaled / (1 + scaled).square()).sum(-1) if k > _FEW_NODES_FROM else None
-        least, most = (0, k) if variances is None else torch.stack(variances.aminmax()).tolist()
-        # An odd count keeps the nodes off the negative axis, where a factor may vanish.
-        count = min(eigenvalues.shape[-1] + 2, int(10 * math.sqrt(most)) + 30) | 1
-        half = _half_circle(count, k)
-        # A node's term is at most exp(-variance (1 - cos θ)), so for a large k few of them count.
-        half = half[:, least * (1 - half[0].real) < 42] if least else half
-        circle = torch.from_numpy(half).to(eigenvalues.device)
+        circle = torch.from_numpy(_nodes_for(scaled, k)).to(eigenvalues.device)
         nodes = circle[0]
         shrink = (1 + scaled).reciprocal().unsqueeze(-2)
         factors = nodes.unsqueeze(1) * (scaled.unsqueeze(-2) * shrink) + shrink
@@ -99,7 +94,8 @@ class LeaveOut(NamedTuple):
         With `blocks`, only the (B, R / B, R / B) along the diagonal.
         """
         inverses = self.inverses
-        inverses = inverses.unflatten(1, (blocks, -1)).transpose(0, 1) if blocks else inverses
+        if blocks is not None:
+            inverses = inverses.unflatten(1, (blocks, -1)).transpose(0, 1)
         weighted = (self.weights * self.nodes**drop).unsqueeze(-1) * inverses
         left = torch.cat([weighted.real, -weighted.imag], -2)
         right = torch.cat([inverses.real, inverses.imag], -2)
@@ -112,6 +108,25 @@ class LeaveOut(NamedTuple):
         own = self.inverses * values.unsqueeze(-2)
         others = (own.sum(-1, keepdim=True) - own) * self.inverses
         return ((self.weights * self.nodes.square()).unsqueeze(-2) @ others).real.squeeze(-2)
+
+
+def _nodes_for(scaled: Tensor, k: int) -> np.ndarray[Any, Any]:
+    """The part of `_half_circle` that eigenvalues need, once `scaled` by the saddle point."""
+    least_variance = 0.0
+    most_variance = float(k)
+    if k > _FEW_NODES_FROM:
+        variances = (scaled / (1 + scaled).square()).sum(-1)
+        least_variance, most_variance = torch.stack(variances.aminmax()).tolist()
+    # Coefficients fall off like a Gaussian of that variance, so aliasing is under 1e-16.
+    count = min(scaled.shape[-1] + 2, int(10 * math.sqrt(most_variance)) + 30)
+    # An odd count keeps the nodes off the negative axis, where a factor may vanish.
+    if count % 2 == 0:
+        count += 1
+    half = _half_circle(count, k)
+    if least_variance == 0:
+        return half
+    # A node's term is at most exp(-variance (1 - cos θ)), so for a large k few of them count.
+    return half[:, least_variance * (1 - half[0].real) < 42]
 
 
 @functools.lru_cache(maxsize=64)

@@ -50,23 +50,25 @@ def log_minors(
     size = kernel.shape[-1]
     k = subsets.shape[-1]
     columns = subsets.reshape(-1, k)
-    rows = columns if groups is None else columns + size * groups.reshape(-1, 1)
+    rows = columns
+    if groups is not None:
+        rows = columns + size * groups.reshape(-1, 1)
     stacked = kernel.reshape(-1, size)
     logs = [stacked.new_empty(0)]
-    for block in block_slices(len(columns), k * k, kernel.device):
-        minors = stacked[rows[block].unsqueeze(2), columns[block].unsqueeze(1)]
+    for some in block_slices(len(columns), k * k, kernel.device):
+        minors = stacked[rows[some].unsqueeze(2), columns[some].unsqueeze(1)]
         if valid is not None:
-            flags = valid.reshape(-1, k)[block]
+            flags = valid.reshape(-1, k)[some]
             minors = torch.where(
                 flags.unsqueeze(1) & flags.unsqueeze(2), minors, (~flags).diag_embed()
             )
-        logs.append(log_determinants_of(minors, repeats(columns[block])))
+        logs.append(log_determinants_of(minors, repeats(columns[some])))
     return torch.cat(logs).view(subsets.shape[:-1])
 
 
 def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
     """`log_minors` of one kernel that is held in (B, m, m) blocks."""
-    (blocks, side) = kernel.shape[:2]
+    blocks, side = kernel.shape[:2]
     flat = subsets.reshape(-1, subsets.shape[-1])
     logs = [kernel.new_empty(0)]
     groups = torch.arange(blocks, device=kernel.device)
@@ -74,9 +76,8 @@ def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
         flags = flat.new_zeros(len(flat[some]), blocks * side, dtype=torch.uint8)
         flags = blockwise(flags.scatter_(1, flat[some], 1), blocks)
         valid, positions = flags.topk(int(flags.sum(2).max()))
-        logs.append(
-            log_minors(kernel, positions, groups.expand(len(flags), -1), valid.bool()).sum(1)
-        )
+        by_block = log_minors(kernel, positions, groups.expand(len(flags), -1), valid.bool())
+        logs.append(by_block.sum(1))
     return torch.cat(logs).view(subsets.shape[:-1]).masked_fill(repeats(subsets), -math.inf)
 
 
@@ -117,6 +118,9 @@ def _inclusion_gradient(
     through_values = leave_out.times_two(weighted)
     through_values += one * (own - (weighted * one).sum(-1, keepdim=True))
     # (f_i - f_j) / (λ_i - λ_j) is a polynomial too, so ties need no care.
-    inner = leave_out.two(1, len(values) if one.ndim < values.ndim else None).mul_(rotated)
+    blocks = None
+    if one.ndim < values.ndim:
+        blocks = len(values)
+    inner = leave_out.two(1, blocks).mul_(rotated)
     inner.diagonal(dim1=-2, dim2=-1).copy_(through_values.view_as(values))
     return vectors @ inner @ vectors.mT

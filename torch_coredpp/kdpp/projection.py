@@ -67,13 +67,14 @@ def pooled_rejection(
     directions = basis.new_empty(count, k, k)
     valid = torch.ones(count, dtype=torch.bool, device=basis.device)
     items: list[Tensor] = []
-    done = updated = 0
+    # How many items have been drawn, and how many of them the residuals already leave out.
+    done = 0
+    updated = 0
     # A draw's k × M eigenvectors are gathered afresh in each stage, a few draws at a time: that
     # is quicker than reading them back from beyond the cache.
     groups = list(block_slices(count, k * basis.shape[1], basis.device))
-    for (wanted, size), (proposing, accepting) in zip(
-        stages, noise.split(pool_sizes, 2), strict=True
-    ):
+    for (wanted, size), stage_noise in zip(stages, noise.split(pool_sizes, 2), strict=True):
+        proposing, accepting = stage_noise
         pool = chosen.new_empty(count, size)
         features = basis.new_empty(count, k, size)
         gram = basis.new_empty(count, size, size)
@@ -86,7 +87,8 @@ def pooled_rejection(
                 left.clamp_min_(0).scatter_(1, items[-1][group], 0.0)
             else:
                 torch.sum(vectors.square(), 1, out=left)
-            pool[group] = proposed = _search(left, proposing[group])
+            proposed = _search(left, proposing[group])
+            pool[group] = proposed
             found = features[group]
             torch.gather(vectors, 2, proposed.unsqueeze(1).expand(-1, k, -1), out=found)
             if done:
@@ -151,7 +153,9 @@ def plan_stages(k: int) -> list[tuple[int, int]]:
     steps = []
     left = k
     while left:
-        wanted = left if left <= _LAST_STAGE_ITEMS else min(left // 2, _MAX_STAGE_ITEMS)
+        wanted = left
+        if left > _LAST_STAGE_ITEMS:
+            wanted = min(left // 2, _MAX_STAGE_ITEMS)
         steps.append((left, wanted))
         left -= wanted
     probability = _DRY_POOL_PROBABILITY / len(steps)

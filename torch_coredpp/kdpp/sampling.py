@@ -57,10 +57,11 @@ class Eigenbasis:
         k = self.k
         if 0 < groups * count <= _MOST_SINGLE_DRAWS:
             return self._draw_one(generator).view(1, 1, k)
+        device = self._rows.device
+        num_drawn = groups * count * k
         require_memory(
-            40 * groups * count * k
-            + 12 * at_once(groups * count * k * self._rows.shape[1], self._rows.device),
-            self._rows.device,
+            40 * num_drawn + 12 * at_once(num_drawn * self._rows.shape[1], device),
+            device,
             f"Making {groups * count:,} draws of k={k} at once",
             "Draw fewer at a time.",
         )
@@ -113,7 +114,7 @@ def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | 
     size = rows.shape[1]
     if k <= _CHAIN_RULE_ITEMS and rows.numel() <= _CHAIN_RULE_BASIS:
         return until_valid(lambda some: chain_rule(rows, some, generator), chosen, 6 * size)
-    # Its many small steps want large blocks; it cuts them up itself where the cache matters.
+    # Its many small steps want large pieces; it cuts them up itself where the cache matters.
     width = max(32 * k, size // 2)
     return until_valid(lambda some: pooled_rejection(rows, some, generator), chosen, width)
 
@@ -121,20 +122,20 @@ def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | 
 def until_valid(
     project: Callable[[Tensor], tuple[Tensor, Tensor]], chosen: Tensor, width: int
 ) -> Tensor:
-    """Run a projection sampler on blocks of `chosen`, and again on the draws that it flags.
+    """Run a projection sampler on `chosen` in pieces, and again on the draws that it flags.
 
     A pool runs dry with a probability that does not depend on the items, so a retry adds no bias.
     """
     subsets = torch.empty_like(chosen)
     valid = torch.empty(len(chosen), dtype=torch.bool, device=chosen.device)
-    for block in block_slices(len(chosen), width, chosen.device):
-        subsets[block], valid[block] = project(chosen[block])
+    for some in block_slices(len(chosen), width, chosen.device):
+        subsets[some], valid[some] = project(chosen[some])
     for _ in range(_MAX_ATTEMPTS):
         failed = (~valid).nonzero().squeeze(1)
         if len(failed) == 0:
             return subsets
-        for block in block_slices(len(failed), width, chosen.device):
-            again = failed[block]
+        for some in block_slices(len(failed), width, chosen.device):
+            again = failed[some]
             subsets[again], valid[again] = project(chosen[again])
     raise RuntimeError(_NOT_ORTHONORMAL)
 
@@ -142,7 +143,9 @@ def until_valid(
 def group_by_size(sizes: Tensor) -> Iterator[tuple[int, Tensor]]:
     """Each size above 0 among (B,) `sizes`, and the positions that have it."""
     counts = host_array(torch.bincount(sizes)).tolist()
-    for size, positions in enumerate(sizes.argsort(stable=True).split(counts) if counts else ()):
+    if not counts:
+        return
+    for size, positions in enumerate(sizes.argsort(stable=True).split(counts)):
         if size and len(positions):
             yield size, positions
 
@@ -164,6 +167,13 @@ def choose_eigenvectors(log_table: Tensor, count: int, generator: torch.Generato
         chosen.append(limit)
     first_rows = torch.arange(groups, device=device).view(-1, 1, 1) * rank
     return torch.stack(chosen, dim=-1).add_(first_rows).view(-1, k)
+
+
+def count_blocks(kernel: Tensor) -> int:
+    """B, for a `kernel` that is (M, M) or (B, m, m)."""
+    if kernel.ndim == 2:
+        return 1
+    return len(kernel)
 
 
 def blockwise(values: Tensor, blocks: int) -> Tensor:

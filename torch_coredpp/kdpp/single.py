@@ -20,7 +20,9 @@ from ..support.randomness import uniform
 
 # The blocks proposed in a step, as a multiple of the number that one acceptance takes.
 _SPARE = 5
+# A block grows until it would be accepted less often than this.
 _LEAST_ACCEPTANCE = 0.1
+# From about so many values, NumPy's product starts threads, which would fight torch's.
 _THREADED_PRODUCT = 2048
 _ZERO = np.zeros((), np.float32)
 
@@ -37,13 +39,13 @@ def by_items(
             tries * len(probs) + k, generator=generator, dtype=torch.float32, device="cpu"
         ).numpy()
         taken = noise[k:].reshape(tries, -1) < probs
-        if k in (sizes := taken.sum(1).tolist()):
+        sizes = taken.sum(1).tolist()
+        if k in sizes:
             break
     vectors = rows[taken[sizes.index(k)]]
     if vectors.size < _THREADED_PRODUCT:
         projection = vectors.T.dot(vectors)
     else:
-        # NumPy's threads would fight torch's.
         projection = torch.mm(torch.from_numpy(vectors.T), torch.from_numpy(vectors)).numpy()
     residuals = projection.diagonal().copy()
     factor = np.empty_like(vectors)
@@ -51,18 +53,20 @@ def by_items(
     for step, share in enumerate(noise[:k].tolist()):
         edges = np.add.accumulate(residuals)
         item = int(edges.searchsorted((1 - share) * edges[-1]))
-        if item == len(edges) or not (pivot := float(residuals[item])) > 0:
+        if item == len(edges):
+            return items, False
+        pivot = float(residuals[item])
+        if not pivot > 0:
             return items, False
         items.append(item)
-        if step < k - 1:
-            row = (
-                projection[item] - factor[:step, item].dot(factor[:step])
-                if step
-                else projection[item]
-            )
-            row = np.multiply(row, pivot**-0.5, out=factor[step])
-            np.maximum(residuals - row * row, _ZERO, out=residuals)
-            residuals[item] = 0
+        if step == k - 1:
+            break
+        row = projection[item]
+        if step:
+            row = row - factor[:step, item].dot(factor[:step])
+        row = np.multiply(row, pivot**-0.5, out=factor[step])
+        np.maximum(residuals - row * row, _ZERO, out=residuals)
+        residuals[item] = 0
     return items, True
 
 
@@ -72,24 +76,22 @@ def by_blocks(
     """In few operations: each step takes the first of many blocks that its determinant accepts."""
     plan = _plan_blocks(k)
     tries = math.ceil(12 * math.sqrt(k))
-    sizes = [tries * len(probs), *(count * (size + 1) for size, count in plan)]
-    choosing, *noises = uniform((sum(sizes),), generator, rows.device, torch.float32).split(sizes)
-    taken = choosing.view(tries, -1) <= probs
+    # One call makes the noise for choosing the eigenvectors, and then for each step.
+    shares = [tries * len(probs)] + [count * (size + 1) for size, count in plan]
+    noises = uniform((sum(shares),), generator, rows.device, torch.float32).split(shares)
+    taken = noises[0].view(tries, -1) <= probs
     found, first = (taken.sum(1) == k).max(0, keepdim=True)
     chosen = taken.index_select(0, first).byte().topk(k, sorted=False).indices
     # Each item's coordinates in what is left of the projection.
     features = rows.index_select(0, chosen.view(-1)).T.contiguous()
     items = []
     flags = [found]
-    for (size, count), noise in zip(plan, noises, strict=True):
+    for (size, count), noise in zip(plan, noises[1:], strict=True):
         accepting, proposing = noise.split([count, count * size])
         lengths = torch.linalg.vector_norm(features, dim=1, keepdim=True)
         edges = running_sum(lengths.square().view(-1))
-        blocks = (
-            torch.searchsorted(edges, proposing * edges[-1])
-            .clamp_max_(len(edges) - 1)
-            .view(count, size)
-        )
+        proposed = torch.searchsorted(edges, proposing * edges[-1]).clamp_max_(len(edges) - 1)
+        blocks = proposed.view(count, size)
         units = nn.functional.embedding(blocks, features / lengths)
         is_accepted = _determinants(torch.bmm(units, units.mT)) > accepting
         found, first = is_accepted.max(0, keepdim=True)
@@ -98,7 +100,8 @@ def by_blocks(
         if size < features.shape[1]:
             spanned = units.index_select(0, first).squeeze(0).T
             # Applying the reflections costs far less than forming the whole rotation.
-            features = torch.ormqr(*torch.geqrf(spanned), features, left=False)[:, size:]
+            reflections, scales = torch.geqrf(spanned)
+            features = torch.ormqr(reflections, scales, features, left=False)[:, size:]
     subset = torch.cat(items, 1)
     # Rounding can leave a repeated item a sliver of length.
     flags.append((subset == subset.T).sum().view(1) == k)

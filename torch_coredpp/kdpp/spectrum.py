@@ -21,7 +21,20 @@ _WIDEST_RIDGE_RATIO = 1e3
 
 
 class LowRankWarning(UserWarning):
-    """The kernel's rank is below k, so a small ridge was added to make k distinct items."""
+    """The kernel's rank is below k, so a small ridge was added to make k distinct items.
+
+    A kernel of rank r can tell only r items apart, so the other items of a subset are then close
+    to random. Lower k, or use the RBF kernel, whose rank is not limited by the width of a row.
+
+    Example:
+        >>> import warnings
+        >>> from torch_coredpp import KDPP
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     kdpp = KDPP(torch.ones(3, 3), k=2)
+        >>> caught[0].category.__name__
+        'LowRankWarning'
+    """
 
 
 @dataclass(frozen=True)
@@ -49,13 +62,16 @@ class Spectrum:
     @cached_property
     def sampler(self) -> Eigenbasis | BlockEigenbasis:
         """What draws need."""
-        basis = (self.vectors.mT * self.drawable.unsqueeze(-2)).float().contiguous()
-        kind = Eigenbasis if self.leave_out.one.ndim == self.values.ndim else BlockEigenbasis
-        return kind(basis, self.values, self.k, self.leave_out.radius)
+        basis = self.vectors.mT.to(torch.float32, copy=True)
+        basis = basis.contiguous().mul_(self.drawable.unsqueeze(-2))
+        is_in_blocks = self.leave_out.one.ndim < self.values.ndim
+        if is_in_blocks:
+            return BlockEigenbasis(basis, self.values, self.k, self.leave_out.radius)
+        return Eigenbasis(basis, self.values, self.k, self.leave_out.radius)
 
 
 def decompose(
-    kernel: Tensor, k: int, tolerance: float, weights: Tensor | None = None, joint: bool = False
+    kernel: Tensor, k: int, tolerance: float, weights: Tensor | None = None, in_blocks: bool = False
 ) -> Spectrum:
     """Prepare the k-DPP of a symmetric float64 `kernel`.
 
@@ -65,36 +81,41 @@ def decompose(
         tolerance: How negative an eigenvalue may be, relative to the largest.
         weights: (..., M) each item's share of a ridge, with at least k positive. By default, the
             diagonal.
-        joint: Whether the matrices are the blocks of one kernel.
+        in_blocks: Whether the matrices are the blocks of one kernel.
     """
 
     def across_blocks(values: Tensor) -> Tensor:
-        return values.flatten() if joint else values
+        if in_blocks:
+            return values.flatten()
+        return values
 
     plain = kernel.detach()
     values, vectors, noise = checked_eigenpairs(plain, tolerance)
-    significant = values > noise
-    ranks = across_blocks(significant).sum(-1, keepdim=True)
+    is_significant = values > noise
+    ranks = across_blocks(is_significant).sum(-1, keepdim=True)
     rank = int(ranks.min())
-    full = across_blocks(values).shape[-1]
-    if rank < full:
-        correction = (vectors * (-values * ~significant).unsqueeze(-2)) @ vectors.mT
-        values = values * significant
     diagonal = plain.diagonal(dim1=-2, dim2=-1)
     drawable = diagonal > 0
-    if rank < k:
-        block_sizes = torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)
-        size = across_blocks(block_sizes).amax(-1, keepdim=True)
-        ridge = _ridge_shares(across_blocks(diagonal if weights is None else weights.detach()), k)
-        ridge = (ridge * size.masked_fill(size == 0, 1) * (ranks < k)).reshape(diagonal.shape)
-        correction += torch.diag_embed(ridge)
-        values, vectors = torch.linalg.eigh(plain + correction)
-        values = values.clamp_min(0)
-        drawable |= ridge > 0
-    kernel = kernel + correction if rank < full else kernel
-    return Spectrum(
-        k, kernel, values, vectors, drawable, LeaveOut.of(across_blocks(values), k), rank
-    )
+
+    full_rank = across_blocks(values).shape[-1]
+    if rank < full_rank:
+        # Eigenvalues that are only rounding are taken out of the kernel.
+        correction = (vectors * (-values * ~is_significant).unsqueeze(-2)) @ vectors.mT
+        values = values * is_significant
+        if rank < k:
+            if weights is None:
+                weights = diagonal
+            least_sizes = torch.maximum(_LEAST_RIDGE * values[..., -1:], 10 * noise)
+            size = across_blocks(least_sizes).amax(-1, keepdim=True)
+            shares = _ridge_shares(across_blocks(weights.detach()), k)
+            ridge = (shares * size.masked_fill(size == 0, 1) * (ranks < k)).reshape(diagonal.shape)
+            correction += torch.diag_embed(ridge)
+            values, vectors = torch.linalg.eigh(plain + correction)
+            values = values.clamp_min(0)
+            drawable |= ridge > 0
+        kernel = kernel + correction
+    leave_out = LeaveOut.of(across_blocks(values), k)
+    return Spectrum(k, kernel, values, vectors, drawable, leave_out, rank)
 
 
 def checked_eigenpairs(kernel: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
