@@ -24,7 +24,10 @@ from .state import (
     empty_contents,
     encode,
     kernel_code_in,
+    packed,
     read,
+    unpacked,
+    unpacked_words,
 )
 
 # Saved states hold indices into this, so a new kernel goes at the end.
@@ -121,7 +124,7 @@ class CoresetBuffers(nn.Module):
                 raise RuntimeError(
                     "This CoreDPP is not fitted yet. Call fit(embeddings) or load a state first."
                 )
-            self._derived = _derive(decode(self._private), self.device)
+            self._derived = _derive(decode(unpacked(self._private)), self.device)
         return self._derived
 
     def _still_holds(self, coreset: Coreset) -> bool:
@@ -164,7 +167,7 @@ class CoresetBuffers(nn.Module):
     def _own_entries(self) -> dict[str, Tensor]:
         """What the buffers should hold. Unlike those, these have values on the meta device too."""
         self._reconcile()
-        return self._private
+        return unpacked(self._private)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "CoresetBuffers":
         """The coreset follows the device, and ignores casts."""
@@ -216,7 +219,8 @@ class CoresetBuffers(nn.Module):
         public = dict(zip(NAMES, self._public(), strict=True))
         changed = set()
         if not any(tensor.is_meta for tensor in public.values()):
-            changed = {name for name in NAMES if not _same(public[name], self._private[name])}
+            expected = unpacked(self._private)
+            changed = {name for name in NAMES if not _same(public[name], expected[name])}
         if not changed:
             self._buffer_versions = _buffer_versions(public.values())
             self._checksums = _checksums(public, self._private)
@@ -261,6 +265,9 @@ class CoresetBuffers(nn.Module):
                 kernel_code=self._kernel_code(),
             )
             entries = encode(contents, coreset.core_kernel)
+            if coreset.blocks > 1:
+                # At a k of thousands, the record takes tens of megabytes.
+                entries = packed(entries)
         self._publish(entries, coreset, device, settings=settings, embedding_dim=dim)
 
     @without_gradients()
@@ -272,9 +279,10 @@ class CoresetBuffers(nn.Module):
         **attributes: Any,
     ) -> None:
         """Set the private entries, their copies in the buffers and other `attributes`, at once."""
-        public = {
-            name: tensor.to(device, copy=True).contiguous() for name, tensor in private.items()
-        }
+        public = {}
+        for name, tensor in unpacked(private).items():
+            is_shared = tensor is private[name]
+            public[name] = tensor.to(device, copy=is_shared).contiguous()
         # On the meta device the values stay where they were, so nothing is lost.
         if device.type != "meta":
             private = {name: tensor.to(device) for name, tensor in private.items()}
@@ -294,7 +302,7 @@ class CoresetBuffers(nn.Module):
         self._reconcile()
         # The user may have assigned another kernel since the coreset was installed.
         if not self._public()[-1].is_meta and kernel_code_in(self._private) != self._kernel_code():
-            self._adopt(decode(self._private), self.device)
+            self._adopt(decode(unpacked(self._private)), self.device)
         super()._save_to_state_dict(*arguments)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
@@ -383,7 +391,7 @@ def _checksums(
 ) -> tuple[Tensor, Tensor] | None:
     if public["record"].is_meta:
         return None
-    return public["record"][:STAMP], private["record"][:STAMP]
+    return public["record"][:STAMP], unpacked_words(private["record"][:STAMP])
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

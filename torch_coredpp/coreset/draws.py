@@ -154,11 +154,20 @@ def core_gram(items: Items, cores: Tensor, blocks: int) -> Tensor:
     padded = torch.cat([cores, cores[blocks - missing : blocks]])
     by_block = padded.view(-1, blocks).T
     side = by_block.shape[1]
-    grams = []
     step = max(1, items.block_elements // (side * items.rows.dim))
-    for some_blocks in by_block.split(step):
-        grams.append(items.checked_gram(items.gather(some_blocks).double()))
-    return torch.cat(grams)
+
+    def gram_from(first: int) -> Tensor:
+        return items.checked_gram(items.gather(by_block[first : first + step]).double())
+
+    first_gram = gram_from(0)
+    if step >= blocks:
+        return first_gram
+    # Pieces that waited to be joined would leave as much memory again with malloc.
+    gram = first_gram.new_empty(blocks, side, side)
+    gram[:step] = first_gram
+    for first in range(step, blocks, step):
+        gram[first : first + step] = gram_from(first)
+    return gram
 
 
 def assemble(
