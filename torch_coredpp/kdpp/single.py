@@ -90,8 +90,8 @@ def by_blocks(
         accepting, proposing = noise.split([count, count * size])
         lengths = torch.linalg.vector_norm(features, dim=1, keepdim=True)
         edges = running_sum(lengths.square().view(-1))
-        proposed = torch.searchsorted(edges, proposing * edges[-1]).clamp_max_(len(edges) - 1)
-        blocks = proposed.view(count, size)
+        # Without the last edge, no rounding can give an item beyond the last.
+        blocks = torch.searchsorted(edges[:-1], proposing * edges[-1]).view(count, size)
         units = nn.functional.embedding(blocks, features / lengths)
         is_accepted = _determinants(torch.bmm(units, units.mT)) > accepting
         found, first = is_accepted.max(0, keepdim=True)
