@@ -112,6 +112,18 @@ def test_a_sample_is_refined_only_where_that_costs_about_what_clusters_do(
     assert cores == expected
 
 
+@pytest.mark.parametrize("loop", ["plain", "lazy"])
+def test_float32_is_given_up_as_soon_as_its_rounding_could_decide(monkeypatch, stages, loop):
+    # Two thirds of the rows are well apart, and the others crowd around one of those.
+    rows = points(300, 8, dtype=torch.float32)
+    rows[200:] = rows[0] + 1e-3 * rows[200:]
+    expected = naive_farthest(cdist(rows, rows, "sqeuclidean"), 295, given=[1])
+    force(monkeypatch, loop)
+    assert select(rows, 295, method="farthest", given=[1]).tolist() == expected
+    (_, in_float32), (_, in_float64) = stages
+    assert in_float32 < 295 == in_float64
+
+
 class SoftCoverage(Objective):
     """Σ_t √(Σ over picks j of L(t, j)): an objective that the package does not have."""
 

@@ -202,9 +202,9 @@ class KCenter(Objective):
         return _with_more_given(replace(problem, given=problem.given[:0]), problem.given)
 
     @classmethod
-    def needs_float64(cls, problem: Problem, picks: Picks) -> bool:
+    def least_clear_gain(cls, problem: Problem) -> float:
         error = problem.items.distance_error(torch.cat([problem.candidates, problem.given]))
-        return bool(problem.weights.max() * error > _GAIN_TOLERANCE * picks.gains.min())
+        return float(problem.weights.max()) * error / _GAIN_TOLERANCE
 
     @classmethod
     def early_picks(cls, k: int) -> int:

@@ -182,7 +182,7 @@ class _LazyResiduals(LazyGains):
         # A row of the kernel and a triangular solve, in float64 wherever the lazy loop does badly.
         depth = picks + sizes.given
         products = 2 * depth * (sizes.width + depth)
-        return products + SWITCHES.byte_work * (16 * sizes.width + 128 * depth + 64)
+        return products + SWITCHES.byte_work * (16 * sizes.width + 128 * depth + 512)
 
     def gains(self, positions: Tensor) -> Tensor:
         """In float32 they are upper bounds, which `accept` then works out in float64."""

@@ -103,9 +103,9 @@ class Objective(abc.ABC):
         return problem
 
     @classmethod
-    def needs_float64(cls, problem: Problem, picks: Picks) -> bool:
-        """Whether float32's rounding could have decided the `picks`."""
-        return False
+    def least_clear_gain(cls, problem: Problem) -> float:
+        """The gain under which float32's rounding could decide a pick, or 0 if it never does."""
+        return 0.0
 
     @classmethod
     def without_noise(cls) -> type["Objective"]:

@@ -45,6 +45,7 @@ class Problem:
         masses: The weights of those rows.
         scores: Under facility location, how good each candidate is as a pick, or None.
         served: For each row to cover, how well the given items serve it, in the objective's terms.
+        least_clear_gain: A solver may give up, and return too few picks, once gains are under this.
     """
 
     items: Items
@@ -58,6 +59,7 @@ class Problem:
     masses: Tensor | None = None
     scores: Tensor | None = None
     served: Tensor | None = None
+    least_clear_gain: float = 0.0
 
     def __len__(self) -> int:
         return len(self.candidates)

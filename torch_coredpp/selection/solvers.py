@@ -24,18 +24,27 @@ Solver = Callable[[Problem, type[Objective], int], Picks]
 
 
 def pick(problem: Problem, objective: type[Objective], k: int) -> Tensor:
-    """The positions of k picks, for a problem whose given items have not been looked at."""
-    picks = solve(objective.with_given(problem), objective, k)
-    is_float64 = problem.items.fitted.dtype == torch.float64
-    if is_float64 or not objective.needs_float64(problem, picks):
-        return picks.positions
-    return pick(replace(problem, items=problem.items.in_float64()), objective, k)
+    """The positions of k picks, for a problem whose given items have not been looked at.
+
+    It picks again in float64 if the gains come down to where float32's rounding could decide them.
+    """
+    served = objective.with_given(problem)
+    least = 0.0
+    if problem.items.fitted.dtype != torch.float64:
+        least = objective.least_clear_gain(served)
+    picks = solve(replace(served, least_clear_gain=least), objective, k)
+    if least > 0 and (len(picks.positions) < k or picks.gains.min() < least):
+        return pick(replace(problem, items=problem.items.in_float64()), objective, k)
+    return picks.positions
 
 
 def solve(problem: Problem, objective: type[Objective], k: int, whole: bool = False) -> Picks:
     """k picks by the solver that suits the problem. With `whole`, that is never the two-round."""
     sizes = problem.sizes
     solver = solver_for(problem, objective, k, whole)
+    if solver not in (plain_solver, lazy_solver):
+        # Its parts must be solved to the end.
+        problem = replace(problem, least_clear_gain=0.0)
     is_small = max(sizes.candidates, sizes.targets, sizes.given) <= SWITCHES.gathered_rows
     works_on_shards = solver is two_round_solver or (solver is lazy_solver and not is_small)
     if sizes.sharded and not works_on_shards:

@@ -22,7 +22,7 @@ from .problem import Batch, Problem
 
 # The lazy loop starts slowly, so it may fall behind by this share of the plain loop's steps, and by
 # what the plain loop takes to set up. That is then the most that choosing it can cost.
-_LEEWAY = 0.25
+_LEEWAY = 0.1
 # New memory is this many times as slow to fill as old, since its pages must first be mapped.
 _NEW_MEMORY = 8
 
@@ -56,8 +56,8 @@ def least_lazy_work(problem: Problem, objective: type[Objective], k: int) -> flo
     sizes = problem.sizes
     # The picks of a round grow with those that have been made.
     rounds = min(k, 4 * k.bit_length())
-    # Every gain is needed at the start, and once more.
-    per_candidate = form.refresh_work(sizes, 0) + form.refresh_work(sizes, k // 2)
+    # The first three picks change nearly every gain, and each gain is needed once more.
+    per_candidate = 3 * form.refresh_work(sizes, 0) + form.refresh_work(sizes, k // 2)
     return form.overhead(sizes, rounds, k) + sizes.candidates * per_candidate
 
 
@@ -74,6 +74,8 @@ class _Run:
         self._sizes = problem.sizes
         self._found = Picks.none(problem.items.device)
         self._halvings = 0
+        # Whether the gains have come down to the rounding error, so that going on is of no use.
+        self._is_lost = False
         # How far the lazy loop may yet fall behind, and how many picks it has made.
         self._credit = plain_work(problem, objective, k, _LEEWAY)
         self._lazy_picks = 0
@@ -86,7 +88,7 @@ class _Run:
                 else:
                     picks, is_spanned = self._plain_stage(bar)
                 self._found = self._found.then(picks)
-                if len(self._found.positions) == self._k:
+                if len(self._found.positions) == self._k or self._is_lost:
                     return self._found
                 self._hold(picks.positions)
                 if is_spanned:
@@ -106,7 +108,8 @@ class _Run:
             self._credit += picked * self._objective.step_work(self._sizes, depth)
             self._credit -= refreshed * form.refresh_work(self._sizes, depth)
             self._credit -= form.overhead(self._sizes, 1, picked)
-            return self._credit >= 0
+            self._watch_rounding(form.bounds)
+            return self._credit >= 0 and not self._is_lost
 
         picks = lazy_greedy(form, self._k - len(self._found.positions), keeps_pace)
         return picks, form.is_spanned
@@ -117,7 +120,7 @@ class _Run:
         objective = self._objective(self._as_batch(wanted))
         least_gains = objective.least_gains(self._problem)
         picks = Picks.none(self._problem.items.device)
-        while len(picks.positions) < wanted:
+        while len(picks.positions) < wanted and not self._is_lost:
             done = len(picks.positions)
             more = objective.pick(min(next_steps(done), wanted - done)).at(0)
             if least_gains is not None:
@@ -125,8 +128,14 @@ class _Run:
                 if spanned:
                     return picks.then(more.at(slice(spanned[0]))), True
             picks = picks.then(more)
+            self._watch_rounding(more.gains)
             bar.update(len(self._found.positions) + len(picks.positions) - bar.n)
         return picks, False
+
+    def _watch_rounding(self, best_gains: Tensor) -> None:
+        least = self._problem.least_clear_gain
+        if least > 0:
+            self._is_lost = bool(best_gains.max() < least)
 
     def _as_batch(self, steps: int) -> Batch:
         """The problem as a batch of one, in which the picks so far are no candidates."""
