@@ -11,7 +11,7 @@ from torch import Tensor
 
 from examples.tables import print_table
 from torch_coredpp import CoreDPP, rerank, select
-from torch_coredpp.kdpp import sampling
+from torch_coredpp.kdpp import exchange, sampling
 from torch_coredpp.selection import sample, solvers, whole
 from torch_coredpp.support import numerics
 from torch_coredpp.support.switches import SWITCHES
@@ -63,6 +63,7 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
     small = CoreDPP(5, 40, seed=0).fit(rows)
     medium = CoreDPP(16, 64, seed=0).fit(rows)
     large = CoreDPP(16, 600, seed=0).fit(rows)
+    refined = CoreDPP(64, seed=0).fit(rows)
     reranking = importlib.import_module("torch_coredpp.selection.rerank")
     labels = torch.arange(len(rows)) // 50
     exponents = -torch.rand(1 << 20)
@@ -82,6 +83,10 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
         "The chain rule, k=5 in bulk": (
             partial(small.sample, 400 * calls),
             (sampling, "_CHAIN_RULE_ITEMS", 0),
+        ),
+        "One exchange chain in NumPy": (
+            repeated(partial(refined.sample, refine=4, embeddings=rows), calls),
+            (exchange, "_MOST_CHAINS_ONE_BY_ONE", 0),
         ),
         "Classes of 50 side by side": (
             partial(select, rows, 0.1, method="representative", labels=labels),
