@@ -230,7 +230,7 @@ class FacilityLocation(Objective):
     @classmethod
     def step_work(cls, sizes: Sizes, picks: int) -> float:
         streamed = 16 * sizes.candidates * sizes.targets
-        return 20 * SWITCHES.call_work + SWITCHES.byte_work * streamed
+        return 20 * sizes.call_work + SWITCHES.byte_work * streamed
 
     @classmethod
     def plain_bytes(cls, sizes: Sizes, k: int) -> float:

@@ -95,6 +95,7 @@ class LazyGains(abc.ABC):
 
     Attributes:
         bounds: (n,) float64 upper bounds on the gains, and -inf for candidates that are out.
+        left: How many candidates are not out.
         largest_pool: The most candidates that a round can weigh against one another.
         in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
         is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
@@ -112,6 +113,12 @@ class LazyGains(abc.ABC):
         self.problem = problem
         self.items = problem.items
         self.bounds = torch.full_like(problem.weights, math.inf)
+        self.left = len(problem)
+
+    def rule_out(self, positions: Tensor) -> None:
+        """Take some candidates out of the running."""
+        self.bounds.index_fill_(0, positions, -math.inf)
+        self.left -= len(positions)
 
     @staticmethod
     @abc.abstractmethod
@@ -124,7 +131,7 @@ class LazyGains(abc.ABC):
         calls = rounds * cls.calls_per_round + picks * cls.calls_per_pick
         # A round searches all bounds for the highest, and for those above its level.
         streamed = 64 * rounds * sizes.candidates
-        return SWITCHES.call_work * calls + SWITCHES.byte_work * streamed
+        return sizes.call_work * calls + SWITCHES.byte_work * streamed
 
     def opening(self) -> Picks:
         """Any picks that come before all gains are compared."""
@@ -160,7 +167,6 @@ def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) ->
 
     After each round, `goes_on` is told how many gains it worked out and how many picks it made.
     """
-    left = int((form.bounds > -math.inf).sum())
     found = Picks.none(form.bounds.device)
     accepted = form.opening()
     size = _SMALLEST_POOL
@@ -169,16 +175,16 @@ def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) ->
         count = len(accepted.positions)
         if count:
             form.add(accepted.positions)
-            form.bounds.index_fill_(0, accepted.positions, -math.inf)
+            form.rule_out(accepted.positions)
             found = found.then(accepted)
-            left -= count
         is_behind = not goes_on(refreshed, count)
         has_enough = len(found.positions) >= k
-        if left == 0 or form.is_spanned or (form.in_order and (has_enough or is_behind)):
+        may_stop = form.in_order and (has_enough or is_behind)
+        if may_stop or form.left == 0 or form.is_spanned:
             break
         size = max(_POOL_PER_PICK * count, size // 2, _SMALLEST_POOL)
-        size = min(size, form.largest_pool)
-        pool, refreshed = _leaders(form, min(size, left), left)
+        size = min(size, form.largest_pool, form.left)
+        pool, refreshed = _leaders(form, size)
         if has_enough or is_behind:
             # Picks that came early count only once no candidate can still come before them.
             certain = int((found.gains >= pool.gains[0]).sum())
@@ -193,10 +199,10 @@ def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) ->
     return found.at(found.gains.argsort(descending=True, stable=True)[:k])
 
 
-def _leaders(form: LazyGains, size: int, left: int) -> tuple[Picks, int]:
+def _leaders(form: LazyGains, size: int) -> tuple[Picks, int]:
     """The `size` candidates that gain most now, best first, and how many gains that took."""
     bounds = form.bounds
-    count = min(2 * size, left)
+    count = min(2 * size, form.left)
 
     def refresh(positions: Tensor) -> Tensor:
         gains = torch.add(form.gains(positions), positions, alpha=-_TIE_BREAK)

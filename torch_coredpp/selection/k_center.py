@@ -187,7 +187,7 @@ class KCenter(Objective):
     @classmethod
     def step_work(cls, sizes: Sizes, picks: int) -> float:
         streamed = sizes.candidates * (4 * sizes.width + 64)
-        return 20 * SWITCHES.call_work + SWITCHES.byte_work * streamed
+        return 20 * sizes.call_work + SWITCHES.byte_work * streamed
 
     @classmethod
     def plain_bytes(cls, sizes: Sizes, k: int) -> float:

@@ -297,7 +297,7 @@ class LogDeterminant(Residuals, Objective):
     @classmethod
     def step_work(cls, sizes: Sizes, picks: int) -> float:
         streamed = 8 * sizes.candidates * (sizes.width + sizes.given + picks + 24)
-        return 40 * SWITCHES.call_work + SWITCHES.byte_work * streamed
+        return 40 * sizes.call_work + SWITCHES.byte_work * streamed
 
     @classmethod
     def plain_bytes(cls, sizes: Sizes, k: int) -> float:

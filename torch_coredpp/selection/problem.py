@@ -22,6 +22,7 @@ class Sizes(NamedTuple):
     Attributes:
         targets: The number of rows to cover.
         sharded: Whether rows must be sent for, so that only few can be held at once.
+        on_cpu: Whether the work is done there, and not on an accelerator.
     """
 
     candidates: int
@@ -29,6 +30,12 @@ class Sizes(NamedTuple):
     given: int
     width: int
     sharded: bool
+    on_cpu: bool = True
+
+    @property
+    def call_work(self) -> float:
+        """What it takes to call a function of torch, in the units of `Switches`."""
+        return SWITCHES.call_work if self.on_cpu else SWITCHES.launch_work
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,7 @@ class Problem:
             given=len(self.given),
             width=self.items.fitted.width,
             sharded=self.items.is_sharded,
+            on_cpu=self.items.device.type == "cpu",
         )
 
     def among(self, positions: Tensor, masses: Tensor | None = None) -> "Problem":

@@ -426,11 +426,12 @@ def _total_picks(k: Any, count: int, given: int) -> int:
 
 def _weights(data: DataSet, scores: Tensor | None, given: Tensor, k: int) -> Tensor:
     """(N,) squares of quality × score, the largest being 1, and 0 for what cannot be chosen."""
-    quality = data.quality
-    if quality is None:
+    if data.quality is None:
         quality = torch.ones(data.ranks.total, dtype=torch.float64, device=data.ranks.device)
-    quality = quality.index_fill(0, given, 0)
-    check_enough_quality(quality, k)
+        quality.index_fill_(0, given, 0)
+    else:
+        quality = data.quality.index_fill(0, given, 0)
+        check_enough_quality(quality, k)
     if scores is not None:
         quality = quality * scores
         check_enough_quality(quality, k, "scores")

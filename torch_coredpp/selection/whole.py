@@ -99,7 +99,7 @@ class _Run:
         """Some picks, and whether they span the kernel."""
         assert self._objective.lazy_form is not None
         form = self._objective.lazy_form(self._problem)
-        form.bounds.index_fill_(0, self._found.positions, -math.inf)
+        form.rule_out(self._found.positions)
 
         def keeps_pace(refreshed: int, picked: int) -> bool:
             depth = self._lazy_picks
@@ -134,7 +134,8 @@ class _Run:
 
     def _watch_rounding(self, best_gains: Tensor) -> None:
         least = self._problem.least_clear_gain
-        if least > 0:
+        # An accelerator would have to be waited for, so there the picks are judged at the end.
+        if least > 0 and self._sizes.on_cpu:
             self._is_lost = bool(best_gains.max() < least)
 
     def _as_batch(self, steps: int) -> Batch:
