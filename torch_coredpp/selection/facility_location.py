@@ -161,6 +161,8 @@ class FacilityLocation(Objective):
     compares_scores = True
     # A wide kernel counts every item's distance, as k-means does, which chose better labels.
     widening = 2
+    # The search across the borders takes twice what the clusters themselves do.
+    bytes_per_pair = 12
 
     def __init__(self, batch: Batch) -> None:
         assert batch.served is not None
