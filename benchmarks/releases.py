@@ -82,7 +82,7 @@ def main(arguments: list[str] | None = None) -> None:
         help="the other checkout's root; by default this one again, which shows the noise",
     )
     parser.add_argument("--only", default="", help="run the jobs whose names hold this text")
-    parser.add_argument("--rounds", type=int, default=5, help="turns at each job")
+    parser.add_argument("--rounds", type=int, default=4, help="turns at each job")
     parser.add_argument("--quick", action="store_true", help="a tiny run")
     options = parser.parse_args(arguments)
     if not (options.other / "torch_coredpp" / "__init__.py").is_file():
