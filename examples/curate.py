@@ -47,7 +47,9 @@ def curate(rows: Shards, tests: Shards | None, options: argparse.Namespace) -> d
         is_candidate = is_clean & torch.zeros_like(is_clean).index_fill(0, piece, True)
         count = round(options.share * int(is_candidate.sum()))
         choice = {"method": "representative", "quality": is_candidate, "scores": scores}
-        kept[name] = select(rows, count, **choice, **shared) if count else piece[:0]
+        kept[name] = piece[:0]
+        if count:
+            kept[name] = select(rows, count, **choice, **shared)
 
     labels = read_column(rows, options.label)
     covered = evaluation.coverage(rows, torch.cat(list(kept.values())), labels=labels)
@@ -62,7 +64,9 @@ def curate(rows: Shards, tests: Shards | None, options: argparse.Namespace) -> d
 
 
 def read_column(rows: Shards, name: str | None) -> np.ndarray | None:
-    return None if name is None else rows.take(range(len(rows)), name)[name].to_numpy()
+    if name is None:
+        return None
+    return rows.take(range(len(rows)), name)[name].to_numpy()
 
 
 def write(rows: Shards, kept: dict[str, Tensor], folder: Path) -> None:
@@ -72,8 +76,8 @@ def write(rows: Shards, kept: dict[str, Tensor], folder: Path) -> None:
         table.writerow(["file", "row", "piece"])
         for name, picks in kept.items():
             pq.write_table(rows.take(picks), folder / f"kept-{name.replace(' ', '-')}.parquet")
-            for path, own in rows.locate(picks).items():
-                table.writerows((path, row, name) for row in own.tolist())
+            for path, file_rows in rows.locate(picks).items():
+                table.writerows((path, row, name) for row in file_rows.tolist())
     print(f"\nThe kept rows are in {folder}.")
 
 

@@ -71,7 +71,8 @@ def reuters_passages(options: argparse.Namespace) -> Tensor:
 
 
 def _passages_of(options: argparse.Namespace, stems: Iterable[str]) -> Tensor:
-    folder, found = options.texts or _installed_folder(), []
+    folder = options.texts or _installed_folder()
+    found = []
     for stem, part in itertools.product(stems, ("train", "test")):
         for _, text in read(folder / f"{stem}-{part}.tab"):
             words = text.split()[: _PASSAGES_PER_TEXT * _PASSAGE_WORDS]

@@ -9,7 +9,9 @@ picks. So here the clusters only make a shortlist, of the k picks and some runne
 3. The same two steps, on the k picks alone, put the best of them first.
 
 A sample of the targets tells how much to spend. Their good offers may lie in a few clusters nearby,
-as those of images do. If not, the search goes farther, and the shortlist is made longer.
+as those of images do. If not, the search goes farther, and the shortlist is made longer. All this
+takes a few times as long as the two-round greedy. So on very many items the two-round picks come
+first, and they stand if the good offers lie nearby.
 """
 
 import math
@@ -47,7 +49,7 @@ _DEEPEST_CUT = 4
 # A search may miss offers that are worth this share of the picks' lead over random ones. The picks
 # lose far less than that, since most of them are right all the same.
 _MISSED_SHARE = 0.05
-# Images need up to 3 visits for that, and text 5 to 9. On text a shortlist of 2 k loses 6%.
+# Images need up to 3 visits for that, and text mostly 5 to 9. A shortlist of 2 k loses 6% on text.
 _FEW_VISITS = 4
 # The most and the fewest targets in the sample. Many picks have a lead that fewer can measure.
 _SAMPLE_SIZES = (256, 1024)
@@ -239,9 +241,8 @@ def visits_needed(problem: Problem, picks: Tensor) -> int:
         # How many clusters a target visits before the one that has each offer or a better one.
         delays = targets_remoteness.argsort(1).argsort(1).gather(1, homes).cummin(1).values
         # The last step is left out, as if some offer as good as the last were always met.
-        worth = add_rows(
-            steps.new_zeros(file.count), delays[:, :-1].flatten(), steps[:, :-1].flatten()
-        )
+        worth = steps.new_zeros(file.count)
+        add_rows(worth, delays[:, :-1].flatten(), steps[:, :-1].flatten())
         # At v, what is missed by v visits.
         missed = running_sum(worth.flip(0)).flip(0)
         return 1 + int((missed[1:] > _MISSED_SHARE * lead).sum())
