@@ -19,8 +19,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sp
 templates_path = ["_templates"]
 exclude_patterns = ["_templates"]
 default_role = "code"
-# An argument such as "rbf" must keep the quotes that Python reads.
-smartquotes = False
+# Only dashes are typeset. An argument such as "rbf" must keep the quotes that Python reads.
+smartquotes_action = "D"
 # Links to headings then work alike on the site and in the repository.
 myst_heading_anchors = 3
 

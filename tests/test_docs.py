@@ -90,7 +90,7 @@ def test_every_entry_point_of_the_hub_is_listed_with_its_full_help():
     entries = {name: value for name, value in vars(hubconf).items() if callable(value)}
     entries = {name: value for name, value in entries.items() if not name.startswith("_")}
     assert [name for name in entries if f'`"{name}"`' not in page] == []
-    assert [name for name, entry in entries.items() if entry.__doc__.count("\n") < 2] == []
+    assert [name for name, entry in entries.items() if "Args:" not in entry.__doc__] == []
 
 
 def test_the_example_of_the_hub_runs(monkeypatch):
