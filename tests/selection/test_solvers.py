@@ -39,7 +39,7 @@ def force(monkeypatch, loop):
     credit = 2.5e30 if loop == "both" else math.inf
     monkeypatch.setattr(solvers, "solver_for", lambda *_: solver)
     monkeypatch.setattr(whole, "plain_work", lambda *_: credit)
-    monkeypatch.setattr(LazyGains, "overhead", lambda *_: 1e30)
+    monkeypatch.setattr(LazyGains, "overhead", lambda *counts: 1e30 * (counts[-2] == 1))
 
 
 @pytest.mark.parametrize("loop", ["plain", "lazy", "both"])

@@ -20,8 +20,8 @@ from .greedy import Picks, lazy_greedy, next_steps
 from .objective import Objective
 from .problem import Batch, Problem
 
-# The lazy loop starts slowly, so it may fall behind by this share of the plain loop's steps, and by
-# what the plain loop takes to set up. That is then the most that choosing it can cost.
+# The lazy loop starts slowly, so it may fall behind by this share of the plain loop's steps, by
+# what the plain loop takes to set up, and by its own usual rounds. Choosing it can cost no more.
 _LEEWAY = 0.1
 # New memory is this many times as slow to fill as old, since its pages must first be mapped.
 _NEW_MEMORY = 8
@@ -54,11 +54,14 @@ def least_lazy_work(problem: Problem, objective: type[Objective], k: int) -> flo
     if form is None:
         return math.inf
     sizes = problem.sizes
-    # The picks of a round grow with those that have been made.
-    rounds = min(k, 4 * k.bit_length())
     # The first three picks change nearly every gain, and each gain is needed once more.
     per_candidate = 3 * form.refresh_work(sizes, 0) + form.refresh_work(sizes, k // 2)
-    return form.overhead(sizes, rounds, k) + sizes.candidates * per_candidate
+    return form.overhead(sizes, _usual_rounds(k), k) + sizes.candidates * per_candidate
+
+
+def _usual_rounds(k: int) -> int:
+    """The picks of a round grow with those that have been made."""
+    return min(k, 4 * k.bit_length())
 
 
 class _Run:
@@ -78,6 +81,8 @@ class _Run:
         self._is_lost = False
         # How far the lazy loop may yet fall behind, and how many picks it has made.
         self._credit = plain_work(problem, objective, k, _LEEWAY)
+        if objective.lazy_form is not None:
+            self._credit += objective.lazy_form.overhead(self._sizes, _usual_rounds(k), 0)
         self._lazy_picks = 0
 
     def solve(self, lazily: bool) -> Picks:
