@@ -6,6 +6,7 @@ import torch
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
+from torch_coredpp.selection import greedy
 
 from ..oracles import clusters, gaps, points, rbf
 
@@ -54,6 +55,16 @@ def test_a_target_beyond_the_kernels_reach_gets_the_nearest_items(switch, pairs)
     switch(facility_location_pairs=pairs)
     rows, target = points(2000, 8), points(5, 8, seed=1) + 40
     assert choose(rows, 5, target=target)[0] == gaps(rows, target).argmin()
+
+
+def test_the_greedy_ends_once_a_small_target_is_covered(monkeypatch):
+    rounds = []
+    leaders = greedy._leaders
+    monkeypatch.setattr(greedy, "_leaders", lambda *both: rounds.append(1) or leaders(*both))
+    found = choose(points(30_000, 4), 0.5, target=points(5, 4, seed=1))
+    assert len(found.unique()) == 15_000
+    # A round makes at most 256 picks.
+    assert 0 < len(rounds) < 15
 
 
 def test_it_combines_with_labels():

@@ -5,6 +5,7 @@ stay in the running. Once no pick can raise the coverage, the targets take their
 """
 
 import math
+import sys
 from dataclasses import replace
 
 import torch
@@ -39,7 +40,11 @@ def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
         # One candidate for each target, so that the two can be clustered as pairs.
         running = _best_offers(problem, targets, 1)[1].squeeze(1)
     shortlisted = replace(
-        whole, candidates=problem.candidates[running], weights=problem.weights[running]
+        whole,
+        candidates=problem.candidates[running],
+        weights=problem.weights[running],
+        # Picks that gain nothing are dropped below, so the solver need not make them.
+        least_clear_gain=sys.float_info.min,
     )
     picks = solve(shortlisted, FacilityLocation, min(k, len(running)))
     useful = _first_of_each(running[picks.positions[picks.gains > 0]])
