@@ -34,11 +34,13 @@ class Centres(NamedTuple):
         coordinates: (M, d).
         anchors: (M,) distinct items, one pinned to each part so that none is empty.
         far: The squared distance beyond which an item belongs to no centre.
+        of_all: The clusters behind these centres, if they hold every item and none is empty.
     """
 
     coordinates: Tensor
     anchors: Tensor
     far: float = math.inf
+    of_all: KMeans | None = None
 
 
 def random_parts(fit: FitContext) -> Parts:
@@ -53,8 +55,12 @@ def random_parts(fit: FitContext) -> Parts:
 def k_means_parts(fit: FitContext, kept: Tensor | None) -> Parts:
     """Parts around k-means centres, none of them empty. Any `kept` items are among the seeds."""
     centres = _seed_centres(fit, kept)
-    fit.begin("assigning")
-    distances, partition = _nearest_centres(fit, centres, None)
+    if centres.of_all is None:
+        fit.begin("assigning")
+        distances, partition = _nearest_centres(fit, centres, None)
+    else:
+        distances = centres.of_all.distances
+        partition = centres.of_all.labels
 
     is_far = distances > centres.far
     if fit.items.weights is not None:
@@ -105,23 +111,26 @@ def _seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
 
     def cluster() -> Centres:
         clusters = k_means(coordinates, fit.num_parts, _LLOYD_STEPS, fit.generator, kept_positions)
-        return _anchored(clusters, sample, coordinates)
+        return _anchored(clusters, sample, coordinates, fit.items.count)
 
     return fit.items.once(cluster)
 
 
-def _anchored(clusters: KMeans, sample: Tensor, coordinates: Tensor) -> Centres:
-    """The centres of a `sample` of items. One that has no member moves onto its anchor."""
-    anchors = _anchor_positions(clusters)
+def _anchored(clusters: KMeans, sample: Tensor, coordinates: Tensor, count: int) -> Centres:
+    """The centres of a `sample` from `count` items. One with no member moves onto its anchor."""
+    anchors, num_empty = _anchor_positions(clusters)
     has_members = clusters.labels[anchors] == _positions(anchors)
     centres = torch.where(has_members.unsqueeze(1), clusters.centres, coordinates[anchors])
     usual_distance = clusters.distances.sort().values[int(0.99 * len(sample))]
     rounding = 100 * torch.finfo(centres.dtype).eps * centres.square().sum(1).median()
-    return Centres(centres, sample[anchors], float(_FAR_FACTOR * usual_distance + rounding))
+    far = float(_FAR_FACTOR * usual_distance + rounding)
+    if len(sample) == count and num_empty == 0:
+        return Centres(centres, sample[anchors], far, of_all=clusters)
+    return Centres(centres, sample[anchors], far)
 
 
-def _anchor_positions(clusters: KMeans) -> Tensor:
-    """For each centre its nearest point, or if it has none, a point far from every centre."""
+def _anchor_positions(clusters: KMeans) -> tuple[Tensor, int]:
+    """For each centre its nearest point, or else a point far from all. Also how many have none."""
     nearest_first = clusters.distances.argsort(stable=True)
     none = len(nearest_first)
     # These count along `nearest_first`.
@@ -131,8 +140,9 @@ def _anchor_positions(clusters: KMeans) -> Tensor:
     is_spare = torch.ones(none + 1, dtype=torch.bool, device=firsts.device)
     is_spare.index_fill_(0, firsts, False)
     farthest_spares = where_true(is_spare[:-1]).flip(0)
-    firsts[is_empty] = farthest_spares[: int(is_empty.sum())]
-    return nearest_first[firsts]
+    num_empty = int(is_empty.sum())
+    firsts[is_empty] = farthest_spares[:num_empty]
+    return nearest_first[firsts], num_empty
 
 
 def _nearest_centres(fit: FitContext, centres: Centres, index: Tensor | None) -> list[Tensor]:
