@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 from sklearn.metrics import pairwise, pairwise_distances_argmin
@@ -58,6 +58,19 @@ def test_rounds_tiles_and_float32_lose_no_coverage():
     rows = points(2500, 20, dtype=torch.float32)
     kernel = rbf(rows, 3.0)
     assert choose(rows, 60, kernel=RBF(3.0)).tolist() == naive_coverage(kernel, 60)
+
+
+def test_offers_that_need_float64_are_held_in_float32_and_change_no_pick(switch):
+    rows = clusters(6, 50, spread=1e-4).double()
+    switch(facility_location_pairs=300**2, plain_bytes=0)
+    found = choose(rows, 12, kernel=RBF(3.0))
+    # Less 1 and in float64, so that the oracle keeps the digits that part the members of a cluster.
+    offers = np.expm1(-squareform(pdist(rows, "sqeuclidean")) / 18)
+    covered = np.full(300, -1.0)
+    for pick in found.tolist():
+        gains = (offers - covered).clip(0).sum(1)
+        assert gains[pick] > (1 - 1e-5) * gains.max()
+        covered = np.maximum(covered, offers[pick])
 
 
 def test_the_default_kernel_is_twice_as_wide_as_the_samplers():

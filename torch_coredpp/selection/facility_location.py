@@ -70,6 +70,23 @@ def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tenso
     return problem.items.once(lambda: strengths.topk(count).indices)
 
 
+def _dtype_to_hold(problem: Problem) -> torch.dtype | None:
+    """The precision in which to hold all offers, or None if they must be worked out each time."""
+    sizes = problem.sizes
+    fitted = problem.items.fitted
+    dtypes = [fitted.dtype]
+    if fitted.offset and problem.targets is None and problem.scores is None:
+        # Only the distances need float64. Less the offset, neighbours' offers keep their digits.
+        dtypes.append(torch.float32)
+    for dtype in dtypes:
+        size = sizes.candidates * sizes.targets * dtype.itemsize
+        # The limit on pairs is one on memory too, and float64 takes twice as much.
+        is_small = size <= 4 * SWITCHES.facility_location_pairs
+        if is_small and not sizes.sharded and fits_in_memory(size, problem.items.device):
+            return dtype
+    return None
+
+
 class _LazyCoverage(LazyGains):
     """Two candidates clash if both would raise the coverage of one target."""
 
@@ -78,16 +95,14 @@ class _LazyCoverage(LazyGains):
     def __init__(self, problem: Problem) -> None:
         assert problem.served is not None
         super().__init__(problem)
-        dtype = problem.items.fitted.dtype
         targets, masses = problem.to_cover
+        held_dtype = _dtype_to_hold(problem)
+        dtype = held_dtype or problem.items.fitted.dtype
         self._targets = problem.points_at(targets)
         self._masses = masses.to(dtype).unsqueeze(0)
         self._covered = problem.served.to(dtype).unsqueeze(0)
         self._held = None
-        size = len(problem) * len(targets) * dtype.itemsize
-        # The limit on pairs is one on memory too, and float64 takes twice as much.
-        is_small = size <= 4 * SWITCHES.facility_location_pairs
-        if is_small and not problem.sizes.sharded and fits_in_memory(size, targets.device):
+        if held_dtype is not None:
             self._held = self._covered.new_empty(len(problem), len(targets))
             for block in block_slices(len(problem), len(targets) // 4, targets.device):
                 rows = self.items.gather(problem.candidates[block])
