@@ -191,7 +191,7 @@ def test_the_recall_asked_for_is_reached_within_the_stated_error(switch, kind, n
         is_other = np.arange(len(rows)) % 3 == 0
         own, others = ~is_other, is_other
     options = {"kernel": kernel, "against": rows[others] if leaks else None}
-    found = deduplicate(rows[own], 0.9, recall=0.97, **options)
+    found = deduplicate(rows[own], 0.9, recall=0.97, seed=1, **options)
     matches = matrix[own][:, others] >= 0.9 + 1e-5
     is_kept = found.source.numpy() < 0
     np.testing.assert_allclose(

@@ -6,7 +6,10 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 from benchmarks.measuring.operations import Operations
 from torch_coredpp import deduplicate
-from torch_coredpp.kernels import RBF
+from torch_coredpp.items.data_set import DataSet
+from torch_coredpp.kernels import RBF, Cosine
+from torch_coredpp.selection.matching import Matcher
+from torch_coredpp.support.ranks import Ranks
 
 from ..oracles import naive_sources, points
 from ..probes import LargestAllocation
@@ -90,3 +93,20 @@ def test_dropped_items_are_not_compared_with_later_ones():
     work, found = arithmetic_of(in_fives, 0.99)
     assert found.keep.tolist() == list(range(1600))
     assert work < 0.5 * arithmetic_of(distinct, 0.99)[0]
+
+
+def test_thinning_by_halves_still_gives_each_copy_its_best_source():
+    rows = points(2400, 4)
+    expected = naive_sources(cosine_similarity(rows), 0.98)
+    assert (expected >= 0).sum() > 1200
+    assert deduplicate(rows, 0.98).source.tolist() == expected.tolist()
+
+
+def test_the_search_behind_the_stated_recall_misses_no_earlier_match():
+    rows = points(2400, 4)
+    everyone = torch.arange(2400)
+    items = DataSet(Ranks(None, rows.device), rows, Cosine()).prepare().items
+    matcher = Matcher(items, everyone, 0, 0.995, 0.99, 0, lambda _: None)
+    sources = matcher.best_earlier(everyone[::3], everyone)[0]
+    matrix = np.tril(cosine_similarity(rows), -1)[::3]
+    assert sources.tolist() == np.where(matrix.max(1) >= 0.995, matrix.argmax(1), -1).tolist()

@@ -368,7 +368,8 @@ def sweep(matcher: Matcher, places: Tensor) -> tuple[Tensor, Tensor]:
     sources, scores = no_matches(places)
     if len(places) < 2:
         return sources, scores
-    if matcher.takes_many_tiles_in_full(places):
+    is_in_full = matcher.takes_many_tiles_in_full(places)
+    if is_in_full:
         # Halves then take no more pairs than the whole, and fewer if many items are dropped.
         pairs = matcher.all_pairs(places, len(places) // 2)
     else:
@@ -388,6 +389,14 @@ def sweep(matcher: Matcher, places: Tensor) -> tuple[Tensor, Tensor]:
     unmatched = half + where_true(among_kept < 0)
     among_unmatched, scores[unmatched] = sweep(matcher, places[unmatched])
     sources[unmatched] = lookup(unmatched, among_unmatched)
+    if is_in_full:
+        # What the second half keeps may be a better source than any in the first.
+        matched = half + where_true(among_kept >= 0)
+        kept_later = unmatched[among_unmatched < 0]
+        rivals, rival_scores = matcher.best_earlier(places[matched], places[kept_later])
+        is_better = rival_scores > scores[matched]
+        sources[matched] = torch.where(is_better, lookup(kept_later, rivals), sources[matched])
+        scores[matched] = scores[matched].maximum(rival_scores)
     return sources, scores
 
 
@@ -419,7 +428,8 @@ def _estimate_recall(matcher: Matcher, kept: Tensor, base: Tensor, dropped_count
 
     def estimate(size: int, purpose: str) -> Estimate:
         sample = sample_of(kept, size, matcher.seed, purpose)
-        misses = int(matcher.have_earlier_matches(sample, base).count_nonzero())
+        sources = matcher.best_earlier(sample, base)[0]
+        misses = int((sources >= 0).count_nonzero())
         return recall_from(misses, len(sample), len(kept), dropped_count)
 
     return measured(estimate, matcher.recall)

@@ -92,17 +92,19 @@ class Matcher:
         search = Search(queries, base)
         return self._best(search, self._tiles(search))
 
-    def have_earlier_matches(self, queries: Tensor, base: Tensor) -> Tensor:
-        """Whether each query matches any of the `base` before it. No such pair is missed."""
+    def best_earlier(self, queries: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `best`, among those of the `base` that come before each query. None is missed."""
         search = Search(queries, base, excludes=torch.le)
-        return self._best(search, self._earlier_tiles(search))[0] >= 0
+        return self._best(search, self._earlier_tiles(search))
 
     def takes_many_tiles_in_full(self, places: Tensor) -> bool:
         """Whether `all_pairs` would compare every pair among `places`, in more than one tile."""
         search = Search(places, places)
         if not self._compares_every_pair(search):
             return False
-        return len(next(self._every_tile(search)).base) < len(places)
+        # A tile of whole rows, since those set what the check of each listed pair costs.
+        first_tile = next(all_tiles(self.items, places, places))
+        return len(first_tile.base) < len(places)
 
     def all_pairs(self, places: Tensor, most: int) -> Pairs | None:
         """Each match among `places`, the later item first. None if about `most` are exceeded.
@@ -290,7 +292,8 @@ class Matcher:
 
     def _earlier_tiles(self, search: Search) -> Iterator[Tile]:
         """Tiles in which each query meets all of the base before it, and little of the rest."""
-        if len(search.base) == 0:
+        if len(search.queries) * len(search.base) <= self.items.block_elements:
+            yield from self._every_tile(search)
             return
         queries = positions_in(search.queries)
         runs = positions_in(search.base).chunk(_RUNS_OF_THE_BASE)

@@ -142,8 +142,8 @@ def precise_screen(items: Items) -> Screen:
 
 def _narrowest(items: Items, whole: _Bound, least_score: float) -> _Bound:
     """The first bound that is tight enough on a sample, or else the `whole`."""
-    # The pairs of a quarter of the rows cost an eighth of what comparing all of them does.
-    size = min(_SAMPLE_SIZE, math.ceil(items.count / 4))
+    # Trying the widths on an eighth of the rows costs little beside comparing all of them.
+    size = min(_SAMPLE_SIZE, math.ceil(items.count / 8))
     rows = items.gather(upload(fixed_sample(items.count, size), items.device))
     # A bound must be a third shorter than the rows to repay their projection.
     widths = [width for width in _WIDTHS if 1.5 * width < min(rows.shape)]
