@@ -107,6 +107,6 @@ def test_the_search_behind_the_stated_recall_misses_no_earlier_match():
     everyone = torch.arange(2400)
     items = DataSet(Ranks(None, rows.device), rows, Cosine()).prepare().items
     matcher = Matcher(items, everyone, 0, 0.995, 0.99, 0, lambda _: None)
-    sources = matcher.best_earlier(everyone[::3], everyone)[0]
+    sources = matcher.best_earlier(torch.arange(0, 2400, 3), everyone)[0]
     matrix = np.tril(cosine_similarity(rows), -1)[::3]
     assert sources.tolist() == np.where(matrix.max(1) >= 0.995, matrix.argmax(1), -1).tolist()
