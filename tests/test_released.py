@@ -299,6 +299,13 @@ def test_a_trained_adaptive_sampler_of_version_3_goes_on_as_it_would_have(whole)
     torch.testing.assert_close(sampler.inclusion_probs(), saved["next probs"])
 
 
+def test_a_release_loads_from_the_format_that_reads_values_last():
+    things, expected = torch.load(FOLDERS[3] / "old_format.pt", weights_only=False)
+    found = things["KDPP"].inclusion_probs(), things["sampler"].inclusion_probs()
+    torch.testing.assert_close(found, expected)
+    assert things["KDPP"].sample(5).shape == (5, 2)
+
+
 def test_an_adaptive_sampler_pickled_by_attribute_in_mid_epoch_goes_on_as_it_would_have():
     saved = pickle.loads((BY_KEY / "trained.pickle").read_bytes())
     sampler = pickle.loads(saved["sampler"])

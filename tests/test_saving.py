@@ -26,11 +26,17 @@ def through_a_file(thing, zipped=True, **options):
     return torch.load(file, weights_only=False, **options)
 
 
+def through_the_old_format(thing):
+    return through_a_file(thing, zipped=False)
+
+
 def through_pickle(thing):
     return pickle.loads(pickle.dumps(thing))
 
 
-COPIERS = pytest.mark.parametrize("copier", [through_pickle, through_a_file, copy.deepcopy])
+COPIERS = pytest.mark.parametrize(
+    "copier", [through_pickle, through_a_file, through_the_old_format, copy.deepcopy]
+)
 
 
 def private_names(thing):

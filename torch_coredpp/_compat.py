@@ -175,19 +175,32 @@ def _converts(key: str, *signs: str) -> Callable[[Converter], Converter]:
     """
 
     def install(convert: Converter) -> Converter:
+        def set_old_state(thing: Any, state: State) -> None:
+            state = _unpacked(state)
+            saving.fill(thing, key, convert(state))
+            _set_attributes(thing, state)
+
         def set_state(thing: Any, state: State) -> None:
-            if any(sign in state for sign in signs):
-                state = _unpacked(state)
-                saving.fill(thing, key, convert(state))
-            if isinstance(thing, nn.Module):
-                nn.Module.__setstate__(thing, state)
+            is_old = any(sign in state for sign in signs)
+            if not is_old:
+                _set_attributes(thing, state)
+            elif saving.FORMS[key].computes:
+                # An old pickle has no probe to tell whether its tensors have their values yet.
+                saving.fill_on_first_use(thing, lambda: set_old_state(thing, state))
             else:
-                vars(thing).update(state)
+                set_old_state(thing, state)
 
         saving.FORMS[key].kind.__setstate__ = set_state
         return convert
 
     return install
+
+
+def _set_attributes(thing: Any, state: State) -> None:
+    if isinstance(thing, nn.Module):
+        nn.Module.__setstate__(thing, state)
+    else:
+        vars(thing).update(state)
 
 
 def _unpacked(state: State) -> State:

@@ -71,12 +71,14 @@ class Form(NamedTuple):
         write: Gives an object's record.
         read: Fills an empty object from a record, before its public attributes are set. It must
             not call the user's objects, which may not have been filled themselves.
+        computes: Whether `read` computes with the values of the record's tensors.
     """
 
     kind: Any
     private: tuple[str, ...]
     write: Callable[[Any], Record]
     read: Callable[[Any, Record], None]
+    computes: bool = False
 
 
 def rebuild(key: str, record: Record, subclass: type | None = None) -> Any:
@@ -99,7 +101,10 @@ def rebuild(key: str, record: Record, subclass: type | None = None) -> Any:
     """
     _check_key(key, FORMS)
     thing = object.__new__(subclass or FORMS[key].kind)
-    fill(thing, key, record)
+    if FORMS[key].computes and _awaits_values(record):
+        fill_on_first_use(thing, lambda: fill(thing, key, record))
+    else:
+        fill(thing, key, record)
     return thing
 
 
@@ -132,6 +137,23 @@ def fill(thing: Any, key: str, record: Record) -> None:
     FORMS[key].read(thing, record)
 
 
+def fill_on_first_use(thing: Any, filling: Callable[[], None]) -> None:
+    """Leave an object empty until an attribute is missed, for a class whose form `computes`.
+
+    The file format from before torch 1.6 reads the values of tensors only after all objects.
+    """
+    vars(thing)["_filling"] = filling
+
+
+def _missing_attribute(thing: Any, name: str) -> Any:
+    filling = vars(thing).pop("_filling", None)
+    if filling is not None:
+        set_meanwhile = dict(vars(thing))
+        filling()
+        vars(thing).update(set_meanwhile)
+    return object.__getattribute__(thing, name)
+
+
 def _check_key(key: str, known: dict[str, Any]) -> None:
     if key not in known:
         raise ValueError(f"This pickle holds a {key!r} of a newer release. Upgrade torch_coredpp.")
@@ -142,13 +164,18 @@ def probe(device: torch.device | str = "cpu") -> Tensor:
     return torch.full((), _PROBE, device=device)
 
 
+def _awaits_values(record: Record) -> bool:
+    saved = record["probe"]
+    return not saved.is_meta and bool(saved != _PROBE)
+
+
 def _probed_device(record: Record) -> torch.device:
     """The device of a record's tensors, if those hold their values."""
     saved = record["probe"]
     if saved.is_meta or saved != _PROBE:
         raise ValueError(
             "This object is rebuilt from the values of its tensors, and they have not been read. "
-            "Save it in torch's default file format, and load it onto a device other than 'meta'."
+            "Load it onto a device other than 'meta'."
         )
     return saved.device
 
@@ -565,23 +592,31 @@ FORMS = {
         _OF_AN_ADAPTIVE_SAMPLER,
         _write_adaptive_sampler,
         _read_adaptive_sampler,
+        computes=True,
     ),
     "CoreDPP": Form(CoreDPP, _OF_A_MODULE, _write_module, _read_module),
     "CoreDPPBatchSampler": Form(CoreDPPBatchSampler, _OF_A_SAMPLER, _write_sampler, _read_sampler),
     "CorrectedDPP": Form(
-        CorrectedDPP, ("device", "_log_scale", "_law"), _write_corrected, _read_corrected
+        CorrectedDPP,
+        ("device", "_log_scale", "_law"),
+        _write_corrected,
+        _read_corrected,
+        computes=True,
     ),
     "DPP": Form(
         DPP, ("device", "_kernel", "_values", "_vectors", "_drawable"), _write_dpp, _read_dpp
     ),
-    "KDPP": Form(KDPP, ("device", "_spectrum"), _write_kdpp, _read_kdpp),
-    "KMeansDPP": Form(KMeansDPP, ("device", "_coreset"), _write_kmeans_dpp, _read_kmeans_dpp),
+    "KDPP": Form(KDPP, ("device", "_spectrum"), _write_kdpp, _read_kdpp, computes=True),
+    "KMeansDPP": Form(
+        KMeansDPP, ("device", "_coreset"), _write_kmeans_dpp, _read_kmeans_dpp, computes=True
+    ),
     "MCDPP": Form(MCDPP, ("device", "_items"), _write_chain, _read_chain),
     "NystromDPP": Form(
         NystromDPP,
         ("device", "_log_normalizer", "_eigenbasis"),
         _write_nystrom_dpp,
         _read_nystrom_dpp,
+        computes=True,
     ),
     "RBF": Form(RBF, ("_exact",), _write_rbf, _read_rbf),
     "Shards": Form(Shards, _OF_SHARDS, _write_shards, _read_shards),
@@ -637,6 +672,8 @@ def _save_by_form(key: str, form: Form) -> None:
 
     form.kind.__getstate__ = get_state
     form.kind.__reduce__ = reduce
+    if form.computes:
+        form.kind.__getattr__ = _missing_attribute
 
 
 def _keep_for_a_spawned_worker(record: Record) -> None:
