@@ -140,7 +140,8 @@ class _Run:
     def _watch_rounding(self, best_gains: Tensor) -> None:
         least = self._problem.least_clear_gain
         # An accelerator would have to be waited for, so there the picks are judged at the end.
-        if least > 0 and self._sizes.on_cpu:
+        # So they are with shards, which may lie on unlike devices and must all stop together.
+        if least > 0 and self._sizes.on_cpu and not self._sizes.sharded:
             self._is_lost = bool(best_gains.max() < least)
 
     def _as_batch(self, steps: int) -> Batch:
