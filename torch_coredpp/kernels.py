@@ -106,14 +106,20 @@ class RBF(nn.Module):
         return "log_factor" not in self._buffers
 
     def wants_bandwidth(self) -> bool:
-        """Whether a fit should choose the bandwidth."""
+        """Whether a fit should choose the bandwidth.
+
+        :meta private:
+        """
         if self.bandwidth is None:
             return True
         # The flag is a float, since an average of models may blend it.
         return bool(self.automatic > 0.5) and not self.learnable
 
     def set_bandwidth(self, bandwidth: float) -> None:
-        """Make `bandwidth` the present value, leaving the parameter as it is."""
+        """Make `bandwidth` the present value, leaving the parameter as it is.
+
+        :meta private:
+        """
         with without_gradients():
             self._exact["base"] = bandwidth / self._factor().item()
             self.base = _scalar(self._exact["base"], self.base.device)
@@ -160,12 +166,18 @@ class RBF(nn.Module):
         return moved(log_factor, self.base.device, torch.float64).reshape(()).exp()
 
     def length(self) -> Tensor:
-        """The bandwidth as a float64 tensor, with its gradient."""
+        """The bandwidth as a float64 tensor, with its gradient.
+
+        :meta private:
+        """
         base, factor = self.base_and_factor()
         return base * factor
 
     def base_and_factor(self) -> tuple[Tensor, Tensor]:
-        """The bandwidth that was given or chosen, or else 0, and what learning multiplies it by."""
+        """The bandwidth that was given or chosen, or else 0, and what learning multiplies it by.
+
+        :meta private:
+        """
         self._undo_casts()
         return self.base, self._factor()
 
