@@ -76,7 +76,7 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
             repeated(medium.sample, calls),
             (sampling, "_MOST_ITEMS_ON_HOST", 0),
         ),
-        "One draw by blocks, M=600": (
+        "One draw by groups, M=600": (
             repeated(large.sample, calls),
             (sampling, "_MOST_SINGLE_DRAWS", 0),
         ),

@@ -48,7 +48,9 @@ class RBF(nn.Module):
         bandwidth: The distance within which rows count as alike. With None, each fit takes the
             median distance among distinct rows, divided by √2. The fit widens that if most rows are
             near copies, and narrows it if k items could not otherwise differ. If the kernel is
-            called before any fit, it takes its bandwidth from `b`.
+            called before any fit, it takes its bandwidth from `b`. `select` doubles the default for
+            "representative". `CoreDPP.fit` stores its choice in this object, and other calls then
+            treat that bandwidth as fixed, so pass them "rbf" for other data.
         learnable: Whether the bandwidth is trained, through the parameter `log_factor`. It is
             then chosen from the data only once.
         device: Where its tensors are made.

@@ -69,9 +69,9 @@ def test_wide_spectra(count, k, decades):
     assert kdpp.inclusion_probs().sum().item() == pytest.approx(k)
 
 
-@pytest.fixture(params=["by_items", "by_blocks"])
+@pytest.fixture(params=["by_items", "by_groups"])
 def single(request, monkeypatch):
-    if request.param == "by_blocks":
+    if request.param == "by_groups":
         monkeypatch.setattr("torch_coredpp.kdpp.sampling._MOST_ITEMS_ON_HOST", 0)
 
 

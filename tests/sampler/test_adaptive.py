@@ -498,3 +498,21 @@ def test_calls_that_match_no_batch_do_not_each_read_the_whole_epoch(chunk):
     for some in torch.arange(400).split(chunk):
         sampler.observe(some, ROWS[some])
     assert synchronisations(lambda: sampler.state_dict()) < 4 * 400 / chunk + 10
+
+
+def test_a_resumed_loop_that_always_breaks_early_goes_on_to_new_epochs():
+    features = torch.randn(200, 8)
+
+    def short_pass(sampler):
+        batches = list(itertools.islice(sampler, 3))
+        for batch in batches:
+            sampler.observe(batch, features[batch])
+        return batches
+
+    sampler = AdaptiveBatchSampler(200, 4)
+    short_pass(sampler)
+    resumed = AdaptiveBatchSampler(200, 4)
+    resumed.load_state_dict(sampler.state_dict())
+    looked_at = next(iter(resumed))
+    assert short_pass(resumed)[0] == looked_at
+    assert short_pass(resumed) == short_pass(sampler)

@@ -2,7 +2,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_coredpp.sampler.plan import STRATUM, Plan, widths_for
+from torch_coredpp.sampler.plan import FULL_WIDTH, Plan, widths_for
 from torch_coredpp.sampler.steps import planned_steps
 
 from ..oracles import distinct, points, rng
@@ -16,7 +16,7 @@ def test_any_weights_deal_distinct_items_within_one_of_their_due(seed, places, c
     batches = planned_steps(Plan(chances, cells, chances), count, rng(seed))
     assert batches.shape == (count, places)
     assert distinct(batches)
-    assert chances.min() / STRATUM >= 0.1 * places / 30
+    assert chances.min() / FULL_WIDTH >= 0.1 * places / 30
     assert (
-        batches.flatten().bincount(minlength=30) - chances.double() * count / STRATUM
+        batches.flatten().bincount(minlength=30) - chances.double() * count / FULL_WIDTH
     ).abs().max() < 1

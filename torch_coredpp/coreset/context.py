@@ -24,7 +24,7 @@ class FitContext:
     """One construction of `num_parts` parts, from which k items will be drawn.
 
     Attributes:
-        generator: A CPU generator for the first partition. Draw from it only inside `items.once`.
+        generator: A CPU generator for the first partition. It is used only inside `items.once`.
         bar: A tqdm progress bar, or None.
     """
 

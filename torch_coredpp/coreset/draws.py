@@ -41,7 +41,7 @@ class Coreset:
         cores: (M,) the item that stands for each part.
         core_gram: (M, M) the plain kernel among the cores, or its (B, m, m) blocks.
         quality: (N,), or empty for all ones.
-        core_kernel: The same, rescaled by the masses, with any ridge.
+        core_kernel: `core_gram`, rescaled by the masses, with any ridge.
         core_rank: Its numerical rank before the ridge.
         masses: (M,) each part's sum of squared qualities.
         members: (N,) the items, sorted by part.

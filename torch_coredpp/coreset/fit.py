@@ -1,6 +1,7 @@
 """A fit from start to finish.
 
-1. `read_for_fit` checks the input and fits the kernel to it. No later step knows of ranks.
+1. `read_for_fit` checks the input and fits the kernel to it. Later steps reach other ranks
+   only through `Items`.
 2. `build` splits the items into parts and chooses their cores. For a large k, `build_in_blocks`
    does so within each of many clusters.
 3. `assemble` decomposes the kernel among the cores, and makes the tables that draws read.

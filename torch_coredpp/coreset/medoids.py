@@ -30,8 +30,7 @@ class PartSums:
 
     def means(self, partition: Tensor) -> Tensor:
         """The (M, d) weighted means, once every item has been added."""
-        # Each sum holds the rows that were read here. A sum over no further item totals them.
-        sums = self._fit.items.sum(partition[:0], lambda *_: None, self._sums)
+        sums = self._fit.items.total(self._sums)
         masses = self._fit.masses(partition).clamp_min(TINY)
         return (sums / masses.unsqueeze(1)).to(sums)
 

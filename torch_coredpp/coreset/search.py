@@ -159,8 +159,10 @@ class Search:
         is_core = self.cores[present_parts] == index
 
         def best_parts(points: Tensor, positions: Positions) -> list[Tensor]:
-            similarity, remoteness = fitted.compare(points, self._core_points, self._core_diagonal)
-            options = remoteness.topk(self._neighbors, largest=False).indices
+            similarity, distance_order = fitted.compare(
+                points, self._core_points, self._core_diagonal
+            )
+            options = distance_order.topk(self._neighbors, largest=False).indices
             scores = scorer(similarity, fitted.diagonal(points), options) * handicap
             best = options.gather(1, scores.argmax(1, keepdim=True)).squeeze(1)
             parts = torch.where(is_core[positions], present_parts[positions], best)

@@ -20,8 +20,9 @@ from .context import FitContext, Parts
 # The local search mends what so small a sample and so few steps leave.
 ITEMS_PER_CENTRE = 20
 _LLOYD_STEPS = 2
-# An item is far at twice the distance within which 99% of the sample lie of their centres.
-_FAR_FACTOR = 4
+# An item is far at twice the distance within which 99% of the sample lie of their centres. The
+# distances are squared.
+_FAR_FACTOR = 2**2
 # The farthest so many may take over one centre in eight, which leaves the bulk enough.
 _MOST_FAR_CANDIDATES = 1024
 _CENTRES_PER_RESEEDING = 8

@@ -3,9 +3,16 @@
 A *fitted* kernel has settled its bandwidth, centre and precision, and never changes. It turns rows
 into *points*, which are the rows in the form and the precision that it computes with.
 
-Any function of two sets of rows already works as a kernel, through `custom_kernel`. To make one
-fast, write a subclass in a file of its own, as `rbf_kernel` and `dot_kernels` do, and list it in
-`items._FITTED_CLASSES`. The defaults here are those of the dot product of the points.
+Any function or module on two sets of rows already works as a kernel, through `custom_kernel`. To
+make one fast, write a subclass in a file of its own, as `dot_kernels` does:
+
+- The defaults here are those of the dot product of the points. If your kernel has explicit
+  features, give `fit` and `points`. If not, also give `block`, `diagonal`, `distances`,
+  `distances_to`, `nearest` and `distance_error`, none of which follows from the others.
+- Give its public module a name in `kernels.BUILT_IN`. List that name in `items._FITTED_CLASSES`,
+  and at the end of `coreset.buffers.KERNEL_CODES`.
+- Only `RBF` can store a bandwidth that a fit has chosen (see `kernels.keep_bandwidth`). Another
+  kernel must be given its own by the user.
 """
 
 import math
@@ -270,7 +277,8 @@ class FittedKernel:
         """What a narrow bandwidth makes of the rounding in `distances`. Without one it is 0."""
         return 0.0
 
-    # Matching compares *scores*, which rise with the kernel's values and are easier to bound.
+    # Matching compares the *scores* of pairs, which rise with the kernel's values and are easier to
+    # bound. They have nothing to do with the `scores` that a user passes.
 
     def score_of(self, value: float) -> float:
         """The score at which the kernel has `value`."""

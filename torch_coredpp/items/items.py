@@ -1,7 +1,7 @@
 """Embeddings with their kernel: the one source of rows for every fit and selection.
 
 An index always counts among all N items, even where the rows are spread over several processes.
-An algorithm asks for rows through `gather`, `map`, `sum` and `once`, and so need not know where
+An algorithm asks for rows through `gather`, `map`, `total` and `once`, and so need not know where
 they lie. Every process must make the same calls, with the same indices.
 
 `as_items` pairs rows with a kernel and reads nothing. `fit_kernel` checks every value in one pass,
@@ -150,27 +150,17 @@ class Items:
                 table[positions] = values
         return [self.ranks.reduce(table) for table in tables]
 
-    def sum(
-        self,
-        index: Tensor | None,
-        function: Callable[[Tensor, Positions, Tensor], object],
-        zeros: Tensor,
-        width: int | None = None,
-    ) -> Tensor:
-        """A sum over the items at `index`, which `function(rows, positions, totals)` adds to.
-
-        The totals begin as `zeros`, and are changed in place. The rest is as in `map`.
-        """
-        for rows, positions in self._own_blocks(index, width):
-            function(rows, positions, zeros)
-        return self.ranks.reduce(zeros)
+    def total(self, sums: Tensor) -> Tensor:
+        """Add up `sums` over the processes, each of which has summed the rows that it mapped."""
+        return self.ranks.reduce(sums)
 
     def once(self, function: Callable[[], Value]) -> Value:
         """What `function` gives, computed by one process for all.
 
         Two devices may round a product differently, or break a tie differently. So whatever
         decides which rows are asked for next must be computed once. The `function` must not itself
-        gather, map or sum, nor draw from a generator that is used again.
+        gather, map or total. Only one process advances a generator that it draws from, so such a
+        generator must never be used outside `once`.
         """
         return self.ranks.once(function)
 

@@ -37,6 +37,7 @@ class Parquet(ShardFormat):
     name = "parquet"
     suffixes = (".parquet", ".pq")
     magic = b"PAR1"
+    is_read_alphabetically = True
 
     def read_header(self, path: Path, column: Column | None) -> Header:
         """The file, with the column that was named or else the likeliest one."""

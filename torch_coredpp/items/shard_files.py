@@ -44,18 +44,25 @@ class Header(NamedTuple):
 
 
 class ShardFormat(abc.ABC):
-    """A file format. It gives `map` if its files can be mapped, and otherwise `batches`.
+    """A file format. It sets `can_be_mapped` and gives `map`, or else it gives `batches`.
 
     Attributes:
         name: What a `ShardFile` calls it.
         suffixes: Its usual ones, in lower case.
-        magic: The first bytes of each of its files.
+        magic: The first bytes of each of its files. A format without any overrides `recognises`.
+        is_read_alphabetically: Whether other libraries read a folder of these files as one table.
     """
 
     name: str
     suffixes: tuple[str, ...]
     magic: bytes
     can_be_mapped = False
+    is_read_alphabetically = False
+
+    def recognises(self, path: Path) -> bool:
+        """Whether the file's contents are in this format, whatever its name."""
+        with open(path, "rb") as stream:
+            return stream.read(len(self.magic)) == self.magic
 
     @abc.abstractmethod
     def read_header(self, path: Path, column: Column | None) -> Header:

@@ -37,11 +37,9 @@ _NAMES_SHOWN = 6
 
 
 def format_of(path: Path) -> ShardFormat | None:
-    """The format that a file's first bytes say that it has, if it is a known one."""
-    with open(path, "rb") as stream:
-        start = stream.read(max(len(kind.magic) for kind in FORMATS.values()))
+    """The format of a file's contents, if it is a known one."""
     for kind in FORMATS.values():
-        if start.startswith(kind.magic):
+        if kind.recognises(path):
             return kind
     return None
 
@@ -239,8 +237,11 @@ def _missing_numbers(paths: list[Path]) -> list[int]:
 
 
 def _warn_of_other_order(paths: list[Path]) -> None:
-    parquet = [path for path in paths if path.suffix.lower() != ".npy"]
-    for ours, theirs in zip(parquet, sorted(parquet, key=Path.as_posix), strict=True):
+    # A file with an unusual suffix may be a table too, as Hive's are.
+    others = [kind for kind in FORMATS.values() if not kind.is_read_alphabetically]
+    other_suffixes = {suffix for kind in others for suffix in kind.suffixes}
+    tables = [path for path in paths if path.suffix.lower() not in other_suffixes]
+    for ours, theirs in zip(tables, sorted(tables, key=Path.as_posix), strict=True):
         if ours != theirs:
             warn(
                 UserWarning(

@@ -213,7 +213,7 @@ class Shards:
         if mapped is None:
             with contextlib.suppress(KeyError):
                 while len(self._maps) >= _MOST_OPEN_FILES:
-                    # Reads sweep the files in order, so the oldest map is the next to be needed.
+                    # Drop the newest. Reads sweep the files in order, so the oldest is needed next.
                     self._maps.popitem()
             mapped = reader.map(file)
             self._maps[number] = mapped

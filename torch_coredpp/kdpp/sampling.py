@@ -19,7 +19,7 @@ from ..support.transforms import host_array, plain_tensors, small_steps
 from .coins import Coins
 from .polynomials import log_polynomial_table
 from .projection import chain_rule, pooled_rejection
-from .single import Array, by_blocks, by_items
+from .single import Array, by_groups, by_items
 
 # The chain rule spends a product with the whole basis on each item, so it suits small bases.
 # There it pays over twofold in `benchmarks.fast_paths`.
@@ -84,7 +84,7 @@ class Eigenbasis:
     def _draw_one(self, generator: torch.Generator | None) -> Tensor:
         if self.suits_host(generator):
             return torch.tensor(self.draw_on_host(generator), device="cpu")
-        return _first_valid(by_blocks, self._rows, self._keep_probs, self.k, generator)
+        return _first_valid(by_groups, self._rows, self._keep_probs, self.k, generator)
 
     @cached_property
     def _arrays(self) -> tuple[Array, Array]:

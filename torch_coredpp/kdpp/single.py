@@ -4,7 +4,7 @@ Both samplers take the (R, M) float32 eigenvectors as `rows`, and keep each with
 `probs` until k are kept. They return the k items, and a flag that is False if they must
 start again. Whether that happens does not depend on the items, so it adds no bias.
 Against the batched samplers in `benchmarks.fast_paths`, `by_items` is three times as fast on a CPU.
-`by_blocks` is for a GPU, where it launches a quarter as many operations or fewer.
+`by_groups` is for a GPU, where it launches a quarter as many operations or fewer.
 """
 
 import functools
@@ -18,9 +18,9 @@ from torch import Tensor, nn
 from ..support.numerics import running_sum
 from ..support.randomness import uniform
 
-# The blocks proposed in a step, as a multiple of the number that one acceptance takes.
+# The groups proposed in a step, as a multiple of the number that one acceptance takes.
 _SPARE = 5
-# A block grows until it would be accepted less often than this.
+# A group grows until it would be accepted less often than this.
 _LEAST_ACCEPTANCE = 0.1
 # From about so many values, NumPy's product starts threads, which would fight torch's.
 _THREADED_PRODUCT = 2048
@@ -70,11 +70,11 @@ def by_items(
     return items, True
 
 
-def by_blocks(
+def by_groups(
     rows: Tensor, probs: Tensor, k: int, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
-    """In few operations: each step takes the first of many blocks that its determinant accepts."""
-    plan = _plan_blocks(k)
+    """In few operations: each step takes the first of many groups that its determinant accepts."""
+    plan = _plan_groups(k)
     tries = math.ceil(12 * math.sqrt(k))
     # One call makes the noise for choosing the eigenvectors, and then for each step.
     shares = [tries * len(probs)] + [count * (size + 1) for size, count in plan]
@@ -91,11 +91,11 @@ def by_blocks(
         lengths = torch.linalg.vector_norm(features, dim=1, keepdim=True)
         edges = running_sum(lengths.square().view(-1))
         # Without the last edge, no rounding can give an item beyond the last.
-        blocks = torch.searchsorted(edges[:-1], proposing * edges[-1]).view(count, size)
-        units = nn.functional.embedding(blocks, features / lengths)
+        groups = torch.searchsorted(edges[:-1], proposing * edges[-1]).view(count, size)
+        units = nn.functional.embedding(groups, features / lengths)
         is_accepted = _determinants(torch.bmm(units, units.mT)) > accepting
         found, first = is_accepted.max(0, keepdim=True)
-        items.append(blocks.index_select(0, first))
+        items.append(groups.index_select(0, first))
         flags.append(found)
         if size < features.shape[1]:
             spanned = units.index_select(0, first).squeeze(0).T
@@ -115,8 +115,8 @@ def _determinants(grams: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=64)
-def _plan_blocks(k: int) -> list[tuple[int, int]]:
-    """Each step's block size, and how many blocks it proposes."""
+def _plan_groups(k: int) -> list[tuple[int, int]]:
+    """Each step's group size, and how many groups it proposes."""
     plan = []
     while k:
         size = 1

@@ -28,7 +28,7 @@ from ..support.types import ArrayLike, Indices, ProcessGroup
 from .epochs import BatchAt, EpochSampler, Place
 from .lengths import as_lengths
 from .observations import Observations, Seen
-from .plan import STRATUM, History, Plan, make_plan
+from .plan import FULL_WIDTH, History, Plan, make_plan
 from .progress import Progress
 from .sharing import Peers
 from .signals import normalised_features
@@ -182,6 +182,7 @@ class AdaptiveBatchSampler(EpochSampler):
         if progress is not None and not is_whole_dataset:
             # Under Accelerate there are more processes than the sampler has been told of.
             progress.note(observed, turns=max(1, self._peers.count // self.world_size))
+            self._clock.note_training()
 
     def inclusion_probs(self) -> Tensor:
         """Give the probability that a batch of the present epoch holds each item.
@@ -197,7 +198,7 @@ class AdaptiveBatchSampler(EpochSampler):
         if self._plan is None:
             even = self.batch_size / self.num_items
             return torch.full((self.num_items,), even, dtype=torch.float64, device="cpu")
-        return self._plan.widths.double() / (STRATUM * self._layout.ranks_in_step)
+        return self._plan.widths.double() / (FULL_WIDTH * self._layout.ranks_in_step)
 
     @full_precision
     def importance_weights(self, indices: Indices, errors_only: bool = False) -> Tensor:
@@ -223,7 +224,7 @@ class AdaptiveBatchSampler(EpochSampler):
         """
         if errors_only not in self._weight_tables:
             if errors_only and self._plan is not None:
-                weights = self._plan.lasting.double() / self._plan.widths
+                weights = self._plan.widths_without_errors.double() / self._plan.widths
             else:
                 weights = self.batch_size / self.num_items / self.inclusion_probs()
             self._weight_tables[errors_only] = WeightTable(weights)
@@ -333,9 +334,13 @@ class AdaptiveBatchSampler(EpochSampler):
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from a saved state, with the batch after the last one that was trained on.
 
+        Make this sampler with the same `labels`, `lengths` and `num_batches` as the one that was
+        saved. The state does not hold those, so they cannot be checked.
+
         Args:
             state: What `state_dict` gave, in this release or an earlier one. It may have been saved
-                under another number of ranks.
+                under another number of ranks. Its position counts steps, so within an epoch more
+                ranks then skip more of the items, and fewer ranks skip fewer.
 
         Raises:
             ValueError: If the state is damaged, comes from a newer release, or has another
@@ -368,7 +373,8 @@ class AdaptiveBatchSampler(EpochSampler):
 
         Args:
             epoch: The number of the epoch, from 0.
-            start: How many of that epoch's batches to skip.
+            start: How many of that epoch's batches to skip. With None, a position that was set or
+                loaded for the same epoch still holds.
 
         Raises:
             ValueError: If either number is negative.

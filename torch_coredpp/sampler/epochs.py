@@ -96,6 +96,19 @@ class EpochClock:
         if not self.is_pinned:
             self.epoch = place.epoch + 1
 
+    def note_training(self) -> None:
+        """Note that the pass under way is being trained on, and not merely looked at.
+
+        A resumed pass is then used up like any other, even if its loop breaks early.
+        """
+        if self.resume is None or self.resume != self.unfinished:
+            return
+        if self.epoch == self.resume.epoch:
+            self.epoch += 1
+            self.attempt = 0
+            self.is_pinned = False
+        self.resume = None
+
     def finish(self, epoch: int) -> None:
         """Note that the last batch of `epoch` has been taken."""
         self.attempt = 0
@@ -122,7 +135,10 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
 
     @property
     def epoch(self) -> int:
-        """The number of the epoch that the next pass over the sampler yields."""
+        """The number of the epoch that the next pass over the sampler yields.
+
+        It is no count for a log, since within a pass it may be that pass's number or the next.
+        """
         return self._clock.epoch
 
     @epoch.setter
@@ -137,7 +153,8 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
 
         Args:
             epoch: The number of the epoch, from 0.
-            start: How many of that epoch's batches to skip, to resume within it.
+            start: How many of that epoch's batches to skip, to resume within it. With None, a
+                start that was set for the same epoch before still holds.
 
         Raises:
             ValueError: If either number is negative.

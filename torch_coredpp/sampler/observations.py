@@ -14,7 +14,7 @@ from ..support.precision import upload, without_gradients
 from .sharing import Peers
 
 # Features are projected to so many numbers, which tell groups apart in 128 bytes an item.
-WIDTH = 32
+NUM_FEATURES = 32
 # In place of an error, which lies from 0 to 1: the item has features but no loss, has only ever
 # had rows that were not finite, or has not been observed.
 NO_LOSS = -1.0
@@ -32,7 +32,7 @@ class Seen(NamedTuple):
     """What was last observed of each item.
 
     Attributes:
-        features: (N, WIDTH).
+        features: (N, NUM_FEATURES).
         errors: (N,) 1 - exp(-loss), or `NO_LOSS`, `UNUSABLE` or `UNSEEN`. A plan reads only which
             of these it is, and works out errors of its own from the losses.
         losses: (N,).
@@ -134,7 +134,7 @@ class Observations:
 
     def _views(self) -> Seen:
         rows = self._table[:-1]
-        return Seen(rows[:, :WIDTH], rows[:, WIDTH], rows[:, WIDTH + 1])
+        return Seen(rows[:, :NUM_FEATURES], rows[:, NUM_FEATURES], rows[:, NUM_FEATURES + 1])
 
     def _flush(self) -> None:
         """Write the queue to the table. What is to be skipped is written to its spare last row."""
@@ -145,7 +145,7 @@ class Observations:
             packed = torch.cat([wait_for_rows() for wait_for_rows in self._queue])
             self._queue = []
             self._queued_rows = 0
-            features, losses, tags = packed.split([WIDTH, 1, 2], 1)
+            features, losses, tags = packed.split([NUM_FEATURES, 1, 2], 1)
             indices, contents = tags.contiguous().view(torch.int32).long().unbind(1)
             is_inside = (indices >= 0) & (indices < self._count)
             self._has_bad_index = upload(self._has_bad_index, packed.device) | ~is_inside.all()
@@ -162,7 +162,7 @@ class Observations:
             # unseen, nor keep an old error, or it would be drawn again and again to no purpose.
             items, positions = self._last_sights(indices)
             spoilt = items.masked_fill_(is_finite[positions], spare)
-            states = self._table[:, WIDTH]
+            states = self._table[:, NUM_FEATURES]
             states[spoilt] = states[spoilt].clamp(UNUSABLE, NO_LOSS)
 
     def _last_sights(self, indices: Tensor) -> tuple[Tensor, Tensor]:
@@ -175,13 +175,13 @@ class Observations:
         return items, positions
 
     def _project(self, rows: Tensor) -> Tensor:
-        """(B, WIDTH) from rows of any width, at about the same distances up to a factor."""
-        if self.dim <= WIDTH:
-            return nn.functional.pad(rows, (0, WIDTH - self.dim))
+        """(B, NUM_FEATURES) from rows of any width, at about the same distances up to a factor."""
+        if self.dim <= NUM_FEATURES:
+            return nn.functional.pad(rows, (0, NUM_FEATURES - self.dim))
         if self._projection is None:
             # NumPy's legacy stream never changes, so a saved state keeps its meaning.
             random = np.random.RandomState(self._seed % (1 << 32))
-            noise = random.standard_normal((self.dim, WIDTH))
+            noise = random.standard_normal((self.dim, NUM_FEATURES))
             values, vectors = np.linalg.eigh(noise.T @ noise)
             orthonormal = noise @ (vectors / values**0.5) @ vectors.T
             self._projection = torch.from_numpy(orthonormal).float()
@@ -239,6 +239,6 @@ def _checked_losses(losses: Any, rows: Tensor) -> Tensor:
 
 def _empty_table(count: int, device: torch.device) -> Tensor:
     # What is to be skipped goes to a spare last row, so that no size depends on the values.
-    table = torch.zeros(count + 1, WIDTH + 2, dtype=torch.float32, device=device)
-    table[:, WIDTH].fill_(UNSEEN)
+    table = torch.zeros(count + 1, NUM_FEATURES + 2, dtype=torch.float32, device=device)
+    table[:, NUM_FEATURES].fill_(UNSEEN)
     return table

@@ -26,7 +26,7 @@ from .signals import clusters_of, errors_of, isolation_of, normalised_features
 
 # The width that stands for a probability of 1. Widths are integers, so that no rounding can put an
 # item twice in a step.
-STRATUM = 1 << 40
+FULL_WIDTH = 1 << 40
 # No item falls below this share of its probability under shuffling, so its error stays up to date.
 _LEAST_SHARE = 0.1
 
@@ -34,7 +34,8 @@ _LEAST_SHARE = 0.1
 # The greatest lead. Once a model has fitted the rest, the same few items would fill the batches.
 # They use this up instead, and the sampler drifts back to shuffling.
 _ALLOWANCE = 4.0
-# The first epochs allow more, since so little cost a quarter of a short run's gain.
+# The first epochs allow more. An allowance of 4 from the start lost a quarter of the gain in
+# short runs.
 _EARLY_ALLOWANCE = 20.0
 _EARLY_EPOCHS = 6
 # At its fastest, suspicion is full after so many epochs. By then wrong labels have had their extra
@@ -54,14 +55,14 @@ class Plan:
     """All that an epoch is made from, on the CPU.
 
     Attributes:
-        widths: (N,) int64, each item's probability of being in a step, times `STRATUM`.
+        widths: (N,) int64, each item's probability of being in a step, times `FULL_WIDTH`.
         clusters: (N,) int64. Like items have the same or neighbouring numbers.
-        lasting: (N,) int64, the widths that features and labels alone would give, without errors.
+        widths_without_errors: (N,) int64, the widths that features and labels alone would give.
     """
 
     widths: Tensor
     clusters: Tensor
-    lasting: Tensor
+    widths_without_errors: Tensor
 
 
 class History(NamedTuple):
@@ -143,7 +144,7 @@ def make_plan(
     is_early = float(history.epochs_planned) + epochs <= _EARLY_EPOCHS
     allowance = _EARLY_ALLOWANCE if is_early else _ALLOWANCE
     allowance_left = (allowance - leads).clamp_min(0)
-    widest = (lasting + usual * allowance_left / epochs).ceil().clamp_max(STRATUM)
+    widest = (lasting + usual * allowance_left / epochs).ceil().clamp_max(FULL_WIDTH)
     widths = widths_for(weights, classes, slots, widest)
     lead_rates = (widths - lasting) / usual
 
@@ -168,11 +169,11 @@ def widths_for(
     weights: Tensor, classes: Tensor | None, slots: int, widest: Tensor | None = None
 ) -> Tensor:
     """Widths that fill `slots` and follow `weights` within each class, up to `widest` or 1."""
-    total = slots * STRATUM
+    total = slots * FULL_WIDTH
     shuffled_width = total / len(weights)
     narrowest = weights.new_full((), math.ceil(_LEAST_SHARE * shuffled_width))
     if widest is None:
-        widest = torch.full_like(weights, STRATUM)
+        widest = torch.full_like(weights, FULL_WIDTH)
     totals = weights.new_full((1,), total)
     groups = None
     if classes is not None:

@@ -79,8 +79,9 @@ def normalised_features(seen: Seen) -> Tensor:
 def errors_of(seen: Seen, device: torch.device) -> Errors:
     """Losses as errors. An unseen item counts as wrong, so that it is seen soon.
 
-    For a cross entropy the error is 1 - p of the label, whose bound keeps wrong labels in check.
-    Other losses are first brought to the offset and the scale of a cross entropy.
+    For the cross entropy of a model that fits most items, the error is 1 - p of the label, whose
+    bound keeps wrong labels in check. Other losses, such as those of early training, are first
+    brought to that offset and scale.
     """
     states = seen.errors.to(device)
     losses = seen.losses.to(device).double()
@@ -93,7 +94,7 @@ def errors_of(seen: Seen, device: torch.device) -> Errors:
     offset = kth_smallest(known, 1 + len(known) // 100)
     known = (known - offset).clamp_min_(0)
     median = known.median()
-    # A cross entropy has a median below 1/3 and a mean above 1/30, and so keeps a scale of 1.
+    # Such a cross entropy has a median below 1/3 and a mean above 1/30, so its scale is 1.
     scale = (3 * median).clamp_min(1).minimum(30 * known.mean()).clamp_min(1e-100)
     exponents = (offset - losses).clamp_max_(0) / scale
     errors = -exponents.expm1()

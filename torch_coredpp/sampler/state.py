@@ -13,8 +13,8 @@ from torch import Tensor
 from ..module import CoreDPP
 from ..support.precision import precise_device
 from .epochs import Place
-from .observations import UNSEEN, WIDTH, Seen
-from .plan import STRATUM, History, Plan, widths_for
+from .observations import NUM_FEATURES, UNSEEN, Seen
+from .plan import FULL_WIDTH, History, Plan, widths_for
 from .steps import Layout
 
 State = Mapping[str, Tensor]
@@ -76,7 +76,7 @@ def write_state(saved: SavedSampler) -> dict[str, Tensor]:
     if saved.plan is not None:
         state["chances"] = saved.plan.widths
         state["cells"] = saved.plan.clusters
-        state["lasting"] = saved.plan.lasting
+        state["lasting"] = saved.plan.widths_without_errors
     return state
 
 
@@ -104,7 +104,7 @@ def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSam
         plan = Plan(
             widths=_read_widths(entries["chances"], layout.slots),
             clusters=entries["cells"].to("cpu", copy=True).long(),
-            lasting=_read_widths(entries["lasting"], layout.slots),
+            widths_without_errors=_read_widths(entries["lasting"], layout.slots),
         )
     return SavedSampler(
         batch_size=layout.batch_size,
@@ -201,7 +201,7 @@ def _check(state: State, version: int, num_items: int, batch_size: int) -> None:
             "Build the sampler as it was when saved, and call resize after loading if need be.",
         )
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_ONE_FOR_EACH_ITEM, (num_items,))
-    shapes["features"] = (num_items, WIDTH)
+    shapes["features"] = (num_items, NUM_FEATURES)
     if version > 3:
         shapes["seed"] = (state["seed"].numel(),)
     counts = ("epoch", "attempt", "position", "draws")
@@ -224,9 +224,9 @@ def _entries_up_to(version: int, added: dict[int, tuple[str, ...]]) -> list[str]
 
 def _read_widths(saved: Tensor, slots: int) -> Tensor:
     widths = saved.to("cpu", copy=True).long()
-    if widths.min() <= 0 or widths.max() > STRATUM or widths.sum() % STRATUM:
+    if widths.min() <= 0 or widths.max() > FULL_WIDTH or widths.sum() % FULL_WIDTH:
         _refuse("it is damaged, since its chances do not add up")
-    if widths.sum() == slots * STRATUM:
+    if widths.sum() == slots * FULL_WIDTH:
         return widths
     # It was saved under another number of ranks.
     return widths_for(widths.double(), None, slots)

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from .lengths import group_by_length
-from .plan import STRATUM, Plan
+from .plan import FULL_WIDTH, Plan
 
 
 class Layout(NamedTuple):
@@ -85,18 +85,18 @@ def batches_of_rank(
 
 
 def planned_steps(plan: Plan, count: int, generator: torch.Generator) -> Tensor:
-    """(count, slots) distinct items. A step holds each with probability width / `STRATUM`."""
+    """(count, slots) distinct items. A step holds each with probability width / `FULL_WIDTH`."""
     shuffled = torch.randperm(len(plan.clusters), generator=generator, device="cpu")
     line = shuffled[plan.clusters[shuffled].argsort(stable=True)]
     ends = plan.widths[line].cumsum(0)
-    slots = int(ends[-1]) // STRATUM
+    slots = int(ends[-1]) // FULL_WIDTH
 
-    # A point lies at (offset + number × STRATUM) / count, in two terms so that nothing overflows.
+    # A point lies at (offset + number × FULL_WIDTH) / count. Two terms avoid an overflow.
     numbers = torch.arange(count, device="cpu")
-    offset = _random_integers((), generator) % STRATUM
-    spacing, remainder = divmod(STRATUM, count)
+    offset = _random_integers((), generator) % FULL_WIDTH
+    spacing, remainder = divmod(FULL_WIDTH, count)
     points = numbers * spacing + (offset + numbers * remainder) // count
-    stratum_starts = STRATUM * torch.arange(slots, device="cpu").unsqueeze(1)
+    stratum_starts = FULL_WIDTH * torch.arange(slots, device="cpu").unsqueeze(1)
     items = line[torch.searchsorted(ends, stratum_starts + points, right=True)]
 
     rotations = _rotations(items, generator).unsqueeze(1)

@@ -1,7 +1,8 @@
 """What the solvers need of an objective.
 
-To add one, write a subclass in a file of its own, and name it in `select.METHODS`. Its abstract
-methods are enough for every solver. The rest of the class has defaults.
+To add one, write a subclass in a file of its own, and name it in `select.METHODS` and in
+`types.SelectMethod`. Give the abstract methods, and `with_given` if it is to take given items.
+The rest of the class has defaults.
 """
 
 import abc
@@ -18,7 +19,7 @@ Solve = Callable[[Problem, int], Picks]
 
 
 class Objective(abc.ABC):
-    """A submodular function of the picks.
+    """What picks are worth. A gain is never negative, and never rises as more picks are made.
 
     An instance holds its gains on one `Batch`, and keeps them up to date from pick to pick. The
     class itself tells the solvers how to treat a whole problem.
@@ -28,10 +29,11 @@ class Objective(abc.ABC):
             larger value must mean that two members are more alike.
         lazy_form: The same gains, worked out on demand. On a large problem that is many times
             quicker than keeping them all up to date: see `benchmarks.fast_paths`.
-        uses_determinant: Whether given items join the clusters, where gains are logs.
+        uses_determinant: Whether it is a determinant. Its `gains` are then logs, and given items
+            join the clusters as their first picks.
         adds_weights: Whether an item that stands for others takes on their weights.
         compares_scores: Whether `scores` do more than multiply the qualities.
-        is_random: Whether its picks are a draw, and so come in no order.
+        is_random: Whether its picks are a draw, in no order. A whole problem gets a k-DPP draw.
         widening: Its default RBF bandwidth, over that of `CoreDPP`.
         bytes_per_pair: What a batch of clusters takes at its peak.
     """
@@ -94,7 +96,9 @@ class Objective(abc.ABC):
 
     @classmethod
     def with_given(cls, problem: Problem) -> Problem:
-        """The problem with its given items added to `served`, if the objective uses that."""
+        """The problem with its given items added to `served`. A determinant needs no such step."""
+        if len(problem.given) and not cls.uses_determinant:
+            raise NotImplementedError(f"{cls.__name__} would ignore given items. Give with_given.")
         return problem
 
     @classmethod

@@ -81,9 +81,10 @@ def select(
 ) -> Tensor:
     """Choose k items that are unlike one another, and return their indices.
 
-    Any k up to N works. A small problem is solved exactly. A large one is solved within clusters
-    of similar items, which is much quicker and nearly as good. Under every method but "sample" the
-    best picks come first, so the first part of the result is a good smaller selection.
+    Any k up to N works. A small problem is solved exactly, which means that every pair of items is
+    looked at. For "representative", small is up to 16,384 rows. A larger problem is solved within
+    clusters of similar items, which is much quicker and nearly as good. Under every method but
+    "sample" the best picks come first, so the first part of the result is a good smaller selection.
 
     Exact copies of a row count as one item. A copy of a pick is chosen only when nothing else is
     left.
@@ -120,7 +121,7 @@ def select(
         group: A process group of `torch.distributed`. Each rank then passes its own shard of the
             rows and of every argument that has a value for each item. Items are numbered in the
             order of the ranks, also in `given`, and every rank gets the same picks.
-        exact: Whether to solve the problem exactly, however long that takes.
+        exact: Whether to look at every pair of items, however long that takes.
         device: Where to work. By default that is where the embeddings are. Rows that lie elsewhere
             are moved once if they fit, and are otherwise sent in blocks.
         scores: N non-negative values that say how good each item is as a pick. Under

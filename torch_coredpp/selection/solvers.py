@@ -1,6 +1,7 @@
 """The solvers, and `solver_for`, which chooses among them. Start at `pick`.
 
-A solver maps a problem, an objective and k to k picks, and works for any objective.
+A solver maps a problem, an objective and k to k picks. The plain, lazy and two-round solvers work
+for any objective. `draw_from_kdpp` serves only "sample", and `shortlist_solver` "representative".
 """
 
 from collections.abc import Callable
@@ -86,5 +87,8 @@ def two_round_solver(problem: Problem, objective: type[Objective], k: int) -> Pi
 
 
 def shortlist_solver(problem: Problem, objective: type[Objective], k: int) -> Picks:
-    """Round one of the two-round greedy, and then the reverse greedy on its picks."""
+    """A shortlist from clusters, cut down across their borders.
+
+    On very many items it runs the two-round greedy first, and may find that enough.
+    """
     return across_borders(problem, k, partial(solve, whole=True))
