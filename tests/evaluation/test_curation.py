@@ -39,9 +39,11 @@ def test_similarities_are_those_of_brute_force(data, kernel, matrix):
     np.testing.assert_allclose(found.values, best, atol=1e-5)
     assert found.share_above(0.9) == (best >= 0.9).mean()
     first, second = found.pairs_near(0.9, 7).T
-    np.testing.assert_allclose(
-        abs(matrix[first, second] - 0.9), np.sort(abs(best - 0.9))[:7], atol=1e-5
-    )
+    partners = np.where(np.eye(700), -np.inf, matrix).argmax(1)
+    distinct = {(min(pair), max(pair)) for pair in enumerate(partners)}
+    gaps = sorted(abs(matrix[pair] - 0.9) for pair in distinct)
+    np.testing.assert_allclose(abs(matrix[first, second] - 0.9), gaps[:7], atol=1e-5)
+    assert len({frozenset(pair) for pair in found.pairs_near(1, 50).tolist()}) == 50
 
 
 def test_with_against_the_share_is_what_deduplicate_drops():

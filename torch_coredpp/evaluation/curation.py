@@ -88,6 +88,7 @@ class Similarities:
 
         Returns:
             (n, 2) int64 indices, each of a row and its best match. The nearest pair comes first.
+            Two rows that are each other's best match are listed once.
 
         Raises:
             ValueError: If `n` is below 1.
@@ -96,9 +97,17 @@ class Similarities:
             >>> similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]]).pairs_near(0.1, 1)
             tensor([[1, 2]])
         """
+        count = as_count(n, "n")
         gaps = (self.values - threshold).abs()
-        order = gaps.argsort(stable=True)[: as_count(n, "n")]
-        return torch.stack([self.rows[order], self.matches[order]], 1)
+        # A pair comes at most twice, so this many hold enough different ones.
+        order = gaps.argsort(stable=True)[: 2 * count]
+        pairs = torch.stack([self.rows[order], self.matches[order]], 1)
+        values = self.values[order]
+        # With `against`, the mirrored indices are another pair, which has another value.
+        is_mirror = (pairs.unsqueeze(1) == pairs.flip(1)).all(2)
+        is_mirror &= torch.isclose(values.unsqueeze(1), values)
+        is_repeat = is_mirror.tril(-1).any(1)
+        return pairs[~is_repeat][:count]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a histogram of the best matches, in which copies form a hump of their own near 1.

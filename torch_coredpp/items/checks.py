@@ -113,7 +113,7 @@ def check_enough_quality(quality: Tensor, k: int, name: str = "quality") -> None
     if positive < k:
         raise ValueError(
             f"Only {positive} of the items that can be chosen have positive {name}, fewer than "
-            f"k={k}. Lower k, or add a small constant to {name}."
+            f"k={k}. Lower k, or give a positive value to more of the items that may be chosen."
         )
 
 

@@ -137,7 +137,7 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
     def epoch(self) -> int:
         """The number of the epoch that the next pass over the sampler yields.
 
-        It is no count for a log, since within a pass it may be that pass's number or the next.
+        Do not log or save it during an epoch, because it may already be one ahead.
         """
         return self._clock.epoch
 

@@ -125,7 +125,7 @@ def select(
         device: Where to work. By default that is where the embeddings are. Rows that lie elsewhere
             are moved once if they fit, and are otherwise sent in blocks.
         scores: N non-negative values that say how good each item is as a pick. Under
-            "representative", a poor item cannot stand in for a better one. Under the other
+            "representative", the best-scored of similar items is picked. Under the other
             methods, and with `target`, the scores multiply `quality`. An item with a score of 0 is
             never chosen.
         against: Rows that you already have, of shape (A, d). The picks keep away from them as from
