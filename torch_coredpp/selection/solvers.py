@@ -43,11 +43,12 @@ def solve(problem: Problem, objective: type[Objective], k: int, whole: bool = Fa
     """k picks by the solver that suits the problem. With `whole`, that is never the two-round."""
     sizes = problem.sizes
     solver = solver_for(problem, objective, k, whole)
+    is_approximate = solver in (two_round_solver, shortlist_solver)
     if solver not in (plain_solver, lazy_solver):
         # Its parts must be solved to the end.
         problem = replace(problem, least_clear_gain=0.0)
     is_small = max(sizes.candidates, sizes.targets, sizes.given) <= SWITCHES.gathered_rows
-    works_on_shards = solver is two_round_solver or (solver is lazy_solver and not is_small)
+    works_on_shards = is_approximate or (solver is lazy_solver and not is_small)
     if sizes.sharded and not works_on_shards:
         return problem.items.once(partial(solve, problem.gathered(), objective, k, whole=True))
     return solver(problem, objective, k)
