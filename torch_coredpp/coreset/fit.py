@@ -73,8 +73,9 @@ def _require_room(settings: Settings, count: int, dim: int, device: torch.device
     tables = 64 * count + 96 * num_cores * block_cores
     sample = 8 * min(ITEMS_PER_CENTRE * block_cores, count) * dim
     temporaries = 8 * at_once(count * int(dim + block_cores) // 2, device)
+    # The sample is freed before the passes over all the items begin.
     require_memory(
-        tables + sample + temporaries,
+        tables + max(sample, temporaries),
         device,
         f"A coreset of {num_cores:,} cores for {count:,} items",
         "Use more blocks, fewer cores, a smaller k, or fewer items.",
