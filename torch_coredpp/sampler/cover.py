@@ -13,6 +13,7 @@ of batches makes one swap for each block.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +21,7 @@ from torch import Tensor, nn
 from ..coreset.draws import Coreset
 from ..kdpp.sampling import blockwise
 from ..support.memory import block_slices
-from ..support.numerics import add_rows, unit_rows
+from ..support.numerics import add_rows, squared_distances, unit_rows
 from ..support.precision import full_precision, upload
 
 # Twice the coordinates, or four times the rounds, lowered the variances of
@@ -165,6 +166,20 @@ def _take_evenly(line: Tensor, count: int, generator: torch.Generator) -> tuple[
     return line[stays], line[positions]
 
 
+class _PartTables(NamedTuple):
+    """What a swap needs to know of each of the M parts.
+
+    Attributes:
+        points: (M, D) coordinates.
+        spacings: (M, m) squared distances to the parts of the same block.
+        end_sums: (M,) the sum of the first and the last stratum that the part lies in.
+    """
+
+    points: Tensor
+    spacings: Tensor
+    end_sums: Tensor
+
+
 def _balance(
     batches: Tensor, partition: Tensor, coordinates: Tensor, generator: torch.Generator
 ) -> None:
@@ -174,14 +189,15 @@ def _balance(
         return
     device = batches.device
     blocks, _, width = coordinates.shape
-    # Part c lies at position c // B of block c % B, so this gives a row for each part.
+    # Part c lies at position c // B of block c % B, so these have a row for each part.
     points = coordinates.transpose(0, 1).flatten(0, 1)
+    spacings = squared_distances(coordinates, coordinates).transpose(0, 1).flatten(0, 1)
     parts = partition[batches]
     strata = torch.arange(k, device=device).expand_as(parts).flatten()
     zeros = strata.new_zeros(len(points))
     first_stratum = zeros.scatter_reduce(0, parts.flatten(), strata, "amin", include_self=False)
     last_stratum = zeros.scatter_reduce(0, parts.flatten(), strata, "amax", include_self=False)
-    end_sums = first_stratum + last_stratum
+    tables = _PartTables(points, spacings, first_stratum + last_stratum)
 
     sums = points.new_zeros(count, blocks, width)
     for some in block_slices(count, k * width, device):
@@ -193,12 +209,12 @@ def _balance(
     rounds = min(_MOST_ROUNDS, 2 * math.ceil(k / blocks))
     for _ in range(rounds):
         pairs = _shuffled(count, generator, device)[: count - count % 2].view(-1, 2)
-        for some in block_slices(len(pairs), k * width, device):
-            _swap_best(pairs[some], batches, parts, sums, points, end_sums)
+        for some in block_slices(len(pairs), len(points) + blocks * width, device):
+            _swap_best(pairs[some], batches, parts, sums, tables)
 
 
 def _swap_best(
-    pairs: Tensor, batches: Tensor, parts: Tensor, sums: Tensor, points: Tensor, end_sums: Tensor
+    pairs: Tensor, batches: Tensor, parts: Tensor, sums: Tensor, tables: _PartTables
 ) -> None:
     """Make the best swap in each block for each of the (P, 2) `pairs` of batches, if it helps.
 
@@ -207,47 +223,46 @@ def _swap_best(
         batches: (n, k) items. It is changed in place, as are the next two.
         parts: (n, k) the parts of those items.
         sums: (n, B, D) the sum of each batch's coordinates in each block.
-        points: The D coordinates of each part.
-        end_sums: The sum of the first and the last stratum that each part lies in.
     """
+    points, spacings, end_sums = tables
     left, right = pairs.unbind(1)
     k = batches.shape[1]
-    blocks = sums.shape[1]
+    _, blocks, width = sums.shape
     strata = torch.arange(k, device=batches.device)
-    left_parts = parts[left]
-    right_parts = parts[right]
+    left_parts = parts.index_select(0, left)
+    right_parts = parts.index_select(0, right)
     block = left_parts % blocks
+    right_positions = right_parts // blocks
 
-    # A swap adds `moves` to the left sum and takes them from the right one. The squared gap
-    # between the two sums then changes by four times `changes`.
-    moves = nn.functional.embedding(right_parts, points)
-    moves -= nn.functional.embedding(left_parts, points)
-    gaps = sums[left] - sums[right]
-    if blocks > 1:
-        gaps = gaps.gather(1, block.unsqueeze(2).expand_as(moves))
-    changes = (moves + gaps).mul_(moves).sum(2)
+    # A swap adds a move, from the left part to the right one, to the left sum and takes it from
+    # the right sum. The squared gap between the sums then changes by 4 (|move|² + move · gap).
+    gaps = sums.index_select(0, left) - sums.index_select(0, right)
+    along_gap = torch.einsum("pbd,mbd->pmb", gaps, points.view(-1, blocks, width)).flatten(1)
+    changes = along_gap.gather(1, right_parts) - along_gap.gather(1, left_parts)
+    changes += spacings.take(right_positions.add(left_parts, alpha=spacings.shape[1]))
 
-    is_allowed = block == right_parts % blocks
+    is_allowed = block.add(right_positions, alpha=blocks) == right_parts
     is_allowed &= _keeps_shares(left_parts, right_parts, end_sums)
     is_allowed &= _keeps_shares(right_parts, left_parts, end_sums)
     changes *= is_allowed
     best = changes.new_zeros(len(pairs), blocks).scatter_reduce_(1, block, changes, "amin")
-    is_best = (changes == best.gather(1, block)) & (changes < 0)
-    # Ties go to the first stratum, and k stands for no swap.
-    chosen = torch.full_like(best, k, dtype=torch.long)
-    chosen.scatter_reduce_(1, block, strata.masked_fill(~is_best, k), "amin")
-    is_swapped = chosen.gather(1, block) == strata
+    # Ties go to the first stratum.
+    contenders = strata.masked_fill(changes != best.gather(1, block), k - 1)
+    chosen = torch.full_like(best, k - 1, dtype=torch.long)
+    chosen.scatter_reduce_(1, block, contenders, "amin")
+    is_swapped = best < 0
 
-    chosen_rows = chosen.clamp_max(k - 1).unsqueeze(2).expand(-1, -1, moves.shape[2])
-    made = moves.gather(1, chosen_rows)
-    made *= (chosen < k).unsqueeze(2)
-    sums[left] += made
-    sums[right] -= made
-    for table in (batches, parts):
-        left_values = table[left]
-        right_values = table[right]
-        table[left] = torch.where(is_swapped, right_values, left_values)
-        table[right] = torch.where(is_swapped, left_values, right_values)
+    moves = points[right_parts.gather(1, chosen)] - points[left_parts.gather(1, chosen)]
+    moves *= is_swapped.unsqueeze(2)
+    sums[left] += moves
+    sums[right] -= moves
+    left_cells = (k * left.unsqueeze(1) + chosen).flatten()
+    right_cells = (k * right.unsqueeze(1) + chosen).flatten()
+    for cells in (batches.view(-1), parts.view(-1)):
+        # A block with no swap may name another block's cell, to which it then adds nothing.
+        differences = (cells[right_cells] - cells[left_cells]) * is_swapped.flatten()
+        cells.index_add_(0, left_cells, differences)
+        cells.index_add_(0, right_cells, -differences)
 
 
 def _keeps_shares(giver: Tensor, taker: Tensor, end_sums: Tensor) -> Tensor:
