@@ -149,26 +149,27 @@ class _CopiesLast:
     cannot tell a copy of a pick from a new item. The distance to the nearest pick still can.
 
     Attributes:
-        penalties: (B, 1, n) what is added to the gains in each step. It is 0 for most items.
+        discounts: (B, 1, n) what multiplies the residuals in each step. It is 1 for most items.
     """
 
-    def __init__(self, inner: Residuals, diagonal: Tensor, ridge: Tensor, repulsion: float) -> None:
+    def __init__(self, inner: Residuals, diagonal: Tensor, ridge: Tensor) -> None:
         self._inner = inner
         self._diagonal = diagonal
         self._ridge = ridge
         self._rounding = torch.finfo(ridge.dtype).eps * diagonal.clamp_min(_LEAST_DIAGONAL)
-        self._repulsion = repulsion
-        self.penalties = [torch.zeros_like(diagonal)]
+        # The squared distance to the nearest pick, between the rounding error and the ridge.
+        self._nearest = ridge
+        self.discounts = [torch.ones_like(diagonal)]
         self.rows_of: RowsOf = inner.rows_of
 
     def gains(self) -> Tensor:
-        return self._inner.gains() + self.penalties[-1]
+        return self._inner.discounted_gains(self.discounts[-1])
 
     def add(self, picks: Tensor, gains: Tensor) -> Tensor:
         row = self.rows_of(picks)
         distances = torch.add(self._diagonal + self._diagonal.gather(2, picks), row, alpha=-2)
-        penalty = (distances.maximum(self._rounding) / self._ridge).log() * self._repulsion
-        self.penalties.append(penalty.minimum(self.penalties[-1]))
+        self._nearest = distances.clamp(self._rounding, self._nearest)
+        self.discounts.append(self._nearest / self._ridge)
         return self._inner.add_row(picks, gains, row)
 
 
@@ -271,13 +272,14 @@ class _Picker(nn.Module):
             residual_gains = Residuals(
                 rows_of, residuals, logits, ridge / 2, k, self.repulsion, gumbel
             )
-            objective = _CopiesLast(residual_gains, kernel.diagonal, ridge, self.repulsion)
+            objective = _CopiesLast(residual_gains, kernel.diagonal, ridge)
             picks = greedy(objective, k).positions
 
         # Then every step's gains are computed again, all at once and with gradients.
         explained = _explained_before_each_step(kernel, picks.unsqueeze(1), residuals)
-        logs = logits + self.repulsion * torch.maximum(residuals - explained, ridge / 2).log()
-        logs = logs + torch.cat(objective.penalties[:k], 1)
+        unexplained = torch.maximum(residuals - explained, ridge / 2)
+        discounted = unexplained * torch.cat(objective.discounts[:k], 1)
+        logs = torch.add(logits, discounted.log(), alpha=self.repulsion)
         steps = torch.arange(k, device=logits.device)
         turns = torch.full_like(sets.logits, k, dtype=torch.long)
         turns = turns.scatter(1, picks, steps.expand_as(picks))

@@ -82,7 +82,14 @@ class Residuals:
         self._factor = self.gains().new_empty(shape, dtype=residuals.dtype)
 
     def gains(self) -> Tensor:
-        gains = torch.add(self.scores, self._residuals.log(), alpha=self._repulsion)
+        return self._gains_of(self._residuals)
+
+    def discounted_gains(self, discounts: Tensor) -> Tensor:
+        """The gains if the residuals were multiplied by (B, 1, n) `discounts`."""
+        return self._gains_of(self._residuals * discounts)
+
+    def _gains_of(self, residuals: Tensor) -> Tensor:
+        gains = torch.add(self.scores, residuals.log(), alpha=self._repulsion)
         if self._noise is None:
             return gains
         return gains + self._noise[self._step]
