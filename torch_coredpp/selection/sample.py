@@ -100,7 +100,9 @@ class Sample(LogDeterminant):
 def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Picks:
     """An exact draw, or on many items a draw from a coreset that the exchange chain refines."""
     widest = problem.items.bandwidth
-    problem = objective.prepared(problem, k)
+    if len(problem.given):
+        # Otherwise `build` narrows the bandwidth, which knows nothing of given items.
+        problem = objective.prepared(problem, k)
     generator = seeded_generator(problem.seed)
     is_exact = problem.exact or draws_exactly(len(problem), k)
     parts = len(problem) if is_exact else min(_cores_for(k), len(problem))
