@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import sample, solvers, whole
+from torch_coredpp.selection import greedy, sample, solvers, whole
 from torch_coredpp.selection.greedy import LazyGains, rows_in
 from torch_coredpp.selection.objective import Objective
 from torch_coredpp.selection.select import METHODS
@@ -39,6 +39,8 @@ def force(monkeypatch, loop):
     credit = 2.5e30 if loop == "both" else math.inf
     monkeypatch.setattr(solvers, "solver_for", lambda *_: solver)
     monkeypatch.setattr(whole, "plain_work", lambda *_: credit)
+    # Small pools, so that a few picks take several rounds.
+    monkeypatch.setattr(greedy, "_SMALLEST_POOL", 16)
     monkeypatch.setattr(LazyGains, "overhead", lambda *counts: 1e30 * (counts[-2] == 1))
 
 
@@ -80,6 +82,27 @@ def test_along_a_line_the_lazy_loop_hands_over_before_it_has_cost_much(monkeypat
     monkeypatch.setattr(solvers, "solver_for", lambda *_: whole.lazy_solver)
     select(rows, 100, method="greedy")
     assert sum(picks for name, picks in stages if name == "lazy") < 30
+
+
+def test_near_copies_of_the_picks_do_not_make_the_lazy_loop_refresh_every_gain(monkeypatch):
+    rows = points(600, 1).repeat(5, 1) + 1e-3 * points(3000, 1, seed=1)
+    form = METHODS["representative"].lazy_form
+    gains = form.gains
+    refreshed = []
+
+    def counting(self, positions):
+        refreshed[-1] += len(positions)
+        return gains(self, positions)
+
+    force(monkeypatch, "lazy")
+    monkeypatch.setattr(form, "gains", counting)
+    results = []
+    for has_scouts in (True, False):
+        monkeypatch.setattr(form, "outweighs_a_round", lambda *_, answer=has_scouts: answer)
+        refreshed.append(0)
+        results.append(select(rows, 100, method="representative").tolist())
+    assert results[0] == results[1]
+    assert refreshed[0] < refreshed[1] / 2
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,10 @@ from .problem import Problem, Sizes
 
 # A round's pool has this many candidates for each pick of the last round, since most of them clash.
 _POOL_PER_PICK = 8
-_SMALLEST_POOL = 16
+# Fewer may be only a few groups of near copies, each of which gives one pick.
+_SMALLEST_POOL = 64
+# Where very many bounds are stale, the highest in so many are refreshed first.
+_STALE_PER_SCOUT = 16
 # Too small to change any gain but 0. Among gains of 0 it puts the first candidate first.
 _TIE_BREAK = 1e-300
 
@@ -99,8 +102,9 @@ class LazyGains(abc.ABC):
         largest_pool: The most candidates that a round can weigh against one another.
         in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
         is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
-        calls_per_round: About how many functions of torch a round calls.
+        calls_per_round: What a round takes beside its gains, counted in calls to torch.
         calls_per_pick: And how many more for each of its picks.
+        usual_slowdown: How many times longer it takes on usual data than on data that suits it.
     """
 
     largest_pool: int
@@ -108,6 +112,7 @@ class LazyGains(abc.ABC):
     is_spanned = False
     calls_per_round = 100
     calls_per_pick = 0
+    usual_slowdown = 1
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -132,6 +137,14 @@ class LazyGains(abc.ABC):
         # A round searches all bounds for the highest, and for those above its level.
         streamed = 64 * rounds * sizes.candidates
         return sizes.call_work * calls + SWITCHES.byte_work * streamed
+
+    def outweighs_a_round(self, count: int, picks: int) -> bool:
+        """Whether `count` gains, after so many `picks`, cost more than the rest of a round."""
+        sizes = self.problem.sizes
+        # Shards may lie on unlike devices, which would not agree on this.
+        if sizes.sharded:
+            return False
+        return count * self.refresh_work(sizes, picks) > self.overhead(sizes, 1, 0)
 
     def opening(self) -> Picks:
         """Any picks that come before all gains are compared."""
@@ -184,7 +197,7 @@ def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) ->
             break
         size = max(_POOL_PER_PICK * count, size // 2, _SMALLEST_POOL)
         size = min(size, form.largest_pool, form.left)
-        pool, refreshed = _leaders(form, size)
+        pool, refreshed = _leaders(form, size, len(found.positions))
         if has_enough or is_behind:
             # Picks that came early count only once no candidate can still come before them.
             certain = int((found.gains >= pool.gains[0]).sum())
@@ -199,7 +212,7 @@ def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) ->
     return found.at(found.gains.argsort(descending=True, stable=True)[:k])
 
 
-def _leaders(form: LazyGains, size: int) -> tuple[Picks, int]:
+def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
     """The `size` candidates that gain most now, best first, and how many gains that took."""
     bounds = form.bounds
     count = min(2 * size, form.left)
@@ -209,16 +222,27 @@ def _leaders(form: LazyGains, size: int) -> tuple[Picks, int]:
         bounds[positions] = gains
         return gains
 
-    # The highest bounds, once refreshed, set a level that enough candidates are known to reach.
+    def stale_above_level(fresh: Tensor, gains: Tensor) -> Tensor:
+        # The gains of the fresh candidates set a level that enough are known to reach.
+        level = kth_smallest(gains, len(gains) + 1 - size)
+        return where_true((bounds > level).index_fill_(0, fresh, False))
+
     fresh = form.items.once(lambda: bounds.topk(count, sorted=False).indices)
-    level = kth_smallest(refresh(fresh), count + 1 - size)
-    stale = where_true((bounds > level).index_fill_(0, fresh, False))
+    stale = stale_above_level(fresh, refresh(fresh))
+    scout_count = len(stale) // _STALE_PER_SCOUT
+    if scout_count > count and form.outweighs_a_round(len(stale), picked):
+        # Near copies of the last picks may have set the level far too low. Others raise it.
+        scouts = stale[bounds[stale].topk(scout_count, sorted=False).indices].sort().values
+        refresh(scouts)
+        fresh = torch.cat([fresh, scouts])
+        stale = stale_above_level(fresh, bounds[fresh])
     if len(stale):
         refresh(stale)
         fresh = torch.cat([fresh, stale])
-    if len(stale) > count:
+    refreshed = len(fresh)
+    if refreshed > 2 * count:
         # To sort them all would take longer than their gains did.
         fresh = form.items.once(lambda: fresh[bounds[fresh].topk(count, sorted=False).indices])
     fresh = fresh.sort().values
     gains, order = bounds[fresh].sort(descending=True, stable=True)
-    return Picks(fresh[order[:size]], gains[:size]), count + len(stale)
+    return Picks(fresh[order[:size]], gains[:size]), refreshed

@@ -177,8 +177,10 @@ class _LazyResiduals(LazyGains):
 
     largest_pool = 512
     in_order = True
-    calls_per_round = 300
+    calls_per_round = 400
     calls_per_pick = 40
+    # Only in many columns do most gains stay as they were: see `benchmarks.selection.shapes`.
+    usual_slowdown = 3
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -19,7 +19,7 @@ from .objective import Objective
 from .partitioned import two_round_greedy
 from .problem import Problem
 from .sample import draw_from_kdpp
-from .whole import lazy_solver, least_lazy_work, plain_solver, plain_work
+from .whole import lazy_solver, lazy_work, plain_solver, plain_work
 
 Solver = Callable[[Problem, type[Objective], int], Picks]
 
@@ -62,8 +62,8 @@ def solver_for(problem: Problem, objective: type[Objective], k: int, whole: bool
        clusters' borders, except in a stream's windows. Only these solvers leave out pairs.
     2. A random objective is drawn from its k-DPP.
     3. The plain loop and the lazy one give the same picks. The plain one is taken if it needs fewer
-       operations than the lazy one would at best. If the lazy one then does much worse than its
-       best, it hands over to the plain one.
+       operations than the lazy one usually does. If the lazy one then does much worse than
+       that, it hands over to the plain one.
     """
     if not (whole or problem.exact or objective.is_affordable(problem.sizes, k)):
         if objective is FacilityLocation:
@@ -71,7 +71,7 @@ def solver_for(problem: Problem, objective: type[Objective], k: int, whole: bool
         return two_round_solver
     if objective.is_random:
         return draw_from_kdpp
-    if plain_work(problem, objective, k) <= least_lazy_work(problem, objective, k):
+    if plain_work(problem, objective, k) <= lazy_work(problem, objective, k):
         return plain_solver
     return lazy_solver
 

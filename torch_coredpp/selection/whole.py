@@ -48,15 +48,16 @@ def plain_work(problem: Problem, objective: type[Objective], k: int, share: floa
     return _NEW_MEMORY * SWITCHES.byte_work * size + share * k * objective.step_work(sizes, k // 2)
 
 
-def least_lazy_work(problem: Problem, objective: type[Objective], k: int) -> float:
-    """What the lazy loop takes on data that suits it."""
+def lazy_work(problem: Problem, objective: type[Objective], k: int) -> float:
+    """What the lazy loop takes on usual data."""
     form = objective.lazy_form
     if form is None:
         return math.inf
     sizes = problem.sizes
     # The first three picks change nearly every gain, and each gain is needed once more.
     per_candidate = 3 * form.refresh_work(sizes, 0) + form.refresh_work(sizes, k // 2)
-    return form.overhead(sizes, _usual_rounds(k), k) + sizes.candidates * per_candidate
+    at_best = form.overhead(sizes, _usual_rounds(k), k) + sizes.candidates * per_candidate
+    return form.usual_slowdown * at_best
 
 
 def _usual_rounds(k: int) -> int:
