@@ -66,7 +66,6 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
     refined = CoreDPP(64, seed=0).fit(rows)
     reranking = importlib.import_module("torch_coredpp.selection.rerank")
     labels = torch.arange(len(rows)) // 50
-    exponents = -torch.rand(1 << 20)
     paths = {
         "`rerank` of one query in NumPy": (
             repeated(partial(rerank, rows[:100], rows[:100, 0], 10), calls),
@@ -91,10 +90,6 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
         "Classes of 50 side by side": (
             partial(select, rows, 0.1, method="representative", labels=labels),
             (SWITCHES, "few_classes", len(rows)),
-        ),
-        "exp(x) - 1 through tanh": (
-            repeated(lambda: numerics.exp_less_one_(exponents.clone()), calls),
-            (numerics, "_HAS_MKL", False),
         ),
     }
     for width in (1024, 2496):

@@ -5,7 +5,9 @@ from scipy.spatial.distance import pdist
 from sklearn.metrics import pairwise
 
 from torch_coredpp import CoreDPP
+from torch_coredpp.items.data_set import DataSet
 from torch_coredpp.kernels import RBF, Cosine, Linear
+from torch_coredpp.support.ranks import Ranks
 
 from .oracles import coreset_law, fits, points, rbf, rng
 
@@ -28,6 +30,13 @@ def test_values_equal_scikit_learn(kernel, oracle):
 def test_rbf_does_not_cancel_far_from_the_origin():
     rows = (points(20, 5) + 1e4).float()
     np.testing.assert_allclose(RBF(1.0)(rows, rows), rbf(rows, 1.0), atol=1e-5)
+
+
+def test_similarities_under_a_wide_kernel_keep_their_digits():
+    rows = points(20, 5).float()
+    fitted = DataSet(Ranks(None, rows.device), rows, RBF(1e4)).prepare().items.fitted
+    expected = rbf(rows, 1e4)[:10, 10:] - 1
+    np.testing.assert_allclose(fitted.similarities(rows[:10], rows[10:]), expected, rtol=1e-4)
 
 
 def test_the_default_bandwidth_follows_the_median_among_distinct_rows():

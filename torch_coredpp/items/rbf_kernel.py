@@ -13,7 +13,6 @@ from ..support import bandwidth as bandwidths
 from ..support.numerics import (
     FLOAT32_LENGTHS,
     centred,
-    exp_less_one_,
     gaussian,
     huge_length,
     precise_products,
@@ -184,7 +183,7 @@ class FittedRBF(FittedKernel):
             b_terms = squared_lengths(b).unsqueeze(-1).mul_(-scale / 2)
         add_product = torch.addmm if a.ndim == 2 else torch.baddbmm
         exponents = add_product(b_terms.mT, a, b.mT, alpha=scale).add_(a_terms)
-        return exp_less_one_(exponents.clamp_max_(0))
+        return exponents.clamp_max_(0).expm1_()
 
     def costs(self, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
         # In logs, which still rank rows that are too far apart for the kernel itself.

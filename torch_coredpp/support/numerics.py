@@ -24,7 +24,6 @@ _LOG_RANGE = 100.0
 _BISECTIONS = 48
 # torch 2.4 cannot view a float as its bits under vmap, and this is the oldest that was seen to.
 _VMAP_VIEWS_BITS = torch.__version__ >= "2.14"
-_HAS_MKL = torch.backends.mkl.is_available()
 
 
 def add_rows(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
@@ -124,17 +123,6 @@ def gaussian(distances: Tensor, bandwidth: float | Tensor, lowest: float | None 
     if lowest is not None:
         exponents.clamp_min_(lowest)
     return exponents.exp_()
-
-
-def exp_less_one_(exponents: Tensor) -> Tensor:
-    """`expm1_`, for exponents of at most 0.
-
-    MKL has a quick float32 tanh, and torch's own `expm1` takes four times as long as this form:
-    see `benchmarks.fast_paths`. With t = tanh(x / 2), exp(x) - 1 = 2 / (1 / t - 1).
-    """
-    if not (_HAS_MKL and exponents.is_cpu and exponents.dtype == torch.float32):
-        return exponents.expm1_()
-    return exponents.mul_(0.5).tanh_().reciprocal_().sub_(1).reciprocal_().mul_(2)
 
 
 def nearest(
