@@ -14,6 +14,7 @@ from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from .draws import Coreset
 
+# The check runs in every forward pass, so it reads only so many pairs of items.
 _PAIRS = 64
 # The pairs that favour their own cores must lead by this many standard deviations of the coin.
 _DEVIATIONS = 2

@@ -33,6 +33,7 @@ _OTHER_FORMATS = {
     ".hdf5": "h5py.File",
     ".csv": "pandas.read_csv",
 }
+# A folder may hold thousands of files, which would bury the remedy in a message.
 _NAMES_SHOWN = 6
 
 
