@@ -20,6 +20,7 @@ from torch_coredpp import (
     select,
 )
 from torch_coredpp.support import memory, numerics
+from torch_coredpp.support.switches import SWITCHES
 
 from ..integration import scenarios
 from ..oracles import points, rng
@@ -37,15 +38,30 @@ class Limit(float):
         return False
 
 
+def asked_and_peak(call):
+    limit = Limit(1e15)
+    with mock.patch.multiple(memory, _ALWAYS_FITS=0, _total_memory=lambda _: limit):
+        peak = counted(call).peak
+    return limit.asked, peak
+
+
+def without_room_for_the_plain_loop(call):
+    with mock.patch.object(SWITCHES, "plain_bytes", 0):
+        call()
+
+
 def guards_state_the_peak_within_a_factor_of_two(rows):
     dpp = CoreDPP(32, seed=0, device=DEVICE).fit(rows)
     gram = (rows[:700] @ rows[:700].T).div(16).exp()
     wide = points(12_000, 256, dtype=torch.float32).to(DEVICE)
+    farthest = partial(select, rows, 300, method="farthest")
+    greedy = partial(select, wide, 200, method="greedy")
     for name, call in {
         "representative, whole": partial(select, rows[:4000], 20, method="representative"),
         "representative": partial(select, rows, 700, method="representative"),
-        "farthest": partial(select, rows, 300, method="farthest"),
-        "greedy": partial(select, wide, 200, method="greedy"),
+        "farthest, lazily": partial(without_room_for_the_plain_loop, farthest),
+        "greedy": greedy,
+        "greedy, lazily": partial(without_room_for_the_plain_loop, greedy),
         "sample, whole": partial(select, rows[:800], 20, seed=0),
         "sample, refined": partial(select, rows, 60, seed=0),
         "sample": partial(select, rows, 700, seed=0),
@@ -55,12 +71,11 @@ def guards_state_the_peak_within_a_factor_of_two(rows):
         "draws": partial(dpp.sample, 3000),
         "corrected": partial(dpp.corrected, rows, tolerance=0.1),
     }.items():
-        limit = Limit(1e15)
-        with mock.patch.multiple(
-            memory, _ALWAYS_FITS=0, _total_memory=lambda _, limit=limit: limit
-        ):
-            peak = counted(call).peak
-        assert 0.5 < limit.asked / peak < 2, (name, limit.asked, peak)
+        asked, peak = asked_and_peak(call)
+        assert 0.5 < asked / peak < 2, (name, asked, peak)
+    # This plain loop holds no block of pairs, so it needs less than the lazy one.
+    asked, peak = asked_and_peak(farthest)
+    assert peak < asked, (asked, peak)
 
 
 def host_rows_are_worked_on_by_the_device_whether_they_fit_or_not(_):
