@@ -74,7 +74,7 @@ def guards_state_the_peak_within_a_factor_of_two(rows):
         asked, peak = asked_and_peak(call)
         assert 0.5 < asked / peak < 2, (name, asked, peak)
     # This plain loop holds no block of pairs, so it needs less than the lazy one.
-    asked, peak = asked_and_peak(farthest)
+    asked, peak = asked_and_peak(partial(select, rows, 100, method="farthest"))
     assert peak < asked, (asked, peak)
 
 
@@ -106,6 +106,9 @@ def a_round_takes_many_picks(rows):
     counts = counted(partial(select, rows, 2000, method="farthest"))
     assert counts.launches < 3 * 2000
     assert counts.waits < 200
+    # A step of the plain loops takes 13 and 27 launches, which a few hundred picks must not pay.
+    assert counted(partial(select, rows, 700, method="farthest")).launches < 6 * 700
+    assert counted(partial(select, rows, 400, method="greedy")).launches < 16 * 400
 
 
 def a_plain_draw_waits_once_and_still_notices_a_write_through_data(rows):

@@ -23,6 +23,8 @@ _POOL_PER_PICK = 8
 _SMALLEST_POOL = 64
 # Where very many bounds are stale, the highest in so many are refreshed first.
 _STALE_PER_SCOUT = 16
+# About how many operations of torch a round takes, whichever the objective.
+_CALLS_PER_ROUND = 100
 # Too small to change any gain but 0. Among gains of 0 it puts the first candidate first.
 _TIE_BREAK = 1e-300
 
@@ -102,16 +104,16 @@ class LazyGains(abc.ABC):
         largest_pool: The most candidates that a round can weigh against one another.
         in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
         is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
-        calls_per_round: What a round takes beside its gains, counted in calls to torch.
-        calls_per_pick: And how many more for each of its picks.
-        usual_slowdown: How many times longer it takes on usual data than on data that suits it.
+        pool_work: What it takes to weigh a round's pool against itself, in the units of `Switches`.
+        work_per_pick: And what each pick adds to that. Neither grows with the cost of a launch.
+        usual_slowdown: How many times longer a CPU takes on usual data than on data that suits it.
     """
 
     largest_pool: int
     in_order = False
     is_spanned = False
-    calls_per_round = 100
-    calls_per_pick = 0
+    pool_work = 0.0
+    work_per_pick = 0.0
     usual_slowdown = 1
 
     def __init__(self, problem: Problem) -> None:
@@ -133,10 +135,10 @@ class LazyGains(abc.ABC):
     @classmethod
     def overhead(cls, sizes: Sizes, rounds: int, picks: int) -> float:
         """What so many rounds and picks take, beside the gains that are worked out."""
-        calls = rounds * cls.calls_per_round + picks * cls.calls_per_pick
         # A round searches all bounds for the highest, and for those above its level.
-        streamed = 64 * rounds * sizes.candidates
-        return sizes.call_work * calls + SWITCHES.byte_work * streamed
+        search = SWITCHES.byte_work * 64 * sizes.candidates
+        per_round = _CALLS_PER_ROUND * sizes.call_work + search + cls.pool_work
+        return rounds * per_round + picks * cls.work_per_pick
 
     def outweighs_a_round(self, count: int, picks: int) -> bool:
         """Whether `count` gains, after so many `picks`, cost more than the rest of a round."""

@@ -76,7 +76,7 @@ class _LazyDistances(LazyGains):
     """Two candidates clash if either is nearer to the other than to any pick."""
 
     largest_pool = 1024
-    calls_per_round = 400
+    pool_work = 3.6e7
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -177,8 +177,9 @@ class _LazyResiduals(LazyGains):
 
     largest_pool = 512
     in_order = True
-    calls_per_round = 400
-    calls_per_pick = 40
+    pool_work = 3.6e7
+    # A step of the plain loop on the pool, which runs on the host.
+    work_per_pick = 4.8e6
     # Only in many columns do most gains stay as they were: see `benchmarks.selection.shapes`.
     usual_slowdown = 3
 

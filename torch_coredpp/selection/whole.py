@@ -57,6 +57,9 @@ def lazy_work(problem: Problem, objective: type[Objective], k: int) -> float:
     # The first three picks change nearly every gain, and each gain is needed once more.
     per_candidate = 3 * form.refresh_work(sizes, 0) + form.refresh_work(sizes, k // 2)
     at_best = form.overhead(sizes, _usual_rounds(k), k) + sizes.candidates * per_candidate
+    if not sizes.on_cpu:
+        # An accelerator works out many more gains in the same few launches.
+        return at_best
     return form.usual_slowdown * at_best
 
 
