@@ -110,8 +110,8 @@ def make_jobs(device: torch.device, quick: bool = False) -> dict[str, Job]:
     def loader_epoch() -> list[list[int]]:
         return list(diverse_loader(range(len(most)), most, BATCH_SIZE).batch_sampler)
 
-    def drawing(run: Callable[[], Tensor]) -> Job:
-        return Job(run, spread, len(most), prepare=fitted)
+    def drawing(run: Callable[[], Tensor], trials: int = 1) -> Job:
+        return Job(run, spread, len(most), trials, prepare=fitted)
 
     return {
         "A tenth of 100,000, farthest": Job(
@@ -141,7 +141,10 @@ def make_jobs(device: torch.device, quick: bool = False) -> dict[str, Job]:
         "100 draws of 64, one by one": drawing(
             lambda: torch.stack([fitted().sample() for _ in range(bulk // 10)])
         ),
-        "200 refined draws of 64": drawing(lambda: fitted().sample(200, refine=2, embeddings=most)),
+        # On even data these lead random picks by only a third of what plain draws do.
+        "200 refined draws of 64": drawing(
+            lambda: fitted().sample(200, refine=2, embeddings=most), trials=4
+        ),
     }
 
 
