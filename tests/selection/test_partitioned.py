@@ -33,10 +33,7 @@ def test_every_prefix_covers_nearly_as_well_as_the_exact_greedy(images, small_cl
         found, best, chance = (
             gaps(images, images[picks[:length]]).mean() for picks in (ours, exact, torch.arange(k))
         )
-        # The order is chosen among the k picks, which need not hold the best few of all the items.
-        margin = 1.07 if length >= 10 else 1.2
-        assert found < margin * best
-        assert max(found, 1.07 * best) < chance
+        assert found < 1.07 * best < chance
 
 
 def test_greedy_and_sample_close_most_of_their_log_det_gaps(images, small_clusters):
