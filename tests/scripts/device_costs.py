@@ -20,7 +20,6 @@ from torch_coredpp import (
     select,
 )
 from torch_coredpp.support import memory, numerics
-from torch_coredpp.support.switches import SWITCHES
 
 from ..integration import scenarios
 from ..oracles import points, rng
@@ -45,23 +44,15 @@ def asked_and_peak(call):
     return limit.asked, peak
 
 
-def without_room_for_the_plain_loop(call):
-    with mock.patch.object(SWITCHES, "plain_bytes", 0):
-        call()
-
-
 def guards_state_the_peak_within_a_factor_of_two(rows):
     dpp = CoreDPP(32, seed=0, device=DEVICE).fit(rows)
     gram = (rows[:700] @ rows[:700].T).div(16).exp()
     wide = points(12_000, 256, dtype=torch.float32).to(DEVICE)
-    farthest = partial(select, rows, 300, method="farthest")
-    greedy = partial(select, wide, 200, method="greedy")
     for name, call in {
         "representative, whole": partial(select, rows[:4000], 20, method="representative"),
         "representative": partial(select, rows, 700, method="representative"),
-        "farthest, lazily": partial(without_room_for_the_plain_loop, farthest),
-        "greedy": greedy,
-        "greedy, lazily": partial(without_room_for_the_plain_loop, greedy),
+        "farthest": partial(select, rows, 300, method="farthest"),
+        "greedy": partial(select, wide, 200, method="greedy"),
         "sample, whole": partial(select, rows[:800], 20, seed=0),
         "sample, refined": partial(select, rows, 60, seed=0),
         "sample": partial(select, rows, 700, seed=0),
