@@ -12,7 +12,8 @@ from torch import Tensor
 from examples.tables import print_table
 from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.kdpp import exchange, sampling
-from torch_coredpp.selection import sample, solvers, whole
+from torch_coredpp.selection.objectives import sample
+from torch_coredpp.selection.solvers import choice, exact
 from torch_coredpp.support import numerics
 from torch_coredpp.support.switches import SWITCHES
 
@@ -35,7 +36,7 @@ def repeated(job: Callable[[], object], times: int) -> Callable[[], object]:
 def solver_paths(rows: Tensor, quick: bool) -> dict[str, Path]:
     """Each loop beside the other, where it is the one chosen. A lazy loop then never hands over."""
     many = len(rows) // 20
-    always_plain = (solvers, "solver_for", lambda *_: whole.plain_solver)
+    always_plain = (choice, "solver_for", lambda *_: exact.plain_solver)
     always_lazy = (SWITCHES, "plain_bytes", 0)
     line = torch.linspace(0, 1, len(rows) // 2).unsqueeze(1)
     few = rows[: len(rows) // 10]

@@ -8,13 +8,14 @@ PACKAGE = ROOT / "torch_coredpp"
 # From the bottom up.
 LAYERS = [
     "support",
-    "kernels",
+    "shards",
     "items",
     "kdpp",
     "clusters",
     "coreset",
     "correction",
     "module",
+    "duplicates",
     "selection",
     "layer",
     "evaluation",
@@ -41,7 +42,11 @@ def imports():
 
 
 def height(module):
-    return LAYERS.index(module.split(".")[1])
+    folder = module.split(".")[1]
+    # A kernel is fitted to rows, and `Items` joins the two, so those folders are one layer.
+    if folder == "kernels":
+        folder = "items"
+    return LAYERS.index(folder)
 
 
 def test_imports_point_down_and_never_in_a_circle():
@@ -68,7 +73,7 @@ def test_pickles_are_the_business_of_one_boundary():
     hooks = ("__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
     found = set().union(*(files_that_name(hook) for hook in hooks))
     # The scratch file is handed to a spawned worker, and never saved.
-    assert found == {"saving.py", "_compat.py", "items/scratch.py"}
+    assert found == {"saving.py", "_compat.py", "shards/scratch.py"}
 
 
 def test_only_the_entrance_of_a_fit_knows_of_ranks():

@@ -11,8 +11,8 @@ from transformers import ViTConfig, ViTModel
 
 from examples.pool_vit import pooled_forward
 from torch_coredpp import DiversePool, DiverseTopK
-from torch_coredpp.items.custom_kernel import COMPILES_VMAP
 from torch_coredpp.kernels import RBF
+from torch_coredpp.kernels.custom import COMPILES_VMAP
 
 from .oracles import points, rng
 from .probes import synchronisations

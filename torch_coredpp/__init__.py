@@ -4,15 +4,15 @@ from . import _compat, kernels, saving  # noqa: F401
 from .correction.corrected import CorrectedDPP, OutOfReachError
 from .embedding import embed
 from .items.convert import DominantColumnWarning
-from .items.shards import Shards
+from .items.ranks import PeerError
 from .kdpp import DPP, KDPP, LowRankWarning, diversity_loss
 from .layer import DiversePool, DiverseTopK, Pooled
 from .module import CoreDPP, Draw
 from .sampler import AdaptiveBatchSampler, CoreDPPBatchSampler, WithIndices, diverse_loader
 from .selection import Duplicates, deduplicate, nearest_picks, rerank, select, split
+from .shards.shards import Shards
 from .stream import diverse_stream
 from .support.randomness import Estimate  # noqa: F401
-from .support.ranks import PeerError
 
 __all__ = [
     "DPP",

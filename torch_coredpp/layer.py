@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from .items.sets import SetKernel, batch_shape
 from .kernels import KernelLike, as_kernel, kind_of
 from .module import Draw
-from .selection.greedy import RowsOf, greedy, rows_in
-from .selection.logdet import Residuals
+from .selection.objectives.log_determinant import Residuals
+from .selection.solvers.loops import RowsOf, greedy, rows_in
 from .support.arguments import as_choice, as_count, check_generator
 from .support.numerics import rows_at, running_sum
 from .support.precision import AUTOCAST_DEVICES

@@ -29,6 +29,7 @@ from .items.checks import as_quality, check_enough_quality, check_finite
 from .items.convert import as_rows, check_given_embeddings
 from .items.indices import as_indices, as_subsets
 from .items.items import Items, as_items
+from .items.ranks import Ranks
 from .items.rows import Rows
 from .kdpp.spectrum import warn_low_rank
 from .kernels import KernelLike, as_kernel, keep_bandwidth, kind_of, snapshot, to_be_fitted
@@ -43,7 +44,6 @@ from .support.precision import (
     without_gradients,
 )
 from .support.randomness import new_generator, seeded_generator
-from .support.ranks import Ranks
 from .support.transforms import in_transform
 from .support.types import ArrayLike, CoreRule, Embeddings, Indices, Init, ProcessGroup
 

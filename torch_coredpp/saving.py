@@ -30,29 +30,29 @@ from .coreset.settings import Settings
 from .correction.corrected import CorrectedDPP, ExactLaw, OutOfReachError
 from .correction.proposal import Proposal
 from .correction.rejection import Rejection, Threshold
+from .duplicates.deduplication import Duplicates, Leaks
 from .evaluation import Bounds, Estimate, Report
 from .evaluation.baselines import MCDPP, KMeansDPP, NystromDPP
 from .evaluation.curation import Coverage, Similarities
 from .items.convert import DominantColumnWarning, as_rows
-from .items.custom_kernel import MatrixLookup, UserKernel
 from .items.items import Items, as_items
-from .items.shard_files import ShardFile
-from .items.shards import Shards
+from .items.ranks import PeerError
 from .kdpp.distributions import DPP, KDPP
 from .kdpp.polynomials import LeaveOut
 from .kdpp.sampling import Eigenbasis
 from .kdpp.spectrum import LowRankWarning, Spectrum
 from .kernels import RBF, Precomputed
+from .kernels.custom import MatrixLookup, UserKernel
 from .module import CoreDPP
-from .sampler.adaptive import AdaptiveBatchSampler
+from .sampler.adaptive.progress import Progress
+from .sampler.adaptive.sampler import AdaptiveBatchSampler
 from .sampler.batches import CoreDPPBatchSampler
 from .sampler.epochs import EpochClock, EpochSampler, FrameworkCounter, Place
 from .sampler.loader import PairCollator, WithIndices
-from .sampler.progress import Progress
-from .selection.duplicates import Duplicates, Leaks
+from .shards.formats import ShardFile
+from .shards.shards import Shards
 from .stream import DiverseStream
 from .support.precision import full_precision, without_gradients
-from .support.ranks import PeerError
 
 __all__ = ["rebuild", "restore"]
 

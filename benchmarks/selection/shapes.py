@@ -22,8 +22,8 @@ from torch import Tensor
 
 from examples.tables import print_table
 from torch_coredpp import deduplicate, select
+from torch_coredpp.selection.objectives.sample import draws_exactly
 from torch_coredpp.selection.problem import Sizes
-from torch_coredpp.selection.sample import draws_exactly
 from torch_coredpp.selection.select import METHODS
 
 from ..measuring.timing import describe, show

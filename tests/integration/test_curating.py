@@ -9,10 +9,10 @@ import torch
 
 from torch_coredpp import deduplicate, select
 
+from ..duplicates.test_deduplication import planted
 from ..oracles import clusters, gaps, points
 from ..processes import torchrun
 from ..selection.paths import PATHS, assert_sound, requests, switched
-from ..selection.test_duplicates import planted
 
 # Sorted by cluster, so that no shard is like the whole. The last rows copy the first.
 ROWS = clusters(6, 3000, dim=16, spread=1.0).float()

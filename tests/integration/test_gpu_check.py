@@ -18,8 +18,8 @@ from scipy import stats
 
 from benchmarks.device import gpu, jobs
 from benchmarks.device.worker import Lost, in_worker
+from torch_coredpp.items.ranks import Ranks
 from torch_coredpp.kdpp import exchange, sampling
-from torch_coredpp.support.ranks import Ranks
 
 from ..oracles import p_value
 from ..processes import ROOT

@@ -4,7 +4,7 @@ import torch
 from torch_coredpp import select
 from torch_coredpp.kdpp import large_draw
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import sample
+from torch_coredpp.selection.objectives import sample
 from torch_coredpp.support.switches import SWITCHES
 
 from ..oracles import fits, kdpp_law, points, rbf, rng

@@ -1,4 +1,4 @@
-from torch_coredpp.selection.matching import Matcher
+from torch_coredpp.duplicates.matching import Matcher
 
 
 def count_checks(monkeypatch):

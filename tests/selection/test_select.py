@@ -13,7 +13,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 from torch_coredpp import KDPP, LowRankWarning, diverse_loader, nearest_picks, select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection import logdet
+from torch_coredpp.selection.objectives import log_determinant
 
 from ..oracles import (
     FALSE_ALARM,
@@ -45,7 +45,7 @@ def test_greedy_equals_a_naive_greedy(seed, k, held, precomputed):
 
 @pytest.mark.parametrize("float64_work", [0, 1e9])
 def test_lazy_blocks_change_no_pick(monkeypatch, switch, float64_work):
-    monkeypatch.setattr(logdet._LazyResiduals, "largest_pool", 24)
+    monkeypatch.setattr(log_determinant._LazyResiduals, "largest_pool", 24)
     switch(float64_work=float64_work, plain_bytes=0)
     rows = points(500, 40, dtype=torch.float32)
     expected = naive_greedy((rows.double() @ rows.double().T).numpy(), 30, [7])

@@ -9,7 +9,7 @@ from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.items.items import as_items
 from torch_coredpp.items.rows import Rows
 from torch_coredpp.kernels import RBF, Cosine, Linear
-from torch_coredpp.support.bandwidth import bandwidth_of
+from torch_coredpp.kernels.bandwidth import bandwidth_of
 from torch_coredpp.support.precision import full_precision
 
 from ..oracles import points, rng

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from ..clusters.kmeans import k_means
 from ..items.items import Items, Positions
-from ..support.bandwidth import fixed_sample
+from ..kernels.bandwidth import fixed_sample
 from ..support.numerics import running_sum, water_fill
 from ..support.randomness import seeded_generator, uniform
 from .build import Built, build, first_parts, make_context, shared_seed

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..support.bandwidth import fixed_sample
+from ..kernels.bandwidth import fixed_sample
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from .draws import Coreset

@@ -13,9 +13,9 @@ import torch
 
 from ..items.data_set import DataSet
 from ..items.items import Items, fit_kernel
+from ..items.ranks import Ranks
 from ..kernels import Kernel
 from ..support.memory import at_once, require_memory
-from ..support.ranks import Ranks
 from ..support.types import ArrayLike, Embeddings
 from .blocks import build_in_blocks
 from .build import build

@@ -14,7 +14,6 @@ from torch import Tensor
 from ..clusters.kmeans import kmeans_plus_plus, lloyd
 from ..coreset.draws import assemble
 from ..items.convert import as_rows
-from ..items.custom_kernel import kernel_diagonal
 from ..items.indices import as_subsets
 from ..items.items import Items, as_items, fit_kernel
 from ..kdpp.exchange import JITTER, sweep
@@ -23,6 +22,7 @@ from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.sampling import Eigenbasis
 from ..kdpp.spectrum import noise_level
 from ..kernels import KernelLike, as_kernel, kind_of
+from ..kernels.custom import kernel_diagonal
 from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import block_slices
 from ..support.precision import TINY, full_precision, precise_device

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.bandwidth import fixed_sample
+from ..kernels.bandwidth import fixed_sample
 from ..support.memory import block_slices
 from ..support.precision import precise_device, warn
 from .convert import as_tensor

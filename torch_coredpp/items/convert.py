@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ..support.bandwidth import PROBE_SIZE, fixed_sample
+from ..kernels.bandwidth import PROBE_SIZE, fixed_sample
+from ..shards.layout import names_files
+from ..shards.shards import Shards
 from ..support.precision import warn
 from .rows import FileRows, LazyRows, Rows, SparseRows, is_lazy, is_sparse
-from .shard_layout import names_files
-from .shards import Shards
 
 # Beyond this share of the variance, the other columns hardly change a distance.
 _DOMINANT_SHARE = 0.95

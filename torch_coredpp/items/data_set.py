@@ -9,10 +9,10 @@ from torch import Tensor
 from ..kernels import Kernel, Precomputed
 from ..support.numerics import where_true
 from ..support.precision import available_device, precise_device
-from ..support.ranks import Ranks
 from .checks import as_quality, check_finite
 from .convert import as_rows
 from .items import Items, as_items, fit_kernel
+from .ranks import Ranks
 from .rows import JoinedRows, Rows
 
 

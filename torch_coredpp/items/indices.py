@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..support.memory import block_slices
 from ..support.numerics import where_true
-from ..support.ranks import Ranks
 from .convert import as_rows, as_tensor
+from .ranks import Ranks
 
 # torch's `ignore_index`.
 _IGNORED = -100

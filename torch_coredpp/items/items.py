@@ -17,11 +17,14 @@ import torch
 from torch import Tensor
 
 from ..kernels import Kernel, KernelLike, Precomputed, kind_of
+from ..kernels.bandwidth import fixed_sample, sample_size
+from ..kernels.custom import FittedCustom, FittedMatrix, MatrixLookup, UserKernel
+from ..kernels.dot_product import FittedCosine, FittedLinear
+from ..kernels.fitted import FittedKernel, Survey
+from ..kernels.rbf import FittedRBF
 from ..support.arguments import check_k
-from ..support.bandwidth import fixed_sample, sample_size
 from ..support.memory import block_slices, fits_in_memory, require_memory
 from ..support.precision import TINY, warn
-from ..support.ranks import Ranks
 from .checks import (
     check_enough_quality,
     check_magnitude,
@@ -31,10 +34,7 @@ from .checks import (
     rounding_tolerance,
 )
 from .convert import warn_of_dominant_column
-from .custom_kernel import FittedCustom, FittedMatrix, MatrixLookup, UserKernel
-from .dot_kernels import FittedCosine, FittedLinear
-from .fitted_kernel import FittedKernel, Survey
-from .rbf_kernel import FittedRBF
+from .ranks import Ranks
 from .rows import ChosenRows, Rows
 
 Value = TypeVar("Value")

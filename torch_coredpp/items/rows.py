@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..shards.shards import Shards
 from ..support.memory import block_slices, free_memory, require_memory
 from ..support.precision import moved, precise_device
-from .shards import Shards
 
 # Rows move to the device once if they leave it this many times as much memory for the work.
 _ROOM_FOR_WORK = 2

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from ..support.memory import at_once, block_slices, require_memory
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors, small_steps
-from .coins import Coins
+from .conditional_poisson import Coins
 from .polynomials import log_polynomial_table
 from .projection import chain_rule, pooled_rejection
 from .single import Array, by_groups, by_items

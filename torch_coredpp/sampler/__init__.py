@@ -5,7 +5,7 @@ that up in one call. `adaptive` plans each epoch from what training has seen, an
 top. Both samplers count epochs by `epochs`, and use `lengths`, `weights` and `sharing`.
 """
 
-from .adaptive import AdaptiveBatchSampler
+from .adaptive.sampler import AdaptiveBatchSampler
 from .batches import CoreDPPBatchSampler
 from .loader import WithIndices, diverse_loader
 

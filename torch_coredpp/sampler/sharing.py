@@ -11,9 +11,9 @@ from typing import TypeVar
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ..items.ranks import Ranks, default_group, host_group
 from ..items.rows import Rows
 from ..module import CoreDPP
-from ..support.ranks import Ranks, default_group, host_group
 from ..support.types import ProcessGroup
 
 T = TypeVar("T")

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..items.fitted_kernel import FittedKernel
 from ..items.items import Items, Positions
+from ..kernels.fitted import FittedKernel
 from ..support.switches import SWITCHES
 
 # The fields of a problem that have an entry for each candidate.

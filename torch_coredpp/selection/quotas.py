@@ -12,15 +12,15 @@ from torch import Tensor
 from ..clusters.copies import best_of_equals
 from ..clusters.tree import Clusters
 from ..items.items import Items
+from ..kernels.bandwidth import MOST_HALVINGS
 from ..support.arguments import as_count
-from ..support.bandwidth import MOST_HALVINGS
 from ..support.numerics import add_rows, apportion, water_fill, where_true
 from ..support.precision import upload, warn
 from ..support.switches import SWITCHES
-from .greedy import Picks
-from .in_clusters import ClusterRuns, members_of
 from .objective import Objective
 from .problem import Problem
+from .solvers.in_clusters import ClusterRuns, members_of
+from .solvers.loops import Picks
 
 # The class of a given item that belongs to none, and so repels all.
 EVERY_CLASS = -1

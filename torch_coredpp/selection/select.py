@@ -19,13 +19,13 @@ from ..clusters.neighbours import surely_nearest
 from ..items.checks import check_enough_quality, warn_of_zero_rows
 from ..items.data_set import DataSet, home_of, working_ranks
 from ..items.indices import as_classes, as_given, as_indices
+from ..items.ranks import Ranks
 from ..kernels import RBF, KernelLike, as_kernel
 from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
 from ..support.numerics import add_rows, where_true
 from ..support.precision import TINY, full_precision, upload, warn
 from ..support.randomness import new_generator, seeded_generator, uniform
-from ..support.ranks import Ranks
 from ..support.switches import SWITCHES
 from ..support.types import (
     ArrayLike,
@@ -34,16 +34,16 @@ from ..support.types import (
     ProcessGroup,
     SelectMethod,
 )
-from .facility_location import FacilityLocation, QuickFacilityLocation
-from .in_clusters import batch_pairs
-from .k_center import KCenter
-from .logdet import LogDeterminant, warn_of_low_rank
 from .objective import Objective
+from .objectives.facility_location import FacilityLocation, QuickFacilityLocation
+from .objectives.k_center import KCenter
+from .objectives.log_determinant import LogDeterminant, warn_of_low_rank
+from .objectives.sample import Sample
+from .objectives.target import cover_target
 from .problem import Problem, Sizes
 from .quotas import EVERY_CLASS, choose_without_repeats, interleave, quotas_for
-from .sample import Sample
-from .solvers import pick
-from .target import cover_target
+from .solvers.choice import pick
+from .solvers.in_clusters import batch_pairs
 
 METHODS: dict[str, type[Objective]] = {
     "sample": Sample,

@@ -1,0 +1,1 @@
+"""Near copies: `matching` finds them, `deduplication` drops them, `splitting` groups them."""

@@ -1,0 +1,1 @@
+"""What `select` maximises. Each file holds one objective."""

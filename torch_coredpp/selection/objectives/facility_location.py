@@ -1,0 +1,329 @@
+"""Facility location, which is `method="representative"`: typical items, that cover all the others.
+
+coverage(Y) = Σ_t w_t max(0, max over j in Y of a_j L(t, j))
+
+The targets t are the candidates themselves, with their squared qualities as w, and a = 1. Or they
+are the rows of `target`, with w = 1 and the squared qualities as a. The greedy comes within
+1 - 1/e of the best (Nemhauser, Wolsey and Fisher, 1978), and costs O(n T d) for T targets.
+
+With scores s and no `target`, w_t has the factor s_t² and a_j is min(1, s_j / s_t). So candidate j
+offers t the value s_t min(s_t, s_j) L(t, j), and a poor item cannot stand in for a good one.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...clusters.neighbours import search
+from ...items.items import Positions
+from ...kernels.fitted import FittedKernel
+from ...support.memory import block_slices, fits_in_memory
+from ...support.numerics import smallest, where_true
+from ...support.switches import SWITCHES
+from ..objective import Objective
+from ..problem import Batch, Problem, Sizes
+from ..solvers.loops import LazyGains, Picks, rows_in, unopposed
+
+# Pick t changes the coverage of about 1 / t of the targets. Spare room lets the rest catch up;
+# with half as much they never do, and the coverage collapses.
+_SPARE_ROOM = 1.25
+
+
+def gain(offers: Tensor, covered: Tensor, masses: Tensor, out: Tensor | None = None) -> Tensor:
+    """(..., 1, n) Σ_t w_t max(0, offer - covered_t), from (..., n, T) offers."""
+    return masses @ torch.sub(offers, covered, out=out).clamp_min_(0).mT
+
+
+def offers_of(
+    fitted: FittedKernel, points: Tensor, targets: Tensor, scales: Tensor | None
+) -> Tensor:
+    """(..., n, T) what candidates offer the targets, under any (..., n, 1) `scales`.
+
+    Without scales all values are less the kernel's offset, which changes no gain and keeps digits.
+    """
+    if scales is None:
+        return fitted.similarities(points, targets)
+    return fitted.block(points, targets).mul_(scales.to(points.dtype))
+
+
+def discounted(offers: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Tensor:
+    """`offers` less `offset`, each cut in place by a candidate's `own` score over a target's.
+
+    The scores are float64, of shapes (..., n, 1) and (..., 1, T).
+    """
+    logs = own.log().to(offers.dtype) - theirs.log().to(offers.dtype)
+    shares = logs.clamp_max_(0).exp_()
+    return offers.mul_(shares).add_(shares.sub_(1), alpha=offset)
+
+
+def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tensor:
+    """Positions in `index` of the items that can offer most, and so may serve a far target best."""
+    fitted = problem.items.fitted
+
+    def diagonal(rows: Tensor, _: Positions) -> Tensor:
+        return fitted.diagonal(fitted.points(rows))
+
+    strengths = weights * problem.items.map(index, diagonal, torch.float64).sqrt()
+    count = min(len(index), SWITCHES.search_rows // 4)
+    return problem.items.once(lambda: strengths.topk(count).indices)
+
+
+def _dtype_to_hold(problem: Problem) -> torch.dtype | None:
+    """The precision in which to hold all offers, or None if they must be worked out each time."""
+    sizes = problem.sizes
+    fitted = problem.items.fitted
+    dtypes = [fitted.dtype]
+    if fitted.offset and problem.targets is None and problem.scores is None:
+        # Only the distances need float64. Less the offset, neighbours' offers keep their digits.
+        dtypes.append(torch.float32)
+    for dtype in dtypes:
+        size = sizes.candidates * sizes.targets * dtype.itemsize
+        # The limit on pairs is one on memory too, and float64 takes twice as much.
+        is_small = size <= 4 * SWITCHES.facility_location_pairs
+        if is_small and not sizes.sharded and fits_in_memory(size, problem.items.device):
+            return dtype
+    return None
+
+
+class _LazyCoverage(LazyGains):
+    """Two candidates clash if both would raise the coverage of one target."""
+
+    largest_pool = 256
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.served is not None
+        super().__init__(problem)
+        targets, masses = problem.to_cover
+        held_dtype = _dtype_to_hold(problem)
+        dtype = held_dtype or problem.items.fitted.dtype
+        self._targets = problem.points_at(targets)
+        self._masses = masses.to(dtype).unsqueeze(0)
+        self._covered = problem.served.to(dtype).unsqueeze(0)
+        self._held = None
+        if held_dtype is not None:
+            self._held = self._covered.new_empty(len(problem), len(targets))
+            for block in block_slices(len(problem), len(targets) // 4, targets.device):
+                rows = self.items.gather(problem.candidates[block])
+                self._held[block] = self._offers_from(rows, block)
+
+    @staticmethod
+    def refresh_work(sizes: Sizes, picks: int) -> float:
+        return SWITCHES.byte_work * 16 * sizes.targets
+
+    def gains(self, positions: Tensor) -> Tensor:
+        def gains_of(offers: Tensor) -> Tensor:
+            return gain(offers, self._covered, self._masses, offers)[0]
+
+        def gains_from(rows: Tensor, places: Positions) -> Tensor:
+            return gains_of(self._offers_from(rows, positions[places]))
+
+        width = len(self._targets)
+        if self._held is None:
+            index = self.problem.candidates[positions]
+            return self.items.map(index, gains_from, torch.float64, width)
+        gains = torch.empty_like(positions, dtype=torch.float64)
+        for block in block_slices(len(positions), width, positions.device):
+            gains[block] = gains_of(self._offers(positions[block]))
+        return gains
+
+    def accept(self, pool: Picks, most: int) -> Picks:
+        offers = self._offers(pool.positions)
+
+        def without_clashes() -> Picks:
+            # (m, T): 1 where a member of the pool would raise a target's coverage, and else 0.
+            raises = offers.sub_(self._covered).clamp_min_(0).sign_()
+            priorities = torch.arange(len(raises), 0, -1, dtype=raises.dtype, device=raises.device)
+            first_claims = (raises * priorities.unsqueeze(1)).amax(0)
+            return unopposed(pool, raises.mul_(first_claims).amax(1) > priorities)
+
+        return self.items.once(without_clashes)
+
+    def add(self, picks: Tensor) -> None:
+        self._covered = self._covered.maximum(self._offers(picks).amax(0))
+
+    def _offers(self, positions: Tensor) -> Tensor:
+        """A copy of some candidates' offers."""
+        if self._held is not None:
+            return self._held.index_select(0, positions)
+        rows = self.items.gather(self.problem.candidates[positions])
+        return self._offers_from(rows, positions)
+
+    def _offers_from(self, rows: Tensor, positions: Positions) -> Tensor:
+        """The offers of the candidates at `positions`, whose `rows` these are."""
+        problem = self.problem
+        fitted = self.items.fitted
+        scales = None
+        if problem.targets is not None:
+            scales = problem.weights[positions].unsqueeze(1)
+        offers = offers_of(fitted, fitted.points(rows), self._targets, scales)
+        if problem.scores is None:
+            return offers
+        own = problem.scores[positions].unsqueeze(1)
+        return discounted(offers, fitted.offset, own, problem.scores.unsqueeze(0))
+
+
+class FacilityLocation(Objective):
+    """Adds, in turn, the item that raises the coverage most.
+
+    Unless the batch must be exact, a step updates the gains from only a fixed number of the targets
+    that changed most. The rest wait, so a promised gain may be a little too high.
+    """
+
+    lazy_form = _LazyCoverage
+    adds_weights = True
+    compares_scores = True
+    # A wide kernel counts every item's distance, as k-means does, which chose better labels.
+    widening = 2
+    # The search across the borders takes twice what the clusters themselves do.
+    bytes_per_pair = 12
+
+    def __init__(self, batch: Batch) -> None:
+        assert batch.served is not None
+        offers = _offers_within(batch)
+        is_symmetric = batch.target_points is None and batch.scores is None
+        by_target = offers if is_symmetric or batch.exact else offers.mT.contiguous()
+        self.rows_of = rows_in(offers)
+        self._rows_of_targets = rows_in(by_target)
+        self._offers = offers
+        self._masses = batch.masses.to(offers.dtype)
+        self._covered = batch.served.to(offers.dtype)
+        self._exact = batch.exact
+        self._refreshes = _steps_to_refresh(batch, offers.dtype)
+        self._step = 0
+        self._gains = torch.zeros_like(batch.weights, dtype=offers.dtype)
+        self._gains.masked_fill_(batch.weights == 0, -math.inf)
+        # The coverage that the gains reflect.
+        self._counted = self._covered
+
+    def gains(self) -> Tensor:
+        """They may all be off by one constant, which changes no pick."""
+        targets = self._offers.shape[2]
+        room = int(_SPARE_ROOM * targets / max(self._step, 1)) + 2
+        if self._exact or room > targets * 2 // 3 or self._step in self._refreshes:
+            self._refresh()
+        else:
+            changes = (self._covered - self._counted).mul_(self._masses)
+            self._update(changes.topk(room, sorted=False).indices)
+        return self._gains
+
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        self._gains.scatter_(2, picks, -math.inf)
+        before = self._covered
+        self._covered = torch.maximum(before, self.rows_of(picks))
+        self._step += 1
+        return self._masses @ (self._covered - before).mT
+
+    def _refresh(self) -> None:
+        """Compute all gains afresh."""
+        count, size, targets = self._offers.shape
+        fresh = []
+        for block in block_slices(count, size * targets, self._offers.device):
+            fresh.append(gain(self._offers[block], self._covered[block], self._masses[block]))
+        self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)
+        self._counted = self._covered.clone()
+
+    def _update(self, changed: Tensor) -> None:
+        """Take out of each gain the part of an offer between the old coverage and the new."""
+        old = self._counted.gather(2, changed)
+        new = self._covered.gather(2, changed)
+        # Two clamps are several times quicker than one with both bounds.
+        lost = self._rows_of_targets(changed).clamp_min_(old.mT).clamp_max_(new.mT)
+        self._gains.baddbmm_(self._masses.gather(2, changed), lost, alpha=-1)
+        self._counted.scatter_(2, changed, new)
+
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        return sizes.candidates * sizes.targets <= SWITCHES.facility_location_pairs
+
+    @classmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        values = sizes.targets * (sizes.width + 4 * _LazyCoverage.largest_pool)
+        if cls.is_affordable(sizes, k):
+            values += sizes.candidates * sizes.targets
+        return 4 * values
+
+    @classmethod
+    def step_work(cls, sizes: Sizes, picks: int) -> float:
+        streamed = 16 * sizes.candidates * sizes.targets
+        return 20 * sizes.call_work + SWITCHES.byte_work * streamed
+
+    @classmethod
+    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
+        return 8 * sizes.candidates * (sizes.targets + sizes.width)
+
+    @classmethod
+    def with_given(cls, problem: Problem) -> Problem:
+        """`served` is each target's coverage. The given items are then needed no more."""
+        fitted = problem.items.fitted
+        targets = problem.to_cover[0]
+        covered = problem.served
+        if covered is None:
+            nothing = -fitted.offset if problem.targets is None else fitted.least_value
+            covered = torch.full_like(targets, nothing, dtype=torch.float64)
+        if len(problem.given) == 0:
+            return replace(problem, served=covered)
+        scales = None if problem.targets is None else covered.new_ones(())
+
+        def best_offers(points: Tensor, given: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+            return smallest(offers_of(fitted, points, given, scales).neg_(), 1)
+
+        costs, _ = search(
+            problem.items,
+            targets,
+            problem.given,
+            best_offers,
+            exhaustive=problem.exact,
+            always=strongest(problem, problem.given, 1.0),
+        )
+        covered = covered.maximum(-costs.squeeze(1))
+        return replace(problem, served=covered, given=problem.given[:0])
+
+    @classmethod
+    def prepared(cls, problem: Problem, k: int) -> Problem:
+        sizes = problem.sizes
+        # The passes over a pair of items cost as much as several hundred multiplications.
+        return problem.in_float64_if_small(sizes.candidates * sizes.targets * (sizes.width + 512))
+
+
+class QuickFacilityLocation(FacilityLocation):
+    """Turns to clusters as soon as they are the quicker, for a caller that selects all the time."""
+
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        return sizes.candidates <= SWITCHES.quick_exact_items
+
+
+def _offers_within(batch: Batch) -> Tensor:
+    """(B, n, T) what each cluster's members offer its targets."""
+    fitted = batch.fitted
+    points = fitted.centred(batch.points, batch.points)
+    if batch.target_points is not None:
+        targets = fitted.centred(batch.target_points, batch.points)
+        return offers_of(fitted, points, targets, batch.weights.mT)
+    offers = offers_of(fitted, points, points, None)
+    if batch.scores is None:
+        return offers
+    return discounted(offers, fitted.offset, batch.scores.mT, batch.scores)
+
+
+def _steps_to_refresh(batch: Batch, dtype: torch.dtype) -> set[int]:
+    """The steps at which gains that are kept up by subtraction would have lost half their digits.
+
+    The heaviest targets are served first. What they once added to a gain then leaves a rounding
+    error behind, which would drown the gains from much lighter targets. To serve h of them takes h
+    steps, and a few more for picks that lie between them, so refreshes follow at growing intervals.
+    """
+    half_the_digits = torch.finfo(dtype).eps ** -0.5
+    if batch.exact or batch.mass_range <= half_the_digits:
+        return set()
+    masses = batch.masses.squeeze(1).sort(descending=True).values
+    levels = ((masses[:, :1] / masses).log() / math.log(half_the_digits)).floor()
+    falls = (levels.diff() > 0) & (masses[:, 1:] > 0)
+    heavy_counts = where_true(falls.any(0)) + 1
+    steps = set()
+    for count in heavy_counts.tolist():
+        steps.add(count)
+        steps.update(count + 2**power for power in range(count.bit_length()))
+    return steps

@@ -1,0 +1,393 @@
+"""The greedy log determinant, which is `method="greedy"`: the items least explained by the others.
+
+gain(y) = log w_y + log residual(y), where residual(y) = L(y, y) - L(y, Y) L(Y, Y)⁻¹ L(Y, y)
+
+Y holds the picks and the given items. This is greedy MAP inference for a DPP, by incremental
+Cholesky (Chen, Zhang and Zhou, 2018). For t items in Y it costs O(n t (t + d)).
+"""
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ...items.checks import check_spectrum
+from ...items.items import Items, Positions
+from ...kdpp.spectrum import warn_low_rank
+from ...kernels.bandwidth import fixed_sample
+from ...support.memory import block_slices
+from ...support.numerics import squared_lengths
+from ...support.precision import TINY, upload
+from ...support.switches import SWITCHES
+from ..objective import Objective
+from ..problem import Batch, Problem, Sizes
+from ..solvers.loops import LazyGains, Picks, RowsOf, rows_in
+
+# These are shares of an item's own L(y, y). The ridge is added to it, so that picks stay distinct
+# beyond the kernel's rank. A residual that is little more than the ridge is spanned.
+_RIDGE = 1e-10
+_SPANNED = 1e-7
+# Below this residual a free bandwidth is halved, since the picks would crowd at the data's rim.
+_TOO_WIDE = 1e-4
+# float32 errs by this much in a residual, and so cannot rank those below the second.
+_FLOAT32_ERROR = 4e-6
+_FLOAT32_RESIDUAL = 1e-3
+# Ties, as among all first picks under RBF, go to the remotest item, not the first row.
+_TIE_BREAK = 1e-9
+# The log weight of a given item within a cluster, which makes it a pick before any candidate.
+_FORCED = 300.0
+# The rank is judged on so many picks and as many given items, which takes milliseconds.
+_RANK_SAMPLE = 768
+# Stands for the L(y, y) of a row of zeros, so that it has a ridge whose square is no zero.
+_LEAST_DIAGONAL = TINY**0.25
+
+
+class Residuals:
+    """The log determinant on a batch of small problems: a score plus `repulsion` × log residual.
+
+    Args:
+        rows_of: Gives rows of the kernel.
+        residuals: (B, 1, n) what is unexplained at the start.
+        scores: (B, 1, n). Their precision is that of the gains.
+        floor: (B, 1, n) positive values at which residuals stop, so that the scores then decide.
+        steps: The most picks that will be made.
+        noise: (steps, B, 1, n) to add to each step's gains.
+
+    Attributes:
+        scores: With -inf for the picks.
+    """
+
+    def __init__(
+        self,
+        rows_of: RowsOf,
+        residuals: Tensor,
+        scores: Tensor,
+        floor: Tensor,
+        steps: int,
+        repulsion: float = 1.0,
+        noise: Tensor | None = None,
+    ) -> None:
+        self.rows_of = rows_of
+        self.scores = scores
+        self._floor = floor
+        self._step = 0
+        self._residuals = residuals.maximum(floor)
+        self._repulsion = repulsion
+        self._noise = noise
+        # (B, steps, n) a row of the Cholesky factor for each pick. Made from the gains, it has any
+        # dimension that `vmap` has added to one of their terms.
+        shape = (residuals.shape[0], steps, residuals.shape[2])
+        self._factor = self.gains().new_empty(shape, dtype=residuals.dtype)
+
+    def gains(self) -> Tensor:
+        return self._gains_of(self._residuals)
+
+    def discounted_gains(self, discounts: Tensor) -> Tensor:
+        """The gains if the residuals were multiplied by (B, 1, n) `discounts`."""
+        return self._gains_of(self._residuals * discounts)
+
+    def _gains_of(self, residuals: Tensor) -> Tensor:
+        gains = torch.add(self.scores, residuals.log(), alpha=self._repulsion)
+        if self._noise is None:
+            return gains
+        return gains + self._noise[self._step]
+
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        return self.add_row(picks, gains, self.rows_of(picks))
+
+    def add_row(self, picks: Tensor, gains: Tensor, row: Tensor) -> Tensor:
+        """`add`, for a caller that has the picks' `row` of the kernel already."""
+        step = self._step
+        residuals = self._residuals
+        self.scores = self.scores.scatter(2, picks, -math.inf)
+        if step:
+            earlier = self._factor[:, :step]
+            own = earlier.gather(2, picks.expand(-1, step, -1))
+            row = row.baddbmm(own.mT, earlier, alpha=-1)
+        pivots = residuals.gather(2, picks)
+        roots = pivots.sqrt()
+        # A pick that the earlier ones span explains nothing more.
+        is_new = pivots > self._floor.gather(2, picks)
+        row = (row * (is_new / roots)).scatter(2, picks, roots)
+        self._factor[:, step : step + 1] = row
+        self._residuals = residuals.addcmul(row, row, value=-1).maximum(self._floor)
+        self._step += 1
+        return gains
+
+
+class Span:
+    """What some items Y explain of others. Called, it is the kernel conditioned on Y.
+
+    Attributes:
+        rows: (t, d) the float64 rows of Y.
+        factor: (t, t) the lower Cholesky factor of their kernel, with a ridge.
+        ridge: The least that allowed a factor, relative to the diagonal.
+    """
+
+    def __init__(self, items: Items, index: Tensor) -> None:
+        self._items = items
+        self.ridge = _RIDGE
+        self.rows = items.gather(index[:0]).double()
+        self.factor = self.rows.new_empty(0, 0)
+        self.extend(index)
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """L(a, b) - L(a, Y) L(Y, Y)⁻¹ L(Y, b), between float64 rows."""
+        first = self._explained(a)
+        second = first if a is b else self._explained(b)
+        return self._items.kernel(a, b) - first.mT @ second
+
+    def extend(self, index: Tensor) -> None:
+        """Add the items at `index` to Y."""
+        if len(index) == 0:
+            return
+        rows = self._items.gather(index).double()
+        gram = self._items.checked_gram(rows)
+        explained = self._explained(rows)
+        corner = self._factor_of(gram - explained.T @ explained, gram.diagonal())
+        above = torch.nn.functional.pad(self.factor, (0, len(rows)))
+        below = torch.cat([explained.T, corner], 1)
+        self.factor = torch.cat([above, below])
+        self.rows = torch.cat([self.rows, rows])
+
+    def _factor_of(self, unexplained: Tensor, diagonal: Tensor) -> Tensor:
+        """A Cholesky factor, with the ridge raised until there is one."""
+        while True:
+            ridged = unexplained + _ridge(diagonal, self.ridge).diag()
+            factor, has_failed = torch.linalg.cholesky_ex(ridged)
+            if not has_failed:
+                return cast(Tensor, factor)
+            if self.ridge > self._items.tolerance:
+                check_spectrum(torch.linalg.eigvalsh(unexplained), 0)
+            self.ridge *= 100
+
+    def _explained(self, rows: Tensor) -> Tensor:
+        """(..., t, n) the coordinates of (..., n, d) `rows` in an orthonormal basis of Y."""
+        if len(self.rows) == 0:
+            return rows.new_empty(*rows.shape[:-2], 0, rows.shape[-2])
+        similarity = self._items.kernel(self.rows, rows.flatten(0, -2))
+        solved: Tensor = torch.linalg.solve_triangular(self.factor, similarity, upper=False)
+        return solved.unflatten(1, rows.shape[:-1]).movedim(0, -2)
+
+
+class _LazyResiduals(LazyGains):
+    """Gains are weight × residual. Every pick changes all, so a pool runs the plain loop."""
+
+    largest_pool = 512
+    in_order = True
+    pool_work = 3.6e7
+    # A step of the plain loop on the pool, which runs on the host.
+    work_per_pick = 4.8e6
+    # Only in many columns do most gains stay as they were: see `benchmarks.selection.shapes`.
+    usual_slowdown = 3
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._span = Span(problem.items, problem.given)
+
+    @staticmethod
+    def refresh_work(sizes: Sizes, picks: int) -> float:
+        # A row of the kernel and a triangular solve, in float64 wherever the lazy loop does badly.
+        depth = picks + sizes.given
+        products = 2 * depth * (sizes.width + depth)
+        return products + SWITCHES.byte_work * (16 * sizes.width + 128 * depth + 512)
+
+    def gains(self, positions: Tensor) -> Tensor:
+        """In float32 they are upper bounds, which `accept` then works out in float64."""
+        fitted = self.items.fitted
+        anchors = fitted.points(self._span.rows)
+        factor = self._span.factor.to(fitted.dtype)
+        slack = _FLOAT32_ERROR if fitted.dtype == torch.float32 else 0
+
+        def residuals(rows: Tensor, _: Positions) -> Tensor:
+            points = fitted.points(rows)
+            diagonal = fitted.diagonal(points).double()
+            unexplained = diagonal
+            if len(anchors):
+                block = fitted.block(points, anchors)
+                solved = torch.linalg.solve_triangular(factor, block.T, upper=False)
+                explained = torch.linalg.vector_norm(solved, dim=0).square()
+                unexplained = (diagonal - explained).clamp_min(0)
+            return unexplained + _ridge(diagonal, self._span.ridge + slack)
+
+        index = self.problem.candidates[positions]
+        width = self.items.source.dim + len(anchors) // 2
+        found = self.items.map(index, residuals, torch.float64, width)
+        return self.problem.weights[positions] * found
+
+    def accept(self, pool: Picks, most: int) -> Picks:
+        rows = self.items.gather(self.problem.candidates[pool.positions]).double()
+        weights = self.problem.weights[pool.positions]
+        rival = pool.gains[-1]
+        turns, least_share = self.items.once(lambda: self._pick_among(rows, weights, rival, most))
+        if self._is_beyond_float32(least_share):
+            self.items = self.items.in_float64()
+        elif self._is_too_wide(least_share):
+            self.is_spanned = True
+        return Picks(pool.positions[turns.positions], turns.gains)
+
+    def add(self, picks: Tensor) -> None:
+        self._span.extend(self.problem.candidates[picks])
+
+    def _pick_among(
+        self, rows: Tensor, weights: Tensor, rival: Tensor, most: int
+    ) -> tuple[Picks, float]:
+        """The plain loop on a pool, and the least share of its L(y, y) that a leader had left."""
+        device = rows.device
+        fitted = self.items.in_float64().fitted
+        diagonal = fitted.diagonal(fitted.points(rows))
+        vectors = torch.stack([diagonal, weights, rival.expand(len(rows))])
+        # One download, since a step on so small a matrix costs less than its launches.
+        table = torch.cat([vectors, self._span(rows, rows)]).cpu().unsqueeze(0)
+        diagonal, weights, rivals, gram = table.split([1, 1, 1, len(rows)], 1)
+        ridge = _ridge(diagonal, self._span.ridge)
+        start = gram.diagonal(dim1=1, dim2=2).clamp_min(0) + ridge
+        steps = min(most, len(rows))
+        residuals = Residuals(rows_in(gram), start, weights.log(), ridge, steps)
+        best_rival = float(rivals[0, 0, 0])
+        first_gains = (weights * diagonal).clamp_min(TINY).flatten().tolist()
+        picks: list[int] = []
+        gains = []
+        least_share = 1.0
+        while len(picks) < steps:
+            log_gain, pick = residuals.gains().max(2, keepdim=True)
+            gain = math.exp(log_gain)
+            if picks and gain < best_rival:
+                break
+            least_share = min(least_share, gain / first_gains[int(pick)])
+            if self._is_beyond_float32(least_share) or self._is_too_wide(least_share):
+                break
+            residuals.add(pick, log_gain)
+            picks.append(int(pick))
+            gains.append(gain)
+        turns = upload(torch.tensor(picks, dtype=torch.long, device="cpu"), device)
+        return Picks(turns, upload(gram.new_tensor(gains), device)), least_share
+
+    def _is_beyond_float32(self, share: float) -> bool:
+        return self.items.fitted.dtype == torch.float32 and share < _FLOAT32_RESIDUAL
+
+    def _is_too_wide(self, share: float) -> bool:
+        return self.items.has_free_bandwidth and share < _TOO_WIDE
+
+
+class LogDeterminant(Residuals, Objective):
+    """Adds, in turn, the item that raises the determinant most."""
+
+    lazy_form = _LazyResiduals
+    uses_determinant = True
+    bytes_per_pair = 12
+
+    def __init__(self, batch: Batch) -> None:
+        weights = batch.weights
+        if batch.whole is None:
+            gram = batch.fitted.precise_gram(batch.points)
+            rows_of = rows_in(gram)
+            diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
+            ridge = _ridge(diagonal)
+            residuals = diagonal + ridge
+            if not batch.are_pieces:
+                weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
+        else:
+            rows_of, residuals, ridge = _unexplained(batch.whole, batch.points)
+        scores = weights.log().masked_fill_(batch.is_given, _FORCED)
+        super().__init__(rows_of, residuals, scores, ridge, batch.steps)
+
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        depth = k + sizes.given
+        return sizes.candidates * depth * (depth + 2 * sizes.width) <= SWITCHES.logdet_work
+
+    @classmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        depth = k + sizes.given
+        return 28 * depth**2 + 12 * depth * (sizes.width + 2 * _LazyResiduals.largest_pool)
+
+    @classmethod
+    def step_work(cls, sizes: Sizes, picks: int) -> float:
+        streamed = 8 * sizes.candidates * (sizes.width + sizes.given + picks + 24)
+        return 40 * sizes.call_work + SWITCHES.byte_work * streamed
+
+    @classmethod
+    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
+        return 8 * sizes.candidates * (sizes.width + sizes.given + k)
+
+    @classmethod
+    def least_gains(cls, problem: Problem) -> Tensor | None:
+        if not problem.items.has_free_bandwidth:
+            return None
+        return _TOO_WIDE * problem.weights
+
+    @classmethod
+    def prepared(cls, problem: Problem, k: int) -> Problem:
+        depth = k + len(problem.given)
+        problem = problem.in_float64_if_small(len(problem) * depth * (depth + problem.sizes.width))
+        return replace(problem, weights=_break_ties(problem.weights, problem.remoteness()))
+
+
+def _unexplained(problem: Problem, points: Tensor) -> tuple[RowsOf, Tensor, Tensor]:
+    """What the given items leave of the kernel among (1, n, d) float64 `points`.
+
+    Returns:
+        Its rows, its diagonal with the ridge, and the ridge.
+    """
+    fitted = problem.items.fitted
+    span = Span(problem.items, problem.given)
+    points_of = rows_in(points)
+    block_to_all = fitted.block_to(points)
+    diagonal = fitted.diagonal(points).unsqueeze(1)
+    ridge = _ridge(diagonal, span.ridge)
+    if len(span.rows) == 0:
+        return lambda picks: block_to_all(points_of(picks)), diagonal + ridge, ridge
+    given_points = fitted.points(span.rows)
+    # (1, t, n) the points' coordinates in an orthonormal basis of the given items.
+    explained = points.new_empty(1, len(given_points), points.shape[1])
+    residuals = diagonal.clone()
+    for some in block_slices(points.shape[1], len(given_points), points.device):
+        block = fitted.block(points[0, some], given_points)
+        solved = torch.linalg.solve_triangular(span.factor, block.T, upper=False)
+        explained[0, :, some] = solved
+        residuals[0, 0, some] -= squared_lengths(solved.T)
+
+    def rows_of(picks: Tensor) -> Tensor:
+        own = explained.gather(2, picks.expand(-1, len(given_points), -1))
+        return block_to_all(points_of(picks)).baddbmm_(own.mT, explained, alpha=-1)
+
+    return rows_of, residuals.clamp_min_(0) + ridge, ridge
+
+
+def warn_of_low_rank(items: Items, picks: Tensor, given: Tensor, copies: int) -> None:
+    """Warn if some of the `picks`, whose last are `copies`, add nothing to the determinant."""
+    count = len(picks)
+    spanned = copies
+    if not items.has_free_bandwidth:
+        beyond_rank = count + len(given) - items.fitted.highest_rank
+        spanned = max(copies, beyond_rank, _count_spanned(items, picks, given))
+    if spanned > 0:
+        warn_low_rank(max(0, count - spanned), count)
+
+
+def _count_spanned(items: Items, picks: Tensor, given: Tensor) -> int:
+    """How many of the `picks` are spanned. Once one of the first is, all the later ones count."""
+    some_given = given[upload(fixed_sample(len(given), _RANK_SAMPLE), given.device)]
+    span = Span(items, torch.cat([some_given, picks[:_RANK_SAMPLE]]))
+    factor = span.factor[len(some_given) :]
+    pivots = factor[:, len(some_given) :].diagonal().square()
+    diagonal = factor.square().sum(1)
+    # A row of zeros has nothing but its ridge.
+    is_new = pivots > (_SPANNED * diagonal).clamp_min(_LEAST_DIAGONAL)
+    new = int(is_new.sum())
+    if new == len(is_new):
+        return 0
+    return len(picks) - new
+
+
+def _ridge(diagonal: Tensor, share: float = _RIDGE) -> Tensor:
+    return share * diagonal.clamp_min(_LEAST_DIAGONAL)
+
+
+def _break_ties(weights: Tensor, remoteness: Tensor) -> Tensor:
+    remoteness = remoteness.double()
+    largest = remoteness.amax(-1, keepdim=True).clamp_min(TINY)
+    return weights * (1 + _TIE_BREAK * remoteness / largest)

@@ -1,0 +1,143 @@
+"""A draw from the k-DPP, which is `method="sample"`.
+
+Few items are drawn from exactly, at O(n³). On more, the exchange chain refines a draw from a
+coreset. For a large k, picks are drawn one by one within clusters, each in proportion to its weight
+times its residual. That is nearly as diverse as a k-DPP, but is not one.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...coreset.build import build
+from ...coreset.draws import assemble, refine_subsets
+from ...coreset.settings import Settings, default_num_cores
+from ...kdpp.large_draw import draw_through_float32
+from ...kdpp.spectrum import rescale
+from ...kernels.bandwidth import SAMPLE_SIZE, fixed_sample
+from ...support.precision import TINY, upload
+from ...support.randomness import seeded_generator, uniform
+from ...support.switches import SWITCHES
+from ..objective import Objective
+from ..problem import Batch, Problem, Sizes
+from ..solvers.loops import Picks
+from .log_determinant import LogDeterminant, Span
+
+# The sweeps forget where they start. So beyond this many cores, whose cube is paid for, two for
+# each pick give the log determinants that four do.
+_MANY_CORES = 512
+# Enough to match the log determinants of exact draws, as tests/coreset/test_refine.py finds.
+_SWEEPS = 4
+# The multiplications of an eigendecomposition, over the cube of the matrix's side.
+_EIGH_WORK = 9
+
+
+class Sample(LogDeterminant):
+    """Draws each pick in proportion to exp(gain), in a way that separate clusters can be merged.
+
+    Each candidate uses up its own exponential variable at the rate exp(gain), and the first to
+    finish is picked. A pick gains minus the log of the time at which it finished. So picks from
+    separate clusters, merged by gain, are those of one draw among them all.
+    """
+
+    adds_weights = True
+    is_random = True
+
+    def __init__(self, batch: Batch) -> None:
+        noise = uniform(tuple(batch.weights.shape), batch.generator, batch.weights.device)
+        self._remaining = noise.log_().neg_().clamp_min_(TINY)
+        self._time = torch.zeros_like(noise[..., :1])
+        super().__init__(batch)
+
+    def gains(self) -> Tensor:
+        self._log_rates = super().gains()
+        return self._log_rates - self._remaining.log()
+
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        super().add(picks, gains)
+        spent = (self._log_rates - gains).exp_().nan_to_num_(0)
+        self._remaining = (self._remaining - spent).clamp_min_(TINY)
+        self._time = self._time + (-gains).exp()
+        return -self._time.log()
+
+    @classmethod
+    def is_affordable(cls, sizes: Sizes, k: int) -> bool:
+        if sizes.given > SWITCHES.whole_items:
+            return False
+        if sizes.sharded and max(sizes.candidates, sizes.given) > SWITCHES.gathered_rows:
+            return False
+        if draws_exactly(sizes.candidates, k):
+            return True
+        is_quick = k <= SWITCHES.quick_sample_picks
+        rivals_clusters = k**2 <= SWITCHES.sample_pairs_per_item * sizes.candidates
+        return k <= SWITCHES.sample_picks and (is_quick or rivals_clusters)
+
+    @classmethod
+    def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
+        for_given = 24 * sizes.given**2
+        if exact or draws_exactly(sizes.candidates, k):
+            return 48 * sizes.candidates**2 + for_given
+        return 96 * _cores_for(k) ** 2 + 200 * k**2 + for_given
+
+    @classmethod
+    def prepared(cls, problem: Problem, k: int) -> Problem:
+        """The problem under a bandwidth at which the picks and the given items can all differ."""
+        index = torch.cat([problem.candidates, problem.given]).sort().values
+        depth = k + len(problem.given)
+        size = min(max(2 * depth, SAMPLE_SIZE), max(2 * k, SWITCHES.whole_items))
+        needed = depth if len(index) <= size else min(depth, size // 2)
+        sample = index[upload(fixed_sample(len(index), size), index.device)]
+        rows = problem.items.gather(sample)
+        return replace(problem, items=problem.items.narrowed(rows, needed))
+
+    @classmethod
+    def without_noise(cls) -> type[Objective]:
+        return LogDeterminant
+
+
+def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Picks:
+    """An exact draw, or on many items a draw from a coreset that the exchange chain refines."""
+    widest = problem.items.bandwidth
+    if len(problem.given):
+        # Otherwise `build` narrows the bandwidth, which knows nothing of given items.
+        problem = objective.prepared(problem, k)
+    generator = seeded_generator(problem.seed)
+    is_exact = problem.exact or draws_exactly(len(problem), k)
+    parts = len(problem) if is_exact else min(_cores_for(k), len(problem))
+    items = problem.items.subset(problem.candidates, problem.weights)
+    settings = Settings(k, parts, passes=0, seed=generator.initial_seed(), blocks=1)
+    partition, cores, gram, items = build(items, settings, progress=problem.progress)
+    tolerance = items.tolerance
+    if len(problem.given):
+        span = Span(problem.items, problem.given)
+        items = replace(items, kernel=span)
+        unexplained = items.gram(cores)
+        # The same ridge as on the given items: all that is left once they span the kernel.
+        gram = (unexplained + unexplained.T) / 2 + span.ridge * gram.diagonal().diag()
+        tolerance = math.inf
+    subset = None
+    # A kernel that had to be narrowed, or has too low a rank, needs all the digits of float64.
+    may_suit_float32 = items.bandwidth == widest and k < items.fitted.highest_rank
+    if is_exact and may_suit_float32 and _EIGH_WORK * len(problem) ** 3 > SWITCHES.float64_work:
+        subset = draw_through_float32(rescale(gram, problem.weights), k, generator)
+    if subset is None:
+        coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
+        subsets = coreset.draw(1, generator)
+        if not is_exact:
+            with problem.bar(_SWEEPS, "sweep") as bar:
+                for _ in range(_SWEEPS):
+                    subsets = refine_subsets(subsets, coreset, items, 1, generator)
+                    bar.update()
+        subset = subsets[0]
+    return Picks(subset, problem.weights.new_zeros(k))
+
+
+def _cores_for(k: int) -> int:
+    return min(default_num_cores(k), max(2 * k, _MANY_CORES))
+
+
+def draws_exactly(count: int, k: int) -> bool:
+    """A coreset would have a core for each of so few items."""
+    return count <= max(SWITCHES.sample_items, min(default_num_cores(k), SWITCHES.whole_items))

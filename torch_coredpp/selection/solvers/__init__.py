@@ -1,0 +1,1 @@
+"""The algorithms that maximise an objective. Start at `choice`."""

@@ -1,0 +1,250 @@
+"""The greedy algorithm, in two forms: a plain loop for a batch, and a lazy one for a large problem.
+
+Both add, in turn, the candidate that gains most. The objectives are submodular, so gains only fall.
+The lazy form (Minoux, 1978) uses that: an old gain is an upper bound, and only the candidates whose
+bounds lead are looked at again. It takes many picks in a round, and they are the plain loop's own.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...support.numerics import kth_smallest, where_true
+from ...support.switches import SWITCHES
+from ..problem import Problem, Sizes
+
+# A round's pool has this many candidates for each pick of the last round, since most of them clash.
+_POOL_PER_PICK = 8
+# Fewer may be only a few groups of near copies, each of which gives one pick.
+_SMALLEST_POOL = 64
+# Where very many bounds are stale, the highest in so many are refreshed first.
+_STALE_PER_SCOUT = 16
+# About how many operations of torch a round takes, whichever the objective.
+_CALLS_PER_ROUND = 100
+# Too small to change any gain but 0. Among gains of 0 it puts the first candidate first.
+_TIE_BREAK = 1e-300
+
+# Maps (B, 1, m) positions to their (B, m, n) rows of a matrix.
+RowsOf = Callable[[Tensor], Tensor]
+
+
+class Picks(NamedTuple):
+    """Positions among the candidates, best first, and what each gained."""
+
+    positions: Tensor
+    gains: Tensor
+
+    @classmethod
+    def none(cls, device: torch.device) -> "Picks":
+        """No picks."""
+        positions = torch.empty(0, dtype=torch.long, device=device)
+        return cls(positions, torch.empty(0, dtype=torch.float64, device=device))
+
+    def at(self, turns: Tensor | slice | int) -> "Picks":
+        """Some of the picks, or of a batch those of one problem."""
+        return Picks(self.positions[turns], self.gains[turns])
+
+    def then(self, later: "Picks") -> "Picks":
+        """These picks, followed by the `later` ones."""
+        if self.positions.numel() == 0:
+            return later
+        positions = torch.cat([self.positions, later.positions], -1)
+        return Picks(positions, torch.cat([self.gains, later.gains], -1))
+
+
+class BatchGains(Protocol):
+    """B problems of n candidates each. A value for each candidate has shape (B, 1, n)."""
+
+    def gains(self) -> Tensor:
+        """What each candidate would add now, and -inf for those that are out."""
+
+    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
+        """Take the (B, 1, 1) `picks`, which promised `gains`. Returns what they really gained."""
+
+
+def greedy(objective: BatchGains, steps: int) -> Picks:
+    """The next (B, steps) picks. A tie goes to the first candidate. It never waits for a device."""
+    picks = []
+    earned = []
+    for _ in range(steps):
+        gains, pick = objective.gains().max(2, keepdim=True)
+        picks.append(pick)
+        earned.append(objective.add(pick, gains))
+    return Picks(torch.cat(picks, 2).squeeze(1), torch.cat(earned, 2).squeeze(1))
+
+
+def next_steps(done: int) -> int:
+    """How many steps to take before looking at their gains, which waits for the device."""
+    return 4 + done // 6
+
+
+def rows_in(matrices: Tensor) -> RowsOf:
+    """The rows of (B, n, width) `matrices` that are held whole."""
+    count, height, width = matrices.shape
+    rows = matrices.reshape(count * height, width)
+    firsts = height * torch.arange(count, device=matrices.device).view(-1, 1, 1)
+
+    def rows_of(positions: Tensor) -> Tensor:
+        found = rows.index_select(0, (positions + firsts).view(-1))
+        return found.view(count, positions.shape[2], width)
+
+    return rows_of
+
+
+class LazyGains(abc.ABC):
+    """One problem of n candidates, whose gains are worked out on demand.
+
+    Attributes:
+        bounds: (n,) float64 upper bounds on the gains, and -inf for candidates that are out.
+        left: How many candidates are not out.
+        largest_pool: The most candidates that a round can weigh against one another.
+        in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
+        is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
+        pool_work: What it takes to weigh a round's pool against itself, in the units of `Switches`.
+        work_per_pick: And what each pick adds to that. Neither grows with the cost of a launch.
+        usual_slowdown: How many times longer a CPU takes on usual data than on data that suits it.
+    """
+
+    largest_pool: int
+    in_order = False
+    is_spanned = False
+    pool_work = 0.0
+    work_per_pick = 0.0
+    usual_slowdown = 1
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.items = problem.items
+        self.bounds = torch.full_like(problem.weights, math.inf)
+        self.left = len(problem)
+
+    def rule_out(self, positions: Tensor) -> None:
+        """Take some candidates out of the running."""
+        self.bounds.index_fill_(0, positions, -math.inf)
+        self.left -= len(positions)
+
+    @staticmethod
+    @abc.abstractmethod
+    def refresh_work(sizes: Sizes, picks: int) -> float:
+        """What one candidate's gain takes after so many `picks`, in the units of `Switches`."""
+
+    @classmethod
+    def overhead(cls, sizes: Sizes, rounds: int, picks: int) -> float:
+        """What so many rounds and picks take, beside the gains that are worked out."""
+        # A round searches all bounds for the highest, and for those above its level.
+        search = SWITCHES.byte_work * 64 * sizes.candidates
+        per_round = _CALLS_PER_ROUND * sizes.call_work + search + cls.pool_work
+        return rounds * per_round + picks * cls.work_per_pick
+
+    def outweighs_a_round(self, count: int, picks: int) -> bool:
+        """Whether `count` gains, after so many `picks`, cost more than the rest of a round."""
+        sizes = self.problem.sizes
+        # Shards may lie on unlike devices, which would not agree on this.
+        if sizes.sharded:
+            return False
+        return count * self.refresh_work(sizes, picks) > self.overhead(sizes, 1, 0)
+
+    def opening(self) -> Picks:
+        """Any picks that come before all gains are compared."""
+        return Picks.none(self.bounds.device)
+
+    @abc.abstractmethod
+    def gains(self, positions: Tensor) -> Tensor:
+        """The present float64 gains of some candidates."""
+
+    @abc.abstractmethod
+    def accept(self, pool: Picks, most: int) -> Picks:
+        """Those of the `pool` that the plain loop is sure to pick, with their gains then.
+
+        The pool is in falling order of gain, and no other candidate gains more than its last.
+        """
+
+    @abc.abstractmethod
+    def add(self, picks: Tensor) -> None:
+        """Take the picks."""
+
+
+def unopposed(pool: Picks, is_opposed: Tensor) -> Picks:
+    """The members of `pool` that clash with no better one.
+
+    Two clash if picking one would change the other's gain. Whatever clashes with such a member
+    gains less, and so comes after it. So the plain loop picks it at this gain, sooner or later.
+    """
+    return pool.at(where_true(~is_opposed))
+
+
+def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) -> Picks:
+    """The first k picks, or fewer if it must stop. A round waits a few times.
+
+    After each round, `goes_on` is told how many gains it worked out and how many picks it made.
+    """
+    found = Picks.none(form.bounds.device)
+    accepted = form.opening()
+    size = _SMALLEST_POOL
+    refreshed = 0
+    while True:
+        count = len(accepted.positions)
+        if count:
+            form.add(accepted.positions)
+            form.rule_out(accepted.positions)
+            found = found.then(accepted)
+        is_behind = not goes_on(refreshed, count)
+        has_enough = len(found.positions) >= k
+        may_stop = form.in_order and (has_enough or is_behind)
+        if may_stop or form.left == 0 or form.is_spanned:
+            break
+        size = max(_POOL_PER_PICK * count, size // 2, _SMALLEST_POOL)
+        size = min(size, form.largest_pool, form.left)
+        pool, refreshed = _leaders(form, size, len(found.positions))
+        if has_enough or is_behind:
+            # Picks that came early count only once no candidate can still come before them.
+            certain = int((found.gains >= pool.gains[0]).sum())
+            if certain >= k or is_behind:
+                k = min(k, certain)
+                break
+        # To weigh the pool against itself takes about as much as its gains did.
+        refreshed += 2 * len(pool.positions)
+        accepted = form.accept(pool, k - len(found.positions))
+    if form.in_order:
+        return found
+    return found.at(found.gains.argsort(descending=True, stable=True)[:k])
+
+
+def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
+    """The `size` candidates that gain most now, best first, and how many gains that took."""
+    bounds = form.bounds
+    count = min(2 * size, form.left)
+
+    def refresh(positions: Tensor) -> Tensor:
+        gains = torch.add(form.gains(positions), positions, alpha=-_TIE_BREAK)
+        bounds[positions] = gains
+        return gains
+
+    def stale_above_level(fresh: Tensor, gains: Tensor) -> Tensor:
+        # The gains of the fresh candidates set a level that enough are known to reach.
+        level = kth_smallest(gains, len(gains) + 1 - size)
+        return where_true((bounds > level).index_fill_(0, fresh, False))
+
+    fresh = form.items.once(lambda: bounds.topk(count, sorted=False).indices)
+    stale = stale_above_level(fresh, refresh(fresh))
+    scout_count = len(stale) // _STALE_PER_SCOUT
+    if scout_count > count and form.outweighs_a_round(len(stale), picked):
+        # Near copies of the last picks may have set the level far too low. Others raise it.
+        scouts = stale[bounds[stale].topk(scout_count, sorted=False).indices].sort().values
+        refresh(scouts)
+        fresh = torch.cat([fresh, scouts])
+        stale = stale_above_level(fresh, bounds[fresh])
+    if len(stale):
+        refresh(stale)
+        fresh = torch.cat([fresh, stale])
+    refreshed = len(fresh)
+    if refreshed > 2 * count:
+        # To sort them all would take longer than their gains did.
+        fresh = form.items.once(lambda: fresh[bounds[fresh].topk(count, sorted=False).indices])
+    fresh = fresh.sort().values
+    gains, order = bounds[fresh].sort(descending=True, stable=True)
+    return Picks(fresh[order[:size]], gains[:size]), refreshed
