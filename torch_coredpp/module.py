@@ -598,7 +598,7 @@ class CoreDPP(CoresetBuffers):
         if not from_present or len(fingerprints) > 1:
             return None
         # Ranks that were fitted apart must not each go on from parts of their own.
-        return ranks.once(lambda: Parts(self.partition, self.cores))
+        return ranks.on_rank_zero(lambda: Parts(self.partition, self.cores))
 
     def _items(self, embeddings: Embeddings | None, coreset: Coreset) -> Items:
         """All N `embeddings` under the module's kernel, if they have the shape of the fit."""

@@ -47,7 +47,7 @@ from .module import CoreDPP
 from .sampler.adaptive.progress import Progress
 from .sampler.adaptive.sampler import AdaptiveBatchSampler
 from .sampler.batches import CoreDPPBatchSampler
-from .sampler.epochs import EpochClock, EpochSampler, FrameworkCounter, Place
+from .sampler.epochs import Cursor, EpochClock, EpochSampler, FrameworkCounter
 from .sampler.loader import PairCollator, WithIndices
 from .shards.formats import ShardFile
 from .shards.shards import Shards
@@ -242,12 +242,12 @@ def _read_epochs(sampler: EpochSampler, record: Record) -> None:
         sampler.sampler = counter
 
 
-def _write_place(place: Place | None) -> tuple[int, int, int] | None:
+def _write_place(place: Cursor | None) -> tuple[int, int, int] | None:
     return None if place is None else (place.epoch, place.attempt, place.position)
 
 
-def _read_place(saved: tuple[int, int, int] | None) -> Place | None:
-    return None if saved is None else Place(*saved)
+def _read_place(saved: tuple[int, int, int] | None) -> Cursor | None:
+    return None if saved is None else Cursor(*saved)
 
 
 def _write_sampler(sampler: CoreDPPBatchSampler) -> Record:

@@ -28,8 +28,8 @@ KERNELS = pytest.mark.parametrize(
 
 
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(memory, "_CPU_BLOCK_ELEMENTS", 1 << 14)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(memory, "_CPU_CHUNK_ELEMENTS", 1 << 14)
 
 
 @KERNELS

@@ -37,11 +37,11 @@ def test_ranks_on_unlike_devices_meet_on_the_host_and_a_subgroup_makes_no_group(
     monkeypatch.setattr(dist, "get_rank", lambda group: 0)
     monkeypatch.setattr(dist, "get_world_size", lambda group=None: 2 if group else 3)
     monkeypatch.setattr(dist, "get_backend_config", lambda group: group)
-    monkeypatch.setattr(ranks, "block_elements", lambda device: 1 << 24)
+    monkeypatch.setattr(ranks, "chunk_elements", lambda device: 1 << 24)
     assert ranks.host_group("cuda:nccl") == "cuda:nccl"
     for other, expected in (("cuda", "cuda"), ("cpu", "cpu")):
         own = ranks.Ranks("cpu:gloo,cuda:nccl", torch.device("cuda"))
         own.all_gather_object = lambda shard, other=other: [shard, (0, other, 1 << 20)]
         own.lay_out(5)
         assert (own._comm_device.type, own._common_device.type) == (expected, "cpu")
-        assert own.block_elements == 1 << 20
+        assert own.chunk_elements == 1 << 20

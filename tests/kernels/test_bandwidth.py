@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.evaluation import report
 from torch_coredpp.kernels import RBF
-from torch_coredpp.kernels.bandwidth import fixed_sample
+from torch_coredpp.support.randomness import fixed_sample
 
 from ..oracles import clusters, gaps, kinds, points, redundant
 

@@ -85,7 +85,7 @@ def host_rows_are_worked_on_by_the_device_whether_they_fit_or_not(_):
     assert counts.products > counts.host_products
 
 
-def blocks_shrink_with_the_free_memory(rows):
+def chunks_shrink_with_the_free_memory(rows):
     peaks = []
     for free in (1 << 32, 1 << 26):
         with mock.patch.object(memory, "_ASSUMED_FREE", free):
@@ -192,7 +192,7 @@ if __name__ == "__main__":
         for check in (
             guards_state_the_peak_within_a_factor_of_two,
             host_rows_are_worked_on_by_the_device_whether_they_fit_or_not,
-            blocks_shrink_with_the_free_memory,
+            chunks_shrink_with_the_free_memory,
             a_round_takes_many_picks,
             a_plain_draw_waits_once_and_still_notices_a_write_through_data,
             the_check_for_drift_adds_no_wait,

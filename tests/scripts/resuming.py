@@ -176,7 +176,7 @@ def fabric():
     return run(), [(STEPS, run(resume=True))]
 
 
-class Place(dict):
+class Cursor(dict):
     def state_dict(self):
         return dict(self)
 
@@ -185,7 +185,7 @@ class Place(dict):
 
 def accelerate():
     def run(resume=False):
-        accelerator, place, seen = Accelerator(cpu=True), Place(epoch=0, step=0), []
+        accelerator, place, seen = Accelerator(cpu=True), Cursor(epoch=0, step=0), []
         loader = diverse_loader(range(96), ROWS, BATCH_SIZE, num_workers=1)
         sampler, loader = loader.batch_sampler, accelerator.prepare(loader)
         accelerator.register_for_checkpointing(place, sampler.dpp)

@@ -105,7 +105,7 @@ def _are_equal(items: Items, first: Tensor, second: Tensor) -> Tensor:
     def compare(rows: Tensor, _: None) -> tuple[Tensor]:
         return ((rows[0] == rows[1]).all(1),)
 
-    rows_at_once = min(rows_per_load(items), items.block_elements // items.rows.dim)
+    rows_at_once = min(rows_per_load(items), items.chunk_elements // items.rows.dim)
     blocks = torch.stack([first, second]).split(max(1, rows_at_once // 2), 1)
     results = run_jobs(items, ((pairs, None) for pairs in blocks), compare)
     return joined(result for _, result in results)[0]

@@ -82,7 +82,7 @@ def _concatenated(results: list[Result]) -> Result:
 def rows_per_load(items: Items) -> int:
     """How many rows a rank takes at once. Among ranks, each should get several turns."""
     ranks = items.ranks
-    room = max(LOAD_ELEMENTS, ranks.block_elements) // items.fitted.width
+    room = max(LOAD_ELEMENTS, ranks.chunk_elements) // items.fitted.width
     if ranks.sharded:
         room = min(room, _MOST_ROWS_IN_TURN, ranks.total // (4 * ranks.size))
     return max(1, room)

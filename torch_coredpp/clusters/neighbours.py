@@ -50,7 +50,7 @@ def positions_in(index: Tensor) -> Tensor:
 def all_tiles(items: Items, queries: Tensor, base: Tensor) -> Iterator[Tile]:
     """Every pair of these positions. Where `queries` is `base`, some are met in one order only."""
     # A tile's values take 16 bytes for each element of a block, and so may the rows of each side.
-    area = 16 * items.block_elements // items.fitted.dtype.itemsize
+    area = 16 * items.chunk_elements // items.fitted.dtype.itemsize
     most_rows = max(area // items.fitted.width, 256)
     width = max(1, min(len(base), math.isqrt(area), most_rows))
     is_symmetric = queries is base
@@ -169,7 +169,7 @@ class InvertedFile:
             origin = points[0].clone()
             return origin, k_means(points.sub_(origin), self.count, _LLOYD_STEPS).centres
 
-        self._origin, self._centres = items.once(fit)
+        self._origin, self._centres = items.on_rank_zero(fit)
         self._squares = self._centres.square().sum(1)
 
     def tiles(self, queries: Tensor, base: Tensor, rule: VisitRule) -> Iterator[Tile]:
@@ -230,7 +230,7 @@ class InvertedFile:
             remoteness = torch.addmm(self._squares, points, self._centres.T, alpha=-2)
             return function(remoteness, start)
 
-        step = max(1, min(items.block_elements // self.count, rows_per_load(items)))
+        step = max(1, min(items.chunk_elements // self.count, rows_per_load(items)))
         jobs = ((index[start : start + step], start) for start in range(0, len(index), step))
         return joined(result for _, result in run_jobs(items, jobs, work))
 

@@ -78,7 +78,7 @@ def split_into_clusters(items: Items, index: Tensor, largest: int, seed: int) ->
         clusters = Clusters.from_labels(labels, count)
     totals = add_rows(distances.new_zeros(len(clusters.sizes)), labels, distances).tolist()
     spreads = [total / size for total, size in zip(totals, clusters.sizes, strict=True)]
-    return clusters._replace(spreads=items.once(lambda: spreads))
+    return clusters._replace(spreads=items.on_rank_zero(lambda: spreads))
 
 
 def _by_ways(sizes: list[int], largest: int) -> list[tuple[int, list[int]]]:

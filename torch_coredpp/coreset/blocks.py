@@ -14,9 +14,8 @@ from tqdm.auto import tqdm
 
 from ..clusters.kmeans import k_means
 from ..items.items import Items, Positions
-from ..kernels.bandwidth import fixed_sample
 from ..support.numerics import running_sum, water_fill
-from ..support.randomness import seeded_generator, uniform
+from ..support.randomness import fixed_sample, seeded_generator, uniform
 from .build import Built, build, first_parts, make_context, shared_seed
 from .context import Parts
 from .draws import assemble, core_gram
@@ -58,7 +57,7 @@ def build_in_blocks(items: Items, settings: Settings, blocks: int, progress: boo
             parts.cores[numbers] = cluster[found.cores]
 
     gram = core_gram(items, parts.cores, blocks)
-    return Built(parts.partition, parts.cores, items.once(lambda: gram), items)
+    return Built(parts.partition, parts.cores, items.on_rank_zero(lambda: gram), items)
 
 
 def _split_cluster(items: Items, settings: Settings) -> Parts:
@@ -96,7 +95,7 @@ def _shares_of_cores(items: Items, k: int, num_cores: int, seed: int) -> Tensor:
         total = probs.new_tensor([num_cores])
         return water_fill(probs.clamp_min(1e-15), total, probs.new_zeros(()), probs.new_ones(()))
 
-    return items.once(share_out)
+    return items.on_rank_zero(share_out)
 
 
 def _balanced_clusters(
@@ -127,9 +126,9 @@ def _halves(
     edges = running_sum(masses)
     total_mass = edges[-1]
     noise = uniform((_SAMPLE_SIZE,), generator, items.device)
-    drawn = items.once(lambda: torch.searchsorted(edges, noise * total_mass))
+    drawn = items.on_rank_zero(lambda: torch.searchsorted(edges, noise * total_mass))
     sample = items.coordinates(items.gather(index[drawn]))
-    centres = items.once(lambda: k_means(sample - sample[0], 2, _LLOYD_STEPS).centres)
+    centres = items.on_rank_zero(lambda: k_means(sample - sample[0], 2, _LLOYD_STEPS).centres)
     direction = centres[1] - centres[0]
 
     def along_the_line(rows: Tensor, _: Positions) -> Tensor:
@@ -138,7 +137,9 @@ def _halves(
     width = items.source.dim + items.fitted.width
     order = items.map(index, along_the_line, sample.dtype, width).argsort(stable=True)
     first_mass = total_mass * first_size / (first_size + second_size)
-    cut = items.once(lambda: int(torch.searchsorted(running_sum(masses[order]), first_mass)))
+    cut = items.on_rank_zero(
+        lambda: int(torch.searchsorted(running_sum(masses[order]), first_mass))
+    )
     # Each half needs an item for each of its cores.
     cut = min(max(cut, first_size), len(index) - second_size)
     return order[:cut].sort().values, order[cut:].sort().values

@@ -50,14 +50,14 @@ def build(
             search = _search_from_previous(fit, settings, previous, visiting_order)
         if search is None:
             search = _search_afresh(fit, settings, previous, visiting_order)
-    gram = items.once(lambda: search.gram)
+    gram = items.on_rank_zero(lambda: search.gram)
     return Built(search.partition, search.cores, gram, search.items)
 
 
 def shared_seed(items: Items, settings: Settings) -> int:
     """The seed of one construction: from the settings, or else from the global generator."""
     seed = new_generator(settings.seed).initial_seed()
-    return items.once(lambda: seed)
+    return items.on_rank_zero(lambda: seed)
 
 
 def make_context(items: Items, settings: Settings, seed: int, bar: Any = None) -> FitContext:

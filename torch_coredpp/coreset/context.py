@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items, Positions
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import add_rows
 
 
@@ -24,7 +24,7 @@ class FitContext:
     """One construction of `num_parts` parts, from which k items will be drawn.
 
     Attributes:
-        generator: A CPU generator for the first partition. It is used only inside `items.once`.
+        generator: A CPU generator for the first partition, used only inside `on_rank_zero`.
         bar: A tqdm progress bar, or None.
     """
 
@@ -71,7 +71,7 @@ class FitContext:
         items = self.items
         pieces = [
             items.coordinates(items.gather(index[some]))
-            for some in block_slices(len(index), items.fitted.width // 8, items.device)
+            for some in chunk_slices(len(index), items.fitted.width // 8, items.device)
         ]
         if len(pieces) == 1:
             return pieces[0]

@@ -18,7 +18,7 @@ from ..kdpp.exchange import JITTER, sweep
 from ..kdpp.sampling import BlockEigenbasis, Eigenbasis, blockwise, count_blocks, itemwise
 from ..kdpp.single import Array
 from ..kdpp.spectrum import decompose, rescale
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import add_rows, cumulative_probs
 from ..support.precision import TINY
 from ..support.randomness import uniform
@@ -154,7 +154,7 @@ def core_gram(items: Items, cores: Tensor, blocks: int) -> Tensor:
     padded = torch.cat([cores, cores[blocks - missing : blocks]])
     by_block = padded.view(-1, blocks).T
     side = by_block.shape[1]
-    step = max(1, items.block_elements // (side * items.rows.dim))
+    step = max(1, items.chunk_elements // (side * items.rows.dim))
 
     def gram_from(first: int) -> Tensor:
         return items.checked_gram(items.gather(by_block[first : first + step]).double())
@@ -267,7 +267,7 @@ def refine_subsets(
         gram = items.quick_gram_near(coreset.cores)
 
     def gram_of(chosen: Tensor) -> Tensor:
-        pieces = block_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
+        pieces = chunk_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
         chosen = chosen.to(items.rows.device)
         grams = [gram(chosen[some]) for some in pieces]
         if len(grams) == 1:
@@ -279,7 +279,7 @@ def refine_subsets(
 
     refined = torch.empty_like(subsets)
     is_finite = torch.ones((), dtype=torch.bool, device=subsets.device)
-    for some in block_slices(len(subsets), 2 * coreset.k**2, subsets.device):
+    for some in chunk_slices(len(subsets), 2 * coreset.k**2, subsets.device):
         state = subsets[some]
         for _ in range(sweeps):
             noise = uniform(tuple(state.shape), generator, state.device) * cumulative[-1]

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..kernels.bandwidth import fixed_sample
 from ..support.precision import upload
-from ..support.randomness import seeded_generator
+from ..support.randomness import fixed_sample, seeded_generator
 from .draws import Coreset
 
 # The check runs in every forward pass, so it reads only so many pairs of items.

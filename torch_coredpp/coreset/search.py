@@ -86,7 +86,7 @@ class Search:
         """Get ready for a pass. False if the cores span too little for scores to mean anything."""
         fit = self._fit
         core_kernel = rescale(self.gram, fit.masses(self.partition))
-        eigenvalues = self.items.once(lambda: torch.linalg.eigvalsh(core_kernel))
+        eigenvalues = self.items.on_rank_zero(lambda: torch.linalg.eigvalsh(core_kernel))
         check_spectrum(eigenvalues, self.items.tolerance)
         if eigenvalues[-fit.k] <= 10 * noise_level(eigenvalues):
             return False
@@ -203,7 +203,7 @@ class Search:
             return scorer(self.gram, self.gram.diagonal(), every_part[:, None])[:, 0].double()
 
         [scores] = fit.map(candidates, score_for_own_part, torch.float64)
-        to_beat = self.items.once(score_cores)[parts]
+        to_beat = self.items.on_rank_zero(score_cores)[parts]
         if self._rule == "match":
             gains = self._gains_towards_target(scorer, masses[parts] * (scores - to_beat))
         else:

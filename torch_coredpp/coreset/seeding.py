@@ -90,7 +90,7 @@ def _random_order(fit: FitContext, count: int) -> Tensor:
             keys = items.weights.log().clamp_min(-1e4) - gumbel
         return keys.topk(count).indices
 
-    return items.once(draw)
+    return items.on_rank_zero(draw)
 
 
 def _seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
@@ -114,7 +114,7 @@ def _seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
         clusters = k_means(coordinates, fit.num_parts, _LLOYD_STEPS, fit.generator, kept_positions)
         return _anchored(clusters, sample, coordinates, fit.items.count)
 
-    return fit.items.once(cluster)
+    return fit.items.on_rank_zero(cluster)
 
 
 def _anchored(clusters: KMeans, sample: Tensor, coordinates: Tensor, count: int) -> Centres:
@@ -159,7 +159,7 @@ def _move_centres_to_far_items(
     fit: FitContext, centres: Centres, remoteness: Tensor, partition: Tensor
 ) -> tuple[Centres, Tensor]:
     """The centres, with those that are missed least moved to far items, and (M,) flags of those."""
-    distances, far_items = fit.items.once(lambda: _farthest_items(remoteness))
+    distances, far_items = fit.items.on_rank_zero(lambda: _farthest_items(remoteness))
     coordinates = fit.coordinates_of(far_items)
 
     def choose() -> Tensor:
@@ -173,7 +173,7 @@ def _move_centres_to_far_items(
         )
         return upload(sources, fit.items.device)
 
-    sources = fit.items.once(choose)
+    sources = fit.items.on_rank_zero(choose)
     has_moved = sources >= 0
     moved = Centres(
         torch.where(has_moved.unsqueeze(1), coordinates[sources], centres.coordinates),
@@ -217,7 +217,7 @@ def _share_among_equal_centres(fit: FitContext, partition: Tensor, centres: Tens
         rounding = 8 * torch.finfo(centres.dtype).eps * centres.square().sum(1)
         return (squared_distances(centres, centres) <= rounding).byte().argmax(0)
 
-    families = fit.items.once(first_equal_centres)
+    families = fit.items.on_rank_zero(first_equal_centres)
     sizes = torch.bincount(families, minlength=len(centres))
     if sizes.max() == 1:
         return partition

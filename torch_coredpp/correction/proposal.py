@@ -19,7 +19,7 @@ from ..kdpp.polynomials import log_polynomial_table
 from ..kdpp.projection import accept_in_turn, new_directions, plan_stages
 from ..kdpp.sampling import choose_eigenvectors, group_by_size, until_valid
 from ..kdpp.spectrum import checked_eigenpairs
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import cumulative_probs, running_sum
 from ..support.precision import TINY
 from ..support.randomness import uniform
@@ -102,7 +102,7 @@ def make_proposal(items: Items, landmarks: Tensor, k: int, ridge: float) -> Prop
     is_kept = values > 1e-13 * values[-1]
     rotation *= values.clamp_min(TINY).rsqrt() * is_kept
     # The features become the eigenvectors in place, since they are the largest table.
-    for some in block_slices(len(features), len(values), items.device):
+    for some in chunk_slices(len(features), len(values), items.device):
         features[some] = features[some].double() @ rotation
     return Proposal(features, values * is_kept, residuals, k, dtype)
 
@@ -126,7 +126,7 @@ def _features(
     features = torch.zeros(count + -count % RUN, rank, dtype=torch.float32, device=device)
     residuals = torch.empty_like(items.weights)
     dual = values.new_zeros(rank, rank)
-    for some in block_slices(count, (fitted.width + len(landmarks)) // 2, device):
+    for some in chunk_slices(count, (fitted.width + len(landmarks)) // 2, device):
         points = fitted.points(items.rows.read(some, device))
         weights = items.weights[some]
         rows = fitted.block(points, anchors) @ whitening
@@ -152,10 +152,10 @@ class TallBasis:
         count, rank = vectors.shape
         sums = torch.empty(rank, count // RUN, dtype=torch.float64, device=vectors.device)
         runs = vectors.view(-1, RUN, rank)
-        for some in block_slices(len(runs), RUN * rank, vectors.device):
+        for some in chunk_slices(len(runs), RUN * rank, vectors.device):
             sums[:, some] = runs[some].square().sum(1).T
         # One rising table serves all columns: column c takes the range from c to c + 1.
-        for some in block_slices(rank, sums.shape[1], vectors.device):
+        for some in chunk_slices(rank, sums.shape[1], vectors.device):
             running = cumulative_probs(sums[some])
             sums[some] = running / running[:, -1:]
         self._edges = sums.add_(torch.arange(rank, device=vectors.device).unsqueeze(1)).view(-1)
@@ -196,7 +196,7 @@ class TallBasis:
         columns = chosen.gather(1, (noise[0] * size).ceil_().long() - 1)
         pool = self._propose(columns, noise[1], noise[2])
         features = self.vectors.new_empty(count, tries, size)
-        for some in block_slices(count, 2 * tries * self.vectors.shape[1], chosen.device):
+        for some in chunk_slices(count, 2 * tries * self.vectors.shape[1], chosen.device):
             rows = nn.functional.embedding(pool[some], self.vectors)
             torch.gather(rows, 2, chosen[some, None].expand(-1, tries, -1), out=features[some])
         lengths = torch.linalg.vector_norm(features, dim=2)

@@ -17,7 +17,7 @@ from ..coreset.draws import Coreset
 from ..items.items import Items
 from ..kdpp.probabilities import log_determinants_of, repeats
 from ..kdpp.spectrum import warn_low_rank
-from ..support.memory import at_once, block_slices, require_memory
+from ..support.memory import at_once, chunk_slices, require_memory
 from ..support.numerics import running_sum
 from ..support.randomness import Estimate, mean_of, uniform
 from ..support.transforms import small_steps
@@ -209,7 +209,7 @@ class Rejection:
         k = self.proposal.k
         width = k * (k + self.items.rows.dim + len(self.proposal.values))
         logs = torch.empty(len(subsets), dtype=torch.float64, device=subsets.device)
-        for some in block_slices(len(subsets), width, subsets.device):
+        for some in chunk_slices(len(subsets), width, subsets.device):
             logs[some] = measure(subsets[some])
         return logs
 

@@ -241,7 +241,7 @@ def require_room(data: DataSet) -> None:
     """The tables for each item, and one tile of float32 scores."""
     ranks = data.ranks
     count = ranks.total + sum(data.other_counts.values())
-    tile_bytes = 4 * min(count**2, 4 * ranks.block_elements)
+    tile_bytes = 4 * min(count**2, 4 * ranks.chunk_elements)
     needed = _BYTES_PER_ITEM * count + tile_bytes
     remedy = "Deduplicate each part of the rows in turn, and then what they keep."
     require_memory(needed, ranks.device, f"Deduplicating {count:,} items", remedy)

@@ -70,7 +70,7 @@ class Matcher:
         self._report = report
         self._least_score = _least_score(items, threshold)
         # An accelerator's larger tiles cost no more than the launches of many small ones.
-        self._most_pairs = SWITCHES.duplicate_pairs * (items.block_elements >> 20)
+        self._most_pairs = SWITCHES.duplicate_pairs * (items.chunk_elements >> 20)
         projects = pair_count > _PROJECTED_SHARE * self._most_pairs
         self._screen = make_screen(items, order, self._least_score, projects)
 
@@ -254,7 +254,7 @@ class Matcher:
 
         places = torch.stack([search.queries[pairs.queries], search.base[pairs.base]])
         # A pair is two rows, each of which is also held in float64.
-        size = min(items.block_elements // (4 * items.rows.dim), rows_per_load(items) // 2)
+        size = min(items.chunk_elements // (4 * items.rows.dim), rows_per_load(items) // 2)
         jobs = ((index, None) for index in self.order[places].split(max(1, size), 1))
         return joined(result for _, result in run_jobs(items, jobs, score))[0]
 
@@ -285,7 +285,7 @@ class Matcher:
 
     def _earlier_tiles(self, search: Search) -> Iterator[Tile]:
         """Tiles in which each query meets all of the base before it, and little of the rest."""
-        if len(search.queries) * len(search.base) <= self.items.block_elements:
+        if len(search.queries) * len(search.base) <= self.items.chunk_elements:
             yield from self._every_tile(search)
             return
         queries = positions_in(search.queries)

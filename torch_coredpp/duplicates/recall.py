@@ -102,7 +102,7 @@ class Calibration(NamedTuple):
             relative = (variances / variances.mean()).nan_to_num_(1)
             return (relative + _LEAST_RELATIVE_VARIANCE).rsqrt()
 
-        return clustered.once(from_differences)
+        return clustered.on_rank_zero(from_differences)
 
     def rule_for(self, file: InvertedFile, widening: float) -> WithinMargin:
         """The rule for visits under which `file` misses at the `miss_rate`, before `widening`."""
@@ -120,7 +120,7 @@ class Calibration(NamedTuple):
             is_visited = file.distances_to_borders(remoteness)[0] <= margin
             return margin, int(is_visited.count_nonzero()) / len(remoteness)
 
-        return WithinMargin(*self.items.once(margin_and_visits))
+        return WithinMargin(*self.items.on_rank_zero(margin_and_visits))
 
     def _invented_pairs(
         self, file: InvertedFile, remoteness: Tensor, count: int

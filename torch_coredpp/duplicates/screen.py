@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..kernels.bandwidth import fixed_sample
 from ..kernels.fitted import FittedKernel
 from ..support.numerics import squared_lengths
 from ..support.precision import upload
-from ..support.randomness import seeded_generator
+from ..support.randomness import fixed_sample, seeded_generator
 
 # The columns that follow a point's components: r, the row's own term, and 1.
 _EXTRA_COLUMNS = 3
@@ -168,7 +167,7 @@ def _narrowest(items: Items, whole: _Bound, least_score: float) -> _Bound:
                 return basis
         return None
 
-    basis = items.once(narrowest_basis)
+    basis = items.on_rank_zero(narrowest_basis)
     return whole if basis is None else projected(basis)
 
 

@@ -24,7 +24,7 @@ from ..kdpp.spectrum import noise_level
 from ..kernels import KernelLike, as_kernel, kind_of
 from ..kernels.custom import kernel_diagonal
 from ..support.arguments import as_count, as_shape, check_generator, check_k
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.precision import TINY, full_precision, precise_device
 from ..support.randomness import new_generator, uniform
 from ..support.types import ArrayLike, Embeddings
@@ -300,9 +300,9 @@ class NystromDPP(Baseline):
         subsets = self._checked(subsets)
         flat = subsets.reshape(-1, self.k)
         logs = self.features.new_empty(len(flat))
-        for block in block_slices(len(flat), self.k * self.features.shape[1], self.device):
-            rows = self.features[flat[block]]
-            logs[block] = log_determinants_of(rows @ rows.mT, repeats(flat[block]))
+        for chunk in chunk_slices(len(flat), self.k * self.features.shape[1], self.device):
+            rows = self.features[flat[chunk]]
+            logs[chunk] = log_determinants_of(rows @ rows.mT, repeats(flat[chunk]))
         return logs.view(subsets.shape[:-1]) - self._log_normalizer
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -324,7 +324,7 @@ def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[T
         exponentials.index_fill_(0, landmarks[:start], math.inf)
         picks = exponentials.topk(fresh.stop - start, largest=False).indices
         landmarks[fresh] = picks
-        blocks = block_slices(len(rows), items.rows.dim, items.device)
+        blocks = chunk_slices(len(rows), items.rows.dim, items.device)
         columns = torch.cat([items.kernel(rows[block], rows[picks]) for block in blocks])
         columns -= features[:, :start] @ features[picks, :start].T
         values, vectors = torch.linalg.eigh(columns[picks])
@@ -417,9 +417,9 @@ class MCDPP(Baseline):
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         subsets = uniform_subsets(count, self.num_items, self.k, generator, self.device)
-        for block in block_slices(count, 2 * self.k * (self.k + self._items.rows.dim), self.device):
+        for chunk in chunk_slices(count, 2 * self.k * (self.k + self._items.rows.dim), self.device):
             for _ in range(self.sweeps):
-                subsets[block] = self._sweep(subsets[block], generator)
+                subsets[chunk] = self._sweep(subsets[chunk], generator)
         return subsets
 
     def _sweep(self, state: Tensor, generator: torch.Generator | None) -> Tensor:

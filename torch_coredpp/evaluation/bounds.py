@@ -10,7 +10,7 @@ from ..coreset.draws import Coreset, assemble
 from ..kdpp.distributions import KDPP
 from ..kdpp.probabilities import log_block_minors, repeats
 from ..module import CoreDPP
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.precision import full_precision
 from ..support.randomness import Estimate
 from ..support.types import Embeddings
@@ -192,8 +192,8 @@ def _residual_extremes(kernel: Tensor, dpp: CoreDPP, others: Tensor) -> tuple[fl
     size = len(dpp.cores)
     worst = kernel.new_ones(())
     least = kernel.new_full((size,), math.inf)
-    for block in block_slices(len(others), dpp.k * len(kernel), kernel.device):
-        sets = others[block]
+    for chunk in chunk_slices(len(others), dpp.k * len(kernel), kernel.device):
+        sets = others[chunk]
         minors = kernel[sets.unsqueeze(2), sets.unsqueeze(1)]
         factors, failures = torch.linalg.cholesky_ex(minors)
         solved = torch.linalg.solve_triangular(factors, kernel[sets], upper=False)

@@ -13,7 +13,7 @@ from ..items.indices import as_classes, as_indices
 from ..items.items import Items
 from ..kernels import KernelLike, as_kernel
 from ..support.arguments import as_count
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import running_sum, smallest, where_true
 from ..support.precision import full_precision, upload
 from ..support.randomness import seeded_generator
@@ -366,9 +366,9 @@ def _paired_values(items: Items, first: Tensor, second: Tensor) -> Tensor:
     """The float64 kernel value of each item in `first` with its own item in `second`."""
     pairs = torch.stack([first, second], 1)
     values = torch.empty_like(first, dtype=torch.float64)
-    for block in block_slices(len(pairs), 4 * items.fitted.width, items.device):
-        rows = items.gather(pairs[block]).double()
-        values[block] = items.kernel(rows, rows)[:, 0, 1]
+    for chunk in chunk_slices(len(pairs), 4 * items.fitted.width, items.device):
+        rows = items.gather(pairs[chunk]).double()
+        values[chunk] = items.kernel(rows, rows)[:, 0, 1]
     return values
 
 
@@ -379,20 +379,20 @@ def _running_coverage(items: Items, sample: Tensor, picks: Tensor) -> tuple[Tens
     best = torch.zeros_like(sample)
     first_pick = fitted.points(items.gather(picks[:1]))
     # A sample of the least size is one block, so each of many picks is read only once.
-    for some in block_slices(len(sample), _SAMPLE_SIZE // 4, items.device):
+    for some in chunk_slices(len(sample), _SAMPLE_SIZE // 4, items.device):
         points = fitted.points(items.gather(sample[some]))
         covered = fitted.similarities(points, first_pick).squeeze(1)
         gains[0] += covered.double().sum()
-        for block in block_slices(len(picks), len(points), items.device):
-            offers = fitted.similarities(points, fitted.points(items.gather(picks[block])))
+        for chunk in chunk_slices(len(picks), len(points), items.device):
+            offers = fitted.similarities(points, fitted.points(items.gather(picks[chunk])))
             # Late picks improve on few items, and only those need the slow running maximum.
             improved = where_true(offers.amax(1) > covered)
             before = covered[improved].unsqueeze(1)
             running, which = offers[improved].cummax(1)
             totals = running.maximum(before).double().sum(0)
-            gains[block] += totals.diff(prepend=before.double().sum(0))
+            gains[chunk] += totals.diff(prepend=before.double().sum(0))
             covered[improved] = running[:, -1]
-            best[some][improved] = block.start + which[:, -1]
+            best[some][improved] = chunk.start + which[:, -1]
     return fitted.offset + running_sum(gains) / len(sample), best
 
 

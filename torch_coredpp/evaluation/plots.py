@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..items.convert import as_rows, as_tensor
 from ..items.rows import Rows
-from ..kernels.bandwidth import fixed_sample
 from ..module import CoreDPP
 from ..support.arguments import as_count
+from ..support.randomness import fixed_sample
 from ..support.types import ArrayLike, MapDataset
 
 if TYPE_CHECKING:

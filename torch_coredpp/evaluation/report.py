@@ -13,11 +13,11 @@ from ..correction.corrected import OutOfReachError
 from ..items.items import Items
 from ..kdpp.probabilities import repeats
 from ..kernels import kind_of
-from ..kernels.bandwidth import PROBE_SIZE, bandwidth_of, fixed_sample, narrowed
+from ..kernels.bandwidth import PROBE_SIZE, bandwidth_of, narrowed
 from ..module import CoreDPP
 from ..support.arguments import as_count, as_seed
 from ..support.precision import full_precision
-from ..support.randomness import Estimate, mean_of, new_generator
+from ..support.randomness import Estimate, fixed_sample, mean_of, new_generator
 from ..support.types import Embeddings
 from .subsets import log_subset_determinants, uniform_subsets
 from .variation import distance_from, true_kdpp

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..items.items import Items
 from ..kdpp.probabilities import log_determinants_of, repeats
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.randomness import uniform
 
 # So many indices are listed in about a second.
@@ -46,9 +46,9 @@ def log_subset_determinants(items: Items, subsets: Tensor, ridge: float = 0) -> 
     k = subsets.shape[-1]
     flat = subsets.reshape(-1, k)
     logs = torch.empty(len(flat), dtype=torch.float64, device=items.device)
-    for block in block_slices(len(flat), k * (k + items.rows.dim), items.device):
-        rows = items.gather(flat[block]).double()
+    for chunk in chunk_slices(len(flat), k * (k + items.rows.dim), items.device):
+        rows = items.gather(flat[chunk]).double()
         minors = items.kernel(rows, rows)
         minors.diagonal(dim1=1, dim2=2).add_(ridge)
-        logs[block] = log_determinants_of(minors, repeats(flat[block]))
+        logs[chunk] = log_determinants_of(minors, repeats(flat[chunk]))
     return logs.view(subsets.shape[:-1])

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.bandwidth import fixed_sample
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.precision import precise_device, warn
+from ..support.randomness import fixed_sample
 from .convert import as_tensor
 from .rows import Rows
 
@@ -33,7 +33,7 @@ def check_finite(rows: Rows, name: str = "embeddings") -> float:
 
 def column_ranges(rows: Rows, name: str) -> Tensor:
     """(2, d) each column's least and greatest value, on the CPU. NaN and infinity are refused."""
-    blocks = list(block_slices(len(rows), rows.dim, rows.device))
+    blocks = list(chunk_slices(len(rows), rows.dim, rows.device))
     device = rows.device if rows.dtype == torch.float32 else precise_device(rows.device)
     low = torch.full((rows.dim,), math.inf, dtype=rows.dtype, device=device)
     high = -low
@@ -124,7 +124,7 @@ def warn_of_zero_rows(rows: Rows, picks: Tensor, first: int) -> None:
     """
     if rows.dim < _FEWEST_DENSE_COLUMNS or len(picks) == 0:
         return
-    blocks = block_slices(len(picks), rows.dim, picks.device)
+    blocks = chunk_slices(len(picks), rows.dim, picks.device)
     is_empty = torch.cat([~rows.read(picks[block], picks.device).any(1) for block in blocks])
     if not is_empty.any():
         return

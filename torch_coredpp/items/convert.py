@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ..kernels.bandwidth import PROBE_SIZE, fixed_sample
+from ..kernels.bandwidth import PROBE_SIZE
 from ..shards.layout import names_files
 from ..shards.shards import Shards
 from ..support.precision import warn
+from ..support.randomness import fixed_sample
 from .rows import FileRows, LazyRows, Rows, SparseRows, is_lazy, is_sparse
 
 # Beyond this share of the variance, the other columns hardly change a distance.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import where_true
 from .convert import as_rows, as_tensor
 from .ranks import Ranks
@@ -197,7 +197,7 @@ def as_rarest_classes(labels: Any, count: int) -> Tensor:
             f"labels have {len(tags)} rows, but there are {count} items. Pass one row for each."
         )
     host = torch.device("cpu")
-    blocks = list(block_slices(count, tags.dim, host))
+    blocks = list(chunk_slices(count, tags.dim, host))
     sizes = torch.zeros(tags.dim, dtype=torch.long, device=host)
     for block in blocks:
         values = tags.read(block, host)

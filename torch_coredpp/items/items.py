@@ -1,8 +1,8 @@
 """Embeddings with their kernel: the one source of rows for every fit and selection.
 
 An index always counts among all N items, even where the rows are spread over several processes.
-An algorithm asks for rows through `gather`, `map`, `total` and `once`, and so need not know where
-they lie. Every process must make the same calls, with the same indices.
+An algorithm asks for rows through `gather`, `map`, `total` and `on_rank_zero`, and so need
+not know where they lie. Every process must make the same calls, with the same indices.
 
 `as_items` pairs rows with a kernel and reads nothing. `fit_kernel` checks every value in one pass,
 and settles the bandwidth and the precision.
@@ -17,14 +17,15 @@ import torch
 from torch import Tensor
 
 from ..kernels import Kernel, KernelLike, Precomputed, kind_of
-from ..kernels.bandwidth import fixed_sample, sample_size
+from ..kernels.bandwidth import sample_size
 from ..kernels.custom import FittedCustom, FittedMatrix, MatrixLookup, UserKernel
 from ..kernels.dot_product import FittedCosine, FittedLinear
 from ..kernels.fitted import FittedKernel, Survey
 from ..kernels.rbf import FittedRBF
 from ..support.arguments import check_k
-from ..support.memory import block_slices, fits_in_memory, require_memory
+from ..support.memory import chunk_slices, fits_in_memory, require_memory
 from ..support.precision import TINY, warn
+from ..support.randomness import fixed_sample
 from .checks import (
     check_enough_quality,
     check_magnitude,
@@ -88,9 +89,9 @@ class Items:
         return self.ranks.sharded
 
     @property
-    def block_elements(self) -> int:
+    def chunk_elements(self) -> int:
         """How many values to work on at once. Every process must cut shared work by this."""
-        return self.ranks.block_elements
+        return self.ranks.chunk_elements
 
     # Reading rows.
 
@@ -142,7 +143,7 @@ class Items:
         # The processes' tables are summed, so each must hold zeros for the others' rows.
         make = torch.zeros if self.is_sharded else torch.empty
         tables = [make(count, dtype=dtype, device=self.device) for dtype in dtypes]
-        for rows, positions in self._own_blocks(index, width):
+        for rows, positions in self._own_chunks(index, width):
             for table, values in zip(tables, function(rows, positions), strict=True):
                 if isinstance(positions, Tensor):
                     # A slice converts what it is given, and a tensor of positions does not.
@@ -154,17 +155,17 @@ class Items:
         """Add up `sums` over the processes, each of which has summed the rows that it mapped."""
         return self.ranks.reduce(sums)
 
-    def once(self, function: Callable[[], Value]) -> Value:
+    def on_rank_zero(self, function: Callable[[], Value]) -> Value:
         """What `function` gives, computed by one process for all.
 
         Two devices may round a product differently, or break a tie differently. So whatever
         decides which rows are asked for next must be computed once. The `function` must not itself
         gather, map or total. Only one process advances a generator that it draws from, so such a
-        generator must never be used outside `once`.
+        generator must never be used outside `on_rank_zero`.
         """
-        return self.ranks.once(function)
+        return self.ranks.on_rank_zero(function)
 
-    def _own_blocks(
+    def _own_chunks(
         self, index: Tensor | None, width: int | None
     ) -> Iterator[tuple[Tensor, Positions]]:
         """Blocks of the rows at `index` that this process holds, with their positions in it."""
@@ -172,16 +173,16 @@ class Items:
             width = self.source.dim
         if index is None or self._is_everyone(index):
             first = self.ranks.own.start
-            for block in block_slices(len(self.rows), width, self.device):
-                positions = slice(first + block.start, first + block.stop)
-                yield self.rows.read(block, self.device), positions
+            for chunk in chunk_slices(len(self.rows), width, self.device):
+                positions = slice(first + chunk.start, first + chunk.stop)
+                yield self.rows.read(chunk, self.device), positions
         elif self.is_sharded:
             held, local = self.ranks.localise(index)
-            for block in block_slices(len(local), width, self.device):
-                yield self.rows.read(local[block], self.device), held[block]
+            for chunk in chunk_slices(len(local), width, self.device):
+                yield self.rows.read(local[chunk], self.device), held[chunk]
         else:
-            for block in block_slices(len(index), width, self.device):
-                yield self.rows.read(index[block], self.device), block
+            for chunk in chunk_slices(len(index), width, self.device):
+                yield self.rows.read(index[chunk], self.device), chunk
 
     def _is_everyone(self, index: Tensor) -> bool:
         """Whether slices, which copy nothing, can stand for `index`. A device is not asked."""
@@ -220,8 +221,8 @@ class Items:
         if not all(self.ranks.all_gather_object(fits)):
             return None
         table = torch.empty(len(self.rows), width, dtype=dtype, device=self.device)
-        for block in block_slices(len(self.rows), self.rows.dim, self.device):
-            table[block] = function(self.rows.read(block, self.device))
+        for chunk in chunk_slices(len(self.rows), self.rows.dim, self.device):
+            table[chunk] = function(self.rows.read(chunk, self.device))
         return replace(self, rows=Rows(table))
 
     def within(self, index: Tensor) -> "Items":
@@ -323,7 +324,7 @@ class Items:
         """The same items, with any free bandwidth so narrow that k of `rows` can differ."""
         if not self.has_free_bandwidth:
             return self
-        bandwidth = self.once(lambda: self.fitted.bandwidth_to_tell_apart(rows, k))
+        bandwidth = self.on_rank_zero(lambda: self.fitted.bandwidth_to_tell_apart(rows, k))
         return self._at_bandwidth(bandwidth)
 
     def halved(self) -> "Items":

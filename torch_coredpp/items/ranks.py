@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..support.memory import block_elements
+from ..support.memory import chunk_elements
 
 Value = TypeVar("Value")
 
@@ -30,7 +30,7 @@ class Ranks:
     Attributes:
         counts: The number of items on each rank, once `lay_out` has run.
         own: This rank's range of item numbers.
-        block_elements: The least of the ranks' block sizes, by which all must cut shared work.
+        chunk_elements: The least of the ranks' block sizes, by which all must cut shared work.
     """
 
     def __init__(self, group: Any, device: torch.device) -> None:
@@ -47,7 +47,7 @@ class Ranks:
         self._comm_device = _comm_device(config, device)
         # Backends never meet, so ranks on unlike devices exchange through the host if they can.
         self._common_device = torch.device("cpu") if "cpu:" in config else self._comm_device
-        self.block_elements = block_elements(device)
+        self.chunk_elements = chunk_elements(device)
         self.counts = [0]
         self.own = slice(0, 0)
 
@@ -58,10 +58,10 @@ class Ranks:
 
     def lay_out(self, count: int) -> "Ranks":
         """Number the items, given that this rank has `count`."""
-        shards = self.all_gather_object((count, self._comm_device.type, self.block_elements))
+        shards = self.all_gather_object((count, self._comm_device.type, self.chunk_elements))
         counts, kinds, blocks = zip(*shards, strict=True)
         self.counts = list(counts)
-        self.block_elements = min(blocks)
+        self.chunk_elements = min(blocks)
         if len(set(kinds)) > 1:
             self._comm_device = self._common_device
         start = sum(self.counts[: self.rank])
@@ -97,7 +97,7 @@ class Ranks:
         """The first rank's `value`, a small Python object."""
         return self.all_gather_object(value)[0]
 
-    def once(self, function: Callable[[], Value]) -> Value:
+    def on_rank_zero(self, function: Callable[[], Value]) -> Value:
         """What `function` gives on the first rank, the only one to run it.
 
         Tensors in the result, also within tuples and lists, arrive on each rank's own device.

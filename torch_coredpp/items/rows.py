@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..shards.shards import Shards
-from ..support.memory import block_slices, free_memory, require_memory
+from ..support.memory import chunk_slices, free_memory, require_memory
 from ..support.precision import moved, precise_device
 
 # Rows move to the device once if they leave it this many times as much memory for the work.
@@ -86,8 +86,8 @@ class Rows:
         if not pays:
             return self
         values = torch.empty(len(self), self.dim, dtype=self.dtype, device=device)
-        for block in block_slices(len(self), self.dim, device):
-            values[block] = self.read(block, device)
+        for chunk in chunk_slices(len(self), self.dim, device):
+            values[chunk] = self.read(chunk, device)
         held = Rows(values)
         held.columns = self.columns
         held.files = self.files

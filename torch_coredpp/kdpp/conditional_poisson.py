@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.precision import upload
 from ..support.randomness import uniform
 from ..support.transforms import host_array
@@ -51,7 +51,7 @@ class Coins:
         tosses = [probs.new_empty(0, self._k, dtype=torch.long)]
         left = count
         while left > 0:
-            tries = next(block_slices(math.ceil(2 * left * self._tries), len(probs), probs.device))
+            tries = next(chunk_slices(math.ceil(2 * left * self._tries), len(probs), probs.device))
             heads = uniform((tries.stop, len(probs)), generator, probs.device, probs.dtype) <= probs
             missing = (self._k - heads.sum(1)).clamp_(-1, len(self._tabulated) + 1)
             noise = uniform((tries.stop,), generator, probs.device)

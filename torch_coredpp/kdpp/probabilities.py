@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.transforms import with_gradient
 from .polynomials import LeaveOut
 from .sampling import blockwise
@@ -55,7 +55,7 @@ def log_minors(
         rows = columns + size * groups.reshape(-1, 1)
     stacked = kernel.reshape(-1, size)
     logs = [stacked.new_empty(0)]
-    for some in block_slices(len(columns), k * k, kernel.device):
+    for some in chunk_slices(len(columns), k * k, kernel.device):
         minors = stacked[rows[some].unsqueeze(2), columns[some].unsqueeze(1)]
         if valid is not None:
             flags = valid.reshape(-1, k)[some]
@@ -72,7 +72,7 @@ def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
     flat = subsets.reshape(-1, subsets.shape[-1])
     logs = [kernel.new_empty(0)]
     groups = torch.arange(blocks, device=kernel.device)
-    for some in block_slices(len(flat), blocks * side, kernel.device):
+    for some in chunk_slices(len(flat), blocks * side, kernel.device):
         flags = flat.new_zeros(len(flat[some]), blocks * side, dtype=torch.uint8)
         flags = blockwise(flags.scatter_(1, flat[some], 1), blocks)
         valid, positions = flags.topk(int(flags.sum(2).max()))

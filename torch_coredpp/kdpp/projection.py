@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import running_sum
 from ..support.randomness import uniform
 
@@ -72,7 +72,7 @@ def pooled_rejection(
     updated = 0
     # A draw's k × M eigenvectors are gathered afresh in each stage, a few draws at a time: that
     # is quicker than reading them back from beyond the cache.
-    groups = list(block_slices(count, k * basis.shape[1], basis.device))
+    groups = list(chunk_slices(count, k * basis.shape[1], basis.device))
     for (wanted, size), stage_noise in zip(stages, noise.split(pool_sizes, 2), strict=True):
         proposing, accepting = stage_noise
         pool = chosen.new_empty(count, size)

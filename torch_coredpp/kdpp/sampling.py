@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..support.memory import at_once, block_slices, require_memory
+from ..support.memory import at_once, chunk_slices, require_memory
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors, small_steps
 from .conditional_poisson import Coins
@@ -128,13 +128,13 @@ def until_valid(
     """
     subsets = torch.empty_like(chosen)
     valid = torch.empty(len(chosen), dtype=torch.bool, device=chosen.device)
-    for some in block_slices(len(chosen), width, chosen.device):
+    for some in chunk_slices(len(chosen), width, chosen.device):
         subsets[some], valid[some] = project(chosen[some])
     for _ in range(_MAX_ATTEMPTS):
         failed = (~valid).nonzero().squeeze(1)
         if len(failed) == 0:
             return subsets
-        for some in block_slices(len(failed), width, chosen.device):
+        for some in chunk_slices(len(failed), width, chosen.device):
             again = failed[some]
             subsets[again], valid[again] = project(chosen[again])
     raise RuntimeError(_NOT_ORTHONORMAL)

@@ -17,13 +17,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import centred, gaussian, squared_distances
 from ..support.precision import precise_device
-from ..support.randomness import seeded_generator
+from ..support.randomness import SAMPLE_SIZE, fixed_sample
 
-# Rows whose distances are all taken, and rows whose distance from the centre is.
-SAMPLE_SIZE = 512
+# Rows whose distance from the centre is taken. A smaller sample has all its distances taken.
 PROBE_SIZE = 8192
 # Beyond this width, a full sample would be most of the time of a small selection.
 _WIDEST_AT_FULL_SAMPLE = 1024
@@ -61,15 +60,6 @@ def sample_size(width: int) -> int:
     return min(SAMPLE_SIZE, max(int(affordable), SAMPLE_SIZE // 4))
 
 
-def fixed_sample(count: int, size: int = SAMPLE_SIZE) -> Tensor:
-    """Up to `size` indices below `count`, scattered but the same in every run."""
-    if count <= size:
-        return torch.arange(count, device="cpu")
-    edges = torch.arange(size + 1, device="cpu") * count // size
-    noise = torch.randint(1 << 62, (size,), generator=seeded_generator("sample"), device="cpu")
-    return edges[:-1] + noise % edges.diff()
-
-
 def distinct_distances(rows: Tensor) -> Tensor:
     """Squared distances among the distinct ones of float64 `rows`."""
     points, _ = centred(rows, rows)
@@ -97,8 +87,8 @@ def bandwidth_of(rows: Tensor) -> float:
     centre = central_row(sample)
     probes = fixed_sample(len(rows), PROBE_SIZE)
     radii = centre.new_empty(len(probes))
-    for block in block_slices(len(probes), 4 * len(centre), centre.device):
-        radii[block] = torch.linalg.vector_norm(read(probes[block]) - centre, dim=1)
+    for chunk in chunk_slices(len(probes), 4 * len(centre), centre.device):
+        radii[chunk] = torch.linalg.vector_norm(read(probes[chunk]) - centre, dim=1)
     return natural_bandwidth(distinct_distances(sample), radii, centre).value
 
 

@@ -117,7 +117,7 @@ class FittedCustom(FittedKernel):
         check_spectrum(values, survey.rows.tolerance)
         noise = torch.maximum(1e-9 * values[-1], -4 * values[0]).clamp_min(TINY)
         scales = values.clamp_min(noise).rsqrt() * (values > noise)
-        projection = survey.rows.once(lambda: (vectors * scales)[:, -_MOST_COORDINATES:])
+        projection = survey.rows.on_rank_zero(lambda: (vectors * scales)[:, -_MOST_COORDINATES:])
         from_centre = gram.diagonal() - 2 * gram.mean(1)
         medoid = sample[from_centre.argmin().view(1)]
         return cls(torch.float64, sum(sample.shape), medoid, kernel, sample, projection)

@@ -29,7 +29,7 @@ class FittedLinear(FittedKernel):
     @classmethod
     def _fit_to_points(cls, survey: Survey, points: Tensor, extent: float) -> FittedKernel:
         distances = distinct_distances(points)
-        dtype = survey.rows.once(
+        dtype = survey.rows.on_rank_zero(
             lambda: starting_precision(points, distances, survey.ranges, extent)
         )
         return cls(dtype, points.shape[1], points.mean(0, keepdim=True))

@@ -18,6 +18,7 @@ from ..support.numerics import (
     squared_lengths,
 )
 from ..support.precision import moved
+from ..support.randomness import fixed_sample
 from ..support.transforms import with_gradient
 from . import RBF, Kernel, KernelLike
 from . import bandwidth as bandwidths
@@ -73,7 +74,7 @@ class FittedRBF(FittedKernel):
             widest = survey.widening * natural.value
             return dtype, shifted, widest or 1.0, widest, natural.without_far_rows
 
-        dtype, *settings = survey.rows.once(settle)
+        dtype, *settings = survey.rows.on_rank_zero(settle)
         return cls(dtype, len(middle), middle.unsqueeze(0), *settings)
 
     @classmethod
@@ -249,7 +250,7 @@ class FittedRBF(FittedKernel):
 
 def _radii_from(middle: Tensor, survey: Survey) -> Tensor:
     """The distances from `middle` to enough rows to show a rare, distant group."""
-    probes = bandwidths.fixed_sample(survey.rows.count, bandwidths.PROBE_SIZE)
+    probes = fixed_sample(survey.rows.count, bandwidths.PROBE_SIZE)
     shortest, longest = FLOAT32_LENGTHS
     suits_float32 = shortest < float(survey.ranges.abs().max()) < longest
 

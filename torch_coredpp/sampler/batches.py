@@ -16,7 +16,7 @@ from ..support.precision import full_precision, warn
 from ..support.randomness import seeded_generator
 from ..support.types import ArrayLike, Embeddings, Indices, SamplerMode
 from .cover import batches_per_rank, cover_batches
-from .epochs import BatchAt, EpochSampler, Place
+from .epochs import BatchAt, Cursor, EpochSampler
 from .lengths import RUN_BATCHES, as_lengths, even_size, group_by_length
 from .weights import WeightTable
 
@@ -194,7 +194,7 @@ class CoreDPPBatchSampler(EpochSampler):
             is_drawn *= coreset.quality > 0
         return coreset.k * is_drawn / is_drawn.sum()
 
-    def _open(self, start: Place) -> BatchAt:
+    def _open(self, start: Cursor) -> BatchAt:
         if self.mode == "dpp":
             return self._independent_draws(start.key)
         self._check_sizes()

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from ..coreset.draws import Coreset
 from ..kdpp.sampling import blockwise
-from ..support.memory import block_slices
+from ..support.memory import chunk_slices
 from ..support.numerics import add_rows, squared_distances, unit_rows
 from ..support.precision import full_precision, upload
 
@@ -104,7 +104,7 @@ def _core_coordinates(coreset: Coreset, generator: torch.Generator) -> Tensor:
     ones = gram.new_ones(len(coreset.cores), dtype=torch.float32)
     is_core = blockwise(ones, blocks).unsqueeze(2)
     coordinates = _noise((blocks, side, min(side, _COORDINATES)), generator, gram.device)
-    for some in block_slices(blocks, side * side, gram.device):
+    for some in chunk_slices(blocks, side * side, gram.device):
         coordinates[some] = _kernel_pca(gram[some], is_core[some], coordinates[some])
     return coordinates
 
@@ -200,7 +200,7 @@ def _balance(
     tables = _PartTables(points, spacings, first_stratum + last_stratum)
 
     sums = points.new_zeros(count, blocks, width)
-    for some in block_slices(count, k * width, device):
+    for some in chunk_slices(count, k * width, device):
         rows = torch.arange(len(parts[some]), device=device).unsqueeze(1)
         targets = (rows * blocks + parts[some] % blocks).flatten()
         add_rows(sums[some].view(-1, width), targets, points[parts[some].flatten()])
@@ -209,7 +209,7 @@ def _balance(
     rounds = min(_MOST_ROUNDS, 2 * math.ceil(k / blocks))
     for _ in range(rounds):
         pairs = _shuffled(count, generator, device)[: count - count % 2].view(-1, 2)
-        for some in block_slices(len(pairs), len(points) + blocks * width, device):
+        for some in chunk_slices(len(pairs), len(points) + blocks * width, device):
             _swap_best(pairs[some], batches, parts, sums, tables)
 
 

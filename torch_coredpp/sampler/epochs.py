@@ -2,7 +2,7 @@
 
 A *pass* is one loop over a sampler. Three parties may say which epoch it is: the sampler itself,
 which counts its passes; the user, by `set_epoch`; and a framework, through a `FrameworkCounter`.
-All three write to one `EpochClock`, which gives the `Place` where the next pass begins.
+All three write to one `EpochClock`, which gives the `Cursor` where the next pass begins.
 """
 
 import abc
@@ -20,7 +20,7 @@ from ..support.arguments import as_count, as_seed
 BatchAt = Callable[[int], list[int]]
 
 
-class Place(NamedTuple):
+class Cursor(NamedTuple):
     """Where a pass over a sampler stands.
 
     Attributes:
@@ -59,16 +59,16 @@ class EpochClock:
     attempt: int = 0
     is_pinned: bool = False
     requested: int = 0
-    resume: Place | None = None
-    unfinished: Place | None = None
+    resume: Cursor | None = None
+    unfinished: Cursor | None = None
 
-    def upcoming(self) -> Place:
+    def upcoming(self) -> Cursor:
         """Where the next pass begins."""
         if self.resume is not None and self.resume.epoch == self.epoch:
             return self.resume
-        return Place(self.epoch, self.attempt)
+        return Cursor(self.epoch, self.attempt)
 
-    def request(self, epoch: int, resume: Place | None = None) -> None:
+    def request(self, epoch: int, resume: Cursor | None = None) -> None:
         """Take an epoch from the user."""
         self.epoch = epoch
         self.attempt = 0
@@ -88,7 +88,7 @@ class EpochClock:
         self.requested = 0
         self.unfinished = None
 
-    def begin(self, place: Place) -> None:
+    def begin(self, place: Cursor) -> None:
         """Note that a pass has begun."""
         self.requested = 0
         self.unfinished = place
@@ -170,7 +170,7 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
         epoch = as_count(epoch, "epoch", 0)
         resume = None
         if start is not None:
-            resume = Place(epoch, position=as_count(start, "start", 0))
+            resume = Cursor(epoch, position=as_count(start, "start", 0))
         self._clock.request(epoch, resume)
 
     @cached_property
@@ -208,7 +208,7 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
     def __len__(self) -> int: ...
 
     @abc.abstractmethod
-    def _open(self, start: Place) -> BatchAt:
+    def _open(self, start: Cursor) -> BatchAt:
         """The batches of a pass that begins at `start`."""
 
 
@@ -251,7 +251,7 @@ class _Pass(Iterator[list[int]]):
     def __init__(self, sampler: EpochSampler) -> None:
         self._sampler = sampler
         self._length = len(sampler)
-        self._place: Place | None = None
+        self._place: Cursor | None = None
         self._batch_at: BatchAt | None = None
 
     def __next__(self) -> list[int]:
@@ -265,7 +265,7 @@ class _Pass(Iterator[list[int]]):
         if self._batch_at is None:
             self._batch_at = self._sampler._open(place)
         batch = self._batch_at(place.position)
-        self._move_to(Place(place.epoch, place.attempt, place.position + 1))
+        self._move_to(Cursor(place.epoch, place.attempt, place.position + 1))
         return batch
 
     def state_dict(self) -> dict[str, int]:
@@ -276,14 +276,14 @@ class _Pass(Iterator[list[int]]):
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         """Go on from a saved position."""
-        self._begin(Place(state["epoch"], state.get("attempt", 0), state["position"]))
+        self._begin(Cursor(state["epoch"], state.get("attempt", 0), state["position"]))
 
-    def _begin(self, place: Place) -> None:
+    def _begin(self, place: Cursor) -> None:
         self._batch_at = None
         self._sampler._clock.begin(place)
         self._move_to(place)
 
-    def _move_to(self, place: Place) -> None:
+    def _move_to(self, place: Cursor) -> None:
         self._place = place
         if place.position >= self._length:
             self._sampler._clock.finish(place.epoch)

@@ -464,9 +464,9 @@ def _require_room(
     if exact or objective.is_affordable(sizes, k):
         work = objective.bytes_to_solve(sizes, k, exact)
     else:
-        pairs = min(batch_pairs(ranks.block_elements), count * SWITCHES.cluster_sizes[1])
+        pairs = min(batch_pairs(ranks.chunk_elements), count * SWITCHES.cluster_sizes[1])
         work = objective.bytes_per_pair * pairs
-    block = min(ranks.block_elements, ranks.total * (width + min(k, 256)))
+    block = min(ranks.chunk_elements, ranks.total * (width + min(k, 256)))
     needed = _BYTES_PER_ITEM * ranks.total + work + _BYTES_PER_ELEMENT * block
     what = f"Selecting among {ranks.total:,} items"
     remedy = _IN_PARTS

@@ -1,4 +1,4 @@
-"""Cut work into blocks, and refuse at once what the machine could never hold."""
+"""Cut work into chunks, and refuse at once what the machine could never hold."""
 
 import contextlib
 import ctypes
@@ -12,11 +12,11 @@ from typing import Any
 
 import torch
 
-# A CPU wants blocks that stay in cache. An accelerator wants few, large launches, but a block's
+# A CPU wants chunks that stay in cache. An accelerator wants few, large launches, but a chunk's
 # temporaries can take 64 bytes an element.
-_CPU_BLOCK_ELEMENTS = 1 << 20
-_MOST_BLOCK_ELEMENTS = 1 << 24
-_BYTES_PER_BLOCK_ELEMENT = 64
+_CPU_CHUNK_ELEMENTS = 1 << 20
+_MOST_CHUNK_ELEMENTS = 1 << 24
+_BYTES_PER_CHUNK_ELEMENT = 64
 # For an accelerator that cannot be asked, such as MPS.
 _ASSUMED_FREE = 1 << 32
 # A small call must not pay for reading the system's limits.
@@ -30,17 +30,17 @@ _SECONDS_BETWEEN_QUERIES = 1.0
 _capacities: dict[torch.device, tuple[float, int]] = {}
 
 
-def block_elements(device: torch.device) -> int:
+def chunk_elements(device: torch.device) -> int:
     """How many elements to work on at once. It is the same on any GPU with 1 GiB free."""
     if device.type == "cpu":
-        return _CPU_BLOCK_ELEMENTS
-    affordable = max(free_memory(device) // _BYTES_PER_BLOCK_ELEMENT, _CPU_BLOCK_ELEMENTS)
+        return _CPU_CHUNK_ELEMENTS
+    affordable = max(free_memory(device) // _BYTES_PER_CHUNK_ELEMENT, _CPU_CHUNK_ELEMENTS)
     power_of_two = 1 << (affordable.bit_length() - 1)
-    return min(power_of_two, _MOST_BLOCK_ELEMENTS)
+    return min(power_of_two, _MOST_CHUNK_ELEMENTS)
 
 
-def block_slices(count: int, width: int, device: torch.device) -> Iterator[slice]:
-    """Cut `count` rows, each of `width` working elements, into blocks that suit `device`."""
+def chunk_slices(count: int, width: int, device: torch.device) -> Iterator[slice]:
+    """Cut `count` rows, each of `width` working elements, into chunks that suit `device`."""
     width = max(1, width)
     step = max(1, at_once(count * width, device) // width)
     for start in range(0, count, step):
@@ -49,9 +49,9 @@ def block_slices(count: int, width: int, device: torch.device) -> Iterator[slice
 
 def at_once(elements: int, device: torch.device) -> int:
     """How many of so many `elements` are worked on at once."""
-    if elements <= _CPU_BLOCK_ELEMENTS:
+    if elements <= _CPU_CHUNK_ELEMENTS:
         return elements
-    return min(elements, block_elements(device))
+    return min(elements, chunk_elements(device))
 
 
 def free_memory(device: torch.device) -> int:

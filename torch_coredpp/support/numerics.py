@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .memory import block_slices
+from .memory import chunk_slices
 from .precision import TINY
 from .transforms import in_transform
 
@@ -144,14 +144,14 @@ def nearest(
     labels = torch.empty_like(distances, dtype=torch.long)
     centre_squares = squared_lengths(centres).unsqueeze(-2)
     add_product = torch.addmm if points.ndim == 2 else torch.baddbmm
-    for block in block_slices(points.shape[-2], centre_squares.numel(), points.device):
-        some = points[..., block, :]
+    for chunk in chunk_slices(points.shape[-2], centre_squares.numel(), points.device):
+        some = points[..., chunk, :]
         if measure is None:
             # A point's own length changes no order, so it is added only to the least.
             values = add_product(centre_squares, some, centres.mT, alpha=-2)
         else:
             values = measure(some)
-        distances[..., block, :], labels[..., block, :] = find_least(values, wanted)
+        distances[..., chunk, :], labels[..., chunk, :] = find_least(values, wanted)
     if measure is None:
         distances += squared_lengths(points).unsqueeze(-1)
     distances.clamp_min_(0)

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from .precision import precise_device, upload
 
+# Few enough rows that all their distances cost little.
+SAMPLE_SIZE = 512
+
 
 def seeded_generator(*keys: int | str) -> torch.Generator:
     """A CPU generator from a hash of `keys`, because its own seeding drops the high bits."""
@@ -67,3 +70,12 @@ def mean_of(values: Tensor) -> Estimate:
     """The mean of independent `values`."""
     values = values.double()
     return Estimate(float(values.mean()), float(values.std()) / math.sqrt(len(values)))
+
+
+def fixed_sample(count: int, size: int = SAMPLE_SIZE) -> Tensor:
+    """Up to `size` indices below `count`, scattered but the same in every run."""
+    if count <= size:
+        return torch.arange(count, device="cpu")
+    edges = torch.arange(size + 1, device="cpu") * count // size
+    noise = torch.randint(1 << 62, (size,), generator=seeded_generator("sample"), device="cpu")
+    return edges[:-1] + noise % edges.diff()

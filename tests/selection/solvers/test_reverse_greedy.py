@@ -29,7 +29,7 @@ def covered(places):
 
 @pytest.fixture
 def offers(monkeypatch):
-    monkeypatch.setattr(memory, "_CPU_BLOCK_ELEMENTS", 512)
+    monkeypatch.setattr(memory, "_CPU_CHUNK_ELEMENTS", 512)
     return lists_of(MATRIX, 9, MASSES)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..epochs import Place
+from ..epochs import Cursor
 
 
 class Position(NamedTuple):
@@ -34,7 +34,7 @@ class Progress:
         turns: How many processes take turns at these batches, as under Accelerate.
         skips: Whether some batch has gone by unobserved, in this epoch or an earlier one.
         draws_ahead: Whether the loader has been seen ahead of training, or None if nothing has.
-        attempt: The attempt at this epoch, as in a `Place`.
+        attempt: The attempt at this epoch, as in a `Cursor`.
         is_set_aside: Whether `set_epoch` has ended the pass, so that it is not to be resumed.
     """
 
@@ -53,7 +53,7 @@ class Progress:
     _calls: list[tuple[Tensor, int]] = field(default_factory=list)
 
     @classmethod
-    def begin(cls, place: Place, batches: Tensor, previous: "Progress | None") -> "Progress":
+    def begin(cls, place: Cursor, batches: Tensor, previous: "Progress | None") -> "Progress":
         """A pass that begins at `place`. The loop's habits carry over from the `previous` one."""
         progress = cls(
             epoch=place.epoch,

@@ -25,7 +25,7 @@ from ...support.arguments import as_count, check_k
 from ...support.precision import full_precision, warn, warnings_suppressed, without_gradients
 from ...support.randomness import seeded_generator
 from ...support.types import ArrayLike, Indices, ProcessGroup
-from ..epochs import BatchAt, EpochSampler, Place
+from ..epochs import BatchAt, Cursor, EpochSampler
 from ..lengths import as_lengths
 from ..sharing import Peers
 from ..weights import WeightTable
@@ -104,7 +104,7 @@ class AdaptiveBatchSampler(EpochSampler):
 
     # The plan that batches come from, and the pass that it was made for. None is a shuffle.
     _plan: Plan | None
-    _built_for: Place | None
+    _built_for: Cursor | None
     # The latest pass over that plan, and how many items any earlier pass drew from the plan.
     _progress: Progress | None
     _earlier_draws: int
@@ -398,7 +398,7 @@ class AdaptiveBatchSampler(EpochSampler):
     def _layout(self) -> Layout:
         return Layout(self.num_items, self.batch_size, len(self), self.world_size)
 
-    def _open(self, start: Place) -> BatchAt:
+    def _open(self, start: Cursor) -> BatchAt:
         this_pass = start._replace(position=0)
         previous = self._progress
         if this_pass == self._built_for:
@@ -423,7 +423,7 @@ class AdaptiveBatchSampler(EpochSampler):
 
     @full_precision
     @without_gradients()
-    def _plan_pass(self, this_pass: Place) -> None:
+    def _plan_pass(self, this_pass: Cursor) -> None:
         """End the present plan, and make the one for `this_pass` if enough has been seen."""
         seen = self._seen.read()
         layout = self._layout
@@ -450,7 +450,7 @@ class AdaptiveBatchSampler(EpochSampler):
             return count > 0
         return count >= _ENOUGH_SEEN * min(self.num_items, self._layout.draws)
 
-    def _take_up(self, plan: Plan | None, built_for: Place | None) -> None:
+    def _take_up(self, plan: Plan | None, built_for: Cursor | None) -> None:
         """Draw from `plan` from now on, and forget all that belonged to the last one."""
         self._plan = plan
         self._built_for = built_for
@@ -483,7 +483,7 @@ class AdaptiveBatchSampler(EpochSampler):
             return None
         return self._progress
 
-    def _place_to_resume(self, position: int | None, warns: bool) -> Place:
+    def _place_to_resume(self, position: int | None, warns: bool) -> Cursor:
         """The first batch that has not been trained on."""
         progress = self._pass_under_way
         if progress is None:
@@ -500,7 +500,7 @@ class AdaptiveBatchSampler(EpochSampler):
                 )
         if position >= len(self):
             return self._clock.upcoming()
-        return Place(progress.epoch, progress.attempt, position)
+        return Cursor(progress.epoch, progress.attempt, position)
 
 
 def _first_entries(values: Tensor, count: int, name: str) -> Tensor:

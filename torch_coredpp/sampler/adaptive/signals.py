@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ...clusters.kmeans import k_means
-from ...kernels.bandwidth import PROBE_SIZE, fixed_sample
+from ...kernels.bandwidth import PROBE_SIZE
 from ...support.numerics import kth_smallest, nearest, running_sum, sums_by_group, where_true
 from ...support.precision import precise_device, upload
-from ...support.randomness import uniform
+from ...support.randomness import fixed_sample, uniform
 from .observations import UNSEEN, Seen
 
 # Beyond these multiples of the mean, a row's length tells more than its direction.

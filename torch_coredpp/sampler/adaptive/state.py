@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...module import CoreDPP
 from ...support.precision import precise_device
-from ..epochs import Place
+from ..epochs import Cursor
 from .observations import NUM_FEATURES, UNSEEN, Seen
 from .plan import FULL_WIDTH, History, Plan, widths_for
 from .steps import Layout
@@ -47,8 +47,8 @@ class SavedSampler:
 
     batch_size: int
     seed: int
-    place: Place
-    built_for: Place | None
+    place: Cursor
+    built_for: Cursor | None
     draws: int
     feature_dim: int
     seen: Seen
@@ -59,7 +59,7 @@ class SavedSampler:
 
 def write_state(saved: SavedSampler) -> dict[str, Tensor]:
     """The entries of the present version. The tables among them are not copies."""
-    built_for = saved.built_for or Place(-1)
+    built_for = saved.built_for or Cursor(-1)
     numbers = {
         "format_version": FORMAT_VERSION,
         "batch_size": saved.batch_size,
@@ -98,7 +98,7 @@ def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSam
     )
     built_for = None
     if entries["built_for"] >= 0:
-        built_for = Place(int(entries["built_for"]), int(entries["built_for_attempt"]))
+        built_for = Cursor(int(entries["built_for"]), int(entries["built_for_attempt"]))
     plan = None
     if "chances" in entries:
         plan = Plan(
@@ -109,7 +109,7 @@ def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSam
     return SavedSampler(
         batch_size=layout.batch_size,
         seed=_decode_seed(entries["seed"]),
-        place=Place._make(int(entries[name]) for name in Place._fields),
+        place=Cursor._make(int(entries[name]) for name in Cursor._fields),
         built_for=built_for,
         draws=int(entries["draws"]),
         feature_dim=int(entries["feature_dim"]),

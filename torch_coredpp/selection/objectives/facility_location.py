@@ -19,7 +19,7 @@ from torch import Tensor
 from ...clusters.neighbours import search
 from ...items.items import Positions
 from ...kernels.fitted import FittedKernel
-from ...support.memory import block_slices, fits_in_memory
+from ...support.memory import chunk_slices, fits_in_memory
 from ...support.numerics import smallest, where_true
 from ...support.switches import SWITCHES
 from ..objective import Objective
@@ -67,7 +67,7 @@ def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tenso
 
     strengths = weights * problem.items.map(index, diagonal, torch.float64).sqrt()
     count = min(len(index), SWITCHES.search_rows // 4)
-    return problem.items.once(lambda: strengths.topk(count).indices)
+    return problem.items.on_rank_zero(lambda: strengths.topk(count).indices)
 
 
 def _dtype_to_hold(problem: Problem) -> torch.dtype | None:
@@ -104,9 +104,9 @@ class _LazyCoverage(LazyGains):
         self._held = None
         if held_dtype is not None:
             self._held = self._covered.new_empty(len(problem), len(targets))
-            for block in block_slices(len(problem), len(targets) // 4, targets.device):
-                rows = self.items.gather(problem.candidates[block])
-                self._held[block] = self._offers_from(rows, block)
+            for chunk in chunk_slices(len(problem), len(targets) // 4, targets.device):
+                rows = self.items.gather(problem.candidates[chunk])
+                self._held[chunk] = self._offers_from(rows, chunk)
 
     @staticmethod
     def refresh_work(sizes: Sizes, picks: int) -> float:
@@ -124,8 +124,8 @@ class _LazyCoverage(LazyGains):
             index = self.problem.candidates[positions]
             return self.items.map(index, gains_from, torch.float64, width)
         gains = torch.empty_like(positions, dtype=torch.float64)
-        for block in block_slices(len(positions), width, positions.device):
-            gains[block] = gains_of(self._offers(positions[block]))
+        for chunk in chunk_slices(len(positions), width, positions.device):
+            gains[chunk] = gains_of(self._offers(positions[chunk]))
         return gains
 
     def accept(self, pool: Picks, most: int) -> Picks:
@@ -138,7 +138,7 @@ class _LazyCoverage(LazyGains):
             first_claims = (raises * priorities.unsqueeze(1)).amax(0)
             return unopposed(pool, raises.mul_(first_claims).amax(1) > priorities)
 
-        return self.items.once(without_clashes)
+        return self.items.on_rank_zero(without_clashes)
 
     def add(self, picks: Tensor) -> None:
         self._covered = self._covered.maximum(self._offers(picks).amax(0))
@@ -219,8 +219,8 @@ class FacilityLocation(Objective):
         """Compute all gains afresh."""
         count, size, targets = self._offers.shape
         fresh = []
-        for block in block_slices(count, size * targets, self._offers.device):
-            fresh.append(gain(self._offers[block], self._covered[block], self._masses[block]))
+        for chunk in chunk_slices(count, size * targets, self._offers.device):
+            fresh.append(gain(self._offers[chunk], self._covered[chunk], self._masses[chunk]))
         self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)
         self._counted = self._covered.clone()
 

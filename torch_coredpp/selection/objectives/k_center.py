@@ -131,7 +131,7 @@ class _LazyDistances(LazyGains):
             clashes = distances < nearest.maximum(nearest.unsqueeze(1))
             return unopposed(pool, clashes.tril_(-1).any(1))
 
-        return self.items.once(without_clashes)
+        return self.items.on_rank_zero(without_clashes)
 
     def add(self, picks: Tensor) -> None:
         points = self.problem.points_at(self.problem.candidates[picks])
@@ -228,7 +228,7 @@ class KCenter(Objective):
         left = len(problem) - len(picks.positions)
 
         def worst_served(count: int) -> Tensor:
-            return problem.items.once(lambda: _largest(nearest.gains(), min(count, left)))
+            return problem.items.on_rank_zero(lambda: _largest(nearest.gains(), min(count, left)))
 
         # Overlooked candidates could otherwise crowd out all those that are truly far.
         is_settled = nearest.is_certain

@@ -16,10 +16,10 @@ from torch import Tensor
 from ...items.checks import check_spectrum
 from ...items.items import Items, Positions
 from ...kdpp.spectrum import warn_low_rank
-from ...kernels.bandwidth import fixed_sample
-from ...support.memory import block_slices
+from ...support.memory import chunk_slices
 from ...support.numerics import squared_lengths
 from ...support.precision import TINY, upload
+from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes
@@ -221,7 +221,9 @@ class _LazyResiduals(LazyGains):
         rows = self.items.gather(self.problem.candidates[pool.positions]).double()
         weights = self.problem.weights[pool.positions]
         rival = pool.gains[-1]
-        turns, least_share = self.items.once(lambda: self._pick_among(rows, weights, rival, most))
+        turns, least_share = self.items.on_rank_zero(
+            lambda: self._pick_among(rows, weights, rival, most)
+        )
         if self._is_beyond_float32(least_share):
             self.items = self.items.in_float64()
         elif self._is_too_wide(least_share):
@@ -344,7 +346,7 @@ def _unexplained(problem: Problem, points: Tensor) -> tuple[RowsOf, Tensor, Tens
     # (1, t, n) the points' coordinates in an orthonormal basis of the given items.
     explained = points.new_empty(1, len(given_points), points.shape[1])
     residuals = diagonal.clone()
-    for some in block_slices(points.shape[1], len(given_points), points.device):
+    for some in chunk_slices(points.shape[1], len(given_points), points.device):
         block = fitted.block(points[0, some], given_points)
         solved = torch.linalg.solve_triangular(span.factor, block.T, upper=False)
         explained[0, :, some] = solved

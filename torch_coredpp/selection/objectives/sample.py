@@ -16,9 +16,8 @@ from ...coreset.draws import assemble, refine_subsets
 from ...coreset.settings import Settings, default_num_cores
 from ...kdpp.large_draw import draw_through_float32
 from ...kdpp.spectrum import rescale
-from ...kernels.bandwidth import SAMPLE_SIZE, fixed_sample
 from ...support.precision import TINY, upload
-from ...support.randomness import seeded_generator, uniform
+from ...support.randomness import SAMPLE_SIZE, fixed_sample, seeded_generator, uniform
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ...clusters.neighbours import search
-from ...kernels.bandwidth import fixed_sample
 from ...support.numerics import smallest, where_true
 from ...support.precision import upload
+from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
 from ..problem import Problem
 from ..solvers.choice import solve

@@ -30,7 +30,7 @@ from ...clusters.neighbours import (
     positions_in,
     search_tiles,
 )
-from ...support.memory import block_slices
+from ...support.memory import chunk_slices
 from ...support.numerics import add_rows, running_sum, smallest, where_true
 from ...support.precision import upload
 from ...support.randomness import seeded_generator
@@ -131,7 +131,7 @@ def _cut(
         gains = offers.gains(order)[:kept].double()
         return order, gains, offers.masses_served(order, kept)
 
-    return problem.items.once(decide)
+    return problem.items.on_rank_zero(decide)
 
 
 def best_offers(
@@ -159,10 +159,10 @@ def best_offers(
 
     sets = (problem.items, target_items[targets], problem.candidates[shortlist])
     costs, makers = search_tiles(*sets, tiles, cheapest, length)
-    for block in block_slices(len(targets), 4 * length, targets.device):
-        ceilings = -problem.served[targets[block]].unsqueeze(1)
+    for chunk in chunk_slices(len(targets), 4 * length, targets.device):
+        ceilings = -problem.served[targets[chunk]].unsqueeze(1)
         # The steps take the place of the costs, which saves memory.
-        costs[block] = costs[block].double().minimum(ceilings).diff(append=ceilings)
+        costs[chunk] = costs[chunk].double().minimum(ceilings).diff(append=ceilings)
     masses = masses[targets].unsqueeze(1)
     # The masses stay in float64 if the lightest could underflow.
     if problem.mass_range < torch.finfo(costs.dtype).max ** 0.5:
@@ -221,7 +221,7 @@ def visits_needed(problem: Problem, picks: Tensor) -> int:
         totals = running_sum(masses.minimum(heavy_mass(masses, len(picks))))
         return torch.searchsorted(totals, upload(noise, items.device) * totals[-1])
 
-    sample = items.once(draw_by_mass)
+    sample = items.on_rank_zero(draw_by_mass)
 
     def offers_to_sample(candidates: Tensor, length: int) -> Offers:
         tiles = _every_pair(problem, sample, candidates)
@@ -247,4 +247,4 @@ def visits_needed(problem: Problem, picks: Tensor) -> int:
         missed = running_sum(worth.flip(0)).flip(0)
         return 1 + int((missed[1:] > _MISSED_SHARE * lead).sum())
 
-    return items.once(count_visits)
+    return items.on_rank_zero(count_visits)

@@ -50,7 +50,9 @@ def solve(problem: Problem, objective: type[Objective], k: int, whole: bool = Fa
     is_small = max(sizes.candidates, sizes.targets, sizes.given) <= SWITCHES.gathered_rows
     works_on_shards = is_approximate or (solver is lazy_solver and not is_small)
     if sizes.sharded and not works_on_shards:
-        return problem.items.once(partial(solve, problem.gathered(), objective, k, whole=True))
+        return problem.items.on_rank_zero(
+            partial(solve, problem.gathered(), objective, k, whole=True)
+        )
     return solver(problem, objective, k)
 
 

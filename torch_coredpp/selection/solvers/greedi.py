@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from ...clusters.tree import Clusters, split_into_clusters
-from ...kernels.bandwidth import fixed_sample
 from ...support.numerics import kth_smallest, where_true
 from ...support.precision import upload
+from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Problem

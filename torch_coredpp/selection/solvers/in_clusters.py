@@ -144,7 +144,7 @@ class ClusterRuns:
         waiting = sorted(quotas, key=sizes.__getitem__)
         while waiting:
             width = sizes[waiting[-1]]
-            count = batch_pairs(items.block_elements) // width**2
+            count = batch_pairs(items.chunk_elements) // width**2
             count = max(1, min(count, rows_per_load(items) // width))
             largest = waiting[-count * sorted_together :]
             # Padding may add a third to a cluster, unless that would leave a batch short.
@@ -238,9 +238,9 @@ def members_of(problem: Problem, objective: type[Objective]) -> Tensor:
     return problem.candidates
 
 
-def batch_pairs(block_elements: int) -> int:
+def batch_pairs(chunk_elements: int) -> int:
     """How many pairs of members a batch may hold."""
-    return max(_LEAST_BATCH_PAIRS, block_elements)
+    return max(_LEAST_BATCH_PAIRS, chunk_elements)
 
 
 def _count_candidates(clusters: Clusters, count: int) -> list[int]:

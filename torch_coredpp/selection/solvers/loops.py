@@ -229,7 +229,7 @@ def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
         level = kth_smallest(gains, len(gains) + 1 - size)
         return where_true((bounds > level).index_fill_(0, fresh, False))
 
-    fresh = form.items.once(lambda: bounds.topk(count, sorted=False).indices)
+    fresh = form.items.on_rank_zero(lambda: bounds.topk(count, sorted=False).indices)
     stale = stale_above_level(fresh, refresh(fresh))
     scout_count = len(stale) // _STALE_PER_SCOUT
     if scout_count > count and form.outweighs_a_round(len(stale), picked):
@@ -244,7 +244,9 @@ def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
     refreshed = len(fresh)
     if refreshed > 2 * count:
         # To sort them all would take longer than their gains did.
-        fresh = form.items.once(lambda: fresh[bounds[fresh].topk(count, sorted=False).indices])
+        fresh = form.items.on_rank_zero(
+            lambda: fresh[bounds[fresh].topk(count, sorted=False).indices]
+        )
     fresh = fresh.sort().values
     gains, order = bounds[fresh].sort(descending=True, stable=True)
     return Picks(fresh[order[:size]], gains[:size]), refreshed

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...support.memory import block_slices
+from ...support.memory import chunk_slices
 from ...support.numerics import add_rows, kth_smallest, running_sum
 from ...support.precision import TINY
 
@@ -86,8 +86,8 @@ class Offers(NamedTuple):
         """Each maker's turn in `order`, for one block of the targets after another."""
         turns = order.argsort()
         count, length = self.makers.shape
-        for block in block_slices(count, 4 * length, order.device):
-            yield torch.take(turns, self.makers[block]), block
+        for chunk in chunk_slices(count, 4 * length, order.device):
+            yield torch.take(turns, self.makers[chunk]), chunk
 
 
 def reverse_greedy(offers: Offers, count: int, kept: int) -> Tensor:
