@@ -1,6 +1,12 @@
 import ast
 import graphlib
-from importlib.util import resolve_name
+import importlib
+import inspect
+import re
+import sys
+from importlib.util import find_spec, resolve_name
+
+import torch_coredpp
 
 from .processes import ROOT
 
@@ -24,9 +30,10 @@ LAYERS = [
     "embedding",
     "vision",
     "integrations",
-    "saving",
     "_compat",
 ]
+# A kernel is fitted to rows, and `Items` joins the two.
+IN_THE_LAYER_OF = {"kernels": "items", "saving": "support"}
 
 
 def imports():
@@ -43,10 +50,7 @@ def imports():
 
 def height(module):
     folder = module.split(".")[1]
-    # A kernel is fitted to rows, and `Items` joins the two, so those folders are one layer.
-    if folder == "kernels":
-        folder = "items"
-    return LAYERS.index(folder)
+    return LAYERS.index(IN_THE_LAYER_OF.get(folder, folder))
 
 
 def test_imports_point_down_and_never_in_a_circle():
@@ -57,25 +61,51 @@ def test_imports_point_down_and_never_in_a_circle():
     assert [(a, b) for a in graph for b in graph[a] if height(b) > height(a)] == []
 
 
-def files_that_name(word, *folders):
-    """The package's files whose code, and not only their prose, uses the name `word`."""
+def test_every_method_is_written_in_its_own_class():
+    modules = [importlib.import_module(name) for name in imports() if "integrations." not in name]
+    classes = {kind for module in modules for kind in vars(module).values() if is_our_class(kind)}
+    assert torch_coredpp.CoreDPP in classes
+    patched = []
+    for kind in classes:
+        for name, method in vars(kind).items():
+            is_ours = inspect.isfunction(method) and method.__module__.startswith("torch_coredpp")
+            if is_ours and method.__module__ != kind.__module__:
+                patched.append(f"{kind.__name__}.{name}")
+    assert patched == []
+
+
+def is_our_class(value):
+    return inspect.isclass(value) and value.__module__.startswith("torch_coredpp")
+
+
+def files_whose_code_has(is_wanted):
     found = set()
     for path in PACKAGE.rglob("*.py"):
-        name = path.relative_to(PACKAGE).as_posix()
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        names = {getattr(node, field, None) for node in nodes for field in ("id", "attr", "name")}
-        if name.startswith(folders or "") and word in names:
-            found.add(name)
+        if any(is_wanted(node) for node in nodes):
+            found.add(path.relative_to(PACKAGE).as_posix())
     return found
 
 
-def test_pickles_are_the_business_of_one_boundary():
-    hooks = ("__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
-    found = set().union(*(files_that_name(hook) for hook in hooks))
-    # The scratch file is handed to a spawned worker, and never saved.
-    assert found == {"saving.py", "_compat.py", "shards/scratch.py"}
+def test_only_two_files_call_torchs_collectives():
+    def names_torch_distributed(node):
+        is_code = isinstance(node, ast.Import | ast.ImportFrom | ast.Attribute)
+        return is_code and re.search(r"torch(\.| import )distributed\b", ast.unparse(node))
+
+    assert files_whose_code_has(names_torch_distributed) == {"items/ranks.py", "sampler/sharing.py"}
 
 
-def test_only_the_entrance_of_a_fit_knows_of_ranks():
-    found = files_that_name("ranks", "module", "coreset/", "correction/")
-    assert found == {"module.py", "coreset/fit.py"}
+def test_no_algorithm_makes_its_own_ranks():
+    def makes_ranks(node):
+        return isinstance(node, ast.Call) and ast.unparse(node.func) == "Ranks"
+
+    entrances = {"module.py", "coreset/fit.py", "selection/select.py", "sampler/sharing.py"}
+    found = files_whose_code_has(makes_ranks)
+    assert "items/data_set.py" in found
+    assert {name for name in found if not name.startswith("items/")} <= entrances
+
+
+def test_every_imported_module_has_a_spec():
+    names = [name for name in sys.modules if name.startswith("torch_coredpp.")]
+    assert "torch_coredpp.support.ranks" in names
+    assert all(find_spec(name).name == name for name in names)

@@ -17,12 +17,12 @@ import torch_coredpp
 from torch_coredpp import CoreDPP, evaluation, kernels, vision
 from torch_coredpp.evaluation import baselines
 
-from .fixtures import objects, objects_41aeaad
+from .fixtures import objects, objects_41aeaad, subclasses
 from .fixtures.make import KERNELS, QUALITY, ROWS, data_for
 from .oracles import distinct, rng
 from .processes import ROOT, python
 
-FOLDERS = [ROOT / "tests" / "fixtures" / name for name in ("v1", "v2", "v3", "41aeaad")]
+FOLDERS = [ROOT / "tests" / "fixtures" / name for name in ("v1", "v2", "v3", "41aeaad", "740d1b4")]
 VERSIONS = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 WITH_SAMPLERS = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
 
@@ -241,14 +241,15 @@ def test_the_released_import_paths_resolve():
         assert getattr(torch_coredpp, found.__name__) is found
 
 
-def pickles_in(folder):
-    return pickle.loads(gzip.decompress((folder / "objects.pickle.gz").read_bytes()))
+def pickles_in(folder, name="objects"):
+    return pickle.loads(gzip.decompress((folder / f"{name}.pickle.gz").read_bytes()))
 
 
 OBJECTS = pickles_in(FOLDERS[2])
 OBJECTS |= {f"{name}, at 41aeaad": saved for name, saved in pickles_in(FOLDERS[3]).items()}
 BY_KEY = ROOT / "tests" / "fixtures" / "dbe42aa"
 OBJECTS |= {f"{name}, at dbe42aa": saved for name, saved in pickles_in(BY_KEY).items()}
+OBJECTS |= {f"{name}, at 740d1b4": saved for name, saved in pickles_in(FOLDERS[4]).items()}
 PUBLIC = ("", ".module", ".layer", ".saving", ".kernels", ".evaluation", ".evaluation.baselines")
 
 
@@ -273,7 +274,7 @@ def test_every_released_pickle_loads_and_can_be_pickled_again(name):
     torch.testing.assert_close(objects.answers(again), expected)
 
 
-@pytest.mark.parametrize("folder", [FOLDERS[3], BY_KEY], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [*FOLDERS[3:], BY_KEY], ids=lambda folder: folder.name)
 def test_released_shards_load(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("rows.npy", ROWS.float())
@@ -306,9 +307,15 @@ def test_a_release_loads_from_the_format_that_reads_values_last():
     assert things["KDPP"].sample(5).shape == (5, 2)
 
 
-def test_an_adaptive_sampler_pickled_by_attribute_in_mid_epoch_goes_on_as_it_would_have():
-    saved = pickle.loads((BY_KEY / "trained.pickle").read_bytes())
-    sampler = pickle.loads(saved["sampler"])
+@pytest.mark.parametrize("folder", [BY_KEY, FOLDERS[4]], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("whole", [False, True])
+def test_an_adaptive_sampler_saved_in_mid_epoch_goes_on_as_it_would_have(folder, whole):
+    saved = pickle.loads((folder / "trained.pickle").read_bytes())
+    if whole:
+        sampler = pickle.loads(saved["sampler"])
+    else:
+        sampler = objects_41aeaad.adaptive_sampler()
+        sampler.load_state_dict(saved["state"])
     torch.testing.assert_close(sampler.state_dict(), saved["state"], rtol=0, atol=0)
     sampler.set_epoch(3, start=2)
     assert list(sampler) == saved["rest"]
@@ -350,6 +357,17 @@ def test_a_pickle_from_a_newer_release_asks_for_an_upgrade():
     pickled = pickle.dumps(torch_coredpp.WithIndices([1]))
     with pytest.raises(ValueError, match="Upgrade torch_coredpp"):
         pickle.loads(pickled.replace(b"WithIndices", b"NotYetKnown"))
+
+
+@pytest.mark.parametrize("folder", FOLDERS[3:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", subclasses.SUBCLASSES)
+def test_released_pickles_of_users_subclasses_load_and_can_be_pickled_again(folder, name):
+    pickled, expected = pickles_in(folder, "subclasses")[name]
+    thing = pickle.loads(pickled)
+    assert type(thing) is subclasses.SUBCLASSES[name]
+    again = pickle.loads(pickle.dumps(thing))
+    torch.testing.assert_close(subclasses.answers(thing), expected)
+    torch.testing.assert_close(subclasses.answers(again), expected)
 
 
 class OwnSampler(torch_coredpp.CoreDPPBatchSampler):

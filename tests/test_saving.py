@@ -59,12 +59,9 @@ def test_no_pickle_names_a_private_attribute(tmp_path):
         objects.answers(thing)
     found = {name: private_names(thing) for name, thing in things.items()}
     assert {name: words for name, words in found.items() if words} == {}
-    assert set(saving.FORMS) <= {
-        key
-        for key, form in saving.FORMS.items()
-        for thing in things.values()
-        if type(thing) is form.kind
-    } | {"RBF"}
+    with_records = {kind for kind in saving.CLASSES.values() if hasattr(kind, "_read_record")}
+    tried = {type(thing) for thing in things.values()}
+    assert with_records <= tried | {type(objects.fitted().settings)}
     things["rbf"]._mine = 1
     assert private_names(things["rbf"]) == {"_mine"}
 

@@ -1,6 +1,6 @@
 """Diverse minibatches and subsets for PyTorch, from k-determinantal point processes."""
 
-from . import _compat, kernels, saving  # noqa: F401
+from . import _compat, evaluation, kernels, saving  # noqa: F401
 from .correction.corrected import CorrectedDPP, OutOfReachError
 from .embedding import embed
 from .items.convert import DominantColumnWarning
@@ -45,3 +45,5 @@ __all__ = [
 ]
 
 __version__ = "0.2.0"
+
+_compat.provide_old_names()

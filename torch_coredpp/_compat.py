@@ -1,7 +1,7 @@
 """Reading the pickles of earlier releases, which hold private classes and attributes by name.
 
 Those private classes are loaded as `Old` objects, which have attributes and no behaviour. Each
-public class gets a `__setstate__` that turns what they hold into today's record, for `saving` to
+public class has a converter here, which turns what they hold into today's record for the class to
 read. So this module knows the past and the records, and none of today's private names.
 """
 
@@ -10,15 +10,18 @@ import math
 import sys
 import types
 from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from . import saving
 from .coreset.state import Contents, encode
+from .evaluation.baselines import Uniform
 from .kernels import Precomputed
-from .sampler.loader import PairCollator, WithIndices
+from .sampler.loader import WithIndices
 from .saving import Record
 
 State = dict[str, Any]
@@ -95,6 +98,22 @@ _PRIVATE = {
     "sampler.observations": ("Observations",),
     "support.ranks": ("Ranks",),
 }
+# A subclass whose state is no dict hides its private attributes from `saving`. Its pickles of
+# 740d1b4 name these classes too, and their objects give way to the record.
+_PRIVATE_IN_SUBCLASSES = {
+    "coreset.draws": ("Coreset",),
+    "correction.corrected": ("ExactLaw",),
+    "correction.proposal": ("TallBasis",),
+    "correction.rejection": ("Threshold",),
+    "items.shard_files": ("ShardFile",),
+    "kdpp.coins": ("Coins",),
+    "kdpp.sampling": ("BlockEigenbasis", "Eigenbasis"),
+    "sampler.epochs": ("EpochClock", "Place"),
+    "sampler.plan": ("History", "Plan"),
+    "sampler.progress": ("Progress",),
+    "sampler.sharing": ("Peers",),
+    "sampler.weights": ("WeightTable",),
+}
 # From 41aeaad on, private classes were named by these keys.
 _PRIVATE_KEYS = (
     "chosen rows",
@@ -134,33 +153,25 @@ def _module_at(path: str) -> types.ModuleType:
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError:
-        return sys.modules.setdefault(name, types.ModuleType(name))
+        return sys.modules.setdefault(name, module_from_spec(ModuleSpec(name, None)))
 
 
 def _public_class(name: str) -> Any:
     if name == "Uniform":
-        return _module_at("evaluation.baselines").Uniform
+        return Uniform
     return saving.CLASSES[_KEY_OF.get(name, name)]
 
 
-def _collate_apart(collate_fn: Callable[[list[Any]], Any], pairs: list[Any]) -> Any:
-    return PairCollator(collate_fn)(pairs)
-
-
-def _provide_old_names() -> None:
-    saving.CLASSES.update({key: form.kind for key, form in saving.FORMS.items()})
+def provide_old_names() -> None:
+    """Let pickle find what old files name. Every public class must have been imported."""
     saving.CLASSES.update(dict.fromkeys(_PRIVATE_KEYS, Old))
     for path, names in _MOVED.items():
         for name in names:
             vars(_module_at(path)).setdefault(name, _public_class(name))
-    for path, names in _PRIVATE.items():
+    for path, names in (*_PRIVATE.items(), *_PRIVATE_IN_SUBCLASSES.items()):
         for name in names:
             vars(_module_at(path)).setdefault(name, Old)
-    vars(_module_at("sampler.loader"))["_collate_apart"] = _collate_apart
-    WithIndices._collate_apart = staticmethod(_collate_apart)  # type: ignore[attr-defined]
-
-
-_provide_old_names()
+    vars(_module_at("sampler.loader"))["_collate_apart"] = WithIndices._collate_apart
 
 
 # Turning an old state into a record
@@ -171,36 +182,21 @@ Converter = Callable[[State], Record]
 def _converts(key: str, *signs: str) -> Callable[[Converter], Converter]:
     """Use a function on the old states of a class, which hold one of the attributes `signs`.
 
-    The function takes the private attributes out of the state, and returns the record.
+    The function takes the private attributes out of the state, and returns the record. Like
+    `_read_record`, it should not compute with the values of tensors.
     """
 
-    def install(convert: Converter) -> Converter:
-        def set_old_state(thing: Any, state: State) -> None:
-            state = _unpacked(state)
-            saving.fill(thing, key, convert(state))
-            _set_attributes(thing, state)
+    def register(convert: Converter) -> Converter:
+        def convert_if_old(state: State) -> Record | None:
+            if not any(sign in state for sign in signs):
+                return None
+            state.update(_unpacked(state))
+            return convert(state)
 
-        def set_state(thing: Any, state: State) -> None:
-            is_old = any(sign in state for sign in signs)
-            if not is_old:
-                _set_attributes(thing, state)
-            elif saving.FORMS[key].computes:
-                # An old pickle has no probe to tell whether its tensors have their values yet.
-                saving.fill_on_first_use(thing, lambda: set_old_state(thing, state))
-            else:
-                set_old_state(thing, state)
-
-        saving.FORMS[key].kind.__setstate__ = set_state
+        saving.CONVERTERS[key] = convert_if_old
         return convert
 
-    return install
-
-
-def _set_attributes(thing: Any, state: State) -> None:
-    if isinstance(thing, nn.Module):
-        nn.Module.__setstate__(thing, state)
-    else:
-        vars(thing).update(state)
+    return register
 
 
 def _unpacked(state: State) -> State:
@@ -349,7 +345,6 @@ def _adaptive_sampler_record(state: State) -> Record:
         "epochs": _epochs_record(state),
         "pass": _pass_record(state.pop("_progress"), state["batch_size"]),
         "last_pass": _pass_record(state.pop("_last_progress", None), state["batch_size"]),
-        "probe": saving.probe(),
     }
 
 
@@ -370,7 +365,7 @@ def _adaptive_state_dict(state: State) -> dict[str, Tensor]:
         numbers["format_version"] = 2
         entries["losses"] = table[:, 33]
     elif state["dpp"] is not None:
-        entries |= state["dpp"].state_dict(prefix="dpp.")
+        entries |= state["dpp"].named_buffers(prefix="dpp")
     history = state.pop("_history", None)
     if isinstance(history, dict):
         numbers["format_version"] = 3
@@ -440,7 +435,7 @@ def _items_record(state: State) -> Record:
     record = {
         "embeddings": _attributes(state["source"])["data"],
         "kernel": kernel,
-        "probe": saving.probe(state["device"]),
+        "probe": saving.device_marker(state["device"]),
     }
     # The weights stay, for `_corrected_record`.
     _drop(state, *(state.keys() - {"weights"}))
@@ -454,7 +449,7 @@ def _spectrum_record(spectrum: Any) -> Record:
         "kernel": old["kernel"],
         "eigenvalues": old["values"],
         "eigenvectors": old["vectors"],
-        "drawable": old["drawable"] if "drawable" in old else (old["basis"] != 0).any(-2),
+        "drawable": old.get("drawable", torch.ones_like(old["values"], dtype=torch.bool)),
         "rank": old["rank"],
     }
 
@@ -471,7 +466,7 @@ def _kdpp_record(state: State) -> Record:
     _make_a_distribution(state, state["k"])
     spectrum = _spectrum_record(state.pop("_spectrum"))
     del state["device"]
-    return {"spectrum": spectrum, "probe": saving.probe(spectrum["kernel"].device)}
+    return {"spectrum": spectrum, "probe": saving.device_marker(spectrum["kernel"].device)}
 
 
 @_converts("DPP", "_vectors")
@@ -479,7 +474,7 @@ def _dpp_record(state: State) -> Record:
     _make_a_distribution(state, state["num_items"])
     del state["device"]
     return {
-        "probe": saving.probe(state["_kernel"].device),
+        "probe": saving.device_marker(state["_kernel"].device),
         "kernel": state.pop("_kernel"),
         "eigenvalues": state.pop("_values"),
         "eigenvectors": state.pop("_vectors"),
@@ -492,7 +487,7 @@ def _corrected_record(state: State) -> Record:
     del state["device"]
     law = _attributes(state.pop("_law"))
     log_scale = state.pop("_log_scale")
-    record = {"log_scale": log_scale, "probe": saving.probe(log_scale.device)}
+    record = {"log_scale": log_scale, "probe": saving.device_marker(log_scale.device)}
     if "_spectrum" in law:
         spectrum = _spectrum_record(law["_spectrum"])
         return record | {"eligible": law["_eligible"], "spectrum": spectrum}
@@ -524,7 +519,7 @@ def _kmeans_dpp_record(state: State) -> Record:
         "partition": coreset["partition"],
         "cores": coreset["cores"],
         "core_gram": coreset["core_gram"],
-        "probe": saving.probe(coreset["cores"].device),
+        "probe": saving.device_marker(coreset["cores"].device),
     }
 
 
@@ -536,7 +531,7 @@ def _nystrom_dpp_record(state: State) -> Record:
         "k": state["k"],
         "eigenvalues": basis["_values"][0],
         "eigenvectors": basis["_rows"],
-        "probe": saving.probe(basis["_rows"].device),
+        "probe": saving.device_marker(basis["_rows"].device),
     }
 
 

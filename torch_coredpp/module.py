@@ -33,6 +33,7 @@ from .items.ranks import Ranks
 from .items.rows import Rows
 from .kdpp.spectrum import warn_low_rank
 from .kernels import KernelLike, as_kernel, keep_bandwidth, kind_of, snapshot, to_be_fitted
+from .saving import Record
 from .support.arguments import as_count, as_shape, check_generator
 from .support.memory import require_memory
 from .support.precision import (
@@ -130,6 +131,17 @@ class CoreDPP(CoresetBuffers):
         >>> dpp.sample(10).shape
         torch.Size([10, 4])
     """
+
+    _saved_as = "CoreDPP"
+    _private_attributes = (
+        "_private",
+        "_derived",
+        "_buffer_versions",
+        "_checksums",
+        "_warned_of_rank",
+        "_warned_of_drift",
+        "_compiled_call_impl",
+    )
 
     def __init__(
         self,
@@ -688,6 +700,19 @@ class CoreDPP(CoresetBuffers):
         if not self._warned_of_rank and coreset.core_rank < self.k:
             warn_low_rank(coreset.core_rank, self.k)
             self._warned_of_rank = True
+
+    def _write_record(self) -> Record:
+        return {
+            "state_dict": self._own_entries(),
+            "warned_of_rank": self._warned_of_rank,
+            "warned_of_drift": self._warned_of_drift,
+        }
+
+    def _read_record(self, record: Record) -> None:
+        # The tables are derived at the first draw, so a copy that never draws costs little.
+        self._private = record["state_dict"]
+        self._warned_of_rank = record["warned_of_rank"]
+        self._warned_of_drift = record["warned_of_drift"]
 
 
 def _rows_at(rows: Rows, positions: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from .items.checks import LARGEST_VALUE
 from .items.convert import as_rows, odd_row
 from .module import CoreDPP
 from .sampler.cover import cover_batches
+from .saving import Record, SavedByRecord
 from .selection.select import METHODS, select_quickly
 from .support.arguments import as_choice, as_count, as_seed
 from .support.precision import available_device, precise_device, upload, warnings_suppressed
@@ -100,8 +101,11 @@ def diverse_stream(
     )
 
 
-class DiverseStream(IterableDataset[Any]):
+class DiverseStream(SavedByRecord, IterableDataset[Any]):
     """What `diverse_stream` returns, with its checked arguments."""
+
+    _saved_as = "stream"
+    _private_attributes = ("_epoch",)
 
     def __init__(
         self,
@@ -158,6 +162,13 @@ class DiverseStream(IterableDataset[Any]):
         epoch = int(self._epoch)
         if epoch != _NO_EPOCH and hasattr(self.source, "set_epoch"):
             self.source.set_epoch(epoch)
+
+    def _write_record(self) -> Record:
+        return {"epoch": self._epoch}
+
+    def _read_record(self, record: Record) -> None:
+        # A copy needs shared memory of its own. A worker's has the original's already.
+        self._epoch = record["epoch"].cpu().share_memory_()
 
 
 class _Windows:

@@ -93,7 +93,7 @@ def the_first_ranks_fit_and_plan_serve_all():
     loader = diverse_loader(range(200), ROWS + rank * ROWS.flip(0), 4, rank=rank, world_size=2)
     sampler = AdaptiveBatchSampler(200, 4, rank=rank, world_size=2)
     sampler.observe(range(200), ROWS, ROWS[:, 0].abs())
-    sampler._seen.read().losses.mul_(1 + rank)
+    sampler._learnt.seen.read().losses.mul_(1 + rank)
     next(iter(sampler))
     own = loader.batch_sampler.dpp.partition.tolist(), sampler.inclusion_probs().tolist()
     dist.all_gather_object(found, own)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..kdpp.sampling import count_blocks, whole_matrix
 from ..kernels import BUILT_IN, RBF, Kernel, kind_of
+from ..saving import SavedByRecord
 from ..support.precision import destination, full_precision, precise_device, without_gradients
 from .draws import Coreset, assemble
 from .settings import Settings
@@ -35,7 +36,7 @@ KERNEL_CODES = ("custom", "rbf", "cosine", "linear", "precomputed")
 TABLES = frozenset(field.name for field in dataclasses.fields(Coreset))
 
 
-class CoresetBuffers(nn.Module):
+class CoresetBuffers(SavedByRecord, nn.Module):
     """Holds a coreset twice: in private, for draws, and in buffers, for torch and its wrappers.
 
     Others may broadcast, average or cast the buffers, and draws never read them.

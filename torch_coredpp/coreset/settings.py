@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..items.indices import as_partition
+from ..saving import Record, SavedByRecord
 from ..support.arguments import as_choice, as_count, as_seed
 
 CORE_RULES = ("medoid", "volume", "match")
@@ -16,8 +17,11 @@ _BLOCK_CORES = 256
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(SavedByRecord):
     """The checked arguments of `CoreDPP`, which documents them."""
+
+    _saved_as = "settings"
+    _private_attributes = ()
 
     k: int
     num_cores: int | None = None
@@ -50,6 +54,16 @@ class Settings:
     def cores_for(self, count: int) -> int:
         """M, for `count` items."""
         return min(self.num_cores or default_num_cores(self.k), count)
+
+    def _write_record(self) -> Record:
+        return dict(vars(self))
+
+    def _read_record(self, record: Record) -> None:
+        vars(self).update(record)
+
+    def __getstate__(self) -> None:
+        # `torch.load(weights_only=True)` sets a state only on classes that the user has allowed.
+        return None
 
 
 def default_num_cores(k: int) -> int:

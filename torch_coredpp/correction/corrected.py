@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,12 +12,20 @@ from ..items.indices import as_subsets
 from ..items.items import Items, fit_kernel
 from ..kdpp.probabilities import log_minors
 from ..kdpp.spectrum import Spectrum, decompose, rescale, warn_low_rank
+from ..saving import (
+    Record,
+    SavedByRecord,
+    device_marker,
+    device_with_values,
+    saved_by_key,
+)
 from ..support.arguments import as_shape, check_generator
 from ..support.memory import require_memory
-from ..support.precision import full_precision
+from ..support.precision import full_precision, without_gradients
 from ..support.randomness import Estimate
 from ..support.types import ArrayLike
-from .rejection import LEAST_TOLERANCE, Rejection, calibrated_rejection
+from .proposal import Proposal
+from .rejection import LEAST_TOLERANCE, Rejection, Threshold, calibrated_rejection
 
 # Up to here a full decomposition is quicker than a pilot.
 _EXACT_ITEMS = 1024
@@ -27,6 +36,7 @@ _PROPOSALS_WHERE_AFFORDABLE = 8
 _MOST_PROPOSALS_PER_DRAW = 30
 
 
+@saved_by_key("OutOfReachError")
 class OutOfReachError(ValueError):
     """`CoreDPP.corrected` cannot come within its tolerance of the true k-DPP.
 
@@ -39,7 +49,7 @@ class OutOfReachError(ValueError):
     """
 
 
-class CorrectedDPP:
+class CorrectedDPP(SavedByRecord):
     """Draws from the true k-DPP of a module's items, to within a measured error.
 
     A k-DPP gives each subset of k items a probability in proportion to the determinant of the
@@ -63,6 +73,9 @@ class CorrectedDPP:
         >>> true.sample(10).shape, true.total_variation.value
         (torch.Size([10, 4]), 0.0)
     """
+
+    _saved_as = "CorrectedDPP"
+    _private_attributes = ("device", "_log_scale", "_law", "_unread_record")
 
     k: int
     num_items: int
@@ -96,7 +109,6 @@ class CorrectedDPP:
         assert items.weights is not None
         self._log_scale: Tensor = 2 * self.k * items.quality.max().log()
         eligible = items.weights.nonzero().squeeze(1)
-        self._law: Rejection | ExactLaw
         rejection = _rejection_for(items, len(eligible), coreset, tolerance, generator)
         if rejection is None:
             self._law = _exact_law(items, eligible, self.k)
@@ -207,6 +219,59 @@ class CorrectedDPP:
     def __repr__(self) -> str:
         sizes = f"k={self.k}, num_items={self.num_items}"
         return f"CorrectedDPP({sizes}, total_variation={self.total_variation})"
+
+    def _write_record(self) -> Record:
+        law = self._law
+        record: Record = {"log_scale": self._log_scale, "probe": device_marker(self.device)}
+        if isinstance(law, ExactLaw):
+            return record | {"eligible": law.eligible, "spectrum": law.spectrum.record()}
+        assert law.threshold is not None
+        return record | {
+            "items": law.items,
+            "weights": law.weights,
+            "cores": law.cores,
+            "ridge": law.ridge,
+            "k": law.proposal.k,
+            "dtype": law.proposal.dtype,
+            "eigenvalues": law.proposal.values,
+            "eigenvectors": law.proposal.vectors,
+            "residuals": law.proposal.residuals,
+            "log_cap": law.threshold.log_cap,
+            "acceptance": law.threshold.acceptance,
+            "total_variation": law.threshold.total_variation,
+            "log_mean_ratio": law.threshold.log_mean,
+        }
+
+    def _read_record(self, record: Record) -> None:
+        self.device = device_with_values(record["probe"])
+        self._log_scale = record["log_scale"]
+        self._unread_record = record
+
+    @cached_property
+    @full_precision
+    @without_gradients()
+    def _law(self) -> "Rejection | ExactLaw":
+        """What draws come from. The constructor sets it, so this runs only after a load."""
+        record = self._unread_record
+        if "spectrum" in record:
+            return ExactLaw(record["eligible"], Spectrum.from_record(record["spectrum"]))
+        proposal = Proposal(
+            vectors=record["eigenvectors"],
+            values=record["eigenvalues"],
+            residuals=record["residuals"],
+            k=record["k"],
+            dtype=record["dtype"],
+        )
+        law = Rejection(
+            record["items"], record["weights"], record["cores"], record["ridge"], proposal
+        )
+        law.threshold = Threshold(
+            log_cap=record["log_cap"],
+            acceptance=record["acceptance"],
+            total_variation=record["total_variation"],
+            log_mean=record["log_mean_ratio"],
+        )
+        return law
 
 
 class ExactLaw:

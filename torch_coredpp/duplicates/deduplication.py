@@ -18,6 +18,7 @@ from ..clusters.neighbours import positions_in
 from ..items.data_set import DataSet, home_of, working_ranks
 from ..items.items import Items, Positions
 from ..kernels import KernelLike, as_kernel
+from ..saving import saved_by_key
 from ..support.arguments import as_seed
 from ..support.memory import require_memory
 from ..support.numerics import where_true
@@ -36,6 +37,7 @@ _FEWEST_PAIRS = 1 << 15
 _BYTES_PER_ITEM = 400
 
 
+@saved_by_key("Duplicates")
 class Duplicates(NamedTuple):
     """What `deduplicate` returns: which items to keep, and why each of the others was dropped.
 
@@ -97,6 +99,7 @@ class Duplicates(NamedTuple):
         return list(members.split(sizes))
 
 
+@saved_by_key("Leaks")
 class Leaks(Duplicates):
     """The `Duplicates` of `against=`, which differ only in having no groups."""
 

@@ -6,13 +6,14 @@ Each is set up by its constructor and has `sample(sample_shape, generator=)`. Al
 
 import abc
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..clusters.kmeans import kmeans_plus_plus, lloyd
-from ..coreset.draws import assemble
+from ..coreset.draws import Coreset, assemble
 from ..items.convert import as_rows
 from ..items.indices import as_subsets
 from ..items.items import Items, as_items, fit_kernel
@@ -23,6 +24,7 @@ from ..kdpp.sampling import Eigenbasis
 from ..kdpp.spectrum import noise_level
 from ..kernels import KernelLike, as_kernel, kind_of
 from ..kernels.custom import kernel_diagonal
+from ..saving import Record, SavedByRecord, device_marker, device_with_values
 from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import chunk_slices
 from ..support.precision import TINY, full_precision, precise_device
@@ -139,7 +141,7 @@ class Uniform(Baseline):
         return uniform_subsets(count, self.num_items, self.k, generator, self.device)
 
 
-class KMeansDPP(Baseline):
+class KMeansDPP(SavedByRecord, Baseline):
     """A diverse sampler on k-means clusters, which the CoreDpp paper compares with as K++.
 
     It seeds by k-means++ and takes up to 100 of Lloyd's steps on all the items. A draw chooses k
@@ -165,6 +167,9 @@ class KMeansDPP(Baseline):
         >>> KMeansDPP(torch.randn(100, 4), k=3, num_cores=12).sample().shape
         torch.Size([3])
     """
+
+    _saved_as = "KMeansDPP"
+    _private_attributes = ("device", "_coreset", "_unread_record")
 
     @full_precision
     @torch.no_grad()
@@ -225,8 +230,32 @@ class KMeansDPP(Baseline):
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self._coreset.draw(count, generator)
 
+    def _write_record(self) -> Record:
+        coreset = self._coreset
+        return {
+            "k": coreset.k,
+            "partition": coreset.partition,
+            "cores": coreset.cores,
+            "core_gram": coreset.core_gram,
+            "probe": device_marker(self.device),
+        }
 
-class NystromDPP(Baseline):
+    def _read_record(self, record: Record) -> None:
+        self.device = device_with_values(record["probe"])
+        self._unread_record = record
+
+    @cached_property
+    @full_precision
+    def _coreset(self) -> Coreset:
+        """The constructor sets it, so this runs only after a load."""
+        record = self._unread_record
+        # The kernel was checked when the sampler was made, so any rounding in it is forgiven.
+        return assemble(
+            record["partition"], record["cores"], record["core_gram"], None, record["k"], math.inf
+        )
+
+
+class NystromDPP(SavedByRecord, Baseline):
     """A diverse sampler on a low-rank kernel, which the CoreDpp paper compares with as NysStoch.
 
     It approximates the kernel from M landmark items, by the Nyström method. The landmarks are
@@ -253,6 +282,9 @@ class NystromDPP(Baseline):
         torch.Size([3])
     """
 
+    _saved_as = "NystromDPP"
+    _private_attributes = ("device", "_eigenvalues", "_eigenvectors", "_polynomials", "_eigenbasis")
+
     @full_precision
     @torch.no_grad()
     def __init__(
@@ -274,10 +306,8 @@ class NystromDPP(Baseline):
         if rank < self.k:
             raise ValueError(f"The Nyström approximation has rank {rank}, below k={k}. Lower k.")
         whitening = vectors[:, kept] * values[kept].rsqrt()
-        basis = (whitening.T @ self.features.T).float()
-        polynomials = LeaveOut.of(values[kept], self.k)
-        self._log_normalizer = polynomials.log_total
-        self._eigenbasis = Eigenbasis(basis, values[kept], self.k, polynomials.radius)
+        self._eigenvalues = values[kept]
+        self._eigenvectors = (whitening.T @ self.features.T).float()
 
     @full_precision
     def log_prob(self, subsets: ArrayLike) -> Tensor:
@@ -303,10 +333,31 @@ class NystromDPP(Baseline):
         for chunk in chunk_slices(len(flat), self.k * self.features.shape[1], self.device):
             rows = self.features[flat[chunk]]
             logs[chunk] = log_determinants_of(rows @ rows.mT, repeats(flat[chunk]))
-        return logs.view(subsets.shape[:-1]) - self._log_normalizer
+        return logs.view(subsets.shape[:-1]) - self._polynomials.log_total
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self._eigenbasis.draw(count, generator)[0]
+
+    @cached_property
+    def _polynomials(self) -> LeaveOut:
+        return LeaveOut.of(self._eigenvalues, self.k)
+
+    @cached_property
+    def _eigenbasis(self) -> Eigenbasis:
+        return Eigenbasis(self._eigenvectors, self._eigenvalues, self.k, self._polynomials.radius)
+
+    def _write_record(self) -> Record:
+        return {
+            "k": self.k,
+            "eigenvalues": self._eigenvalues,
+            "eigenvectors": self._eigenvectors,
+            "probe": device_marker(self.device),
+        }
+
+    def _read_record(self, record: Record) -> None:
+        self.device = device_with_values(record["probe"])
+        self._eigenvalues = record["eigenvalues"]
+        self._eigenvectors = record["eigenvectors"]
 
 
 def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -356,7 +407,7 @@ def potential_scale_reduction(traces: Tensor) -> float:
     return float(variance_ratio.sqrt())
 
 
-class MCDPP(Baseline):
+class MCDPP(SavedByRecord, Baseline):
     """A diverse sampler by Markov chains, which the CoreDpp paper compares with as MCDPP.
 
     Each draw is the end of a chain of its own. The chain starts from k random items, and in each
@@ -383,6 +434,9 @@ class MCDPP(Baseline):
         >>> MCDPP(torch.randn(100, 4), k=3, sweeps=5).sample().shape
         torch.Size([3])
     """
+
+    _saved_as = "MCDPP"
+    _private_attributes = ("device", "_items")
 
     @full_precision
     @torch.no_grad()
@@ -426,3 +480,10 @@ class MCDPP(Baseline):
         noise = uniform(tuple(state.shape), generator, self.device)
         proposals = (noise * self.num_items).ceil_().long() - 1
         return sweep(state, proposals, self._items.gram, torch.zeros_like, JITTER, generator)[0]
+
+    def _write_record(self) -> Record:
+        return {"items": self._items}
+
+    def _read_record(self, record: Record) -> None:
+        self._items = record["items"]
+        self.device = self._items.device

@@ -10,6 +10,7 @@ from ..coreset.draws import Coreset, assemble
 from ..kdpp.distributions import KDPP
 from ..kdpp.probabilities import log_block_minors, repeats
 from ..module import CoreDPP
+from ..saving import saved_by_key
 from ..support.memory import chunk_slices
 from ..support.precision import full_precision
 from ..support.randomness import Estimate
@@ -21,6 +22,7 @@ from .variation import exact_kdpp, expectation, weighted_subsets
 _VANISHED = 1e-12
 
 
+@saved_by_key("Bounds")
 @dataclass(frozen=True)
 class Bounds:
     """The error bounds of the CoreDpp paper for one fitted module, as `paper_bounds` returns them.

@@ -12,6 +12,7 @@ from ..items.data_set import DataSet, home_of, working_ranks
 from ..items.indices import as_classes, as_indices
 from ..items.items import Items
 from ..kernels import KernelLike, as_kernel
+from ..saving import saved_by_key
 from ..support.arguments import as_count
 from ..support.memory import chunk_slices
 from ..support.numerics import running_sum, smallest, where_true
@@ -36,6 +37,7 @@ _THRESHOLDS_SHOWN = (0.8, 0.9, 0.95, 0.98, 0.99, 0.999)
 _CLASSES_SHOWN = 12
 
 
+@saved_by_key("Similarities")
 @dataclass(frozen=True, repr=False)
 class Similarities:
     """The best match of each row in a sample, as `similarities` returns it.
@@ -143,6 +145,7 @@ class Similarities:
         return "\n".join(lines)
 
 
+@saved_by_key("Coverage")
 @dataclass(frozen=True, repr=False)
 class Coverage:
     """How well some picks cover a data set, as `coverage` returns it.

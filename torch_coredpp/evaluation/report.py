@@ -15,6 +15,7 @@ from ..kdpp.probabilities import repeats
 from ..kernels import kind_of
 from ..kernels.bandwidth import PROBE_SIZE, bandwidth_of, narrowed
 from ..module import CoreDPP
+from ..saving import saved_by_key
 from ..support.arguments import as_count, as_seed
 from ..support.precision import full_precision
 from ..support.randomness import Estimate, fixed_sample, mean_of, new_generator
@@ -40,6 +41,7 @@ _NARROWEST_SHARE_OF_DEFAULT = 1 / 3
 _HEAVY_WEIGHT = 20
 
 
+@saved_by_key("Report")
 @dataclass(frozen=True)
 class Report:
     """The diagnosis of a fitted `CoreDPP`, as `report` returns it. Print it to read it.

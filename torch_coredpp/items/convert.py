@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ..kernels.bandwidth import PROBE_SIZE
+from ..saving import saved_by_key
 from ..shards.layout import names_files
 from ..shards.shards import Shards
 from ..support.precision import warn
@@ -188,6 +189,7 @@ def check_given_embeddings(embeddings: Any) -> None:
         )
 
 
+@saved_by_key("DominantColumnWarning")
 class DominantColumnWarning(UserWarning):
     """Warns that one column of a table holds nearly all of the variance.
 

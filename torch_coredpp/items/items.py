@@ -22,6 +22,7 @@ from ..kernels.custom import FittedCustom, FittedMatrix, MatrixLookup, UserKerne
 from ..kernels.dot_product import FittedCosine, FittedLinear
 from ..kernels.fitted import FittedKernel, Survey
 from ..kernels.rbf import FittedRBF
+from ..saving import Record, SavedByRecord, device_marker
 from ..support.arguments import check_k
 from ..support.memory import chunk_slices, fits_in_memory, require_memory
 from ..support.precision import TINY, warn
@@ -34,7 +35,7 @@ from .checks import (
     column_ranges,
     rounding_tolerance,
 )
-from .convert import warn_of_dominant_column
+from .convert import as_rows, warn_of_dominant_column
 from .ranks import Ranks
 from .rows import ChosenRows, Rows
 
@@ -51,7 +52,7 @@ _FITTED_CLASSES: dict[str, type[FittedKernel]] = {
 
 
 @dataclass(frozen=True)
-class Items:
+class Items(SavedByRecord):
     """N items, and the kernel between any of them. A method that changes a setting gives a copy.
 
     Attributes:
@@ -64,6 +65,19 @@ class Items:
         quality: (N,) or None for all ones.
         weights: (N,) the squared qualities, the largest being 1.
     """
+
+    _saved_as = "items"
+    _private_attributes = (
+        "source",
+        "rows",
+        "kernel",
+        "device",
+        "ranks",
+        "tolerance",
+        "fitted_kernel",
+        "quality",
+        "weights",
+    )
 
     source: Rows
     rows: Rows
@@ -345,6 +359,23 @@ class Items:
         doubt = self.fitted.doubt()
         if doubt is not None:
             warn(UserWarning(doubt))
+
+    def _write_record(self) -> Record:
+        kernel = self.kernel
+        if isinstance(kernel, MatrixLookup):
+            kernel = Precomputed()
+        elif isinstance(kernel, UserKernel):
+            kernel = kernel._function
+        return {
+            "embeddings": self.source.data,
+            "kernel": kernel,
+            "probe": device_marker(self.device),
+        }
+
+    def _read_record(self, record: Record) -> None:
+        # No row is read, and the kernel is not fitted again: what is saved needs only `gram`.
+        rows = as_rows(record["embeddings"])
+        vars(self).update(vars(as_items(rows, record["kernel"], record["probe"].device)))
 
 
 def fitted_class(kernel: KernelLike) -> type[FittedKernel]:

@@ -8,11 +8,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..saving import saved_by_key
 from ..support.memory import chunk_elements
 
 Value = TypeVar("Value")
 
 
+@saved_by_key("PeerError")
 class PeerError(RuntimeError):
     """Raised on the other ranks when one rank fails in a call that was given a `group`.
 

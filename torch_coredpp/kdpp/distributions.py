@@ -11,6 +11,7 @@ from torch.distributions import Distribution, constraints
 
 from ..items.checks import as_kernel_matrix, check_symmetric, rounding_tolerance
 from ..items.indices import as_masks, as_subsets
+from ..saving import Record, SavedByRecord, device_marker, device_with_values
 from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import require_memory
 from ..support.precision import full_precision, moved, precise_device
@@ -20,12 +21,12 @@ from ..support.types import ArrayLike
 from . import probabilities
 from .probabilities import log_minors
 from .sampling import draw_projections, group_by_size
-from .spectrum import checked_eigenpairs, decompose, warn_low_rank
+from .spectrum import Spectrum, checked_eigenpairs, decompose, warn_low_rank
 
 Expandable = TypeVar("Expandable", bound="MatrixDistribution")
 
 
-class MatrixDistribution(Distribution, abc.ABC):
+class MatrixDistribution(SavedByRecord, Distribution, abc.ABC):
     """A distribution over the subsets of each of a batch of N × N kernel matrices.
 
     After `expand`, several members of the batch share one kernel and its decomposition.
@@ -190,6 +191,9 @@ class KDPP(MatrixDistribution):
         tensor([0.0868, 0.4566])
     """
 
+    _saved_as = "KDPP"
+    _private_attributes = ("device", "_spectrum")
+
     @full_precision
     def __init__(self, kernel_matrix: ArrayLike, k: int, validate_args: bool | None = None) -> None:
         self.k = as_count(k, "k")
@@ -264,6 +268,13 @@ class KDPP(MatrixDistribution):
     def _event_size(self) -> int:
         return self.k
 
+    def _write_record(self) -> Record:
+        return {"spectrum": self._spectrum.record(), "probe": device_marker(self.device)}
+
+    def _read_record(self, record: Record) -> None:
+        self.device = device_with_values(record["probe"])
+        self._spectrum = Spectrum.from_record(record["spectrum"])
+
 
 class DPP(MatrixDistribution):
     """The exact distribution over diverse subsets of any size, differentiable in its kernel matrix.
@@ -296,6 +307,9 @@ class DPP(MatrixDistribution):
         >>> DPP(torch.tensor([[1.0, 0.0], [0.0, 3.0]])).inclusion_probs()
         tensor([0.5000, 0.7500])
     """
+
+    _saved_as = "DPP"
+    _private_attributes = ("device", "_kernel", "_values", "_vectors", "_drawable")
 
     support = constraints.independent(constraints.boolean, 1)
 
@@ -407,6 +421,22 @@ class DPP(MatrixDistribution):
             return value
         resolvent = (self._vectors / (1 + self._values).unsqueeze(-2)) @ self._vectors.mT
         return with_gradient(value, self._kernel, rule, resolvent)
+
+    def _write_record(self) -> Record:
+        return {
+            "kernel": self._kernel,
+            "eigenvalues": self._values,
+            "eigenvectors": self._vectors,
+            "drawable": self._drawable,
+            "probe": device_marker(self.device),
+        }
+
+    def _read_record(self, record: Record) -> None:
+        self.device = record["probe"].device
+        self._kernel = record["kernel"]
+        self._values = record["eigenvalues"]
+        self._vectors = record["eigenvectors"]
+        self._drawable = record["drawable"]
 
 
 def _normalizer_gradient(upstream: Tensor, resolvent: Tensor) -> Tensor:

@@ -10,7 +10,11 @@ import torch
 from torch import Tensor
 
 from ..items.checks import check_spectrum
-from ..support.precision import warn
+from ..saving import (
+    Record,
+    saved_by_key,
+)
+from ..support.precision import warn, without_gradients
 from .polynomials import LeaveOut
 from .sampling import BlockEigenbasis, Eigenbasis
 
@@ -20,6 +24,7 @@ _LEAST_RIDGE = 1e-9
 _WIDEST_RIDGE_RATIO = 1e3
 
 
+@saved_by_key("LowRankWarning")
 class LowRankWarning(UserWarning):
     """The kernel's rank is below k, so a small ridge was added to make k distinct items.
 
@@ -47,7 +52,6 @@ class Spectrum:
         values: (..., M) ascending eigenvalues of `kernel`.
         vectors: (..., M, M) eigenvectors, one in each column.
         drawable: (..., M) whether each item has any probability.
-        leave_out: The polynomials of `values`, which for the blocks of one kernel are flattened.
         rank: The lowest numerical rank among the inputs, before any ridge.
     """
 
@@ -56,18 +60,47 @@ class Spectrum:
     values: Tensor
     vectors: Tensor
     drawable: Tensor
-    leave_out: LeaveOut
     rank: int
+    in_blocks: bool = False
+
+    @cached_property
+    def leave_out(self) -> LeaveOut:
+        """The polynomials of `values`, which for the blocks of one kernel are flattened."""
+        values = self.values.flatten() if self.in_blocks else self.values
+        with without_gradients():
+            return LeaveOut.of(values, self.k)
 
     @cached_property
     def sampler(self) -> Eigenbasis | BlockEigenbasis:
         """What draws need."""
         basis = self.vectors.mT.to(torch.float32, copy=True)
         basis = basis.contiguous().mul_(self.drawable.unsqueeze(-2))
-        is_in_blocks = self.leave_out.one.ndim < self.values.ndim
-        if is_in_blocks:
+        if self.in_blocks and self.values.ndim > 1:
             return BlockEigenbasis(basis, self.values, self.k, self.leave_out.radius)
         return Eigenbasis(basis, self.values, self.k, self.leave_out.radius)
+
+    def record(self) -> Record:
+        """For a pickle. The decomposition is saved, since it costs O(N³) and is not unique."""
+        return {
+            "k": self.k,
+            "kernel": self.kernel,
+            "eigenvalues": self.values,
+            "eigenvectors": self.vectors,
+            "drawable": self.drawable,
+            "rank": self.rank,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Spectrum":
+        """The spectrum that gave `record`."""
+        return cls(
+            k=record["k"],
+            kernel=record["kernel"],
+            values=record["eigenvalues"],
+            vectors=record["eigenvectors"],
+            drawable=record["drawable"],
+            rank=record["rank"],
+        )
 
 
 def decompose(
@@ -114,8 +147,7 @@ def decompose(
             values = values.clamp_min(0)
             drawable |= ridge > 0
         kernel = kernel + correction
-    leave_out = LeaveOut.of(across_blocks(values), k)
-    return Spectrum(k, kernel, values, vectors, drawable, leave_out, rank)
+    return Spectrum(k, kernel, values, vectors, drawable, rank, in_blocks)
 
 
 def checked_eigenpairs(kernel: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:

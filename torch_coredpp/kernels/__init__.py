@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..saving import Record, SavedByRecord
 from ..support.arguments import as_choice
 from ..support.numerics import centred, gaussian, squared_distances, unit_rows
 from ..support.precision import (
@@ -37,7 +38,7 @@ Kernel = Callable[[Tensor, Tensor], Tensor]
 KernelLike = str | Kernel
 
 
-class RBF(nn.Module):
+class RBF(SavedByRecord, nn.Module):
     """The Gaussian kernel, under which two rows are alike if they are near each other.
 
     It is the default of `CoreDPP` and `select`, and can tell any number of distinct rows apart::
@@ -62,6 +63,9 @@ class RBF(nn.Module):
         >>> RBF(1.0)(torch.zeros(1, 2), torch.ones(1, 2))
         tensor([[0.3679]])
     """
+
+    _saved_as = "RBF"
+    _private_attributes = ("_exact", "_compiled_call_impl")
 
     base: Tensor
     automatic: Tensor
@@ -224,6 +228,12 @@ class RBF(nn.Module):
                 elif saved.shape != getattr(self, name, saved).shape:
                     state[prefix + name] = saved.reshape(self.log_factor.shape)
         super()._load_from_state_dict(state, prefix, *others)
+
+    def _write_record(self) -> Record:
+        return dict(self._exact)
+
+    def _read_record(self, record: Record) -> None:
+        self._exact = dict(record)
 
 
 class Linear(nn.Module):

@@ -11,6 +11,7 @@ from ..coreset.draws import Coreset
 from ..items.convert import as_rows, check_given_embeddings
 from ..items.rows import Rows
 from ..module import CoreDPP
+from ..saving import Record
 from ..support.arguments import as_choice, as_count
 from ..support.precision import full_precision, warn
 from ..support.randomness import seeded_generator
@@ -73,6 +74,17 @@ class CoreDPPBatchSampler(EpochSampler):
         >>> len(loader), next(iter(loader)).shape
         (25, torch.Size([4]))
     """
+
+    _saved_as = "CoreDPPBatchSampler"
+    _private_attributes = (
+        "_clock",
+        "_loader_asked",
+        "_rows",
+        "_drops_last",
+        "_lengths",
+        "_weights",
+        "_loader",
+    )
 
     # The importance weights, with the coreset that they were worked out from.
     _weights: tuple[Coreset, WeightTable] | None = None
@@ -275,3 +287,17 @@ class CoreDPPBatchSampler(EpochSampler):
             )
         if count < held:
             warn(UserWarning(f"{mismatch}, so the last {held - count} are never drawn. {remedy}"))
+
+    def _write_record(self) -> Record:
+        return {
+            "embeddings": None if self._rows is None else self._rows.data,
+            "drop_last": self._drops_last,
+            "lengths": self._lengths,
+            "epochs": self._write_epochs(),
+        }
+
+    def _read_record(self, record: Record) -> None:
+        self._rows = None if record["embeddings"] is None else as_rows(record["embeddings"])
+        self._drops_last = record["drop_last"]
+        self._lengths = None if record["lengths"] is None else record["lengths"].cpu()
+        self._read_epochs(record["epochs"])

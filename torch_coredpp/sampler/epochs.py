@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from torch.utils.data import Sampler
 
+from ..saving import Attributes, Record, SavedByRecord
 from ..support.arguments import as_count, as_seed
 
 # Maps a position in one epoch to its batch.
@@ -119,7 +120,7 @@ class EpochClock:
             self.is_pinned = False
 
 
-class EpochSampler(Sampler[list[int]], abc.ABC):
+class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
     """A batch sampler that counts epochs. A subclass gives its length, and a pass's batches."""
 
     # Whether a `StatefulDataLoader` has just asked a pass for its state. It asks the sampler next.
@@ -211,6 +212,45 @@ class EpochSampler(Sampler[list[int]], abc.ABC):
     def _open(self, start: Cursor) -> BatchAt:
         """The batches of a pass that begins at `start`."""
 
+    def _write_epochs(self) -> Record:
+        """The entry "epochs" of a subclass's record."""
+        clock = self._clock
+        record: Record = {
+            "epoch": clock.epoch,
+            "attempt": clock.attempt,
+            "is_pinned": clock.is_pinned,
+            "requested": clock.requested,
+            "resume": clock.resume and tuple(clock.resume),
+            "unfinished": clock.unfinished and tuple(clock.unfinished),
+            "framework": None,
+        }
+        counter = vars(self).get("sampler")
+        if isinstance(counter, FrameworkCounter):
+            record["framework"] = {"offset": counter._offset, "count": counter._count}
+        return record
+
+    def _read_epochs(self, record: Record) -> None:
+        self._clock = EpochClock(
+            epoch=record["epoch"],
+            attempt=record["attempt"],
+            is_pinned=record["is_pinned"],
+            requested=record["requested"],
+            resume=record["resume"] and Cursor(*record["resume"]),
+            unfinished=record["unfinished"] and Cursor(*record["unfinished"]),
+        )
+        if record["framework"] is not None:
+            counter = FrameworkCounter(self)
+            counter._offset = record["framework"]["offset"]
+            counter._count = record["framework"]["count"]
+            self.sampler = counter
+
+    def _public_among(self, attributes: Attributes) -> Attributes:
+        public = super()._public_among(attributes)
+        # The record holds our counter, but a subclass may have put its own sampler here.
+        if isinstance(public.get("sampler"), FrameworkCounter):
+            del public["sampler"]
+        return public
+
 
 class FrameworkCounter:
     """A framework's count of epochs. Otherwise it stands for the sampler itself.
@@ -243,6 +283,9 @@ class FrameworkCounter:
 
     def __len__(self) -> int:
         return len(self._owner)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self._owner, "sampler")
 
 
 class _Pass(Iterator[list[int]]):

@@ -15,6 +15,10 @@ from ..items.indices import as_integers
 from ..items.rows import ChosenRows, Rows
 from ..kernels import KernelLike, kind_of
 from ..module import CoreDPP
+from ..saving import (
+    SavedByRecord,
+    saved_by_key,
+)
 from ..support.arguments import as_count, as_seed, check_k
 from ..support.precision import available_device, full_precision, precise_device, warn
 from ..support.types import ArrayLike, Embeddings, MapDataset, SamplerMode
@@ -29,7 +33,7 @@ _CONFLICTS = {
 }
 
 
-class WithIndices(Dataset[tuple[int, Any]]):
+class WithIndices(SavedByRecord, Dataset[tuple[int, Any]]):
     """A dataset that gives each item together with its index, as `(i, dataset[i])`.
 
     A training step needs the indices of its batch for a sampler's `observe` and
@@ -48,6 +52,9 @@ class WithIndices(Dataset[tuple[int, Any]]):
         >>> indices.tolist(), batch.tolist()
         ([0, 1], [0.5, 1.5])
     """
+
+    _saved_as = "WithIndices"
+    _private_attributes = ("_item_type",)
 
     _item_type: type | None = None
 
@@ -97,7 +104,13 @@ class WithIndices(Dataset[tuple[int, Any]]):
             self._item_type = type(self.dataset[indices[0]])
         return isinstance(items[0], self._item_type)
 
+    @staticmethod
+    def _collate_apart(collate_fn: Callable[[list[Any]], Any], pairs: list[Any]) -> Any:
+        """Loaders that were pickled up to 0.1.0 name this function."""
+        return PairCollator(collate_fn)(pairs)
 
+
+@saved_by_key("pair collator")
 @dataclass(frozen=True)
 class PairCollator:
     """Collates (index, item) pairs as `(indices, collate_fn(items))`."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..saving import Record, SavedByRecord
 from ..support.precision import full_precision, warn
 from ..support.types import FilePath, Indices
 from .formats import Array, Column, Header, ShardFile
@@ -18,7 +19,7 @@ from .scratch import Scratch
 _MOST_OPEN_FILES = 64
 
 
-class Shards:
+class Shards(SavedByRecord):
     """The rows of many files as one (N, d) array, to pass wherever embeddings are taken.
 
     Only the files' headers are read here. A .npy file is mapped, not copied. Parquet cannot be read
@@ -53,6 +54,9 @@ class Shards:
         {'part-2.npy': tensor([0]), 'part-10.npy': tensor([1])}
     """
 
+    _saved_as = "Shards"
+    _private_attributes = ("_files", "_folder", "_starts", "_maps", "_stamps", "_scratch")
+
     @full_precision
     def __init__(
         self, source: FilePath | Iterable[FilePath], *, column: str | Sequence[str] | None = None
@@ -75,12 +79,8 @@ class Shards:
         self._files = _in_one_column_order(self._files)
         _warn_of_doubts(headers, self._files)
         self.paths = [file.path for file in self._files]
-        self._starts = np.cumsum([0, *(file.length for file in self._files)])
-        self.shape = (int(self._starts[-1]), first.width)
-        self.dtype = np.result_type(*{file.dtype for file in self._files})
         # The working folder may change before the rows are read.
-        self._folder = Path.cwd()
-        self._maps: dict[int, Array] = {}
+        self._hold(self._files, Path.cwd())
         self._stamps = {number: stamps[path] for number, path in enumerate(self.paths)}
         self._scratch = self._new_scratch()
 
@@ -243,6 +243,29 @@ class Shards:
         self._maps.pop(number, None)
         self._stamps[number] = stamp
         return file
+
+    def _write_record(self) -> Record:
+        record: Record = {"files": [tuple(file) for file in self._files], "folder": self._folder}
+        # Only a worker that is being spawned gets these, so they never reach a file.
+        if self._scratch is not None and self._scratch.can_be_sent:
+            record["scratch"] = self._scratch
+            record["stamps"] = self._stamps
+        return record
+
+    def _read_record(self, record: Record) -> None:
+        self._hold([ShardFile(*fields) for fields in record["files"]], record["folder"])
+        # The files may have been copied since. With no stamps, their headers are checked instead.
+        self._stamps = record.get("stamps", {})
+        self._scratch = record.get("scratch") or self._new_scratch()
+
+    def _hold(self, files: list[ShardFile], folder: Path) -> None:
+        """Stand for `files`, whose relative paths begin at `folder`."""
+        self._files = files
+        self._folder = folder
+        self._starts = np.cumsum([0, *(file.length for file in files)])
+        self._maps: dict[int, Array] = {}
+        self.shape = (int(self._starts[-1]), files[0].width)
+        self.dtype = np.result_type(*{file.dtype for file in files})
 
 
 def _stamp(path: Path) -> tuple[int, int, int]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..saving import saved_by_key
 from .precision import precise_device, upload
 
 # Few enough rows that all their distances cost little.
@@ -45,6 +46,7 @@ def uniform(
     return upload(torch.rsub(noise, 1), device)
 
 
+@saved_by_key("Estimate")
 class Estimate(NamedTuple):
     """A figure that may have come from a sample, with its standard error.
 

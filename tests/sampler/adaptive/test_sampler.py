@@ -180,7 +180,9 @@ def test_a_stateful_loader_with_workers_resumes_exactly_and_copies_no_table():
     expected, seen = train(*unbroken) + train(*unbroken), train(*stopped, 10)
     state = stopped[1].state_dict()
     tables = [leaf for leaf in tree_leaves(state) if getattr(leaf, "shape", ()) == (400, 32)]
-    assert [table.data_ptr() for table in tables] == [stopped[0]._seen.read().features.data_ptr()]
+    assert [table.data_ptr() for table in tables] == [
+        stopped[0]._learnt.seen.read().features.data_ptr()
+    ]
     resumed[1].load_state_dict(state)
     assert seen + train(*resumed) + train(*resumed) == expected
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ...saving import Record
 from ..epochs import Cursor
 
 
@@ -172,3 +173,38 @@ class Progress:
         items, entries = self.batches.flatten().sort()
         numbers = entries // self.batches.shape[1]
         return items.numpy(), numbers.numpy()
+
+    def record(self) -> Record:
+        """For a pickle of the sampler."""
+        self._match_waiting_calls()
+        return {
+            "epoch": self.epoch,
+            "attempt": self.attempt,
+            "batches": self.batches,
+            "start": self.start,
+            "drawn": self.drawn,
+            "reached": self.reached,
+            "turns": self.turns,
+            "skips": self.skips,
+            "draws_ahead": self.draws_ahead,
+            "observed": sorted(self._observed),
+            "calls": [],
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, is_set_aside: bool) -> "Progress":
+        """The pass that gave `record`."""
+        return cls(
+            epoch=record["epoch"],
+            attempt=record["attempt"],
+            batches=record["batches"].cpu(),
+            start=record["start"],
+            drawn=record["drawn"],
+            reached=record["reached"],
+            turns=record["turns"],
+            skips=record["skips"],
+            draws_ahead=record["draws_ahead"],
+            is_set_aside=is_set_aside,
+            _observed=set(record["observed"]),
+            _calls=list(record["calls"]),
+        )

@@ -14,6 +14,7 @@ An epoch goes like this, and each name is a file beside this one:
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -21,6 +22,7 @@ from torch import Tensor
 
 from ...items.indices import as_rarest_classes
 from ...module import CoreDPP
+from ...saving import Record, device_with_values
 from ...support.arguments import as_count, check_k
 from ...support.precision import full_precision, warn, warnings_suppressed, without_gradients
 from ...support.randomness import seeded_generator
@@ -40,6 +42,29 @@ from .steps import Layout, batches_of_rank
 _ENOUGH_SEEN = 0.5
 # What a user passes for an item that has no label, as in `cross_entropy`.
 _NO_LABEL = -100
+
+
+@dataclass
+class _Learnt:
+    """What training has taught a sampler, which is most of its `state_dict`.
+
+    Attributes:
+        plan: What batches come from. None is a shuffle.
+        built_for: The pass that the plan was made for.
+        earlier_draws: How many items any pass before the latest drew from the plan.
+    """
+
+    seen: Observations
+    history: History
+    plan: Plan | None = None
+    built_for: Cursor | None = None
+    earlier_draws: int = 0
+
+    @classmethod
+    def from_saved(cls, saved: SavedSampler, seen: Observations) -> "_Learnt":
+        """Writes the saved observations into `seen`, which keeps its device."""
+        seen.restore(saved.seen, saved.feature_dim, saved.seed)
+        return cls(seen, saved.history, saved.plan, saved.built_for, saved.draws)
 
 
 class AdaptiveBatchSampler(EpochSampler):
@@ -102,12 +127,21 @@ class AdaptiveBatchSampler(EpochSampler):
         25
     """
 
-    # The plan that batches come from, and the pass that it was made for. None is a shuffle.
-    _plan: Plan | None
-    _built_for: Cursor | None
-    # The latest pass over that plan, and how many items any earlier pass drew from the plan.
+    _saved_as = "AdaptiveBatchSampler"
+    _private_attributes = (
+        "_clock",
+        "_loader_asked",
+        "_classes",
+        "_lengths",
+        "_peers",
+        "_learnt",
+        "_unread_record",
+        "_progress",
+        "_weight_tables",
+    )
+
+    # The latest pass over the present plan.
     _progress: Progress | None
-    _earlier_draws: int
     # The plan's importance weights, by the value of `errors_only`.
     _weight_tables: dict[bool, WeightTable]
 
@@ -132,14 +166,13 @@ class AdaptiveBatchSampler(EpochSampler):
         self._classes = None if labels is None else as_rarest_classes(labels, count)
         self._lengths = as_lengths(lengths, count)
         self._peers = Peers(group)
-        self._seen = Observations(count, self.seed)
-        self._history = History.empty(count)
+        self._learnt = _Learnt(Observations(count, self.seed), History.empty(count))
         self._take_up(None, None)
 
     @property
     def num_items(self) -> int:
         """The length of the dataset, N. Assigning to it calls `resize`."""
-        return len(self._seen)
+        return len(self._learnt.seen)
 
     @num_items.setter
     def num_items(self, num_items: int) -> None:
@@ -175,7 +208,7 @@ class AdaptiveBatchSampler(EpochSampler):
             >>> sampler.observe([3, 14, 15, 92], torch.randn(4, 16), torch.rand(4))
         """
         self._peers.connect(self.world_size)
-        observed = self._seen.add(indices, features, losses, self._peers)
+        observed = self._learnt.seen.add(indices, features, losses, self._peers)
         progress = self._pass_under_way
         # A call with all the items says nothing of how far the epoch has come.
         is_whole_dataset = len(observed) == self.num_items and self.batch_size < self.num_items
@@ -195,10 +228,10 @@ class AdaptiveBatchSampler(EpochSampler):
             >>> AdaptiveBatchSampler(4, 2).inclusion_probs()
             tensor([0.5000, 0.5000, 0.5000, 0.5000], dtype=torch.float64)
         """
-        if self._plan is None:
+        if self._learnt.plan is None:
             even = self.batch_size / self.num_items
             return torch.full((self.num_items,), even, dtype=torch.float64, device="cpu")
-        return self._plan.widths.double() / (FULL_WIDTH * self._layout.ranks_in_step)
+        return self._learnt.plan.widths.double() / (FULL_WIDTH * self._layout.ranks_in_step)
 
     @full_precision
     def importance_weights(self, indices: Indices, errors_only: bool = False) -> Tensor:
@@ -223,8 +256,10 @@ class AdaptiveBatchSampler(EpochSampler):
             tensor([1., 1., 1., 1.])
         """
         if errors_only not in self._weight_tables:
-            if errors_only and self._plan is not None:
-                weights = self._plan.widths_without_errors.double() / self._plan.widths
+            if errors_only and self._learnt.plan is not None:
+                weights = (
+                    self._learnt.plan.widths_without_errors.double() / self._learnt.plan.widths
+                )
             else:
                 weights = self.batch_size / self.num_items / self.inclusion_probs()
             self._weight_tables[errors_only] = WeightTable(weights)
@@ -264,8 +299,8 @@ class AdaptiveBatchSampler(EpochSampler):
         classes = None if labels is None else as_rarest_classes(labels, count)
         self._lengths = as_lengths(lengths, count)
         self._classes = classes
-        self._history = self._charged_history().resized(count)
-        self._seen.resize(count)
+        self._learnt.history = self._charged_history().resized(count)
+        self._learnt.seen.resize(count)
         self._take_up(None, None)
         self._clock.resume = None
 
@@ -276,9 +311,9 @@ class AdaptiveBatchSampler(EpochSampler):
         Its squared qualities are the present epoch's probabilities. It is None while the sampler
         shuffles. The batches do not come from it, so it is fitted only when you ask for it.
         """
-        if self._plan is None:
+        if self._learnt.plan is None:
             return None
-        rows = normalised_features(self._seen.read())
+        rows = normalised_features(self._learnt.seen.read())
         dpp = CoreDPP(self.batch_size, seed=self.seed, device=rows.device)
         # Features may well collapse early in training, and the ridge then does the right thing.
         with warnings_suppressed():
@@ -318,12 +353,12 @@ class AdaptiveBatchSampler(EpochSampler):
             batch_size=self.batch_size,
             seed=self.seed,
             place=self._place_to_resume(position, warns=not is_for_loader),
-            built_for=self._built_for,
+            built_for=self._learnt.built_for,
             draws=self._draws_made(position),
-            feature_dim=self._seen.dim,
-            seen=self._seen.live_views() if is_for_loader else self._seen.read(),
-            history=self._history,
-            plan=self._plan,
+            feature_dim=self._learnt.seen.dim,
+            seen=self._learnt.seen.live_views() if is_for_loader else self._learnt.seen.read(),
+            history=self._learnt.history,
+            plan=self._learnt.plan,
         )
         state = write_state(saved)
         if is_for_loader:
@@ -356,12 +391,10 @@ class AdaptiveBatchSampler(EpochSampler):
         """
         saved = read_state(state, self._layout, self._classes)
         self.seed = saved.seed
-        self._history = saved.history
-        self._take_up(saved.plan, saved.built_for)
-        self._earlier_draws = saved.draws
+        self._take_up(None, None)
+        self._learnt = _Learnt.from_saved(saved, self._learnt.seen)
         if saved.dpp is not None:
             self.dpp = saved.dpp
-        self._seen.restore(saved.seen, saved.feature_dim, self.seed)
         self._clock.request(saved.place.epoch, saved.place)
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
@@ -392,7 +425,7 @@ class AdaptiveBatchSampler(EpochSampler):
     def __len__(self) -> int:
         if self.num_batches is not None:
             return self.num_batches
-        return max(1, self.num_items // self.batch_size // self.world_size)
+        return _usual_length(self.num_items, self.batch_size, self.world_size)
 
     @property
     def _layout(self) -> Layout:
@@ -401,18 +434,20 @@ class AdaptiveBatchSampler(EpochSampler):
     def _open(self, start: Cursor) -> BatchAt:
         this_pass = start._replace(position=0)
         previous = self._progress
-        if this_pass == self._built_for:
+        if this_pass == self._learnt.built_for:
             # The pass is resumed or repeated, and must give the batches that it gave before.
-            self._earlier_draws = self._draws_made()
+            self._learnt.earlier_draws = self._draws_made()
         else:
             self._plan_pass(this_pass)
         generator = seeded_generator(self.seed, start.key, "shuffle")
-        batches = batches_of_rank(self.rank, self._layout, self._plan, self._lengths, generator)
+        batches = batches_of_rank(
+            self.rank, self._layout, self._learnt.plan, self._lengths, generator
+        )
         progress = Progress.begin(start, batches, previous)
         self._progress = progress
 
         def batch_at(position: int) -> list[int]:
-            if self._built_for is None:
+            if self._learnt.built_for is None:
                 raise RuntimeError(
                     "The sampler was resized within this epoch, so the epoch's other batches are "
                     "out of date. Begin a new pass over the loader after each call of resize."
@@ -425,22 +460,22 @@ class AdaptiveBatchSampler(EpochSampler):
     @without_gradients()
     def _plan_pass(self, this_pass: Cursor) -> None:
         """End the present plan, and make the one for `this_pass` if enough has been seen."""
-        seen = self._seen.read()
+        seen = self._learnt.seen.read()
         layout = self._layout
-        plan = self._plan
+        plan = self._learnt.plan
         history = self._charged_history()
         if self._has_seen_enough(seen):
             seed = seeded_generator(self.seed, this_pass.key, "fit").initial_seed()
             planned = make_plan(seen, self._classes, history, layout.slots, layout.steps, seed)
             plan, history = self._peers.agree_on(planned)
-        elif this_pass.epoch == 2 and self._seen.dim == 0:
+        elif this_pass.epoch == 2 and self._learnt.seen.dim == 0:
             warn(
                 UserWarning(
                     "AdaptiveBatchSampler has observed nothing in two epochs, so it only shuffles. "
                     "Call sampler.observe(indices, features, losses) in the training step."
                 )
             )
-        self._history = history
+        self._learnt.history = history
         self._take_up(plan, this_pass)
 
     def _has_seen_enough(self, seen: Seen) -> bool:
@@ -452,18 +487,18 @@ class AdaptiveBatchSampler(EpochSampler):
 
     def _take_up(self, plan: Plan | None, built_for: Cursor | None) -> None:
         """Draw from `plan` from now on, and forget all that belonged to the last one."""
-        self._plan = plan
-        self._built_for = built_for
+        self._learnt.plan = plan
+        self._learnt.built_for = built_for
         self._progress = None
-        self._earlier_draws = 0
+        self._learnt.earlier_draws = 0
         self._weight_tables = {}
         vars(self).pop("dpp", None)
 
     def _charged_history(self) -> History:
         """The history, if no more batches are drawn from the present plan."""
-        if self._plan is None:
-            return self._history
-        return self._history.charged(self._draws_made() / self.num_items)
+        if self._learnt.plan is None:
+            return self._learnt.history
+        return self._learnt.history.charged(self._draws_made() / self.num_items)
 
     def _draws_made(self, position: int | None = None) -> int:
         """How many items all ranks have drawn from the present plan.
@@ -472,10 +507,10 @@ class AdaptiveBatchSampler(EpochSampler):
         count only once.
         """
         if self._progress is None:
-            return self._earlier_draws
+            return self._learnt.earlier_draws
         if position is None or self._progress.is_set_aside:
             position = self._progress.batches_used()
-        return max(self._earlier_draws, position * self.batch_size * self.world_size)
+        return max(self._learnt.earlier_draws, position * self.batch_size * self.world_size)
 
     @property
     def _pass_under_way(self) -> Progress | None:
@@ -501,6 +536,65 @@ class AdaptiveBatchSampler(EpochSampler):
         if position >= len(self):
             return self._clock.upcoming()
         return Cursor(progress.epoch, progress.attempt, position)
+
+    def _write_record(self) -> Record:
+        # The record holds the pass under way whole, so the state need not guess its position.
+        loader_asked = self._loader_asked
+        self._loader_asked = False
+        state = AdaptiveBatchSampler.state_dict(self, position=0)
+        self._loader_asked = loader_asked
+        latest_pass = self._progress and self._progress.record()
+        is_under_way = self._pass_under_way is not None
+        return {
+            "arguments": {
+                "num_items": self.num_items,
+                "batch_size": self.batch_size,
+                "num_batches": self.num_batches,
+                "rank": self.rank,
+                "world_size": self.world_size,
+                "group": self._peers.chosen_group,
+                "lengths": self._lengths,
+            },
+            "classes": self._classes,
+            "state_dict": state,
+            "epochs": self._write_epochs(),
+            "pass": latest_pass if is_under_way else None,
+            "last_pass": None if is_under_way else latest_pass,
+        }
+
+    def _read_record(self, record: Record) -> None:
+        device_with_values(record["state_dict"]["features"])
+        arguments = record["arguments"]
+        self.num_batches = arguments["num_batches"]
+        self._classes = None if record["classes"] is None else record["classes"].cpu()
+        self._lengths = None if arguments["lengths"] is None else arguments["lengths"].cpu()
+        self._peers = Peers(arguments["group"])
+        self._weight_tables = {}
+        self._read_epochs(record["epochs"])
+        latest_pass = record["pass"] or record["last_pass"]
+        self._progress = None
+        if latest_pass is not None:
+            self._progress = Progress.from_record(latest_pass, is_set_aside=record["pass"] is None)
+        self._unread_record = record
+
+    @cached_property
+    @full_precision
+    @without_gradients()
+    def _learnt(self) -> _Learnt:
+        """The constructor sets it, so this runs only after a load."""
+        arguments = self._unread_record["arguments"]
+        count = arguments["num_items"]
+        batch_size = arguments["batch_size"]
+        world_size = arguments["world_size"]
+        steps = arguments["num_batches"] or _usual_length(count, batch_size, world_size)
+        layout = Layout(count, batch_size, steps, world_size)
+        saved = read_state(self._unread_record["state_dict"], layout, self._classes)
+        del self._unread_record
+        return _Learnt.from_saved(saved, Observations(count, saved.seed))
+
+
+def _usual_length(num_items: int, batch_size: int, world_size: int) -> int:
+    return max(1, num_items // batch_size // world_size)
 
 
 def _first_entries(values: Tensor, count: int, name: str) -> Tensor:
