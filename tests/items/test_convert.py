@@ -312,7 +312,7 @@ def test_a_column_that_can_be_sliced_is_not_walked_row_by_row():
     assert column.reads < 5
 
 
-def test_a_store_of_sparse_blocks_is_read():
+def test_a_store_of_sparse_chunks_is_read():
     store = Store(sparse.csr_matrix(ARRAY))
     store.shape, store.dtype = ARRAY.shape, ARRAY.dtype
     assert torch.equal(select(store, 5, seed=0), select(ARRAY, 5, seed=0))

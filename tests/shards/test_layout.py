@@ -158,7 +158,7 @@ def test_wide_tables_are_aligned_by_name_and_lose_their_index(tmp_path):
         ),
     ],
 )
-def test_a_doubtful_choice_of_column_gets_a_warning(tmp_path, columns, message, choice):
+def test_an_ambiguous_choice_of_column_gets_a_warning(tmp_path, columns, message, choice):
     path = save(tmp_path / "a.parquet", **columns)
     with pytest.warns(UserWarning, match=message):
         Shards(path)

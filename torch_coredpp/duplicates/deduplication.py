@@ -33,7 +33,7 @@ from .recall import EFFORTS, measured, recall_from, sample_of
 # is all the pairs of 256 items, at which the halving of a dense group stops.
 _PAIRS_PER_ITEM = 6
 _FEWEST_PAIRS = 1 << 15
-# With the visits of a large search. The screen takes more, but only if that is free.
+# With the probes of a large search. The screen takes more, but only if that is free.
 _BYTES_PER_ITEM = 400
 
 

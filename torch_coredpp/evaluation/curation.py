@@ -381,17 +381,17 @@ def _running_coverage(items: Items, sample: Tensor, picks: Tensor) -> tuple[Tens
     gains = torch.zeros_like(picks, dtype=torch.float64)
     best = torch.zeros_like(sample)
     first_pick = fitted.points(items.gather(picks[:1]))
-    # A sample of the least size is one block, so each of many picks is read only once.
+    # A sample of the least size is one chunk, so each of many picks is read only once.
     for some in chunk_slices(len(sample), _SAMPLE_SIZE // 4, items.device):
         points = fitted.points(items.gather(sample[some]))
         covered = fitted.similarities(points, first_pick).squeeze(1)
         gains[0] += covered.double().sum()
         for chunk in chunk_slices(len(picks), len(points), items.device):
-            offers = fitted.similarities(points, fitted.points(items.gather(picks[chunk])))
+            values = fitted.similarities(points, fitted.points(items.gather(picks[chunk])))
             # Late picks improve on few items, and only those need the slow running maximum.
-            improved = where_true(offers.amax(1) > covered)
+            improved = where_true(values.amax(1) > covered)
             before = covered[improved].unsqueeze(1)
-            running, which = offers[improved].cummax(1)
+            running, which = values[improved].cummax(1)
             totals = running.maximum(before).double().sum(0)
             gains[chunk] += totals.diff(prepend=before.double().sum(0))
             covered[improved] = running[:, -1]

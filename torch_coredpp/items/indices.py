@@ -197,10 +197,10 @@ def as_rarest_classes(labels: Any, count: int) -> Tensor:
             f"labels have {len(tags)} rows, but there are {count} items. Pass one row for each."
         )
     host = torch.device("cpu")
-    blocks = list(chunk_slices(count, tags.dim, host))
+    chunks = list(chunk_slices(count, tags.dim, host))
     sizes = torch.zeros(tags.dim, dtype=torch.long, device=host)
-    for block in blocks:
-        values = tags.read(block, host)
+    for chunk in chunks:
+        values = tags.read(chunk, host)
         is_other = (values != 0) & (values != 1)
         if is_other.any():
             raise ValueError(
@@ -210,8 +210,8 @@ def as_rarest_classes(labels: Any, count: int) -> Tensor:
             )
         sizes += values.count_nonzero(0)
     classes = []
-    for block in blocks:
-        size, rarest = torch.where(tags.read(block, host) > 0, sizes, count + 1).min(1)
+    for chunk in chunks:
+        size, rarest = torch.where(tags.read(chunk, host) > 0, sizes, count + 1).min(1)
         classes.append(rarest.masked_fill(size > count, _IGNORED))
     return as_classes(torch.cat(classes), count)[0]
 

@@ -32,7 +32,7 @@ class Ranks:
     Attributes:
         counts: The number of items on each rank, once `lay_out` has run.
         own: This rank's range of item numbers.
-        chunk_elements: The least of the ranks' block sizes, by which all must cut shared work.
+        chunk_elements: The least of the ranks' chunk sizes, by which all must cut shared work.
     """
 
     def __init__(self, group: Any, device: torch.device) -> None:
@@ -61,9 +61,9 @@ class Ranks:
     def lay_out(self, count: int) -> "Ranks":
         """Number the items, given that this rank has `count`."""
         shards = self.all_gather_object((count, self._comm_device.type, self.chunk_elements))
-        counts, kinds, blocks = zip(*shards, strict=True)
+        counts, kinds, chunk_sizes = zip(*shards, strict=True)
         self.counts = list(counts)
-        self.chunk_elements = min(blocks)
+        self.chunk_elements = min(chunk_sizes)
         if len(set(kinds)) > 1:
             self._comm_device = self._common_device
         start = sum(self.counts[: self.rank])

@@ -17,7 +17,7 @@ _ROOM_FOR_WORK = 2
 # An array on disk is slow to jump about in, so one of this size is loaded.
 _LOADED_BYTES = 1 << 29
 _SIGNED_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-# Every block, and the few thousand rows that seed a fit, must be held dense.
+# Every chunk, and the few thousand rows that seed a fit, must be held dense.
 WIDEST = 1 << 17
 
 
@@ -115,16 +115,16 @@ class Rows:
         bits = self.data.view(_SIGNED_OF_SIZE[self.data.dtype.itemsize])
         return bits.index_select(0, index).view(self.data.dtype)
 
-    def _convert(self, block: Any, device: torch.device) -> Tensor:
-        shape = (block.shape[0], self.dim)
-        if isinstance(block, Tensor):
-            return moved(block, device, self.dtype).reshape(shape).contiguous()
+    def _convert(self, chunk: Any, device: torch.device) -> Tensor:
+        shape = (chunk.shape[0], self.dim)
+        if isinstance(chunk, Tensor):
+            return moved(chunk, device, self.dtype).reshape(shape).contiguous()
         native = np.float32 if self.dtype == torch.float32 else np.float64
         # torch takes neither a read-only array nor negative strides, even in a single row.
-        if block.flags.owndata and block.flags.writeable:
-            values = np.asarray(block, dtype=native, order="C")
+        if chunk.flags.owndata and chunk.flags.writeable:
+            values = np.asarray(chunk, dtype=native, order="C")
         else:
-            values = np.array(block, dtype=native, order="C")
+            values = np.array(chunk, dtype=native, order="C")
         return torch.from_numpy(values).view(shape).to(device)
 
 
@@ -231,9 +231,9 @@ class FileRows(LazyRows):
         return self.data[index]
 
 
-def _dense(block: Any) -> np.ndarray[Any, Any]:
-    """A store of sparse rows, such as a backed AnnData's, gives sparse blocks."""
-    return np.asarray(block.toarray() if hasattr(block, "toarray") else block)
+def _dense(chunk: Any) -> np.ndarray[Any, Any]:
+    """A store of sparse rows, such as a backed AnnData's, gives sparse chunks."""
+    return np.asarray(chunk.toarray() if hasattr(chunk, "toarray") else chunk)
 
 
 def is_sparse(values: Any) -> bool:
@@ -251,7 +251,7 @@ class SparseRows(Rows):
         if self.dim > WIDEST:
             raise ValueError(
                 f"The sparse matrix has {self.dim:,} columns, and the limit is {WIDEST:,}, since "
-                "blocks of it are made dense. Drop rare columns, or reduce it with TruncatedSVD."
+                "chunks of it are made dense. Drop rare columns, or reduce it with TruncatedSVD."
             )
         if isinstance(data, Tensor):
             entries = data.to_sparse_coo().coalesce()

@@ -1,6 +1,6 @@
 """What a file of rows holds, and what a file format must offer so that `Shards` can read it.
 
-To add a format, subclass `ShardFormat` in a file of its own, and list it in `shard_layout.FORMATS`.
+To add a format, subclass `ShardFormat` in a file of its own, and list it in `layout.FORMATS`.
 """
 
 import abc
@@ -37,10 +37,10 @@ class ShardFile(NamedTuple):
 
 
 class Header(NamedTuple):
-    """A file, or None if it has no rows, and any doubt about what was taken from it."""
+    """A file, or None if it has no rows, and any warning about what was taken from it."""
 
     file: ShardFile | None
-    doubt: str | None = None
+    warning: str | None = None
 
 
 class ShardFormat(abc.ABC):

@@ -1,4 +1,4 @@
-"""Find the files of a folder or a pattern, and say where their layout leaves a doubt.
+"""Find the files of a folder or a pattern, and warn where their layout is ambiguous.
 
 A list of files is the user's own choice, so every warning here offers one as the way out.
 """

@@ -51,15 +51,15 @@ def _read_header(path: Path) -> Header:
         shape, is_fortran, dtype = read(stream)
         offset = stream.tell()
     extra_bytes = path.stat().st_size - offset - math.prod(shape) * dtype.itemsize
-    doubt = None
+    warning = None
     if extra_bytes > 0:
-        doubt = (
+        warning = (
             "goes on after its first array, as when np.save was called again and again on one open "
             "file. Only that first array is read. Load the others by calling np.load again on the "
             "open file, and save them joined."
         )
     if shape[:1] == (0,):
-        return Header(None, doubt)
+        return Header(None, warning)
     if dtype.kind == "V" and dtype.itemsize == 2:
         raise ValueError(
             f"{path} holds two raw bytes for each value, which is how NumPy saves bfloat16. Save "
@@ -79,4 +79,4 @@ def _read_header(path: Path) -> Header:
         )
     fortran_shape = shape if is_fortran else None
     file = ShardFile(path, shape[0], width, dtype, None, offset, fortran_shape, Npy.name)
-    return Header(file, doubt)
+    return Header(file, warning)

@@ -59,17 +59,17 @@ def _read_header(path: Path, column: Column | None) -> Header:
     if metadata.num_rows == 0:
         return Header(None)
     vectors = _vector_columns(schema)
-    doubt = None
+    warning = None
     if column is None and vectors:
-        column, doubt = _likeliest_vectors(vectors, path)
+        column, warning = _likeliest_vectors(vectors, path)
     elif column is None:
-        column, doubt = _dimension_columns(schema, path)
+        column, warning = _dimension_columns(schema, path)
 
     if isinstance(column, tuple):
         _check_dimension_columns(schema, column, path)
         dtype = np.result_type(*{schema.field(name).type.to_pandas_dtype() for name in column})
         file = ShardFile(path, metadata.num_rows, len(column), dtype, column, 0, None, Parquet.name)
-        return Header(file, doubt)
+        return Header(file, warning)
     if column not in vectors:
         _refuse_column(column, vectors, path)
     width = int(_first_lengths(path, vectors[column])[0])
@@ -78,7 +78,7 @@ def _read_header(path: Path, column: Column | None) -> Header:
     if width == 0 or _metadata_shows_bad_rows(file, metadata):
         for _ in _checked_batches(file):
             pass  # It raises at the row.
-    return Header(file, doubt)
+    return Header(file, warning)
 
 
 def _checked_batches(file: ShardFile) -> Iterator[Array]:
@@ -284,6 +284,7 @@ def _first_fault(lengths: Array, is_null: Array, width: int) -> tuple[int, str] 
 
 
 def _metadata_shows_bad_rows(file: ShardFile, metadata: Any) -> bool:
+    """The footer's counts find a bad file without decoding all the files before it."""
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         for chunk in map(group.column, range(group.num_columns)):
             if chunk.path_in_schema.rsplit(".", 2)[0] == file.column:

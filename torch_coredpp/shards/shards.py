@@ -77,7 +77,7 @@ class Shards(SavedByRecord):
                     f"{first.width}. Embed all with one model, or pass only the files that agree."
                 )
         self._files = _in_one_column_order(self._files)
-        _warn_of_doubts(headers, self._files)
+        _warn_of_headers(headers, self._files)
         self.paths = [file.path for file in self._files]
         # The working folder may change before the rows are read.
         self._hold(self._files, Path.cwd())
@@ -297,14 +297,14 @@ def _in_one_column_order(files: list[ShardFile]) -> list[ShardFile]:
     return ordered
 
 
-def _warn_of_doubts(headers: dict[Path, Header], files: list[ShardFile]) -> None:
-    """Each doubt is told once, with the first file that raises it."""
-    doubts: dict[str, Path] = {}
+def _warn_of_headers(headers: dict[Path, Header], files: list[ShardFile]) -> None:
+    """Each warning is given once, with the first file that raises it."""
+    first_paths: dict[str, Path] = {}
     for path, header in headers.items():
-        if header.doubt is not None:
-            doubts.setdefault(header.doubt, path)
-    for doubt, path in doubts.items():
-        warn(UserWarning(f"{path} {doubt}"))
+        if header.warning is not None:
+            first_paths.setdefault(header.warning, path)
+    for warning, path in first_paths.items():
+        warn(UserWarning(f"{path} {warning}"))
     columns = {file.column: file.path for file in files if file.column is not None}
     if len(columns) > 1:
         (first, first_path), (second, second_path), *_ = columns.items()
