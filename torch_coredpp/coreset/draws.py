@@ -1,7 +1,15 @@
 """The distribution of a coreset: k parts from a small k-DPP, then one item from each.
 
-That is the paper's Algorithm 1, at O(M k²) a draw for any N. `refine_subsets` carries such draws
-towards the exact k-DPP by the exchange chain, at O(k² (d + k)) a sweep.
+`Coreset.draw` is the paper's Algorithm 1, at O(M k²) a draw for any N:
+
+1. Rescale the kernel among the M cores by their parts' masses. `assemble` does that once.
+2. Draw k parts from the k-DPP of that core kernel.
+3. Draw one item from each of those parts, in proportion to its squared quality.
+
+For a differentiable step, `draw_pool` lets a fresh random member stand for each part in place of
+its core. Over time every item then gets a gradient, and only M rows are ever needed.
+`refine_subsets` carries draws towards the exact k-DPP by the exchange chain, at O(k² (d + k)) a
+sweep.
 """
 
 from collections.abc import Callable
@@ -68,6 +76,26 @@ class Coreset:
     log_normalizer: Tensor
     part_probs: Tensor
 
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, k) items, by the paper's Algorithm 1."""
+        if count == 1 and self._suits_host(generator):
+            return self._draw_one_on_host(generator)
+        parts = self.eigenbasis.draw(count, generator)[0]
+        return self.draw_members(parts, generator)
+
+    def draw_members(self, parts: Tensor, generator: torch.Generator | None) -> Tensor:
+        """One item from each of `parts`, in proportion to its squared quality."""
+        noise = uniform(tuple(parts.shape), generator, parts.device)
+        if len(self.quality) == 0:
+            # The masses are then the parts' sizes, and these count from 1.
+            numbers = noise.mul_(self.masses.take(parts)).ceil_().long()
+            return self.members.take(numbers.add_((self.starts - 1).take(parts)))
+        edges = self.cumulative[self.starts]
+        low = edges[:-1].take(parts)
+        high = edges[1:].take(parts)
+        targets = torch.lerp(low, high, noise).clamp(low.nextafter(high), high)
+        return self.members.take(torch.searchsorted(self.cumulative[1:], targets))
+
     @property
     def k(self) -> int:
         """The size of a draw."""
@@ -83,45 +111,6 @@ class Coreset:
         """Whether a draw leaves enough of a typical item unexplained for float32 to measure."""
         trace = self.core_kernel.diagonal(dim1=-2, dim2=-1).sum()
         return bool(self.k / (self.eigenbasis.scale * trace) > _FLOAT32_RESIDUAL)
-
-    @cached_property
-    def _arrays(self) -> tuple[Array, list[int]]:
-        return host_array(self.members), host_array(self.starts).tolist()
-
-    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """(count, k) items, by the paper's Algorithm 1."""
-        basis = self.eigenbasis
-        is_one_plain_draw = count == 1 and len(self.quality) == 0
-        if is_one_plain_draw and isinstance(basis, Eigenbasis) and basis.suits_host(generator):
-            return self._draw_one_on_host(basis, generator)
-        parts = basis.draw(count, generator)[0]
-        return self.draw_members(parts, generator)
-
-    def _draw_one_on_host(self, basis: Eigenbasis, generator: torch.Generator | None) -> Tensor:
-        """One draw is all overhead, of which NumPy has far less."""
-        members, starts = self._arrays
-        parts = basis.draw_on_host(generator)
-        with plain_tensors():
-            noise = torch.rand(self.k, generator=generator, dtype=torch.float64, device="cpu")
-            shares = noise.tolist()
-        positions = [
-            starts[part] + int(share * (starts[part + 1] - starts[part]))
-            for part, share in zip(parts, shares, strict=True)
-        ]
-        return torch.from_numpy(members.take([positions]))
-
-    def draw_members(self, parts: Tensor, generator: torch.Generator | None) -> Tensor:
-        """One item from each of `parts`, in proportion to its squared quality."""
-        noise = uniform(tuple(parts.shape), generator, parts.device)
-        if len(self.quality) == 0:
-            # The masses are then the parts' sizes, and these count from 1.
-            numbers = noise.mul_(self.masses.take(parts)).ceil_().long()
-            return self.members.take(numbers.add_((self.starts - 1).take(parts)))
-        edges = self.cumulative[self.starts]
-        low = edges[:-1].take(parts)
-        high = edges[1:].take(parts)
-        targets = torch.lerp(low, high, noise).clamp(low.nextafter(high), high)
-        return self.members.take(torch.searchsorted(self.cumulative[1:], targets))
 
     def shares(self, items: Tensor) -> Tensor:
         """The probability of each of `items`, once its part is drawn."""
@@ -146,6 +135,29 @@ class Coreset:
         logs = logs + shares.masked_fill(shares == 0, 1).log().sum(-1) - self.log_normalizer
         return logs.masked_fill((shares == 0).any(-1) | logs.isinf(), -torch.inf)
 
+    def _suits_host(self, generator: torch.Generator | None) -> bool:
+        is_plain = len(self.quality) == 0
+        basis = self.eigenbasis
+        return is_plain and isinstance(basis, Eigenbasis) and basis.suits_host(generator)
+
+    def _draw_one_on_host(self, generator: torch.Generator | None) -> Tensor:
+        """One draw is all overhead, of which NumPy has far less."""
+        assert isinstance(self.eigenbasis, Eigenbasis)
+        members, starts = self._arrays
+        parts = self.eigenbasis.draw_on_host(generator)
+        with plain_tensors():
+            noise = torch.rand(self.k, generator=generator, dtype=torch.float64, device="cpu")
+            shares = noise.tolist()
+        positions = [
+            starts[part] + int(share * (starts[part + 1] - starts[part]))
+            for part, share in zip(parts, shares, strict=True)
+        ]
+        return torch.from_numpy(members.take([positions]))
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, list[int]]:
+        return host_array(self.members), host_array(self.starts).tolist()
+
 
 def core_gram(items: Items, cores: Tensor, blocks: int) -> Tensor:
     """The plain kernel among the `cores`, whole or in `blocks`."""
@@ -164,7 +176,7 @@ def core_gram(items: Items, cores: Tensor, blocks: int) -> Tensor:
     first_gram = gram_from(0)
     if step >= blocks:
         return first_gram
-    # Pieces that waited to be joined would leave as much memory again with malloc.
+    # Chunks that waited to be joined would leave as much memory again with malloc.
     gram = first_gram.new_empty(blocks, side, side)
     gram[:step] = first_gram
     for first in range(step, blocks, step):
@@ -302,9 +314,9 @@ def refine_subsets(
         gram = items.quick_gram_near(coreset.cores)
 
     def gram_of(chosen: Tensor) -> Tensor:
-        pieces = chunk_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
+        chunks = chunk_slices(len(chosen), 4 * coreset.k * items.rows.dim, chosen.device)
         chosen = chosen.to(items.rows.device)
-        grams = [gram(chosen[some]) for some in pieces]
+        grams = [gram(chosen[some]) for some in chunks]
         if len(grams) == 1:
             return grams[0]
         return torch.cat(grams)
