@@ -8,19 +8,19 @@ from ..oracles import fits, kdpp_law, points, rbf, rng
 
 
 @pytest.mark.parametrize("tabulated", [1, 3, 256])
-def test_tosses_follow_the_conditional_law_however_many_coins_are_tabulated(monkeypatch, tabulated):
-    monkeypatch.setattr(conditional_poisson, "_TABULATED_COINS", tabulated)
+def test_draws_follow_the_conditional_law_however_many_units_are_tabulated(monkeypatch, tabulated):
+    monkeypatch.setattr(conditional_poisson, "_TABULATED_UNITS", tabulated)
     probs = torch.tensor([0.1, 0.0, 0.5, 0.9, 0.3, 0.6, 0.45, 0.2], dtype=torch.float64)
-    tosses = conditional_poisson.Coins(probs, 3).toss(20_000, rng())
-    assert (tosses.diff() > 0).all()
-    assert fits(tosses, kdpp_law(np.diag(probs / (1 - probs)), 3))
-    assert not fits(tosses, kdpp_law(np.diag(probs), 3))
+    draws = conditional_poisson.ConditionalPoisson(probs, 3).draw(20_000, rng())
+    assert (draws.diff() > 0).all()
+    assert fits(draws, kdpp_law(np.diag(probs / (1 - probs)), 3))
+    assert not fits(draws, kdpp_law(np.diag(probs), 3))
 
 
-def test_a_coin_that_is_certain_always_shows_heads():
+def test_a_unit_that_is_certain_is_always_taken():
     probs = torch.tensor([1.0, 0.5, 0.5, 1.0], dtype=torch.float64)
-    tosses = conditional_poisson.Coins(probs, 3).toss(50, rng()).tolist()
-    assert set(map(tuple, tosses)) == {(0, 1, 3), (0, 2, 3)}
+    draws = conditional_poisson.ConditionalPoisson(probs, 3).draw(50, rng()).tolist()
+    assert set(map(tuple, draws)) == {(0, 1, 3), (0, 2, 3)}
 
 
 @pytest.mark.parametrize(("side", "k"), [(5, 6), (15, 28)])

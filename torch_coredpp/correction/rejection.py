@@ -172,12 +172,12 @@ class Rejection:
 
     def log_determinants(self, subsets: Tensor) -> Tensor:
         """(B,) log det L[Y, Y] of (B, k) `subsets`, in full precision."""
-        return self._in_blocks(subsets, lambda some: self._log_minors(some, self.items.gram))
+        return self._in_chunks(subsets, lambda some: self._log_minors(some, self.items.gram))
 
     def log_shortfall(self, subsets: Tensor) -> Tensor:
         """(B,) log of the share of its probability that the cap leaves to each subset."""
         assert self.threshold is not None
-        log_ratios = self._in_blocks(subsets, self._log_ratios)
+        log_ratios = self._in_chunks(subsets, self._log_ratios)
         return (self.threshold.log_cap - log_ratios).clamp_max(0)
 
     @cached_property
@@ -190,7 +190,7 @@ class Rejection:
         """(count, k) proposals and their log w."""
         with small_steps():
             subsets = self.proposal.draw(count, generator)
-            return subsets, self._in_blocks(subsets, self._log_ratios)
+            return subsets, self._in_chunks(subsets, self._log_ratios)
 
     def _log_ratios(self, subsets: Tensor) -> Tensor:
         """(B,) log w. It is -inf where an item repeats, or the subset is otherwise singular."""
@@ -205,7 +205,7 @@ class Rejection:
         log_weights = self.weights[subsets].log().sum(1)
         return log_determinants_of(gram, repeats(subsets)) + log_weights
 
-    def _in_blocks(self, subsets: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
+    def _in_chunks(self, subsets: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
         k = self.proposal.k
         width = k * (k + self.items.rows.dim + len(self.proposal.values))
         logs = torch.empty(len(subsets), dtype=torch.float64, device=subsets.device)

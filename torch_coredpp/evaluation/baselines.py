@@ -375,8 +375,8 @@ def _approximate(items: Items, size: int, generator: torch.Generator) -> tuple[T
         exponentials.index_fill_(0, landmarks[:start], math.inf)
         picks = exponentials.topk(fresh.stop - start, largest=False).indices
         landmarks[fresh] = picks
-        blocks = chunk_slices(len(rows), items.rows.dim, items.device)
-        columns = torch.cat([items.kernel(rows[block], rows[picks]) for block in blocks])
+        chunks = chunk_slices(len(rows), items.rows.dim, items.device)
+        columns = torch.cat([items.kernel(rows[chunk], rows[picks]) for chunk in chunks])
         columns -= features[:, :start] @ features[picks, :start].T
         values, vectors = torch.linalg.eigh(columns[picks])
         whitening = vectors * values.clamp_min(floor).rsqrt() * (values > floor)

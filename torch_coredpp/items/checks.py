@@ -33,23 +33,23 @@ def check_finite(rows: Rows, name: str = "embeddings") -> float:
 
 def column_ranges(rows: Rows, name: str) -> Tensor:
     """(2, d) each column's least and greatest value, on the CPU. NaN and infinity are refused."""
-    blocks = list(chunk_slices(len(rows), rows.dim, rows.device))
+    chunks = list(chunk_slices(len(rows), rows.dim, rows.device))
     device = rows.device if rows.dtype == torch.float32 else precise_device(rows.device)
     low = torch.full((rows.dim,), math.inf, dtype=rows.dtype, device=device)
     high = -low
-    for block in blocks:
-        values = rows.read(block, device).detach()
+    for chunk in chunks:
+        values = rows.read(chunk, device).detach()
         low = low.minimum(values.amin(0))
         high = high.maximum(values.amax(0))
     ranges = torch.stack([low, high]).cpu().double()
     if ranges.isfinite().all():
         return ranges
-    for block in blocks:
-        is_bad = ~rows.read(block, device).isfinite().all(1)
+    for chunk in chunks:
+        is_bad = ~rows.read(chunk, device).isfinite().all(1)
         if is_bad.any():
             raise ValueError(
                 f"Found NaN or infinity in {name}, first in "
-                f"{rows.describe(block.start + _first(is_bad))}. Drop or repair such rows."
+                f"{rows.describe(chunk.start + _first(is_bad))}. Drop or repair such rows."
             )
     # Only an empty shard has infinite ranges and no bad row.
     return ranges
@@ -124,8 +124,8 @@ def warn_of_zero_rows(rows: Rows, picks: Tensor, first: int) -> None:
     """
     if rows.dim < _FEWEST_DENSE_COLUMNS or len(picks) == 0:
         return
-    blocks = chunk_slices(len(picks), rows.dim, picks.device)
-    is_empty = torch.cat([~rows.read(picks[block], picks.device).any(1) for block in blocks])
+    chunks = chunk_slices(len(picks), rows.dim, picks.device)
+    is_empty = torch.cat([~rows.read(picks[chunk], picks.device).any(1) for chunk in chunks])
     if not is_empty.any():
         return
     sample = rows.read(fixed_sample(len(rows), 64), picks.device)
@@ -161,10 +161,10 @@ def check_square(shape: tuple[int, ...]) -> None:
         )
 
 
-def check_symmetric(block: Tensor, mirrored: Tensor, tolerance: float) -> None:
-    """Refuse a kernel whose `block` differs from the transposed block across the diagonal."""
-    gap = (block - mirrored).abs().amax((-1, -2))
-    if (gap > tolerance * block.abs().amax((-1, -2))).any():
+def check_symmetric(submatrix: Tensor, mirrored: Tensor, tolerance: float) -> None:
+    """Refuse a kernel whose `submatrix` differs from the transposed submatrix across the diagonal."""
+    gap = (submatrix - mirrored).abs().amax((-1, -2))
+    if (gap > tolerance * submatrix.abs().amax((-1, -2))).any():
         raise ValueError(
             f"The kernel is not symmetric: L[i, j] and L[j, i] differ by {gap.max().item():.3g}. "
             + _NOT_A_KERNEL
@@ -193,11 +193,11 @@ def check_precomputed(rows: Rows) -> None:
     slack = tolerance * diagonal.abs().max()
     for position, a in enumerate(tiles):
         for b in tiles[position:]:
-            block = read(a, b)
+            submatrix = read(a, b)
             mirrored = read(b, a).T
-            if ((block - mirrored).abs() > slack).any():
-                check_symmetric(block, mirrored, 0)
-            excess = block.abs() > lengths[a, None] * lengths[b] + slack
+            if ((submatrix - mirrored).abs() > slack).any():
+                check_symmetric(submatrix, mirrored, 0)
+            excess = submatrix.abs() > lengths[a, None] * lengths[b] + slack
             if excess.any():
                 i, j = excess.nonzero()[0].tolist()
                 raise ValueError(

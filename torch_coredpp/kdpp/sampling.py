@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from ..support.memory import at_once, chunk_slices, require_memory
 from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors, small_steps
-from .conditional_poisson import Coins
+from .conditional_poisson import ConditionalPoisson
 from .polynomials import log_polynomial_table
 from .projection import chain_rule, pooled_rejection
 from .single import Array, by_groups, by_items
@@ -114,7 +114,7 @@ def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | 
     size = rows.shape[1]
     if k <= _CHAIN_RULE_ITEMS and rows.numel() <= _CHAIN_RULE_BASIS:
         return until_valid(lambda some: chain_rule(rows, some, generator), chosen, 6 * size)
-    # Its many small steps want large pieces; it cuts them up itself where the cache matters.
+    # Its many small steps want large chunks; it cuts them up itself where the cache matters.
     width = max(32 * k, size // 2)
     return until_valid(lambda some: pooled_rejection(rows, some, generator), chosen, width)
 
@@ -122,7 +122,7 @@ def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | 
 def until_valid(
     project: Callable[[Tensor], tuple[Tensor, Tensor]], chosen: Tensor, width: int
 ) -> Tensor:
-    """Run a projection sampler on `chosen` in pieces, and again on the draws that it flags.
+    """Run a projection sampler on `chosen` in chunks, and again on the draws that it flags.
 
     A pool runs dry with a probability that does not depend on the items, so a retry adds no bias.
     """
@@ -218,7 +218,7 @@ class BlockEigenbasis:
         self._rows = nn.functional.pad(basis.flatten(0, 1), (0, fillers, 0, fillers))
         self._rows[values.numel() :, self._side :].diagonal().fill_(1)
         scaled = scale * values.flatten()
-        self._coins = Coins(scaled / (1 + scaled), k)
+        self._eigenvector_choice = ConditionalPoisson(scaled / (1 + scaled), k)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(1, count, k) distinct items."""
@@ -227,7 +227,7 @@ class BlockEigenbasis:
         what = f"Making {count:,} draws of k={k} at once"
         require_memory(40 * count * k, device, what, "Draw fewer at a time.")
         with small_steps():
-            chosen = self._coins.toss(count, generator)
+            chosen = self._eigenvector_choice.draw(count, generator)
             blocks = chosen // self._side
             # The eigenvectors of one draw and one block lie side by side, and span one projection.
             projections = blocks + self._blocks * torch.arange(count, device=device).unsqueeze(1)
