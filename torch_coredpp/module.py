@@ -19,10 +19,17 @@ from torch import Tensor, nn
 
 from .coreset.buffers import CoresetBuffers
 from .coreset.context import Parts
-from .coreset.draws import Coreset, assemble, core_gram, refine_subsets
+from .coreset.draws import (
+    Coreset,
+    as_pool,
+    assemble,
+    core_gram,
+    draw_pool,
+    pool_coreset,
+    refine_subsets,
+)
 from .coreset.drift import has_drifted
 from .coreset.fit import fit_coreset, read_for_fit
-from .coreset.pool import as_pool, draw_pool, pool_coreset
 from .coreset.settings import make_settings
 from .correction.corrected import CorrectedDPP
 from .items.checks import as_quality, check_enough_quality, check_finite

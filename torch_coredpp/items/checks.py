@@ -162,7 +162,7 @@ def check_square(shape: tuple[int, ...]) -> None:
 
 
 def check_symmetric(submatrix: Tensor, mirrored: Tensor, tolerance: float) -> None:
-    """Refuse a kernel whose `submatrix` differs from the transposed submatrix across the diagonal."""
+    """Refuse a kernel whose `submatrix` differs from the transposed one across the diagonal."""
     gap = (submatrix - mirrored).abs().amax((-1, -2))
     if (gap > tolerance * submatrix.abs().amax((-1, -2))).any():
         raise ValueError(

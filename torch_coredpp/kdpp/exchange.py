@@ -68,8 +68,8 @@ def sweep(
 def _tableau(gram: Tensor) -> Tensor:
     """The kernel pivoted on the present items, with each one's row beside its proposal's.
 
-    The 2 × 2 block of a pair then has as its determinant minus the factor by which their swap
-    would multiply det L[Y, Y], and the tableau after that swap is the block's Schur complement.
+    The 2 × 2 submatrix of a pair then has as its determinant minus the factor by which their swap
+    would multiply det L[Y, Y], and the tableau after that swap is its Schur complement.
     """
     count = len(gram)
     k = gram.shape[1] // 2
