@@ -250,8 +250,8 @@ def _check_enough_parts(masses: Tensor, k: int) -> None:
     if drawable < k:
         raise ValueError(
             f"The items of positive quality lie in only {drawable} parts, fewer than k={k}. "
-            "Call rebuild(embeddings, quality=quality) with init='kmeans++' to split them, or "
-            "add a small constant to quality."
+            "Add a small constant to quality, or call rebuild(embeddings, quality=quality) to "
+            "split them anew, on a module that was not given its parts."
         )
 
 
