@@ -1,6 +1,6 @@
 """Differentiable layers that keep k diverse items of every set in a batch.
 
-Both pick by the greedy log determinant of `selection/logdet`, with Gumbel noise in training. For a
+Both pick by the greedy log determinant of `kdpp/greedy`, with Gumbel noise in training. For a
 set of n items that costs O(n k (d + k)), and memory of order n k. Nothing waits for the device.
 """
 
@@ -13,10 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from .items.sets import SetKernel, batch_shape
+from .kdpp.greedy import Residuals, RowsOf, greedy, rows_in
 from .kernels import KernelLike, as_kernel, kind_of
 from .module import Draw
-from .selection.objectives.log_determinant import Residuals
-from .selection.solvers.loops import RowsOf, greedy, rows_in
 from .support.arguments import as_choice, as_count, check_generator
 from .support.numerics import rows_at, running_sum
 from .support.precision import AUTOCAST_DEVICES

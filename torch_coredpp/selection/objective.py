@@ -11,8 +11,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from ..kdpp.greedy import Picks, RowsOf, greedy
 from .problem import Batch, Problem, Sizes
-from .solvers.loops import LazyGains, Picks, RowsOf, greedy
+from .solvers.lazy import LazyGains
 
 # Maps a problem and a count to so many picks, by whichever solver suits them.
 Solve = Callable[[Problem, int], Picks]

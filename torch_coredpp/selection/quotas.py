@@ -12,6 +12,7 @@ from torch import Tensor
 from ..clusters.copies import best_of_equals
 from ..clusters.tree import Clusters
 from ..items.items import Items
+from ..kdpp.greedy import Picks
 from ..kernels.bandwidth import MOST_HALVINGS
 from ..support.arguments import as_count
 from ..support.numerics import add_rows, apportion, water_fill, where_true
@@ -20,7 +21,6 @@ from ..support.switches import SWITCHES
 from .objective import Objective
 from .problem import Problem
 from .solvers.in_clusters import ClusterRuns, members_of
-from .solvers.loops import Picks
 
 # The class of a given item that belongs to none, and so repels all.
 EVERY_CLASS = -1

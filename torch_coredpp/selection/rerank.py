@@ -14,6 +14,7 @@ from torch import Tensor
 from ..items.checks import as_kernel_matrix, check_symmetric
 from ..items.items import fitted_class
 from ..items.sets import TIER_GAP, Candidates, SetKernel, as_candidates, tiers_of
+from ..kdpp.greedy import Residuals, RowsOf, greedy, rows_in
 from ..kdpp.spectrum import LowRankWarning
 from ..kernels import KernelLike, as_kernel, kind_of
 from ..kernels.custom import FittedCustom, UserKernel
@@ -22,8 +23,6 @@ from ..support.numerics import FLOAT32_LENGTHS
 from ..support.precision import TINY, full_precision, moved, warn
 from ..support.transforms import host_array
 from ..support.types import ArrayLike
-from .objectives.log_determinant import Residuals
-from .solvers.loops import RowsOf, greedy, rows_in
 
 # Residuals stop at this share of L(y, y), so beyond the kernel's rank the scores decide.
 _FLOOR = 1e-5

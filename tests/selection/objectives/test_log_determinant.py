@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
+from torch_coredpp.kdpp.greedy import greedy
 from torch_coredpp.kernels.fitted import FittedKernel
 from torch_coredpp.selection.objectives.facility_location import FacilityLocation
 from torch_coredpp.selection.objectives.sample import Sample
 from torch_coredpp.selection.problem import Batch
-from torch_coredpp.selection.solvers.loops import greedy
 
 from ...oracles import fits, minor, naive_coverage, points, rbf, rng
 from ...probes import synchronisations

@@ -6,7 +6,7 @@ import torch
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection.solvers import loops
+from torch_coredpp.selection.solvers import lazy
 
 from ...oracles import clusters, gaps, points, rbf
 
@@ -59,8 +59,8 @@ def test_a_target_beyond_the_kernels_reach_gets_the_nearest_items(switch, pairs)
 
 def test_the_greedy_ends_once_a_small_target_is_covered(monkeypatch):
     rounds = []
-    leaders = loops._leaders
-    monkeypatch.setattr(loops, "_leaders", lambda *both: rounds.append(1) or leaders(*both))
+    leaders = lazy._leaders
+    monkeypatch.setattr(lazy, "_leaders", lambda *both: rounds.append(1) or leaders(*both))
     found = choose(points(30_000, 4), 0.5, target=points(5, 4, seed=1))
     assert len(found.unique()) == 15_000
     # A round makes at most 256 picks.

@@ -8,12 +8,13 @@ import torch
 from scipy.spatial.distance import cdist
 
 from torch_coredpp import select
+from torch_coredpp.kdpp.greedy import rows_in
 from torch_coredpp.kernels import RBF
 from torch_coredpp.selection.objective import Objective
 from torch_coredpp.selection.objectives import sample
 from torch_coredpp.selection.select import METHODS
-from torch_coredpp.selection.solvers import choice, exact, loops
-from torch_coredpp.selection.solvers.loops import LazyGains, rows_in
+from torch_coredpp.selection.solvers import choice, exact, lazy
+from torch_coredpp.selection.solvers.lazy import LazyGains
 
 from ...oracles import naive_coverage, naive_farthest, naive_greedy, points, rbf, rng
 
@@ -41,7 +42,7 @@ def force(monkeypatch, loop):
     monkeypatch.setattr(choice, "solver_for", lambda *_: solver)
     monkeypatch.setattr(exact, "plain_work", lambda *_: credit)
     # Small pools, so that a few picks take several rounds.
-    monkeypatch.setattr(loops, "_SMALLEST_POOL", 16)
+    monkeypatch.setattr(lazy, "_SMALLEST_POOL", 16)
     monkeypatch.setattr(LazyGains, "overhead", lambda *counts: 1e30 * (counts[-2] == 1))
 
 

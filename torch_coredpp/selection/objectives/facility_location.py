@@ -18,13 +18,14 @@ from torch import Tensor
 
 from ...clusters.neighbours import search
 from ...items.items import Positions
+from ...kdpp.greedy import Picks, rows_in
 from ...kernels.fitted import FittedKernel
 from ...support.memory import chunk_slices, fits_in_memory
 from ...support.numerics import smallest, where_true
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes
-from ..solvers.loops import LazyGains, Picks, rows_in, unopposed
+from ..solvers.lazy import LazyGains, unopposed
 
 # Pick t changes the coverage of about 1 / t of the targets. Spare room lets the rest catch up;
 # with half as much they never do, and the coverage collapses.

@@ -15,11 +15,12 @@ from torch import Tensor
 
 from ...clusters.neighbours import is_exhaustive, nearest_items
 from ...items.items import Positions
+from ...kdpp.greedy import Picks, rows_in
 from ...support.numerics import where_true
 from ...support.switches import SWITCHES
 from ..objective import Objective, Solve
 from ..problem import Batch, Problem, Sizes
-from ..solvers.loops import LazyGains, Picks, rows_in, unopposed
+from ..solvers.lazy import LazyGains, unopposed
 
 # Clusters pick on both sides of their borders, and one hole is enough to spoil a radius. So this
 # share of the picks waits for a second pass, over a quarter of the items or five for each pick.

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...items.checks import check_spectrum
 from ...items.items import Items, Positions
+from ...kdpp.greedy import Picks, Residuals, RowsOf, rows_in
 from ...kdpp.spectrum import warn_low_rank
 from ...support.memory import chunk_slices
 from ...support.numerics import squared_lengths
@@ -23,7 +24,7 @@ from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes
-from ..solvers.loops import LazyGains, Picks, RowsOf, rows_in
+from ..solvers.lazy import LazyGains
 
 # These are shares of an item's own L(y, y). The ridge is added to it, so that picks stay distinct
 # beyond the kernel's rank. A residual that is little more than the ridge is spanned.
@@ -42,79 +43,6 @@ _FORCED = 300.0
 _RANK_SAMPLE = 768
 # Stands for the L(y, y) of a row of zeros, so that it has a ridge whose square is no zero.
 _LEAST_DIAGONAL = TINY**0.25
-
-
-class Residuals:
-    """The log determinant on a batch of small problems: a score plus `repulsion` × log residual.
-
-    Args:
-        rows_of: Gives rows of the kernel.
-        residuals: (B, 1, n) what is unexplained at the start.
-        scores: (B, 1, n). Their precision is that of the gains.
-        floor: (B, 1, n) positive values at which residuals stop, so that the scores then decide.
-        steps: The most picks that will be made.
-        noise: (steps, B, 1, n) to add to each step's gains.
-
-    Attributes:
-        scores: With -inf for the picks.
-    """
-
-    def __init__(
-        self,
-        rows_of: RowsOf,
-        residuals: Tensor,
-        scores: Tensor,
-        floor: Tensor,
-        steps: int,
-        repulsion: float = 1.0,
-        noise: Tensor | None = None,
-    ) -> None:
-        self.rows_of = rows_of
-        self.scores = scores
-        self._floor = floor
-        self._step = 0
-        self._residuals = residuals.maximum(floor)
-        self._repulsion = repulsion
-        self._noise = noise
-        # (B, steps, n) a row of the Cholesky factor for each pick. Made from the gains, it has any
-        # dimension that `vmap` has added to one of their terms.
-        shape = (residuals.shape[0], steps, residuals.shape[2])
-        self._factor = self.gains().new_empty(shape, dtype=residuals.dtype)
-
-    def gains(self) -> Tensor:
-        return self._gains_of(self._residuals)
-
-    def discounted_gains(self, discounts: Tensor) -> Tensor:
-        """The gains if the residuals were multiplied by (B, 1, n) `discounts`."""
-        return self._gains_of(self._residuals * discounts)
-
-    def _gains_of(self, residuals: Tensor) -> Tensor:
-        gains = torch.add(self.scores, residuals.log(), alpha=self._repulsion)
-        if self._noise is None:
-            return gains
-        return gains + self._noise[self._step]
-
-    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
-        return self.add_row(picks, gains, self.rows_of(picks))
-
-    def add_row(self, picks: Tensor, gains: Tensor, row: Tensor) -> Tensor:
-        """`add`, for a caller that has the picks' `row` of the kernel already."""
-        step = self._step
-        residuals = self._residuals
-        self.scores = self.scores.scatter(2, picks, -math.inf)
-        if step:
-            earlier = self._factor[:, :step]
-            own = earlier.gather(2, picks.expand(-1, step, -1))
-            row = row.baddbmm(own.mT, earlier, alpha=-1)
-        pivots = residuals.gather(2, picks)
-        roots = pivots.sqrt()
-        # A pick that the earlier ones span explains nothing more.
-        is_new = pivots > self._floor.gather(2, picks)
-        row = (row * (is_new / roots)).scatter(2, picks, roots)
-        self._factor[:, step : step + 1] = row
-        self._residuals = residuals.addcmul(row, row, value=-1).maximum(self._floor)
-        self._step += 1
-        return gains
 
 
 class Span:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...coreset.build import build
 from ...coreset.draws import assemble, refine_subsets
 from ...coreset.settings import Settings, default_num_cores
+from ...kdpp.greedy import Picks
 from ...kdpp.large_draw import draw_through_float32
 from ...kdpp.spectrum import rescale
 from ...support.precision import TINY, upload
@@ -21,7 +22,6 @@ from ...support.randomness import SAMPLE_SIZE, fixed_sample, seeded_generator, u
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes
-from ..solvers.loops import Picks
 from .log_determinant import LogDeterminant, Span
 
 # The sweeps forget where they start. So beyond this many cores, whose cube is paid for, two for

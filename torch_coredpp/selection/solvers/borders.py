@@ -30,6 +30,7 @@ from ...clusters.neighbours import (
     positions_in,
     search_tiles,
 )
+from ...kdpp.greedy import Picks
 from ...support.memory import chunk_slices
 from ...support.numerics import add_rows, running_sum, smallest, where_true
 from ...support.precision import upload
@@ -38,7 +39,6 @@ from ...support.switches import SWITCHES
 from ..objectives.facility_location import FacilityLocation, discounted, offers_of, strongest
 from ..problem import Problem
 from .greedi import SolveWhole, shortlist_from_clusters, two_round_greedy
-from .loops import Picks
 from .reverse_greedy import Offers, heavy_mass, reverse_greedy
 
 # A list of offers is so long that a cut leaves this many, on average. With 2, heavy-tailed rows

@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ...kdpp.greedy import Picks
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..objectives.facility_location import FacilityLocation
@@ -19,7 +20,6 @@ from ..problem import Problem
 from .borders import across_borders
 from .exact import lazy_solver, lazy_work, plain_solver, plain_work
 from .greedi import two_round_greedy
-from .loops import Picks
 
 Solver = Callable[[Problem, type[Objective], int], Picks]
 

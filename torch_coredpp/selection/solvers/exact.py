@@ -12,13 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...kdpp.greedy import Picks, next_steps
 from ...kernels.bandwidth import MOST_HALVINGS
 from ...support.memory import fits_in_memory
 from ...support.numerics import where_true
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem
-from .loops import Picks, lazy_greedy, next_steps
+from .lazy import lazy_greedy
 
 # The lazy loop starts slowly, so it may fall behind by this share of the plain loop's steps, by
 # what the plain loop takes to set up, and by its own usual rounds. Choosing it can cost no more.

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ...clusters.tree import Clusters, split_into_clusters
+from ...kdpp.greedy import Picks
 from ...support.numerics import kth_smallest, where_true
 from ...support.precision import upload
 from ...support.randomness import fixed_sample
@@ -24,7 +25,6 @@ from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Problem
 from .in_clusters import ClusterRuns, members_of
-from .loops import Picks
 
 # With fewer picks than one item in so many, round one is too coarse to be the answer.
 _ITEMS_PER_PICK = 32

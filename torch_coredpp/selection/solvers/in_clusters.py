@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ...clusters.jobs import padded_ranges, rows_per_load, run_jobs
 from ...clusters.tree import Clusters
+from ...kdpp.greedy import Picks, next_steps
 from ...support.numerics import add_rows, kth_smallest
 from ...support.randomness import seeded_generator
 from ..objective import Objective
 from ..problem import Batch, Problem
-from .loops import Picks, next_steps
 
 # A CPU's batch should stay in its last cache, which holds a few blocks.
 _LEAST_BATCH_PAIRS = 1 << 22

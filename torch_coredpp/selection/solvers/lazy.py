@@ -1,18 +1,18 @@
-"""The greedy algorithm, in two forms: a plain loop for a batch, and a lazy one for a large problem.
+"""The lazy greedy (Minoux, 1978), for one large problem.
 
-Both add, in turn, the candidate that gains most. The objectives are submodular, so gains only fall.
-The lazy form (Minoux, 1978) uses that: an old gain is an upper bound, and only the candidates whose
-bounds lead are looked at again. It takes many picks in a round, and they are the plain loop's own.
+The objectives are submodular, so gains only fall. An old gain is thus an upper bound, and only the
+candidates whose bounds lead are looked at again. A round takes many picks, and they are those of
+the plain loop in `kdpp/greedy`.
 """
 
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from ...kdpp.greedy import Picks
 from ...support.numerics import kth_smallest, where_true
 from ...support.switches import SWITCHES
 from ..problem import Problem, Sizes
@@ -27,72 +27,6 @@ _STALE_PER_SCOUT = 16
 _CALLS_PER_ROUND = 100
 # Too small to change any gain but 0. Among gains of 0 it puts the first candidate first.
 _TIE_BREAK = 1e-300
-
-# Maps (B, 1, m) positions to their (B, m, n) rows of a matrix.
-RowsOf = Callable[[Tensor], Tensor]
-
-
-class Picks(NamedTuple):
-    """Positions among the candidates, best first, and what each gained."""
-
-    positions: Tensor
-    gains: Tensor
-
-    @classmethod
-    def none(cls, device: torch.device) -> "Picks":
-        """No picks."""
-        positions = torch.empty(0, dtype=torch.long, device=device)
-        return cls(positions, torch.empty(0, dtype=torch.float64, device=device))
-
-    def at(self, turns: Tensor | slice | int) -> "Picks":
-        """Some of the picks, or of a batch those of one problem."""
-        return Picks(self.positions[turns], self.gains[turns])
-
-    def then(self, later: "Picks") -> "Picks":
-        """These picks, followed by the `later` ones."""
-        if self.positions.numel() == 0:
-            return later
-        positions = torch.cat([self.positions, later.positions], -1)
-        return Picks(positions, torch.cat([self.gains, later.gains], -1))
-
-
-class BatchGains(Protocol):
-    """B problems of n candidates each. A value for each candidate has shape (B, 1, n)."""
-
-    def gains(self) -> Tensor:
-        """What each candidate would add now, and -inf for those that are out."""
-
-    def add(self, picks: Tensor, gains: Tensor) -> Tensor:
-        """Take the (B, 1, 1) `picks`, which promised `gains`. Returns what they really gained."""
-
-
-def greedy(objective: BatchGains, steps: int) -> Picks:
-    """The next (B, steps) picks. A tie goes to the first candidate. It never waits for a device."""
-    picks = []
-    earned = []
-    for _ in range(steps):
-        gains, pick = objective.gains().max(2, keepdim=True)
-        picks.append(pick)
-        earned.append(objective.add(pick, gains))
-    return Picks(torch.cat(picks, 2).squeeze(1), torch.cat(earned, 2).squeeze(1))
-
-
-def next_steps(done: int) -> int:
-    """How many steps to take before looking at their gains, which waits for the device."""
-    return 4 + done // 6
-
-
-def rows_in(matrices: Tensor) -> RowsOf:
-    """The rows of (B, n, width) `matrices` that are held whole."""
-    count, height, width = matrices.shape
-    rows = matrices.reshape(count * height, width)
-    firsts = height * torch.arange(count, device=matrices.device).view(-1, 1, 1)
-
-    def rows_of(positions: Tensor) -> Tensor:
-        found = rows.index_select(0, (positions + firsts).view(-1))
-        return found.view(count, positions.shape[2], width)
-
-    return rows_of
 
 
 class LazyGains(abc.ABC):
