@@ -185,21 +185,21 @@ class Cursor(dict):
 
 def accelerate():
     def run(resume=False):
-        accelerator, place, seen = Accelerator(cpu=True), Cursor(epoch=0, step=0), []
+        accelerator, cursor, seen = Accelerator(cpu=True), Cursor(epoch=0, step=0), []
         loader = diverse_loader(range(96), ROWS, BATCH_SIZE, num_workers=1)
         sampler, loader = loader.batch_sampler, accelerator.prepare(loader)
-        accelerator.register_for_checkpointing(place, sampler.dpp)
+        accelerator.register_for_checkpointing(cursor, sampler.dpp)
         if resume:
             accelerator.load_state(FOLDER / "accelerate")
-        sampler.set_epoch(place["epoch"], place["step"] * accelerator.num_processes)
-        for epoch in range(place["epoch"], EPOCHS):
+        sampler.set_epoch(cursor["epoch"], cursor["step"] * accelerator.num_processes)
+        for epoch in range(cursor["epoch"], EPOCHS):
             for batch in loader:
                 seen.append(batch.tolist())
-                place["step"] += 1
+                cursor["step"] += 1
                 if len(seen) == STEPS + 3 and not resume:
                     accelerator.save_state(FOLDER / "accelerate")
             sampler.dpp.set_quality(torch.arange(96) % 6 != epoch)
-            place.update(epoch=epoch + 1, step=0)
+            cursor.update(epoch=epoch + 1, step=0)
         accelerator.wait_for_everyone()
         return seen
 

@@ -73,9 +73,9 @@ def cover_batches(
     items = items[rank::world_size]
 
     coordinates = _core_coordinates(coreset, generator)
-    place_of_part = _places_in_line(coordinates, generator)
-    places = place_of_part[coreset.partition[items]]
-    line = items[places.argsort(stable=True)]
+    position_of_part = _positions_in_line(coordinates, generator)
+    positions = position_of_part[coreset.partition[items]]
+    line = items[positions.argsort(stable=True)]
     line, left_over = _take_evenly(line, len(line) - full * batch_size, generator)
     # Column j is stratum j, and each row is a batch.
     batches = line.view(batch_size, full).T.contiguous()
@@ -131,8 +131,8 @@ def _centred(groups: Tensor, is_core: Tensor) -> Tensor:
     return (groups - means).mul_(is_core)
 
 
-def _places_in_line(coordinates: Tensor, generator: torch.Generator) -> Tensor:
-    """Each part's place in an order that keeps similar parts together, block after block.
+def _positions_in_line(coordinates: Tensor, generator: torch.Generator) -> Tensor:
+    """Each part's position in an order that keeps similar parts together, block after block.
 
     The cores are halved again and again along their first principal direction, all groups at once.
     """

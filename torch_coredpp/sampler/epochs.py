@@ -52,7 +52,7 @@ class EpochClock:
         attempt: Its attempt.
         is_pinned: Whether `epoch` was set, and so stays until its last batch has been taken.
         requested: The highest epoch that the user has set since a pass last began.
-        resume: Where to begin instead, if the next pass has this place's epoch.
+        resume: Where to begin instead, if the next pass has this cursor's epoch.
         unfinished: Where the last pass began, unless it has come to its end.
     """
 
@@ -89,13 +89,13 @@ class EpochClock:
         self.requested = 0
         self.unfinished = None
 
-    def begin(self, place: Cursor) -> None:
+    def begin(self, cursor: Cursor) -> None:
         """Note that a pass has begun."""
         self.requested = 0
-        self.unfinished = place
+        self.unfinished = cursor
         # A loop that always breaks early must get new batches too.
         if not self.is_pinned:
-            self.epoch = place.epoch + 1
+            self.epoch = cursor.epoch + 1
 
     def note_training(self) -> None:
         """Note that the pass under way is being trained on, and not merely looked at.
@@ -289,44 +289,44 @@ class FrameworkCounter:
 
 
 class _Pass(Iterator[list[int]]):
-    """One epoch. It takes its place at the first batch, since loaders discard some iterators."""
+    """One epoch. It gets its cursor at the first batch, since loaders discard some iterators."""
 
     def __init__(self, sampler: EpochSampler) -> None:
         self._sampler = sampler
         self._length = len(sampler)
-        self._place: Cursor | None = None
+        self._cursor: Cursor | None = None
         self._batch_at: BatchAt | None = None
 
     def __next__(self) -> list[int]:
-        place = self._place
-        if place is None:
+        cursor = self._cursor
+        if cursor is None:
             self._length = len(self._sampler)
-            place = self._sampler._clock.upcoming()
-            self._begin(place)
-        if place.position >= self._length:
+            cursor = self._sampler._clock.upcoming()
+            self._begin(cursor)
+        if cursor.position >= self._length:
             raise StopIteration
         if self._batch_at is None:
-            self._batch_at = self._sampler._open(place)
-        batch = self._batch_at(place.position)
-        self._move_to(Cursor(place.epoch, place.attempt, place.position + 1))
+            self._batch_at = self._sampler._open(cursor)
+        batch = self._batch_at(cursor.position)
+        self._move_to(Cursor(cursor.epoch, cursor.attempt, cursor.position + 1))
         return batch
 
     def state_dict(self) -> dict[str, int]:
         """Where this pass stands, for torchdata's `StatefulDataLoader`."""
         self._sampler._loader_asked = True
-        place = self._place or self._sampler._clock.upcoming()
-        return place._asdict()
+        cursor = self._cursor or self._sampler._clock.upcoming()
+        return cursor._asdict()
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         """Go on from a saved position."""
         self._begin(Cursor(state["epoch"], state.get("attempt", 0), state["position"]))
 
-    def _begin(self, place: Cursor) -> None:
+    def _begin(self, cursor: Cursor) -> None:
         self._batch_at = None
-        self._sampler._clock.begin(place)
-        self._move_to(place)
+        self._sampler._clock.begin(cursor)
+        self._move_to(cursor)
 
-    def _move_to(self, place: Cursor) -> None:
-        self._place = place
-        if place.position >= self._length:
-            self._sampler._clock.finish(place.epoch)
+    def _move_to(self, cursor: Cursor) -> None:
+        self._cursor = cursor
+        if cursor.position >= self._length:
+            self._sampler._clock.finish(cursor.epoch)

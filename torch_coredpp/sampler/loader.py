@@ -15,10 +15,7 @@ from ..items.indices import as_integers
 from ..items.rows import ChosenRows, Rows
 from ..kernels import KernelLike, kind_of
 from ..module import CoreDPP
-from ..saving import (
-    SavedByRecord,
-    saved_by_key,
-)
+from ..saving import SavedByRecord, saved_by_key
 from ..support.arguments import as_count, as_seed, check_k
 from ..support.precision import available_device, full_precision, precise_device, warn
 from ..support.types import ArrayLike, Embeddings, MapDataset, SamplerMode

@@ -24,9 +24,9 @@ from ...support.randomness import seeded_generator
 from .observations import Seen
 from .signals import clusters_of, errors_of, isolation_of, normalised_features
 
-# The width that stands for a probability of 1. Widths are integers, so that no rounding can put an
-# item twice in a step.
-FULL_WIDTH = 1 << 40
+# Inclusion probabilities are in fixed point, so that no rounding can put an item twice in a step.
+# This integer stands for a probability of 1.
+FIXED_ONE = 1 << 40
 # No item falls below this share of its probability under shuffling, so its error stays up to date.
 _LEAST_SHARE = 0.1
 
@@ -55,14 +55,14 @@ class Plan:
     """All that an epoch is made from, on the CPU.
 
     Attributes:
-        widths: (N,) int64, each item's probability of being in a step, times `FULL_WIDTH`.
+        probs: (N,) int64, each item's probability of being in a step, in fixed point.
         clusters: (N,) int64. Like items have the same or neighbouring numbers.
-        widths_without_errors: (N,) int64, the widths that features and labels alone would give.
+        probs_without_errors: (N,) int64, what features and labels alone would give.
     """
 
-    widths: Tensor
+    probs: Tensor
     clusters: Tensor
-    widths_without_errors: Tensor
+    probs_without_errors: Tensor
 
 
 class History(NamedTuple):
@@ -138,23 +138,23 @@ def make_plan(
     weights = _weights(errors.values, isolation, leads, suspicion.clamp(0, 1))
 
     # A rare group or class must stay ahead for good, so the allowance bounds only what errors add.
-    lasting = widths_for(isolation.clamp_max(_MOST_LIFT), classes, slots)
-    # One epoch's worth of draws, in which leads are counted. Classes alone would give these widths.
-    usual = widths_for(torch.ones_like(weights), classes, slots).double()
+    lasting = fixed_probs(isolation.clamp_max(_MOST_LIFT), classes, slots)
+    # One epoch's worth of draws, in which leads are counted. Classes alone would give these.
+    usual = fixed_probs(torch.ones_like(weights), classes, slots).double()
     is_early = float(history.epochs_planned) + epochs <= _EARLY_EPOCHS
     allowance = _EARLY_ALLOWANCE if is_early else _ALLOWANCE
     allowance_left = (allowance - leads).clamp_min(0)
-    widest = (lasting + usual * allowance_left / epochs).ceil().clamp_max(FULL_WIDTH)
-    widths = widths_for(weights, classes, slots, widest)
-    lead_rates = (widths - lasting) / usual
+    highest = (lasting + usual * allowance_left / epochs).ceil().clamp_max(FIXED_ONE)
+    probs = fixed_probs(weights, classes, slots, highest)
+    lead_rates = (probs - lasting) / usual
 
     clusters = clusters_of(rows, classes, weights, generator)
     # Stacked, so that they are one download.
-    widths, clusters, lasting = torch.stack([widths, clusters, lasting]).cpu()
+    probs, clusters, lasting = torch.stack([probs, clusters, lasting]).cpu()
     history = history._replace(
         lead_rates=lead_rates.float().cpu(), suspicion_rate=suspicion_rate.float().cpu()
     )
-    return Plan(widths, clusters, lasting), history
+    return Plan(probs, clusters, lasting), history
 
 
 def _weights(errors: Tensor, isolation: Tensor, leads: Tensor, suspicion: Tensor) -> Tensor:
@@ -165,42 +165,42 @@ def _weights(errors: Tensor, isolation: Tensor, leads: Tensor, suspicion: Tensor
     return weights * (-suspicion * leads).exp()
 
 
-def widths_for(
-    weights: Tensor, classes: Tensor | None, slots: int, widest: Tensor | None = None
+def fixed_probs(
+    weights: Tensor, classes: Tensor | None, slots: int, highest: Tensor | None = None
 ) -> Tensor:
-    """Widths that fill `slots` and follow `weights` within each class, up to `widest` or 1."""
-    total = slots * FULL_WIDTH
-    shuffled_width = total / len(weights)
-    narrowest = weights.new_full((), math.ceil(_LEAST_SHARE * shuffled_width))
-    if widest is None:
-        widest = torch.full_like(weights, FULL_WIDTH)
+    """Probabilities that sum to `slots` and follow `weights` in each class, up to `highest`."""
+    total = slots * FIXED_ONE
+    shuffled_prob = total / len(weights)
+    lowest = weights.new_full((), math.ceil(_LEAST_SHARE * shuffled_prob))
+    if highest is None:
+        highest = torch.full_like(weights, FIXED_ONE)
     totals = weights.new_full((1,), total)
     groups = None
     if classes is not None:
         groups = classes + 1
-        totals = _group_totals(weights, groups, totals, shuffled_width, narrowest, widest)
-    widths = water_fill(weights, totals, narrowest, widest, groups)
-    return apportion(widths, total, widest.long())
+        totals = _group_totals(weights, groups, totals, shuffled_prob, lowest, highest)
+    probs = water_fill(weights, totals, lowest, highest, groups)
+    return apportion(probs, total, highest.long())
 
 
 def _group_totals(
     weights: Tensor,
     groups: Tensor,
     total: Tensor,
-    shuffled_width: float,
-    narrowest: Tensor,
-    widest: Tensor,
+    shuffled_prob: float,
+    lowest: Tensor,
+    highest: Tensor,
 ) -> Tensor:
-    """Each group's part of the `total` width. Group 0 has no label, and the others are classes.
+    """Each group's part of the `total`. Group 0 has no label, and the others are classes.
 
     Uneven classes get equal parts, as far as the limits on their items allow. Group 0 keeps the
     part that it would have under shuffling.
     """
     sums = sums_by_group(groups, int(groups.max()) + 1)
     sizes = sums(torch.ones_like(weights))
-    floors = sizes * narrowest
-    ceilings = sums(widest)
-    floors[0] = sizes[0] * shuffled_width
+    floors = sizes * lowest
+    ceilings = sums(highest)
+    floors[0] = sizes[0] * shuffled_prob
     ceilings[0] = floors[0]
 
     class_sizes = sizes[1:]

@@ -54,15 +54,15 @@ class Progress:
     _calls: list[tuple[Tensor, int]] = field(default_factory=list)
 
     @classmethod
-    def begin(cls, place: Cursor, batches: Tensor, previous: "Progress | None") -> "Progress":
-        """A pass that begins at `place`. The loop's habits carry over from the `previous` one."""
+    def begin(cls, cursor: Cursor, batches: Tensor, previous: "Progress | None") -> "Progress":
+        """A pass that begins at `cursor`. The loop's habits carry over from the `previous` one."""
         progress = cls(
-            epoch=place.epoch,
-            attempt=place.attempt,
+            epoch=cursor.epoch,
+            attempt=cursor.attempt,
             batches=batches,
-            start=place.position,
-            drawn=place.position,
-            reached=place.position,
+            start=cursor.position,
+            drawn=cursor.position,
+            reached=cursor.position,
         )
         if previous is not None:
             previous._match_waiting_calls()

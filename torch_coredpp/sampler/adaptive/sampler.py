@@ -1,8 +1,8 @@
 """A batch sampler that learns from the training steps what the model has yet to learn.
 
-An epoch goes like this, and each name is a file beside this one:
+An epoch goes like this, and each name is a file in this folder:
 
-1. Iterating the sampler makes a pass (`epochs`), whose first batch calls `_open` here.
+1. Iterating the sampler makes a pass (`../epochs`), whose first batch calls `_open` here.
 2. `_plan_pass` charges the last plan's draws to the history, and makes a new `plan`: a probability
    for each item, from the `signals` in what has been observed. With too little observed there is
    no plan, and the epoch is a shuffle.
@@ -32,7 +32,7 @@ from ..lengths import as_lengths
 from ..sharing import Peers
 from ..weights import WeightTable
 from .observations import Observations, Seen
-from .plan import FULL_WIDTH, History, Plan, make_plan
+from .plan import FIXED_ONE, History, Plan, make_plan
 from .progress import Progress
 from .signals import normalised_features
 from .state import SavedSampler, read_state, write_state
@@ -231,7 +231,7 @@ class AdaptiveBatchSampler(EpochSampler):
         if self._learnt.plan is None:
             even = self.batch_size / self.num_items
             return torch.full((self.num_items,), even, dtype=torch.float64, device="cpu")
-        return self._learnt.plan.widths.double() / (FULL_WIDTH * self._layout.ranks_in_step)
+        return self._learnt.plan.probs.double() / (FIXED_ONE * self._layout.ranks_in_step)
 
     @full_precision
     def importance_weights(self, indices: Indices, errors_only: bool = False) -> Tensor:
@@ -256,10 +256,9 @@ class AdaptiveBatchSampler(EpochSampler):
             tensor([1., 1., 1., 1.])
         """
         if errors_only not in self._weight_tables:
-            if errors_only and self._learnt.plan is not None:
-                weights = (
-                    self._learnt.plan.widths_without_errors.double() / self._learnt.plan.widths
-                )
+            plan = self._learnt.plan
+            if errors_only and plan is not None:
+                weights = plan.probs_without_errors.double() / plan.probs
             else:
                 weights = self.batch_size / self.num_items / self.inclusion_probs()
             self._weight_tables[errors_only] = WeightTable(weights)
@@ -352,7 +351,7 @@ class AdaptiveBatchSampler(EpochSampler):
         saved = SavedSampler(
             batch_size=self.batch_size,
             seed=self.seed,
-            place=self._place_to_resume(position, warns=not is_for_loader),
+            cursor=self._cursor_to_resume(position, warns=not is_for_loader),
             built_for=self._learnt.built_for,
             draws=self._draws_made(position),
             feature_dim=self._learnt.seen.dim,
@@ -395,7 +394,7 @@ class AdaptiveBatchSampler(EpochSampler):
         self._learnt = _Learnt.from_saved(saved, self._learnt.seen)
         if saved.dpp is not None:
             self.dpp = saved.dpp
-        self._clock.request(saved.place.epoch, saved.place)
+        self._clock.request(saved.cursor.epoch, saved.cursor)
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Choose the epoch that the next pass over the sampler yields.
@@ -518,7 +517,7 @@ class AdaptiveBatchSampler(EpochSampler):
             return None
         return self._progress
 
-    def _place_to_resume(self, position: int | None, warns: bool) -> Cursor:
+    def _cursor_to_resume(self, position: int | None, warns: bool) -> Cursor:
         """The first batch that has not been trained on."""
         progress = self._pass_under_way
         if progress is None:

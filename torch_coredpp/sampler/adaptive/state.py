@@ -14,7 +14,7 @@ from ...module import CoreDPP
 from ...support.precision import precise_device
 from ..epochs import Cursor
 from .observations import NUM_FEATURES, UNSEEN, Seen
-from .plan import FULL_WIDTH, History, Plan, widths_for
+from .plan import FIXED_ONE, History, Plan, fixed_probs
 from .steps import Layout
 
 State = Mapping[str, Tensor]
@@ -29,7 +29,7 @@ _ADDED = {
     4: ("attempt", "built_for_attempt", "draws", "lead_rates", "suspicion_rate"),
 }
 _ADDED_TO_PLAN = {1: ("chances", "cells"), 4: ("lasting",)}
-# "chances" and "cells" are the saved names of a plan's widths and clusters.
+# "chances" and "cells" are the saved names of a plan's probabilities and clusters.
 _ONE_FOR_EACH_ITEM = ("errors", "losses", "leads", "lead_rates", "chances", "cells", "lasting")
 
 
@@ -38,7 +38,7 @@ class SavedSampler:
     """All that an adaptive sampler has learnt, and where it stands.
 
     Attributes:
-        place: The next batch.
+        cursor: The next batch.
         built_for: The pass that `plan` was made for, or None before the first.
         draws: How many items have been drawn from that plan, on all ranks together.
         feature_dim: The width of the model's features, or 0.
@@ -47,7 +47,7 @@ class SavedSampler:
 
     batch_size: int
     seed: int
-    place: Cursor
+    cursor: Cursor
     built_for: Cursor | None
     draws: int
     feature_dim: int
@@ -63,7 +63,7 @@ def write_state(saved: SavedSampler) -> dict[str, Tensor]:
     numbers = {
         "format_version": FORMAT_VERSION,
         "batch_size": saved.batch_size,
-        **saved.place._asdict(),
+        **saved.cursor._asdict(),
         "built_for": built_for.epoch,
         "built_for_attempt": built_for.attempt,
         "draws": saved.draws,
@@ -74,9 +74,9 @@ def write_state(saved: SavedSampler) -> dict[str, Tensor]:
     state |= saved.seen._asdict()
     state |= saved.history._asdict()
     if saved.plan is not None:
-        state["chances"] = saved.plan.widths
+        state["chances"] = saved.plan.probs
         state["cells"] = saved.plan.clusters
-        state["lasting"] = saved.plan.widths_without_errors
+        state["lasting"] = saved.plan.probs_without_errors
     return state
 
 
@@ -102,14 +102,14 @@ def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSam
     plan = None
     if "chances" in entries:
         plan = Plan(
-            widths=_read_widths(entries["chances"], layout.slots),
+            probs=_read_probs(entries["chances"], layout.slots),
             clusters=entries["cells"].to("cpu", copy=True).long(),
-            widths_without_errors=_read_widths(entries["lasting"], layout.slots),
+            probs_without_errors=_read_probs(entries["lasting"], layout.slots),
         )
     return SavedSampler(
         batch_size=layout.batch_size,
         seed=_decode_seed(entries["seed"]),
-        place=Cursor._make(int(entries[name]) for name in Cursor._fields),
+        cursor=Cursor._make(int(entries[name]) for name in Cursor._fields),
         built_for=built_for,
         draws=int(entries["draws"]),
         feature_dim=int(entries["feature_dim"]),
@@ -135,7 +135,7 @@ def _upgrade_from_1(entries: dict[str, Tensor], layout: Layout) -> CoreDPP | Non
     dpp.load_state_dict(module_state)
     # It drew nine batches in ten from the module, and shuffled the rest.
     probs = 0.9 * dpp.inclusion_probs().cpu() + 0.1 * dpp.k / dpp.num_items
-    entries["chances"] = widths_for(probs, None, layout.slots)
+    entries["chances"] = fixed_probs(probs, None, layout.slots)
     entries["cells"] = dpp.partition
     return dpp
 
@@ -149,7 +149,7 @@ def _upgrade_from_2(entries: dict[str, Tensor], layout: Layout) -> None:
 def _upgrade_from_3(
     entries: dict[str, Tensor], layout: Layout, classes: Tensor | None, charged_in_advance: bool
 ) -> None:
-    """Version 3 had no attempts, no rates and no lasting widths."""
+    """Version 3 had no attempts, no rates and no probabilities without errors."""
     # The high bits of this number held the attempt.
     attempt = 0
     built_for = int(entries["built_for"])
@@ -169,7 +169,7 @@ def _upgrade_from_3(
     if "chances" in entries:
         # Which part of the plan was due to errors is unknown, so all of it is taken to be.
         even = torch.ones(layout.num_items, dtype=torch.float64, device="cpu")
-        entries["lasting"] = widths_for(even, classes, layout.slots)
+        entries["lasting"] = fixed_probs(even, classes, layout.slots)
     if "chances" in entries and charged_in_advance:
         # It counted an epoch's draws as it planned them. The leads and the suspicion stay, and
         # their rates are 0, so nothing is counted twice.
@@ -222,14 +222,14 @@ def _entries_up_to(version: int, added: dict[int, tuple[str, ...]]) -> list[str]
     return names
 
 
-def _read_widths(saved: Tensor, slots: int) -> Tensor:
-    widths = saved.to("cpu", copy=True).long()
-    if widths.min() <= 0 or widths.max() > FULL_WIDTH or widths.sum() % FULL_WIDTH:
+def _read_probs(saved: Tensor, slots: int) -> Tensor:
+    probs = saved.to("cpu", copy=True).long()
+    if probs.min() <= 0 or probs.max() > FIXED_ONE or probs.sum() % FIXED_ONE:
         _refuse("it is damaged, since its chances do not add up")
-    if widths.sum() == slots * FULL_WIDTH:
-        return widths
+    if probs.sum() == slots * FIXED_ONE:
+        return probs
     # It was saved under another number of ranks.
-    return widths_for(widths.double(), None, slots)
+    return fixed_probs(probs.double(), None, slots)
 
 
 def _encode_seed(seed: int) -> Tensor:

@@ -7,7 +7,7 @@ items lie along a line, like ones side by side, each as wide as its probability 
 The line is cut into strata of length 1, one for each slot. Every stratum gets evenly spaced points,
 one for each step. For six items, two slots and four steps:
 
-    widths   a 0.5 | b 0.25 | c 0.25 || d 0.25 | e 0.5 | f 0.25
+    probs    a 0.5 | b 0.25 | c 0.25 || d 0.25 | e 0.5 | f 0.25
     points   a   a |   b    |   c    ||   d    | e   e |   f
 
 A step takes one point from each stratum: here (a, e), (a, f), (b, d) and (c, e), if the second
@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from ..lengths import group_by_length
-from .plan import FULL_WIDTH, Plan
+from .plan import FIXED_ONE, Plan
 
 
 class Layout(NamedTuple):
@@ -85,18 +85,18 @@ def batches_of_rank(
 
 
 def planned_steps(plan: Plan, count: int, generator: torch.Generator) -> Tensor:
-    """(count, slots) distinct items. A step holds each with probability width / `FULL_WIDTH`."""
+    """(count, slots) distinct items. A step holds each with the plan's probability."""
     shuffled = torch.randperm(len(plan.clusters), generator=generator, device="cpu")
     line = shuffled[plan.clusters[shuffled].argsort(stable=True)]
-    ends = plan.widths[line].cumsum(0)
-    slots = int(ends[-1]) // FULL_WIDTH
+    ends = plan.probs[line].cumsum(0)
+    slots = int(ends[-1]) // FIXED_ONE
 
-    # A point lies at (offset + number × FULL_WIDTH) / count. Two terms avoid an overflow.
+    # A point lies at (offset + number × FIXED_ONE) / count. Two terms avoid an overflow.
     numbers = torch.arange(count, device="cpu")
-    offset = _random_integers((), generator) % FULL_WIDTH
-    spacing, remainder = divmod(FULL_WIDTH, count)
+    offset = _random_integers((), generator) % FIXED_ONE
+    spacing, remainder = divmod(FIXED_ONE, count)
     points = numbers * spacing + (offset + numbers * remainder) // count
-    stratum_starts = FULL_WIDTH * torch.arange(slots, device="cpu").unsqueeze(1)
+    stratum_starts = FIXED_ONE * torch.arange(slots, device="cpu").unsqueeze(1)
     items = line[torch.searchsorted(ends, stratum_starts + points, right=True)]
 
     rotations = _rotations(items, generator).unsqueeze(1)
