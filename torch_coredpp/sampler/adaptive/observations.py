@@ -77,9 +77,8 @@ class Observations:
         """Keep the first `count` items, and add unseen ones if there are fewer."""
         self._flush()
         kept = min(count, self._count)
-        with without_gradients():
-            table = _empty_table(count, self._table.device)
-            table[:kept] = self._table[:kept]
+        table = _empty_table(count, self._table.device)
+        table[:kept] = self._table[:kept]
         self._table = table
         self._count = count
 
@@ -237,7 +236,9 @@ def _checked_losses(losses: Any, rows: Tensor) -> Tensor:
     return upload(values, rows.device).unsqueeze(1)
 
 
+@without_gradients()
 def _empty_table(count: int, device: torch.device) -> Tensor:
+    """A table that can be written to later, even if it is made in inference mode."""
     # What is to be skipped goes to a spare last row, so that no size depends on the values.
     table = torch.zeros(count + 1, NUM_FEATURES + 2, dtype=torch.float32, device=device)
     table[:, NUM_FEATURES].fill_(UNSEEN)
