@@ -10,7 +10,7 @@ from sklearn.metrics import pairwise
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_coredpp import DiverseTopK
+from torch_coredpp import DiversePool, DiverseTopK
 from torch_coredpp.kernels import RBF
 
 from .oracles import FALSE_ALARM, minor, naive_greedy, points, rbf, rng
@@ -210,6 +210,25 @@ def test_it_compiles_whole_and_exports(kernel):
     program = torch.export.export(layer.eval(), (SETS, LOGITS, LOGITS > -1)).module()
     others = SETS.flip(1), LOGITS, LOGITS < 1
     torch.testing.assert_close(tuple(program(*others)), tuple(layer(*others)))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="torch.export needs 2.8 for open sizes here")
+@pytest.mark.parametrize(
+    "layer", [DiverseTopK(3), DiversePool(3), DiversePool(3, kernel="cosine", reduce="core")]
+)
+def test_a_saved_export_serves_sets_of_any_length(layer, tmp_path):
+    layer.eval()
+    open_sizes = {0: torch.export.Dim("sets"), 1: torch.export.Dim("items")}
+    example = (torch.randn(2, 60, 8), torch.randn(2, 60))
+    program = torch.export.export(layer, example, dynamic_shapes=(open_sizes, open_sizes))
+    torch.export.save(program, tmp_path / "layer.pt2")
+    loaded = torch.export.load(tmp_path / "layer.pt2").module()
+    for length in (1, 2, 3, 9, 77, 1100):
+        inputs = (torch.randn(3, length, 8), torch.randn(3, length))
+        found = loaded(*inputs)
+        expected = layer(*inputs)
+        assert type(found) is type(expected)
+        torch.testing.assert_close(tuple(found), tuple(expected), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import _register_namedtuple
 
-from .items.sets import SetKernel, batch_shape
+from .items.sets import SetKernel, batch_shape, is_any_length
 from .kdpp.greedy import Residuals, RowsOf, greedy, rows_in
 from .kernels import KernelLike, as_kernel, kind_of
 from .module import Draw
@@ -85,6 +86,11 @@ class Pooled(NamedTuple):
         parts = self.partition.unsqueeze(-1)
         index = parts.clamp_min(0).expand(*self.partition.shape, values.shape[-1])
         return values.gather(-2, index).masked_fill(parts < 0, 0)
+
+
+# `torch.export.save` needs a name for each named tuple that a program returns.
+_register_namedtuple(Draw, serialized_type_name="torch_coredpp.Draw")
+_register_namedtuple(Pooled, serialized_type_name="torch_coredpp.Pooled")
 
 
 class _Sets(NamedTuple):
@@ -210,7 +216,8 @@ class _Picker(nn.Module):
         count, width = items.shape[-2:]
         dtype = torch.promote_types(items.dtype, torch.float32)
         rows = items.expand(*batch, count, width).reshape(math.prod(batch), count, width)
-        extra = max(0, self.k - count)
+        # An exported program serves every length, so it is padded as for the shortest.
+        extra = self.k if is_any_length(count) else max(0, self.k - count)
 
         # In quotes, since torch 2.4 cannot compile a union.
         def flat(values: "Tensor | None", default: float) -> Tensor:
@@ -493,7 +500,9 @@ def _explained_before_each_step(kernel: SetKernel, picks: Tensor, residuals: Ten
 
 
 def _solve_lower(factor: Tensor, block: Tensor) -> Tensor:
-    if block.shape[2] <= _MOST_COLUMNS_SOLVED:
+    # A program that is exported for CUDA keeps the limit, and so refuses a longer set.
+    needs_no_limit = block.is_cpu and is_any_length(block.shape[2])
+    if needs_no_limit or block.shape[2] <= _MOST_COLUMNS_SOLVED:
         return torch.linalg.solve_triangular(factor, block, upper=False)
     pieces = block.split(_MOST_COLUMNS_SOLVED, 2)
     return torch.cat([_solve_lower(factor, piece) for piece in pieces], 2)

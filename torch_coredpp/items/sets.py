@@ -146,6 +146,11 @@ def _refuse_bad_values(rows: Tensor, scores: Tensor, mask: Tensor) -> None:
     check_magnitude(float(rows.abs().max()), "embeddings")
 
 
+def is_any_length(count: int) -> bool:
+    """Whether `torch.export` has left this size open. Comparing it would narrow the program."""
+    return isinstance(count, torch.SymInt)
+
+
 class SetKernel:
     """Rows of the kernel within each set, by position, with gradients and with no wait.
 
@@ -176,7 +181,7 @@ class SetKernel:
     def whole(self, k: int) -> Tensor | None:
         """The (B, n, n) kernel, if that is quicker than its rows for k single picks."""
         count = self._points.shape[1]
-        if count > min(_ITEMS_PER_PICK * k, _MOST_ITEMS_HELD):
+        if is_any_length(count) or count > min(_ITEMS_PER_PICK * k, _MOST_ITEMS_HELD):
             return None
         return self._fitted.block_from(self._points, self._points, self._terms.mT, self._terms)
 
