@@ -60,15 +60,22 @@ def coredpp(
         >>> torch.hub.load(".", "coredpp", state=saved, source="local").sample().shape
         torch.Size([4])
     """
-    if state is None and k is None:
-        raise ValueError("Pass k, the size of a draw, or state: a state_dict, its path or its URL.")
+    if state is None:
+        if k is None:
+            raise ValueError(
+                "Pass k, the size of a draw, or state: a state_dict, its path or its URL."
+            )
+        return _package.CoreDPP(k, num_cores, **options)
+    if not isinstance(state, _Mapping):
+        state = _read_state(_os.fspath(state))
+    # Only a learnable factor is saved with a dimension.
+    is_learnable = getattr(state.get("kernel.log_factor"), "ndim", 0) == 1
+    if is_learnable and options.get("kernel", "rbf") == "rbf":
+        options["kernel"] = _package.kernels.RBF(learnable=True, device=options.get("device"))
     dpp = _package.CoreDPP(1 if k is None else k, num_cores, **options)
-    if state is not None:
-        if not isinstance(state, _Mapping):
-            state = _read_state(_os.fspath(state))
-        dpp.load_state_dict(state)
-        if k not in (None, dpp.k):
-            raise ValueError(f"The state was saved with k={dpp.k}, not k={k}. Leave k out.")
+    dpp.load_state_dict(state)
+    if k not in (None, dpp.k):
+        raise ValueError(f"The state was saved with k={dpp.k}, not k={k}. Leave k out.")
     return dpp
 
 

@@ -7,6 +7,8 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
+from torch_coredpp.kernels import RBF
+
 from ..oracles import rng
 from ..processes import ROOT, python
 
@@ -113,3 +115,11 @@ def test_a_state_is_restored_from_a_path_a_url_or_a_dict(dpp, tmp_path, url, nam
 def test_images_are_embedded_by_a_torchvision_backbone():
     features = load("embed_images", torch.rand(3, 28, 28), weights=None, image_size=32)
     assert features.shape == (3, 512)
+
+
+def test_a_learnt_bandwidth_is_restored_as_learnable(rows):
+    dpp = load("coredpp", 4, kernel=RBF(learnable=True), seed=0).fit(rows)
+    dpp.kernel.log_factor.data += 0.5
+    restored = load("coredpp", state=dpp.state_dict())
+    assert restored.kernel.learnable
+    assert restored.rebuild(3 * rows).kernel.bandwidth == pytest.approx(dpp.kernel.bandwidth)
