@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import pickletools
+import pkgutil
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 import torch_coredpp as package
 from torch_coredpp import AdaptiveBatchSampler, CoreDPP, CoreDPPBatchSampler, saving
 
-from .fixtures import objects, objects_41aeaad, objects_by_key
+from .fixtures import objects, objects_41aeaad, objects_by_key, subclasses
 from .fixtures.make import QUALITY, ROWS
 from .oracles import rng
 
@@ -218,3 +219,44 @@ def test_a_spawned_worker_gets_working_samplers():
     draws = Draws()
     loader = DataLoader(draws, None, num_workers=1, multiprocessing_context="spawn")
     assert list(loader) == [list(draws[0])]
+
+
+@COPIERS
+@pytest.mark.parametrize("name", subclasses.SUBCLASSES)
+def test_a_subclass_may_save_itself_in_any_usual_way(copier, name):
+    thing = subclasses.instance_of(subclasses.SUBCLASSES[name])
+    twin = copier(thing)
+    torch.testing.assert_close(subclasses.answers(twin), subclasses.answers(thing))
+
+
+class UsesItselfWhileLoading(CoreDPPBatchSampler):
+    def __setstate__(self, state):
+        self.__dict__ = state
+        self.set_epoch(self.epoch + 1)
+
+
+class BuiltAgain(AdaptiveBatchSampler):
+    def __getstate__(self):
+        return {"num_items": self.num_items, "batch_size": self.batch_size}
+
+    def __setstate__(self, state):
+        self.__init__(**state)
+
+
+@COPIERS
+def test_an_own_setstate_gets_what_its_getstate_gave(copier):
+    assert copier(UsesItselfWhileLoading(objects.fitted())).epoch == 1
+    assert len(list(copier(BuiltAgain(24, 3)))) == 8
+
+
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="torch lists unsafe globals from 2.6 on")
+def test_a_whole_module_loads_with_weights_only_by_torchs_recipe(tmp_path):
+    dpp = objects.fitted()
+    path = tmp_path / "module.pt"
+    torch.save(dpp, path)
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    listed = [pkgutil.resolve_name(name) for name in names]
+    with torch.serialization.safe_globals([*listed, CoreDPP, package.kernels.RBF]):
+        twin = torch.load(path, weights_only=True)
+    assert twin.settings == dpp.settings
+    assert torch.equal(twin.sample(5, generator=rng()), dpp.sample(5, generator=rng()))
