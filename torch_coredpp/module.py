@@ -145,6 +145,7 @@ class CoreDPP(CoresetBuffers):
         "_derived",
         "_buffer_versions",
         "_checksums",
+        "_assigned",
         "_warned_of_rank",
         "_warned_of_drift",
         "_compiled_call_impl",
@@ -176,7 +177,7 @@ class CoreDPP(CoresetBuffers):
     @property
     def quality(self) -> Tensor:
         """A copy of the (N,) qualities, or empty for all ones. Assigning calls `set_quality`."""
-        return self.__getattr__("quality")
+        return self._copy_of_table("quality")
 
     @quality.setter
     def quality(self, quality: ArrayLike | None) -> None:

@@ -1,6 +1,7 @@
 """What others do to the buffers never leaves a coreset that the model did not have."""
 
 import copy
+import operator
 
 import pytest
 import torch
@@ -135,3 +136,67 @@ def test_lightnings_weight_averaging(tmp_path):
 def test_the_buffers_hold_no_table_of_the_items_but_the_partition():
     dpp = CoreDPP(4, seed=0).fit(points(50_000, 2))
     assert sum(buffer.nbytes for buffer in dpp.buffers()) < 8 * 50_000 + 17 * 64**2
+
+
+def set_by_attribute(model, name, value):
+    path, _, own_name = name.rpartition(".")
+    owner = model.get_submodule(path)
+    assert getattr(owner, own_name).shape == value.shape
+    if own_name in dict(owner.named_buffers()):
+        setattr(owner, own_name, value.clone())
+
+
+def set_in_place(model, name, value):
+    operator.attrgetter(name)(model).data.copy_(value)
+
+
+def set_by_accelerate(model, name, value):
+    utils = pytest.importorskip("accelerate.utils")
+    utils.set_module_tensor_to_device(model, name, "cpu", value.clone())
+
+
+@pytest.mark.parametrize("set_one", [set_by_attribute, set_in_place, set_by_accelerate])
+@pytest.mark.parametrize("order", [list, reversed])
+def test_a_loader_may_set_the_buffers_one_at_a_time(set_one, order):
+    saved = model_with(weighted=True)
+    rebuild(saved[1])
+    model = model_with(weighted=True)
+    model[1].sample()
+    for name, value in order(saved.state_dict().items()):
+        set_one(model, name, value)
+        assert "num_items=200" in repr(model)
+    assert_one_of(model[1], [saved[1]])
+    assert model[1].kernel.bandwidth == saved[1].kernel.bandwidth
+
+
+@pytest.mark.parametrize("name", ["partition", "cores", "core_kernel", "format_version", "record"])
+def test_an_assignment_that_spoils_the_fit_raises_at_the_next_use(name):
+    dpp = model_with()[1]
+    before = copy.deepcopy(dpp)
+    setattr(dpp, name, getattr(dpp, name).clone())
+    assert_one_of(dpp, [before])
+    setattr(dpp, name, getattr(dpp, name) + 1)
+    with pytest.raises(RuntimeError, match=f"assigned to {name}.*init=partition"):
+        dpp.sample()
+    assert_one_of(dpp, [before])
+
+
+def test_parts_of_ones_own_are_given_as_the_error_says():
+    dpp = model_with()[1]
+    partition = torch.arange(200) % 16
+    with pytest.raises(TypeError, match="init=partition"):
+        dpp.partition = partition.tolist()
+    with pytest.raises(AttributeError):
+        dpp.core_gram = torch.eye(16)
+    own = CoreDPP(4, init=partition, passes=0).fit(FIRST)
+    assert torch.equal(own.partition, partition)
+
+
+def test_a_subclass_may_use_the_names_of_tables():
+    dpp = model_with()[1]
+    assert len(dpp.members) == 200
+    dpp.register_buffer("members", torch.ones(2))
+    dpp.masses = nn.Parameter(torch.ones(3))
+    dpp.add_module("starts", nn.Identity())
+    assert (len(dpp.members), len(dpp.masses), type(dpp.starts)) == (2, 3, nn.Identity)
+    assert torch.equal(dpp.sample(9, generator=rng()), model_with()[1].sample(9, generator=rng()))

@@ -1,7 +1,7 @@
 """A module's buffers: a public copy of its private coreset, and how that is saved and loaded."""
 
+import contextlib
 import copy
-import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..kdpp.sampling import count_blocks, whole_matrix
 from ..kernels import BUILT_IN, RBF, Kernel, kind_of
 from ..saving import SavedByRecord
-from ..support.precision import destination, full_precision, precise_device, without_gradients
+from ..support.precision import destination, full_precision, precise_device, warn, without_gradients
 from .draws import Coreset, assemble
 from .settings import Settings
 from .state import (
@@ -25,15 +25,27 @@ from .state import (
     empty_contents,
     encode,
     kernel_code_in,
-    packed,
     read,
-    unpacked,
-    unpacked_words,
 )
 
 # Saved states hold indices into this, so a new kernel goes at the end.
 KERNEL_CODES = ("custom", "rbf", "cosine", "linear", "precomputed")
-TABLES = frozenset(field.name for field in dataclasses.fields(Coreset))
+# The tables of a `Coreset` that can be read from the module, as when they were buffers.
+TABLES = (
+    "core_rank",
+    "masses",
+    "members",
+    "starts",
+    "cumulative",
+    "eigenbasis",
+    "log_normalizer",
+    "part_probs",
+)
+
+_TO_CHANGE = (
+    "To change the fit, call rebuild, set_quality or load_state_dict. For parts of your own, make "
+    "a CoreDPP with init=partition."
+)
 
 
 class CoresetBuffers(SavedByRecord, nn.Module):
@@ -41,15 +53,17 @@ class CoresetBuffers(SavedByRecord, nn.Module):
 
     Others may broadcast, average or cast the buffers, and draws never read them.
 
-    When the buffers are found changed, the module adopts them if they hold a whole coreset, as
-    after DDP's broadcast or a copy. Otherwise it writes its own over them. A `state_dict` of any
-    released format loads into a module of any size, and is checked whole before any of it is taken.
+    Reading or setting a buffer does nothing else, so a loader may set them one at a time. When the
+    fit is next used or saved, `_reconcile` adopts changed buffers if they hold a whole coreset, as
+    after a load or DDP's broadcast. Otherwise it writes the module's own over them.
+
+    A `state_dict` of any released format loads into a module of any size, and is checked whole
+    before any of it is taken.
     """
 
     partition: Tensor
     cores: Tensor
     core_kernel: Tensor
-    core_gram: Tensor
     kernel: Kernel
     embedding_dim: int
 
@@ -58,6 +72,8 @@ class CoresetBuffers(SavedByRecord, nn.Module):
     _derived: Coreset | None = None
     _buffer_versions: list[tuple[Any, ...]] | None = None
     _checksums: tuple[Tensor, Tensor] | None = None
+    # The buffers that have been assigned to since then.
+    _assigned: frozenset[str] = frozenset()
 
     def __init__(self, settings: Settings, kernel: Kernel, device: torch.device) -> None:
         super().__init__()
@@ -85,7 +101,7 @@ class CoresetBuffers(SavedByRecord, nn.Module):
         """The number of blocks, or before a fit the number that was asked for."""
         if not self.is_fitted:
             return self.settings.blocks
-        return count_blocks(self._private["core_kernel"])
+        return count_blocks(self._public()[NAMES.index("core_kernel")])
 
     @property
     def is_fitted(self) -> bool:
@@ -125,7 +141,7 @@ class CoresetBuffers(SavedByRecord, nn.Module):
                 raise RuntimeError(
                     "This CoreDPP is not fitted yet. Call fit(embeddings) or load a state first."
                 )
-            self._derived = _derive(decode(unpacked(self._private)), self.device)
+            self._derived = _derive(decode(self._private), self.device)
         return self._derived
 
     def _still_holds(self, coreset: Coreset) -> bool:
@@ -133,21 +149,62 @@ class CoresetBuffers(SavedByRecord, nn.Module):
         self._notice_changes()
         return self._derived is coreset
 
+    @property
+    def core_gram(self) -> Tensor:
+        """A copy of the (M, M) kernel among the cores, before it is rescaled by the parts."""
+        return self._as_one_matrix(self._copy_of_table("core_gram"))
+
     def reset_parameters(self) -> None:
-        """Do nothing. FSDP calls this on a module that was built on the meta device."""
+        """Fill any buffers that were left unwritten, as for a module that a checkpoint lacks."""
+        self._reconcile(tells_of_loss=False)
 
     def __getattr__(self, name: str) -> Any:
-        is_table = name in TABLES or name in NAMES
-        if not is_table or "_private" not in vars(self):
-            return super().__getattr__(name)
-        self._notice_changes()
+        try:
+            value = super().__getattr__(name)
+        except AttributeError:
+            if name not in TABLES or "_private" not in vars(self):
+                raise
+            return self._copy_of_table(name)
+        if name == "core_kernel":
+            return self._as_one_matrix(value)
+        return value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in NAMES and not isinstance(value, Tensor):
+            raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. {_TO_CHANGE}")
+        super().__setattr__(name, value)
         if name in NAMES:
-            table = super().__getattr__(name)
-        else:
-            table = self._copy_of_table(name)
-        if isinstance(table, Tensor) and table.ndim == 3:
-            return whole_matrix(table, len(self.cores))
-        return table
+            self._assigned |= {name}
+            self._buffer_versions = None
+
+    def register_buffer(self, name: str, *arguments: Any, **options: Any) -> None:
+        """As on any module.
+
+        :meta private:
+        """
+        _make_way(name, self._buffers)
+        super().register_buffer(name, *arguments, **options)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        """As on any module.
+
+        :meta private:
+        """
+        _make_way(name, self._parameters)
+        super().register_parameter(name, param)
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        """As on any module.
+
+        :meta private:
+        """
+        _make_way(name, self._modules)
+        super().add_module(name, module)
+
+    def _as_one_matrix(self, kernel: Any) -> Tensor:
+        if kernel.ndim == 3:
+            return whole_matrix(kernel, len(self.cores))
+        return kernel
 
     def _copy_of_table(self, name: str) -> Any:
         """A copy, since a write to one table would put it out of step with the others."""
@@ -168,7 +225,7 @@ class CoresetBuffers(SavedByRecord, nn.Module):
     def _own_entries(self) -> dict[str, Tensor]:
         """What the buffers should hold. Unlike those, these have values on the meta device too."""
         self._reconcile()
-        return unpacked(self._private)
+        return dict(self._private)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "CoresetBuffers":
         """The coreset follows the device, and ignores casts."""
@@ -215,25 +272,52 @@ class CoresetBuffers(SavedByRecord, nn.Module):
 
     @full_precision
     @without_gradients()
-    def _reconcile(self) -> None:
-        """Make the buffers and the coreset agree again."""
+    def _reconcile(self, tells_of_loss: bool = True) -> None:
+        """Make the buffers and the coreset agree again, and tell if that undoes an assignment."""
         public = dict(zip(NAMES, self._public(), strict=True))
+        assigned = self._assigned
         changed = set()
         if not any(tensor.is_meta for tensor in public.values()):
-            expected = unpacked(self._private)
-            changed = {name for name in NAMES if not _same(public[name], expected[name])}
+            changed = {name for name in NAMES if not _same(public[name], self._private[name])}
         if not changed:
             self._buffer_versions = _buffer_versions(public.values())
             self._checksums = _checksums(public, self._private)
+            self._assigned = frozenset()
             return
+
+        lost = changed & assigned
+        # The other two buffers follow from these.
         if changed & {"partition", "cores", "record"}:
-            try:
+            # A blend of two coresets, as after averaging, is none.
+            with contextlib.suppress(StateError):
                 self._adopt(decode(public), self.device)
                 return
-            except StateError:
-                # They hold no whole coreset, as after averaging.
-                pass
+        elif "record" in assigned:
+            # A loader has set the present fit again, perhaps in another precision.
+            lost = set()
         self._publish(self._private, self._derived, self.device)
+
+        # A loader gives unwritten memory to a module that its checkpoint lacks, and to its kernel.
+        is_unwritten = bool(lost) and assigned == set(NAMES)
+        if is_unwritten and isinstance(self.kernel, RBF):
+            self.kernel.refill_buffers()
+        if lost and tells_of_loss:
+            self._tell_of_loss(lost, is_unwritten)
+
+    def _tell_of_loss(self, names: set[str], is_unwritten: bool) -> None:
+        if not is_unwritten:
+            raise RuntimeError(
+                f"Cannot use what was assigned to {' and '.join(sorted(names))}, since the buffers "
+                f"no longer held one whole fit. The module has gone back to its own. {_TO_CHANGE}"
+            )
+        if self.is_fitted:
+            warn(
+                UserWarning(
+                    "The buffers that were loaded hold no whole fit, so this CoreDPP keeps its "
+                    "own. If the checkpoint lacks the module, call its reset_parameters(). "
+                    "Otherwise the checkpoint is damaged, so load an intact copy."
+                )
+            )
 
     def _adopt(self, contents: Contents, device: torch.device) -> None:
         """Take up saved or broadcast `contents`, with their k."""
@@ -266,9 +350,6 @@ class CoresetBuffers(SavedByRecord, nn.Module):
                 kernel_code=self._kernel_code(),
             )
             entries = encode(contents, coreset.core_kernel)
-            if coreset.blocks > 1:
-                # At a k of thousands, the record takes tens of megabytes.
-                entries = packed(entries)
         self._publish(entries, coreset, device, settings=settings, embedding_dim=dim)
 
     @without_gradients()
@@ -280,10 +361,7 @@ class CoresetBuffers(SavedByRecord, nn.Module):
         **attributes: Any,
     ) -> None:
         """Set the private entries, their copies in the buffers and other `attributes`, at once."""
-        public = {}
-        for name, tensor in unpacked(private).items():
-            is_shared = tensor is private[name]
-            public[name] = tensor.to(device, copy=is_shared).contiguous()
+        public = {name: entry.to(device, copy=True).contiguous() for name, entry in private.items()}
         # On the meta device the values stay where they were, so nothing is lost.
         if device.type != "meta":
             private = {name: tensor.to(device) for name, tensor in private.items()}
@@ -295,6 +373,7 @@ class CoresetBuffers(SavedByRecord, nn.Module):
             _buffers={**self._buffers, **public},
             _private=private,
             _derived=derived,
+            _assigned=frozenset(),
             _buffer_versions=_buffer_versions(public.values()),
             _checksums=_checksums(public, private),
         )
@@ -303,7 +382,7 @@ class CoresetBuffers(SavedByRecord, nn.Module):
         self._reconcile()
         # The user may have assigned another kernel since the coreset was installed.
         if not self._public()[-1].is_meta and kernel_code_in(self._private) != self._kernel_code():
-            self._adopt(decode(unpacked(self._private)), self.device)
+            self._adopt(decode(self._private), self.device)
         super()._save_to_state_dict(*arguments)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
@@ -382,6 +461,12 @@ def _derive(contents: Contents, device: torch.device) -> Coreset:
         raise StateError(f"it is damaged ({error})") from None
 
 
+def _make_way(name: str, registry: dict[str, Any]) -> None:
+    """torch refuses a name that can be read already, but a subclass's own comes before a table."""
+    if name in TABLES:
+        registry.setdefault(name, None)
+
+
 def _buffer_versions(tensors: Iterable[Tensor]) -> list[tuple[Any, ...]]:
     """What changes when a tensor is replaced, written to, cast or moved, and costs no wait."""
     return [(id(t), t.is_inference() or t._version, t.dtype, t.device) for t in tensors]
@@ -392,7 +477,7 @@ def _checksums(
 ) -> tuple[Tensor, Tensor] | None:
     if public["record"].is_meta:
         return None
-    return public["record"][:STAMP], unpacked_words(private["record"][:STAMP])
+    return public["record"][:STAMP], private["record"][:STAMP]
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

@@ -146,23 +146,6 @@ def _symmetric(triangles: Array, blocks: int, side: int) -> Array:
     return matrices
 
 
-def packed(entries: dict[str, Tensor]) -> dict[str, Tensor]:
-    """`entries` with the words of their record as int16, which takes half the memory."""
-    return entries | {"record": entries["record"].to(torch.int16)}
-
-
-def unpacked(entries: dict[str, Tensor]) -> dict[str, Tensor]:
-    """`entries` as they are saved, whether or not they were `packed`."""
-    return entries | {"record": unpacked_words(entries["record"])}
-
-
-def unpacked_words(words: Tensor) -> Tensor:
-    """Some words of a record as int32. Those that were `packed` are copied."""
-    if words.dtype != torch.int16:
-        return words
-    return words.int().bitwise_and_(0xFFFF)
-
-
 def kernel_code_in(state: Mapping[str, Tensor]) -> int:
     """The kernel's code in entries that are known to be sound."""
     return int(state["record"][_KERNEL_CODE_WORD])

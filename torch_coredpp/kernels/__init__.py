@@ -131,8 +131,18 @@ class RBF(SavedByRecord, nn.Module):
             self.base = _scalar(self._exact["base"], self.base.device)
 
     def reset_parameters(self) -> None:
-        """Undo any learning. FSDP calls this on a module that was built on the meta device."""
+        """Undo any learning, and fill the buffers with the bandwidth that was given or chosen."""
         nn.init.zeros_(self.log_factor)
+        self.refill_buffers()
+
+    def refill_buffers(self) -> None:
+        """Write the buffers, which a loader leaves unwritten if its checkpoint lacks them.
+
+        :meta private:
+        """
+        # Through `nn.init`, which transformers keeps away from the tensors that it has loaded.
+        for name, buffer in self.named_buffers(recurse=False):
+            nn.init.constant_(buffer, self._exact.get(name, 0))
 
     @full_precision
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
