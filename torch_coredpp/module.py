@@ -18,7 +18,6 @@ import torch
 from torch import Tensor, nn
 
 from .coreset.buffers import CoresetBuffers
-from .coreset.context import Parts
 from .coreset.draws import (
     Coreset,
     as_pool,
@@ -30,6 +29,7 @@ from .coreset.draws import (
 )
 from .coreset.drift import has_drifted
 from .coreset.fit import fit_coreset, read_for_fit
+from .coreset.parts import Parts
 from .coreset.settings import make_settings
 from .correction.corrected import CorrectedDPP
 from .items.checks import as_quality, check_enough_quality, check_finite

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_coredpp.coreset.scores import ExactScores, SaddleScores, saddle_scale
+from torch_coredpp.coreset.search import ExactScores, SaddleScores, saddle_scale
 from torch_coredpp.kdpp.spectrum import rescale
 
 from ..oracles import core_normalizer, points, rbf, score

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from torch_coredpp import CoreDPP
-from torch_coredpp.coreset.context import FitContext
+from torch_coredpp.coreset.parts import FitContext
 from torch_coredpp.coreset.search import Search, shuffled_rounds
 from torch_coredpp.evaluation import paper_bounds, total_variation
 from torch_coredpp.items.items import as_items, fit_kernel

@@ -17,8 +17,8 @@ from ..items.items import Items, Positions
 from ..support.numerics import running_sum, water_fill
 from ..support.randomness import fixed_sample, seeded_generator, uniform
 from .build import Built, build, first_parts, make_context, shared_seed
-from .context import Parts
 from .draws import assemble, core_gram
+from .parts import Parts
 from .settings import Settings
 
 # A k-DPP of this size is quick to fit, and already tells dense data from sparse.

@@ -14,8 +14,7 @@ from ..items.items import Items
 from ..kdpp.polynomials import log_polynomial_table
 from ..kdpp.spectrum import rescale
 from ..support.randomness import new_generator, seeded_generator
-from .context import FitContext, Parts
-from .medoids import medoids
+from .parts import FitContext, Parts, medoids
 from .search import Search
 from .seeding import k_means_parts, random_parts
 from .settings import Settings

@@ -5,13 +5,17 @@ so trading cores would lower the sum of their two kernel values. If the rows are
 items, that happens by the toss of a coin. A sign test on some disjoint pairs tells which it is.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..items.items import Items
+from ..items.items import Items, Positions
+from ..support.numerics import where_true
 from ..support.precision import upload
 from ..support.randomness import fixed_sample, seeded_generator
 from .draws import Coreset
+from .parts import FitContext
 
 # The check runs in every forward pass, so it reads only so many pairs of items.
 _PAIRS = 64
@@ -19,6 +23,10 @@ _PAIRS = 64
 _DEVIATIONS = 2
 # With fewer pairs, that lead would take over three in four, which a sound partition could miss.
 _FEWEST_PAIRS = 16
+# A drifting item nearly always lands with one of so many cores around its own.
+_RIVALS = 22
+# Reading part by part jumps about, so it keeps within a stretch that can stay in memory.
+_STRETCH_ELEMENTS = 1 << 26
 
 
 @torch.no_grad()
@@ -46,3 +54,42 @@ def has_drifted(items: Items, coreset: Coreset) -> Tensor:
     pairs = is_telling.sum()
     lead = (margins.sign() * is_telling).sum()
     return (pairs >= _FEWEST_PAIRS) & (lead < _DEVIATIONS * pairs.sqrt())
+
+
+def find_drifted(fit: FitContext, partition: Tensor, core_points: Tensor, neighbors: int) -> Tensor:
+    """The sorted items whose core may no longer be among their `neighbors` nearest.
+
+    An item is compared with the cores around its own. It has drifted if `neighbors` of them are
+    nearer than its own, or if it lies beyond them all, where they are no guide.
+    """
+    items = fit.items
+    num_rivals = min(_RIVALS + neighbors, fit.num_parts)
+    # Each core is the first of its own rivals.
+    spacing = items.fitted.distances(core_points, core_points).fill_diagonal_(-1)
+    spacing, rivals = spacing.topk(num_rivals, largest=False)
+    reach = spacing[:, -1]
+    if num_rivals == fit.num_parts:
+        reach = reach + math.inf
+
+    # Members of a part are read side by side, since they share their rivals.
+    stretch = max(_STRETCH_ELEMENTS // items.fitted.width, 64 * fit.num_parts)
+    pieces = []
+    for start in range(0, items.count, stretch):
+        pieces.append(partition[start : start + stretch].argsort(stable=True) + start)
+    order = torch.cat(pieces)
+    parts_in_order = partition[order].cpu()
+
+    def has_drifted(points: Tensor, positions: Positions) -> list[Tensor]:
+        if isinstance(positions, Tensor):
+            positions = positions.cpu()
+        parts, sizes = parts_in_order[positions].unique_consecutive(return_counts=True)
+        flags = []
+        for part, members in zip(parts.tolist(), points.split(sizes.tolist()), strict=True):
+            distances = items.fitted.distances(members, core_points.index_select(0, rivals[part]))
+            nearer = (distances < distances[:, :1]).sum(1)
+            flags.append((nearer >= neighbors) | (distances[:, 0] >= reach[part]))
+        return [torch.cat(flags)]
+
+    fit.begin("finding drifted items")
+    [flags] = fit.map(order.to(items.rows.device), has_drifted, torch.bool)
+    return where_true(torch.empty_like(flags).scatter_(0, order, flags))

@@ -19,8 +19,8 @@ from ..support.memory import at_once, require_memory
 from ..support.types import ArrayLike, Embeddings
 from .blocks import build_in_blocks
 from .build import build
-from .context import Parts
 from .draws import Coreset, assemble
+from .parts import Parts
 from .seeding import ITEMS_PER_CENTRE
 from .settings import Settings
 

@@ -1,7 +1,15 @@
 """Local search, the paper's Algorithm 2: move items between parts, and choose better cores.
 
-Each item goes to the one of its ν nearest parts for which it has the highest score (see `scores`).
+Each item goes to the one of its ν nearest parts for which it has the highest score.
 Items move in rounds, between which the parts' masses are refreshed. A pass costs O(N M (d + M)).
+
+The paper's score of item y for part g is
+
+s(y, g) = Σ over (k-1)-sets S of cores without g of (Π_{c in S} n_c) det L[S ∪ {y}],
+
+where n_c is the mass of part c. One decomposition of the core kernel scores any number of items. A
+scorer takes the (B, M) kernel between items and cores, the items' (B,) own kernel values, and
+(B, ν) parts.
 """
 
 import math
@@ -12,13 +20,11 @@ from torch import Tensor
 
 from ..items.checks import check_spectrum
 from ..items.items import Positions
-from ..kdpp.polynomials import log_polynomial_table
+from ..kdpp.polynomials import LeaveOut, log_polynomial_table, saddle_point
 from ..kdpp.spectrum import noise_level, rescale
-from ..support.numerics import where_true
-from ..support.precision import upload
-from .context import FitContext
-from .medoids import PartSums, medoids
-from .scores import ExactScores, SaddleScores, saddle_scale
+from ..support.precision import TINY, upload
+from .drift import find_drifted
+from .parts import FitContext, PartSums, medoids
 
 # Items that move together all rush to the same small part, so masses are refreshed this often.
 _ROUNDS = 16
@@ -31,10 +37,8 @@ _MOST_DRIFTED = 0.6
 # Relative differences of scores below these are rounding, and must not make the search cycle.
 _TIE = 1e-9
 _LEAST_GAIN = 1e-6
-# A drifting item nearly always lands with one of so many cores around its own.
-_RIVALS = 22
-# Reading part by part jumps about, so it keeps within a stretch that can stay in memory.
-_STRETCH_ELEMENTS = 1 << 26
+# The saddle-point score is a difference of terms up to about tλ₁ times its size.
+_FLOAT32_CONDITION = 2e4
 
 
 def shuffled_rounds(count: int, rounds: int, generator: torch.Generator) -> Iterator[Tensor]:
@@ -45,6 +49,62 @@ def shuffled_rounds(count: int, rounds: int, generator: torch.Generator) -> Iter
     for some_starts in starts.tensor_split(rounds):
         group = (some_starts.sort().values.unsqueeze(1) + within_run).view(-1)
         yield group[group < count]
+
+
+class ExactScores:
+    """s(y, g) / Z_C, in float64."""
+
+    def __init__(self, gram: Tensor, masses: Tensor, k: int) -> None:
+        values, self._vectors = torch.linalg.eigh(rescale(gram, masses))
+        self.eigenvalues = values.clamp_min(1e-16 * values[-1] + TINY)
+        leave_out = LeaveOut.of(self.eigenvalues, k)
+        self._pairs = leave_out.two(2)
+        self._to_spectral = masses.sqrt().unsqueeze(1) * self._vectors
+        self._alone = self._vectors.square() @ leave_out.one
+        self._spread = self._vectors.square() @ self._pairs
+
+    def __call__(self, similarity: Tensor, diagonal: Tensor, parts: Tensor) -> Tensor:
+        """The (B, ν) scores."""
+        spectral = similarity.double() @ self._to_spectral
+        explained = (spectral.square() @ self._spread.T).gather(1, parts)
+        # The core of the part that an item would join is left out, so its share is given back.
+        restored = []
+        for option in parts.T:
+            terms = self._vectors[option] * spectral
+            restored.append(((terms @ self._pairs) * terms).sum(1))
+        return diagonal.unsqueeze(1) * self._alone[parts] - explained + torch.stack(restored, 1)
+
+
+class SaddleScores:
+    """s(y, g) up to a common factor, by the saddle-point approximation: one matrix product.
+
+    With R = (I + tL̃)⁻¹ and b_c = √(t n_c) L(c, y), the score is R_gg (L_yy - bᵀRb) + (Rb)_g².
+    """
+
+    def __init__(self, gram: Tensor, masses: Tensor, scale: Tensor, dtype: torch.dtype) -> None:
+        shifted = rescale(gram, scale * masses)
+        shifted.diagonal().add_(1)
+        resolvent = torch.cholesky_inverse(torch.linalg.cholesky_ex(shifted)[0])
+        roots = (scale * masses).sqrt()
+        self._roots = roots.to(dtype)
+        self._resolvent = (roots.unsqueeze(1) * resolvent).to(dtype)
+        self._diagonal = resolvent.diagonal().to(dtype)
+
+    def __call__(self, similarity: Tensor, diagonal: Tensor, parts: Tensor) -> Tensor:
+        """The (B, ν) scores."""
+        similarity = similarity.to(self._roots.dtype)
+        solved = similarity @ self._resolvent
+        restored = solved.gather(1, parts).square()
+        residuals = (diagonal - solved.mul_(similarity) @ self._roots).clamp_min_(0)
+        return restored.addcmul_(self._diagonal[parts], residuals.unsqueeze(1))
+
+
+def saddle_scale(eigenvalues: Tensor, k: int, fast: torch.dtype) -> tuple[Tensor, torch.dtype]:
+    """The t at which Σ tλ / (1 + tλ) = k - 1, and the precision that its scores need."""
+    scale = saddle_point(eigenvalues, k - 1)
+    if scale * eigenvalues[-1] < _FLOAT32_CONDITION:
+        return scale, fast
+    return scale, torch.float64
 
 
 class Search:
@@ -224,42 +284,3 @@ class Search:
         shortfall = (self._log_target - log_normalizer).clamp_max(100).expm1()
         steps = shortfall.sign() * changes
         return torch.minimum(steps, 2 * shortfall.abs() - steps)
-
-
-def find_drifted(fit: FitContext, partition: Tensor, core_points: Tensor, neighbors: int) -> Tensor:
-    """The sorted items whose core may no longer be among their `neighbors` nearest.
-
-    An item is compared with the cores around its own. It has drifted if `neighbors` of them are
-    nearer than its own, or if it lies beyond them all, where they are no guide.
-    """
-    items = fit.items
-    num_rivals = min(_RIVALS + neighbors, fit.num_parts)
-    # Each core is the first of its own rivals.
-    spacing = items.fitted.distances(core_points, core_points).fill_diagonal_(-1)
-    spacing, rivals = spacing.topk(num_rivals, largest=False)
-    reach = spacing[:, -1]
-    if num_rivals == fit.num_parts:
-        reach = reach + math.inf
-
-    # Members of a part are read side by side, since they share their rivals.
-    stretch = max(_STRETCH_ELEMENTS // items.fitted.width, 64 * fit.num_parts)
-    pieces = []
-    for start in range(0, items.count, stretch):
-        pieces.append(partition[start : start + stretch].argsort(stable=True) + start)
-    order = torch.cat(pieces)
-    parts_in_order = partition[order].cpu()
-
-    def has_drifted(points: Tensor, positions: Positions) -> list[Tensor]:
-        if isinstance(positions, Tensor):
-            positions = positions.cpu()
-        parts, sizes = parts_in_order[positions].unique_consecutive(return_counts=True)
-        flags = []
-        for part, members in zip(parts.tolist(), points.split(sizes.tolist()), strict=True):
-            distances = items.fitted.distances(members, core_points.index_select(0, rivals[part]))
-            nearer = (distances < distances[:, :1]).sum(1)
-            flags.append((nearer >= neighbors) | (distances[:, 0] >= reach[part]))
-        return [torch.cat(flags)]
-
-    fit.begin("finding drifted items")
-    [flags] = fit.map(order.to(items.rows.device), has_drifted, torch.bool)
-    return where_true(torch.empty_like(flags).scatter_(0, order, flags))

@@ -15,7 +15,7 @@ from ..items.items import Positions
 from ..support.numerics import nearest, squared_distances, where_true
 from ..support.precision import upload
 from ..support.randomness import uniform
-from .context import FitContext, Parts
+from .parts import FitContext, Parts
 
 # The local search mends what so small a sample and so few steps leave.
 ITEMS_PER_CENTRE = 20
