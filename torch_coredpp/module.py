@@ -2,8 +2,10 @@
 
 The methods here check their arguments and hand the work on:
 
-- `fit` and `rebuild` call `coreset/fit`, which leads a fit from start to finish.
-- `sample`, `log_prob` and `inclusion_probs` read the tables of a `Coreset` (`coreset/draws`).
+- `fit` and `rebuild` call `build` in `coreset/fit`, which seeds some parts and improves them by the
+  paper's Algorithm 2: `local_search` in `coreset/search`.
+- `sample` is the paper's Algorithm 1: `Coreset.draw` in `coreset/draws`. `log_prob` and
+  `inclusion_probs` read the same tables.
 - `forward` assembles such tables for one call, with gradients.
 - `corrected` hands over to `correction`.
 
@@ -28,7 +30,7 @@ from .coreset.draws import (
     refine_subsets,
 )
 from .coreset.drift import has_drifted
-from .coreset.fit import fit_coreset, read_for_fit
+from .coreset.fit import build, read_for_fit
 from .coreset.parts import Parts
 from .coreset.settings import make_settings
 from .correction.corrected import CorrectedDPP
@@ -232,8 +234,8 @@ class CoreDPP(CoresetBuffers):
         """Fit the module to changed embeddings, starting from its present parts if it has any.
 
         With `passes=1` and the same N, it moves only the items that have strayed from their cores,
-        which is quicker than a fit. If most have strayed, or N has changed, it seeds new parts from
-        the old cores. A module in blocks keeps its numbers of cores and blocks, but starts afresh.
+        which is quicker than a fit. If most have strayed, or N has changed, it seeds new parts as a
+        fit does, and so does a module in blocks. It keeps the numbers of cores and blocks.
 
         Args:
             embeddings: (N, ...) a row for each item, in any common container and on any device.
@@ -600,11 +602,12 @@ class CoreDPP(CoresetBuffers):
             kernel = self._own_kernel()
             items = read_for_fit(embeddings, quality, to_be_fitted(kernel), settings, ranks)
             shows_progress = progress and ranks.rank == 0
-            coreset, bandwidth = fit_coreset(items, settings, previous, shows_progress)
+            partition, cores, gram, items = build(items, settings, previous, shows_progress)
+            coreset = assemble(partition, cores, gram, items.quality, self.k, items.tolerance)
             self._warn_once_of_low_rank(coreset)
 
         # Only now that nothing can fail does the module change.
-        keep_bandwidth(kernel, bandwidth)
+        keep_bandwidth(kernel, items.bandwidth)
         self.kernel = kernel
         self._install(coreset, items.source.dim, self.device, self.settings)
         return self

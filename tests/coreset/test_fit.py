@@ -119,16 +119,33 @@ def test_a_rebuild_on_unrelated_embeddings_is_as_tight_as_a_fit():
     assert looseness(warm) < 1.1 * looseness(cold)
 
 
+@pytest.mark.parametrize("init", ["kmeans++", "random"])
+@pytest.mark.parametrize("kept", [2000, 1500])
+def test_a_rebuild_on_other_items_serves_a_new_kind_as_a_fit_does(init, kept):
+    old = points(2000, 16)
+    rows = torch.cat([old[:kept], points(200, 16, seed=1) + 3])
+    rebuilt = CoreDPP(32, init=init, seed=0).fit(old).rebuild(rows)
+    fresh = CoreDPP(32, init=init, seed=0).fit(rows)
+    torch.testing.assert_close(rebuilt.inclusion_probs(), fresh.inclusion_probs())
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_a_rebuild_on_more_items_drops_a_given_partition(rows, blocks):
+    dpp = CoreDPP(2, init=torch.arange(100) % 8, blocks=blocks, seed=0).fit(rows[:100])
+    assert_sound(dpp.rebuild(rows), 200)
+
+
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, RuntimeError])
 @pytest.mark.parametrize("method", ["fit", "rebuild"])
 def test_an_interrupted_fit_leaves_the_old_coreset(dpp, rows, monkeypatch, failure, method):
-    before, move = {name: t.clone() for name, t in dpp.state_dict().items()}, Search._move
+    before = {name: tensor.clone() for name, tensor in dpp.state_dict().items()}
+    move = Search.move_to_best_parts
 
     def interrupted(*arguments):
         move(*arguments)
         raise failure
 
-    monkeypatch.setattr(Search, "_move", interrupted)
+    monkeypatch.setattr(Search, "move_to_best_parts", interrupted)
     with pytest.raises(failure):
         getattr(dpp, method)(3 * rows + points(200, 6, seed=1))
     torch.testing.assert_close(dict(dpp.state_dict()), before, rtol=0, atol=0)

@@ -15,10 +15,11 @@ from tqdm.auto import tqdm
 from ..clusters.kmeans import k_means
 from ..items.items import Items, Positions
 from ..support.numerics import running_sum, water_fill
-from ..support.randomness import fixed_sample, seeded_generator, uniform
-from .build import Built, build, first_parts, make_context, shared_seed
+from ..support.randomness import fixed_sample, uniform
 from .draws import assemble, core_gram
-from .parts import Parts
+from .parts import Built, FitContext, Parts
+from .search import Search, local_search
+from .seeding import first_parts
 from .settings import Settings
 
 # A k-DPP of this size is quick to fit, and already tells dense data from sparse.
@@ -29,30 +30,32 @@ _LLOYD_STEPS = 3
 _CLUSTERS_FOR_BANDWIDTH = 3
 
 
-def build_in_blocks(items: Items, settings: Settings, blocks: int, progress: bool) -> Built:
-    """Split fitted `items` into parts that lie in so many `blocks`."""
-    seed = shared_seed(items, settings)
-    every_part = torch.arange(settings.cores_for(items.count), device=items.device)
+def build_in_blocks(fit: FitContext, progress: bool) -> Built:
+    """Split the items into parts that lie in blocks."""
+    items = fit.items
+    settings = fit.settings
+    blocks = settings.blocks_for(items.count)
+    every_part = torch.arange(fit.num_parts, device=items.device)
     block_parts = [every_part[block::blocks] for block in range(blocks)]
     sizes = [len(parts) for parts in block_parts]
     picks_per_block = math.ceil(settings.k / blocks)
 
     if isinstance(settings.init, Tensor):
-        parts = _given_parts_in_blocks(items, settings, block_parts, seed)
+        parts = _given_parts_in_blocks(fit, block_parts)
         block_cores = [parts.cores[numbers] for numbers in block_parts]
         items = _narrowed(items, block_cores, picks_per_block)
     else:
         everyone = torch.arange(items.count, device=items.device)
-        shares = _shares_of_cores(items, settings.k, len(every_part), seed)
-        clusters = _balanced_clusters(items, everyone, shares, sizes, seeded_generator(seed))
+        shares = _shares_of_cores(fit)
+        clusters = _balanced_clusters(items, everyone, shares, sizes, fit.generator)
         items = _narrowed(items, clusters, picks_per_block)
         parts = Parts(torch.empty_like(everyone), torch.empty_like(every_part))
         for block in tqdm(range(blocks), "CoreDPP", unit="block", disable=not progress):
             cluster = clusters[block]
             numbers = block_parts[block]
             k = min(picks_per_block, len(numbers))
-            small = replace(settings, k=k, num_cores=len(numbers), seed=seed + block)
-            found = _split_cluster(items.within(cluster), small)
+            small = replace(settings, k=k, num_cores=len(numbers), seed=fit.seed + block)
+            found = _split_cluster(FitContext.of(items.within(cluster), small))
             parts.partition[cluster] = numbers[found.partition]
             parts.cores[numbers] = cluster[found.cores]
 
@@ -60,39 +63,40 @@ def build_in_blocks(items: Items, settings: Settings, blocks: int, progress: boo
     return Built(parts.partition, parts.cores, items.on_rank_zero(lambda: gram), items)
 
 
-def _split_cluster(items: Items, settings: Settings) -> Parts:
+def _split_cluster(fit: FitContext) -> Parts:
+    parts = first_parts(fit)
     # One pass of search for medoids gains nothing that can be measured here.
-    is_default = settings.passes == 1 and settings.core_rule == "medoid"
-    if is_default or settings.passes == 0:
-        return first_parts(make_context(items, settings, shared_seed(items, settings)), settings)
-    built = build(items, settings)
+    is_default = fit.settings.passes == 1 and fit.settings.core_rule == "medoid"
+    if is_default or not fit.may_search:
+        return parts
+    built = local_search(Search(fit, parts))
     return Parts(built.partition, built.cores)
 
 
-def _given_parts_in_blocks(
-    items: Items, settings: Settings, block_parts: list[Tensor], seed: int
-) -> Parts:
+def _given_parts_in_blocks(fit: FitContext, block_parts: list[Tensor]) -> Parts:
     """The user's own parts, numbered anew so that nearby ones share a block."""
-    partition, cores = first_parts(make_context(items, settings, seed), settings)
+    partition, cores = first_parts(fit)
     sizes = [len(parts) for parts in block_parts]
     masses = torch.ones_like(cores, dtype=torch.float64)
-    groups = _balanced_clusters(items, cores, masses, sizes, seeded_generator(seed))
+    groups = _balanced_clusters(fit.items, cores, masses, sizes, fit.generator)
     old_numbers = torch.cat(groups)[torch.cat(block_parts).argsort()]
     new_numbers = old_numbers.argsort()
     return Parts(new_numbers[partition], cores[old_numbers])
 
 
-def _shares_of_cores(items: Items, k: int, num_cores: int, seed: int) -> Tensor:
+def _shares_of_cores(fit: FitContext) -> Tensor:
     """How much of a core each item deserves: by its probability in a small k-DPP, and 1 at most."""
-    settings = Settings(min(k, _PILOT_K), passes=0, seed=seed)
-    pilot = build(items, settings)
+    items = fit.items
+    settings = Settings(min(fit.k, _PILOT_K), passes=0, seed=fit.seed)
+    small = FitContext.of(items, settings)
+    pilot = Search(small, first_parts(small)).result()
 
     def share_out() -> Tensor:
         coreset = assemble(
             pilot.partition, pilot.cores, pilot.gram, items.quality, settings.k, items.tolerance
         )
         probs = coreset.inclusion_probs(torch.arange(items.count, device=items.device))
-        total = probs.new_tensor([num_cores])
+        total = probs.new_tensor([fit.num_parts])
         return water_fill(probs.clamp_min(1e-15), total, probs.new_zeros(()), probs.new_ones(()))
 
     return items.on_rank_zero(share_out)

@@ -2,14 +2,16 @@
 
 1. `read_for_fit` checks the input and fits the kernel to it. Later steps reach other ranks
    only through `Items`.
-2. `build` splits the items into parts and chooses their cores. For a large k, `build_in_blocks`
-   does so within each of many clusters.
-3. `assemble` decomposes the kernel among the cores, and makes the tables that draws read.
+2. `build` seeds a first partition (`seeding`), and improves it by the paper's Algorithm 2
+   (`search`). That costs O(N M (d + M) + M³).
+3. `draws.assemble` decomposes the kernel among the cores, and makes the tables that draws read.
 """
 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
+from tqdm.auto import tqdm
 
 from ..items.data_set import DataSet
 from ..items.items import Items, fit_kernel
@@ -18,10 +20,10 @@ from ..kernels import Kernel
 from ..support.memory import at_once, require_memory
 from ..support.types import ArrayLike, Embeddings
 from .blocks import build_in_blocks
-from .build import build
-from .draws import Coreset, assemble
-from .parts import Parts
-from .seeding import ITEMS_PER_CENTRE
+from .drift import follow_drift
+from .parts import Built, FitContext, Parts
+from .search import Search, local_search
+from .seeding import ITEMS_PER_CENTRE, first_parts
 from .settings import Settings
 
 
@@ -51,19 +53,23 @@ def read_for_fit(
     return items
 
 
-def fit_coreset(
-    items: Items, settings: Settings, previous: Parts | None, progress: bool
-) -> tuple[Coreset, float | None]:
-    """The coreset of fitted `items`, and the bandwidth that it has settled on, if there is one."""
-    blocks = settings.blocks_for(items.count)
-    if blocks == 1:
-        built = build(items, settings, previous, progress)
-    else:
-        built = build_in_blocks(items, settings, blocks, progress)
-    coreset = assemble(
-        built.partition, built.cores, built.gram, items.quality, settings.k, items.tolerance
-    )
-    return coreset, built.items.bandwidth
+def build(
+    items: Items, settings: Settings, previous: Parts | None = None, progress: bool = False
+) -> Built:
+    """Split fitted `items`. Any `previous` parts are where a rebuild starts, and stay intact."""
+    init = settings.init
+    if previous is not None and isinstance(init, Tensor) and len(init) != items.count:
+        # A rebuild on more or fewer items has no use for the user's own partition.
+        settings = replace(settings, init="kmeans++")
+    if settings.blocks_for(items.count) > 1:
+        return build_in_blocks(FitContext.of(items, settings), progress)
+    with tqdm(desc="CoreDPP: seeding", unit="item", disable=not progress) as bar:
+        fit = FitContext.of(items, settings, bar)
+        if previous is not None:
+            followed = follow_drift(fit, previous)
+            if followed is not None:
+                return followed
+        return local_search(Search(fit, first_parts(fit)))
 
 
 def _require_room(settings: Settings, count: int, dim: int, device: torch.device) -> None:

@@ -11,6 +11,8 @@ from ..items.items import Items, Positions
 from ..support.memory import chunk_slices
 from ..support.numerics import add_rows
 from ..support.precision import TINY
+from ..support.randomness import new_generator, seeded_generator
+from .settings import Settings
 
 
 class Parts(NamedTuple):
@@ -20,9 +22,22 @@ class Parts(NamedTuple):
     cores: Tensor
 
 
+class Built(NamedTuple):
+    """A partition, its cores and the plain kernel among those.
+
+    Attributes:
+        items: The items under that kernel, whose bandwidth may have been narrowed to suit k.
+    """
+
+    partition: Tensor
+    cores: Tensor
+    gram: Tensor
+    items: Items
+
+
 @dataclass(frozen=True)
 class FitContext:
-    """One construction of `num_parts` parts, from which k items will be drawn.
+    """What the steps of one fit share.
 
     Attributes:
         generator: A CPU generator for the first partition, used only inside `on_rank_zero`.
@@ -30,14 +45,36 @@ class FitContext:
     """
 
     items: Items
-    k: int
-    num_parts: int
+    settings: Settings
+    seed: int
     generator: torch.Generator
     bar: Any = None
 
+    @classmethod
+    def of(cls, items: Items, settings: Settings, bar: Any = None) -> "FitContext":
+        """With one seed for all ranks: that of the settings, or one from the global generator."""
+        own_seed = new_generator(settings.seed).initial_seed()
+        seed = items.on_rank_zero(lambda: own_seed)
+        return cls(items, settings, seed, seeded_generator(seed), bar)
+
+    @property
+    def k(self) -> int:
+        """The size of a draw."""
+        return self.settings.k
+
+    @property
+    def num_parts(self) -> int:
+        """M."""
+        return self.settings.cores_for(self.items.count)
+
+    @property
+    def may_search(self) -> bool:
+        """Whether a search is wanted. Where every item is a core, none can move."""
+        return self.settings.passes != 0 and self.num_parts < self.items.count
+
     @property
     def width(self) -> int:
-        """Cuts a pass into pieces whose rows can be compared with all the cores at once."""
+        """Cuts a pass into chunks whose rows can be compared with all the cores at once."""
         return (self.items.fitted.width + self.num_parts) // 2
 
     def begin(self, stage: str) -> None:
@@ -70,13 +107,13 @@ class FitContext:
     def coordinates_of(self, index: Tensor) -> Tensor:
         """The vectors by which the items at `index` are clustered."""
         items = self.items
-        pieces = [
+        chunks = [
             items.coordinates(items.gather(index[some]))
             for some in chunk_slices(len(index), items.fitted.width // 8, items.device)
         ]
-        if len(pieces) == 1:
-            return pieces[0]
-        return torch.cat(pieces)
+        if len(chunks) == 1:
+            return chunks[0]
+        return torch.cat(chunks)
 
     def masses(self, partition: Tensor) -> Tensor:
         """(M,) the total weight of each part."""
@@ -138,7 +175,10 @@ class PartSums:
 
 
 def medoids(fit: FitContext, partition: Tensor, sums: PartSums | None = None) -> Tensor:
-    """The (M,) medoids of `partition`. With its `sums` at hand, they take one pass and not two."""
+    """(M,) the member of each part that is nearest its weighted mean: the default core.
+
+    With the partition's `sums` at hand, that takes one pass and not two.
+    """
     if sums is None:
         sums = _part_sums(fit, partition)
     means = sums.means(partition)

@@ -1,8 +1,6 @@
 """Local search, the paper's Algorithm 2: move items between parts, and choose better cores.
 
-Each item goes to the one of its ν nearest parts for which it has the highest score.
-Items move in rounds, between which the parts' masses are refreshed. A pass costs O(N M (d + M)).
-
+`local_search` is the algorithm, and `Search` carries out its steps. A pass costs O(N M (d + M)).
 The paper's score of item y for part g is
 
 s(y, g) = Σ over (k-1)-sets S of cores without g of (Π_{c in S} n_c) det L[S ∪ {y}],
@@ -14,26 +12,27 @@ scorer takes the (B, M) kernel between items and cores, the items' (B,) own kern
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..items.checks import check_spectrum
-from ..items.items import Positions
+from ..items.items import Items, Positions
 from ..kdpp.polynomials import LeaveOut, log_polynomial_table, saddle_point
 from ..kdpp.spectrum import noise_level, rescale
 from ..support.precision import TINY, upload
-from .drift import find_drifted
-from .parts import FitContext, PartSums, medoids
+from ..support.randomness import seeded_generator
+from .parts import Built, FitContext, Parts, PartSums, medoids
 
+# Moves can cycle, and passes beyond these gain nothing that can be measured.
+_MOST_PASSES = 20
 # Items that move together all rush to the same small part, so masses are refreshed this often.
 _ROUNDS = 16
 # Beyond so many items, they are shuffled in runs, which read faster from disk.
 _MOST_RUNS = 1 << 16
 # Up to this N M², exact scores cost no more than the rest of a fit.
 _EXACT_SCORES_WORK = 5e7
-# Beyond this share, seeding afresh is as quick and better.
-_MOST_DRIFTED = 0.6
 # Relative differences of scores below these are rounding, and must not make the search cycle.
 _TIE = 1e-9
 _LEAST_GAIN = 1e-6
@@ -41,14 +40,186 @@ _LEAST_GAIN = 1e-6
 _FLOAT32_CONDITION = 2e4
 
 
-def shuffled_rounds(count: int, rounds: int, generator: torch.Generator) -> Iterator[Tensor]:
-    """Split 0..count-1 at random into `rounds` sorted groups."""
-    run = max(1, count // _MOST_RUNS)
-    starts = torch.randperm(math.ceil(count / run), generator=generator, device="cpu") * run
-    within_run = torch.arange(run, device="cpu")
-    for some_starts in starts.tensor_split(rounds):
-        group = (some_starts.sort().values.unsqueeze(1) + within_run).view(-1)
-        yield group[group < count]
+def local_search(search: "Search") -> Built:
+    """The paper's Algorithm 2, with items that move in rounds and not one at a time."""
+    for _ in range(search.most_passes):
+        if not search.begin_pass():
+            break
+        for visited in search.rounds():
+            search.move_to_best_parts(visited)
+            search.offer_as_cores_if_moved(visited)
+        search.choose_cores()
+        if not search.has_changed():
+            break
+    return search.result()
+
+
+class Search:
+    """The steps of a search from some `parts`, whose partition it edits in place.
+
+    Args:
+        rounds: How often a pass refreshes its scores. With N, it is the literal algorithm.
+
+    Attributes:
+        items: The items, under a bandwidth at which k of the first cores can differ.
+        gram: (M, M) the plain kernel among the present cores.
+    """
+
+    def __init__(self, fit: FitContext, parts: Parts, rounds: int = _ROUNDS) -> None:
+        self.items = fit.items.narrowed(fit.items.gather(parts.cores), fit.k)
+        self.partition = parts.partition
+        self.most_passes = 0
+        if fit.may_search:
+            self.most_passes = fit.settings.passes or _MOST_PASSES
+        self._fit = replace(fit, items=self.items)
+        self._fitted = self.items.fitted
+        self._rule = fit.settings.core_rule
+        self._rounds = rounds
+        self._visiting_order = seeded_generator(fit.seed, 0)
+        self._neighbors = min(fit.settings.neighbors, fit.num_parts)
+        self._sums: PartSums | None = None
+        if self._rule == "match":
+            self._log_target = _exact_log_normalizer(self.items, fit.k)
+        is_small = fit.items.count * fit.num_parts**2 <= _EXACT_SCORES_WORK
+        self._scores_exactly = is_small or fit.k == 1 or self._rule == "match"
+        self._set_cores(parts.cores)
+
+    def begin_pass(self) -> bool:
+        """Get ready for a pass. False if the cores span too little for scores to mean anything."""
+        fit = self._fit
+        core_kernel = rescale(self.gram, fit.masses(self.partition))
+        eigenvalues = self.items.on_rank_zero(lambda: torch.linalg.eigvalsh(core_kernel))
+        check_spectrum(eigenvalues, self.items.tolerance)
+        if eigenvalues[-fit.k] <= 10 * noise_level(eigenvalues):
+            return False
+        if not self._scores_exactly:
+            self._scale, self._dtype = saddle_scale(eigenvalues, fit.k, self._fitted.dtype)
+        self._before = Parts(self.partition.clone(), self.cores)
+        return True
+
+    def rounds(self, among: Tensor | None = None) -> Iterator[Tensor]:
+        """All the items, or those `among` them, in random groups of a fixed share of all."""
+        self._fit.begin("moving items")
+        self._sums = None
+        if among is None:
+            if self._rule == "medoid":
+                # Summing the parts on the way saves the medoids a pass.
+                self._sums = PartSums(self._fit, self._fitted.coordinates(self.core_points[:1]))
+            yield from shuffled_rounds(self.items.count, self._rounds, self._visiting_order)
+        elif len(among):
+            rounds = math.ceil(self._rounds * len(among) / self.items.count)
+            for positions in shuffled_rounds(len(among), rounds, self._visiting_order):
+                yield among[positions.to(among.device)]
+
+    def move_to_best_parts(self, index: Tensor) -> None:
+        """Send each item at `index`, unless it is a core, to the best of its ν nearest parts."""
+        fitted = self._fitted
+        device = self.items.device
+        scorer = self._scorer(self._fit.masses(self.partition))
+        # A tie goes to the nearer core.
+        handicap = 1 - _TIE * torch.arange(self._neighbors, dtype=torch.float64, device=device)
+        # The rows may lie on another device than the tables, and neither should wait for the other.
+        index_for_rows = upload(index, self.items.rows.device)
+        index = upload(index, device)
+        present_parts = self.partition[index]
+        is_core = self.cores[present_parts] == index
+
+        def best_parts(points: Tensor, positions: Positions) -> list[Tensor]:
+            similarity, distance_order = fitted.compare(
+                points, self.core_points, self._core_diagonal
+            )
+            options = distance_order.topk(self._neighbors, largest=False).indices
+            scores = scorer(similarity, fitted.diagonal(points), options) * handicap
+            best = options.gather(1, scores.argmax(1, keepdim=True)).squeeze(1)
+            parts = torch.where(is_core[positions], present_parts[positions], best)
+            if self._sums is not None:
+                self._sums.add(index[positions], points, parts)
+            return [parts]
+
+        [parts] = self._fit.map(index_for_rows, best_parts, torch.long)
+        self.partition[index] = parts
+
+    def offer_as_cores_if_moved(self, index: Tensor) -> None:
+        """An item that has moved may become the core of its new part. Medoids come at the end."""
+        if self._rule != "medoid":
+            index = index.to(self.items.device)
+            self._swap(index[self._before.partition[index] != self.partition[index]])
+
+    def choose_cores(self) -> None:
+        """Take the medoids, or offer every item its core's place, a group of parts at a time."""
+        if self._rule == "medoid":
+            self._set_cores(medoids(self._fit, self.partition, self._sums))
+            return
+        self._fit.begin("choosing cores")
+        num_groups = self._fit.num_parts
+        if self._rule != "match":
+            num_groups = min(self._rounds, num_groups)
+        groups = self.partition % num_groups
+        sizes = torch.bincount(groups, minlength=num_groups).tolist()
+        for members in groups.argsort(stable=True).split(sizes):
+            self._swap(members)
+
+    def has_changed(self) -> bool:
+        """Whether an item has moved, or a core has changed, since the pass began."""
+        has_moved = not torch.equal(self._before.partition, self.partition)
+        return has_moved or not torch.equal(self._before.cores, self.cores)
+
+    def result(self) -> Built:
+        """The present parts, with one kernel among their cores for all ranks."""
+        gram = self.items.on_rank_zero(lambda: self.gram)
+        return Built(self.partition, self.cores, gram, self.items)
+
+    def _set_cores(self, cores: Tensor) -> None:
+        rows = self.items.gather(cores)
+        self.cores = cores
+        self.gram = self.items.checked_gram(rows.double())
+        self.core_points = self._fitted.points(rows)
+        self._core_diagonal = self.gram.diagonal().to(self._fitted.dtype)
+
+    def _scorer(self, masses: Tensor) -> "Scorer":
+        if self._scores_exactly:
+            return ExactScores(self.gram, masses, self._fit.k)
+        return SaddleScores(self.gram, masses, self._scale, self._dtype)
+
+    def _swap(self, candidates: Tensor) -> None:
+        """Make the best of the `candidates` in each part its core, if that improves Z_C."""
+        if len(candidates) == 0:
+            return
+        fit = self._fit
+        masses = fit.masses(self.partition)
+        scorer = self._scorer(masses)
+        parts = self.partition[candidates]
+        every_part = torch.arange(fit.num_parts, device=self.items.device)
+
+        def score_for_own_part(points: Tensor, positions: Positions) -> list[Tensor]:
+            similarity = self._fitted.block(points, self.core_points)
+            scores = scorer(similarity, self._fitted.diagonal(points), parts[positions, None])
+            return [scores[:, 0]]
+
+        def score_cores() -> Tensor:
+            return scorer(self.gram, self.gram.diagonal(), every_part[:, None])[:, 0].double()
+
+        [scores] = fit.map(candidates, score_for_own_part, torch.float64)
+        to_beat = self.items.on_rank_zero(score_cores)[parts]
+        if self._rule == "match":
+            gains = self._gains_towards_target(scorer, masses[parts] * (scores - to_beat))
+        else:
+            gains = scores / to_beat.abs() - 1
+        costs, winners = fit.least_in_parts(-gains.nan_to_num(0, 1e300, 0), parts, candidates)
+        improves = costs < -_LEAST_GAIN
+        if self._rule == "match":
+            # Several swaps at once would overshoot the target.
+            improves &= every_part == costs.argmin()
+        if improves.any():
+            self._set_cores(torch.where(improves, winners, self.cores))
+
+    def _gains_towards_target(self, scorer: "Scorer", changes: Tensor) -> Tensor:
+        """How much nearer to Z some `changes` of Z_C bring it. Both are shares of Z_C."""
+        assert isinstance(scorer, ExactScores)
+        log_normalizer = log_polynomial_table(scorer.eigenvalues, self._fit.k)[-1, -1]
+        shortfall = (self._log_target - log_normalizer).clamp_max(100).expm1()
+        steps = shortfall.sign() * changes
+        return torch.minimum(steps, 2 * shortfall.abs() - steps)
 
 
 class ExactScores:
@@ -99,6 +270,9 @@ class SaddleScores:
         return restored.addcmul_(self._diagonal[parts], residuals.unsqueeze(1))
 
 
+Scorer = ExactScores | SaddleScores
+
+
 def saddle_scale(eigenvalues: Tensor, k: int, fast: torch.dtype) -> tuple[Tensor, torch.dtype]:
     """The t at which Σ tλ / (1 + tλ) = k - 1, and the precision that its scores need."""
     scale = saddle_point(eigenvalues, k - 1)
@@ -107,180 +281,20 @@ def saddle_scale(eigenvalues: Tensor, k: int, fast: torch.dtype) -> tuple[Tensor
     return scale, torch.float64
 
 
-class Search:
-    """Local search from an (N,) `partition`, which it edits in place, and its (M,) `cores`.
+def shuffled_rounds(count: int, rounds: int, generator: torch.Generator) -> Iterator[Tensor]:
+    """Split 0..count-1 at random into `rounds` sorted groups."""
+    run = max(1, count // _MOST_RUNS)
+    starts = torch.randperm(math.ceil(count / run), generator=generator, device="cpu") * run
+    within_run = torch.arange(run, device="cpu")
+    for some_starts in starts.tensor_split(rounds):
+        group = (some_starts.sort().values.unsqueeze(1) + within_run).view(-1)
+        yield group[group < count]
 
-    Args:
-        rule: How cores are chosen: "medoid", "volume" or "match".
-        neighbors: ν, the number of nearest cores whose parts an item may join.
-        log_target: The exact log Z under the fit's weights, for "match".
-        rounds: How often a pass refreshes its scores. With N, it is the literal algorithm.
 
-    Attributes:
-        gram: (M, M) the plain kernel among the present cores.
-    """
-
-    def __init__(
-        self,
-        fit: FitContext,
-        partition: Tensor,
-        cores: Tensor,
-        rule: str,
-        neighbors: int,
-        log_target: Tensor | None = None,
-        rounds: int = _ROUNDS,
-    ) -> None:
-        self._fit = fit
-        self._fitted = fit.items.fitted
-        self._rule = rule
-        self._rounds = rounds
-        self._neighbors = min(neighbors, fit.num_parts)
-        self._log_target = log_target
-        is_small = fit.items.count * fit.num_parts**2 <= _EXACT_SCORES_WORK
-        self._scores_exactly = is_small or fit.k == 1 or rule == "match"
-        self.items = fit.items
-        self.partition = partition
-        self._set_cores(cores)
-
-    def prepare(self) -> bool:
-        """Get ready for a pass. False if the cores span too little for scores to mean anything."""
-        fit = self._fit
-        core_kernel = rescale(self.gram, fit.masses(self.partition))
-        eigenvalues = self.items.on_rank_zero(lambda: torch.linalg.eigvalsh(core_kernel))
-        check_spectrum(eigenvalues, self.items.tolerance)
-        if eigenvalues[-fit.k] <= 10 * noise_level(eigenvalues):
-            return False
-        if not self._scores_exactly:
-            self._scale, self._dtype = saddle_scale(eigenvalues, fit.k, self._fitted.dtype)
-        return True
-
-    def run_pass(self, generator: torch.Generator) -> bool:
-        """Visit every item, and then every core. Returns whether anything has changed."""
-        old_partition = self.partition.clone()
-        old_cores = self.cores
-        self._fit.begin("moving items")
-        rounds = shuffled_rounds(self.items.count, self._rounds, generator)
-        if self._rule == "medoid":
-            sums = PartSums(self._fit, self._fitted.coordinates(self._core_points[:1]))
-            for index in rounds:
-                self._move(index, sums)
-            self._set_cores(medoids(self._fit, self.partition, sums))
-        else:
-            for index in rounds:
-                self._move(index)
-                # As in the paper, an item that has moved may become the core of its new part.
-                visited = index.to(self.items.device)
-                self._swap(visited[old_partition[visited] != self.partition[visited]])
-            self._sweep_cores()
-        has_moved = not torch.equal(old_partition, self.partition)
-        return has_moved or not torch.equal(old_cores, self.cores)
-
-    def reassign_drifted(self, generator: torch.Generator) -> bool:
-        """A pass over only the items that have drifted. False if so many have that it gave up."""
-        drifted = find_drifted(self._fit, self.partition, self._core_points, self._neighbors)
-        share = len(drifted) / self.items.count
-        if share > _MOST_DRIFTED:
-            return False
-        self._fit.begin("moving drifted items")
-        if len(drifted):
-            # Each round moves as large a share of all items as in a full pass.
-            rounds = math.ceil(self._rounds * share)
-            for positions in shuffled_rounds(len(drifted), rounds, generator):
-                self._move(drifted[positions.to(drifted.device)])
-        if self._rule == "medoid":
-            self._set_cores(medoids(self._fit, self.partition))
-        else:
-            self._sweep_cores()
-        return True
-
-    def _set_cores(self, cores: Tensor) -> None:
-        rows = self.items.gather(cores)
-        self.cores = cores
-        self.gram = self.items.checked_gram(rows.double())
-        self._core_points = self._fitted.points(rows)
-        self._core_diagonal = self.gram.diagonal().to(self._fitted.dtype)
-
-    def _scorer(self, masses: Tensor) -> ExactScores | SaddleScores:
-        if self._scores_exactly:
-            return ExactScores(self.gram, masses, self._fit.k)
-        return SaddleScores(self.gram, masses, self._scale, self._dtype)
-
-    def _move(self, index: Tensor, sums: PartSums | None = None) -> None:
-        """Send each item at `index`, unless it is a core, to the best of its nearest parts."""
-        fitted = self._fitted
-        device = self.items.device
-        scorer = self._scorer(self._fit.masses(self.partition))
-        # A tie goes to the nearer core.
-        handicap = 1 - _TIE * torch.arange(self._neighbors, dtype=torch.float64, device=device)
-        # The rows may lie on another device than the tables, and neither should wait for the other.
-        index_for_rows = upload(index, self.items.rows.device)
-        index = upload(index, device)
-        present_parts = self.partition[index]
-        is_core = self.cores[present_parts] == index
-
-        def best_parts(points: Tensor, positions: Positions) -> list[Tensor]:
-            similarity, distance_order = fitted.compare(
-                points, self._core_points, self._core_diagonal
-            )
-            options = distance_order.topk(self._neighbors, largest=False).indices
-            scores = scorer(similarity, fitted.diagonal(points), options) * handicap
-            best = options.gather(1, scores.argmax(1, keepdim=True)).squeeze(1)
-            parts = torch.where(is_core[positions], present_parts[positions], best)
-            if sums is not None:
-                sums.add(index[positions], points, parts)
-            return [parts]
-
-        [parts] = self._fit.map(index_for_rows, best_parts, torch.long)
-        self.partition[index] = parts
-
-    def _sweep_cores(self) -> None:
-        """Offer every item the place of its part's core, a group of parts at a time."""
-        self._fit.begin("choosing cores")
-        num_groups = self._fit.num_parts
-        if self._rule != "match":
-            num_groups = min(self._rounds, num_groups)
-        groups = self.partition % num_groups
-        sizes = torch.bincount(groups, minlength=num_groups).tolist()
-        for members in groups.argsort(stable=True).split(sizes):
-            self._swap(members)
-
-    def _swap(self, candidates: Tensor) -> None:
-        """Make the best of the `candidates` in each part its core, if that improves Z_C."""
-        if len(candidates) == 0:
-            return
-        fit = self._fit
-        masses = fit.masses(self.partition)
-        scorer = self._scorer(masses)
-        parts = self.partition[candidates]
-        every_part = torch.arange(fit.num_parts, device=self.items.device)
-
-        def score_for_own_part(points: Tensor, positions: Positions) -> list[Tensor]:
-            similarity = self._fitted.block(points, self._core_points)
-            scores = scorer(similarity, self._fitted.diagonal(points), parts[positions, None])
-            return [scores[:, 0]]
-
-        def score_cores() -> Tensor:
-            return scorer(self.gram, self.gram.diagonal(), every_part[:, None])[:, 0].double()
-
-        [scores] = fit.map(candidates, score_for_own_part, torch.float64)
-        to_beat = self.items.on_rank_zero(score_cores)[parts]
-        if self._rule == "match":
-            gains = self._gains_towards_target(scorer, masses[parts] * (scores - to_beat))
-        else:
-            gains = scores / to_beat.abs() - 1
-        costs, winners = fit.least_in_parts(-gains.nan_to_num(0, 1e300, 0), parts, candidates)
-        improves = costs < -_LEAST_GAIN
-        if self._rule == "match":
-            # Several swaps at once would overshoot the target.
-            improves &= every_part == costs.argmin()
-        if improves.any():
-            self._set_cores(torch.where(improves, winners, self.cores))
-
-    def _gains_towards_target(self, scorer: ExactScores | SaddleScores, changes: Tensor) -> Tensor:
-        """How much nearer to Z some `changes` of Z_C bring it. Both are shares of Z_C."""
-        assert isinstance(scorer, ExactScores)
-        assert self._log_target is not None
-        log_normalizer = log_polynomial_table(scorer.eigenvalues, self._fit.k)[-1, -1]
-        shortfall = (self._log_target - log_normalizer).clamp_max(100).expm1()
-        steps = shortfall.sign() * changes
-        return torch.minimum(steps, 2 * shortfall.abs() - steps)
+def _exact_log_normalizer(items: Items, k: int) -> Tensor:
+    """The log Z of the true k-DPP, in O(N³)."""
+    kernel = items.full_gram("Use core_rule='medoid' or 'volume'.")
+    if items.weights is not None:
+        kernel = rescale(kernel, items.weights)
+    eigenvalues = torch.linalg.eigvalsh(kernel).clamp_min(0)
+    return log_polynomial_table(eigenvalues, k)[-1, -1]

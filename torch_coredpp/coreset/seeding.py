@@ -15,7 +15,7 @@ from ..items.items import Positions
 from ..support.numerics import nearest, squared_distances, where_true
 from ..support.precision import upload
 from ..support.randomness import uniform
-from .parts import FitContext, Parts
+from .parts import FitContext, Parts, medoids
 
 # The local search mends what so small a sample and so few steps leave.
 ITEMS_PER_CENTRE = 20
@@ -44,7 +44,31 @@ class Centres(NamedTuple):
     of_all: KMeans | None = None
 
 
-def random_parts(fit: FitContext) -> Parts:
+def first_parts(fit: FitContext) -> Parts:
+    """The parts that a search begins with."""
+    init = fit.settings.init
+    if isinstance(init, Tensor):
+        return _given_parts(fit, init)
+    if fit.num_parts == fit.items.count:
+        everyone = torch.arange(fit.items.count, device=fit.items.device)
+        return Parts(everyone.clone(), everyone)
+    if init == "random":
+        return _random_parts(fit)
+    return _k_means_parts(fit, None)
+
+
+def _given_parts(fit: FitContext, init: Tensor) -> Parts:
+    """The user's own partition, and its medoids."""
+    if len(init) != fit.items.count:
+        raise ValueError(
+            f"init labels {len(init)} items, but there are {fit.items.count}. "
+            "Pass one label for each item."
+        )
+    partition = init.to(fit.items.device, copy=True)
+    return Parts(partition, medoids(fit, partition))
+
+
+def _random_parts(fit: FitContext) -> Parts:
     """The paper's CoreDpp-r: the items are dealt out in a random order, and the first are cores."""
     count = fit.items.count
     order = _random_order(fit, count)
@@ -53,7 +77,7 @@ def random_parts(fit: FitContext) -> Parts:
     return Parts(partition, order[: fit.num_parts].clone())
 
 
-def k_means_parts(fit: FitContext, kept: Tensor | None) -> Parts:
+def _k_means_parts(fit: FitContext, kept: Tensor | None) -> Parts:
     """Parts around k-means centres, none of them empty. Any `kept` items are among the seeds."""
     centres = _seed_centres(fit, kept)
     if centres.of_all is None:
