@@ -1,8 +1,9 @@
 """Batches for a DataLoader.
 
-`batches` draws them from a fitted module, or has `cover` deal every item once, and `loader` sets
-that up in one call. `adaptive` plans each epoch from what training has seen, and tells how at its
-top. Both samplers count epochs by `epochs`, and use `lengths`, `weights` and `sharing`.
+`batches` draws them from a fitted module, with replacement or through `systematic` without, or has
+`cover` deal every item once. `loader` sets that up in one call. `adaptive` plans each epoch from
+what training has seen. Both samplers count epochs by `epochs`, and use `lengths`, `weights` and
+`sharing`.
 """
 
 from .adaptive.sampler import AdaptiveBatchSampler

@@ -1,6 +1,7 @@
-"""A batch sampler that feeds a DataLoader from a CoreDPP: independent draws, or a cover."""
+"""A batch sampler that feeds a DataLoader from a CoreDPP: draws, or a cover."""
 
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,17 +14,21 @@ from ..items.rows import Rows
 from ..module import CoreDPP
 from ..saving import Record
 from ..support.arguments import as_choice, as_count
+from ..support.memory import require_memory
 from ..support.precision import full_precision, warn
 from ..support.randomness import seeded_generator
 from ..support.types import ArrayLike, Embeddings, Indices, SamplerMode
 from .cover import batches_per_rank, cover_batches
 from .epochs import BatchAt, Cursor, EpochSampler
 from .lengths import RUN_BATCHES, as_lengths, even_size, group_by_length
+from .systematic import systematic_members
 from .weights import WeightTable
 
 # Independent draws are made a chunk at a time, since each call costs a GPU a thousand launches.
 _ITEMS_PER_CHUNK = 1 << 15
 _FEWEST_BATCHES_PER_CHUNK = 16
+# An epoch without replacement holds about a dozen numbers for each item that it draws.
+_BYTES_PER_DRAWN_ITEM = 100
 
 
 class CoreDPPBatchSampler(EpochSampler):
@@ -46,10 +51,10 @@ class CoreDPPBatchSampler(EpochSampler):
         num_batches: The number of batches that each rank gets in an epoch. By default it is
             `N // k // world_size` for N items, and at least 1.
         seed: An integer that fixes the batches. Pass the same on all ranks.
-        mode: With `"dpp"`, each batch is an independent draw from the module. Items in rare regions
-            of the data then come more often, so an epoch repeats some items and misses others. With
-            `"cover"`, every item of positive quality comes once in an epoch, and each batch is a
-            miniature of the data. Such batches are stratified, and are not draws from a DPP.
+        mode: With `"dpp"`, each batch is a draw from the module. Items in rare regions of the data
+            then come more often, so an epoch repeats some items and misses others. With `"cover"`,
+            every item of positive quality comes once in an epoch, and each batch is a miniature of
+            the data. Such batches are stratified, and are not draws from a DPP.
         rank: The number of this process, from 0. The sampler splits an epoch among processes only
             if you pass `rank` and `world_size`. Leave both out if Accelerate prepares the loader.
         world_size: The number of processes that share an epoch.
@@ -62,11 +67,16 @@ class CoreDPPBatchSampler(EpochSampler):
         lengths: The (N,) lengths of the items, such as their counts of tokens. The items of up to
             64 consecutive batches are then regrouped by length, so that batches need less padding.
             After a rebuild on other items, assign their lengths to this attribute.
+        replacement: Whether the draws of `"dpp"` are independent. With False, similar items take
+            turns over the epoch and over all ranks, so that far fewer are missed. Each batch is
+            still a draw from the module, and rare items still come more than once. Such an epoch,
+            like a cover, is made at its first batch, and keeps the fit that the module had then.
 
     Raises:
         TypeError: If `dpp` is not a `CoreDPP`.
         ValueError: If `"cover"` is combined with `refine` or `num_batches`, `refine` comes without
-            the embeddings, `rank` is not below `world_size`, or an item has no valid length.
+            the embeddings or with `replacement=False`, `rank` is not below `world_size`, or an item
+            has no valid length.
 
     Example:
         >>> dpp = CoreDPP(k=4, seed=0).fit(torch.randn(100, 8))
@@ -84,13 +94,20 @@ class CoreDPPBatchSampler(EpochSampler):
         "_lengths",
         "_weights",
         "_loader",
+        "_fit_of_epoch",
     )
+
+    # The pickles of 0.1.0 lack it.
+    replacement = True
 
     # The importance weights, with the coreset that they were worked out from.
     _weights: tuple[Coreset, WeightTable] | None = None
     # The loader that `diverse_loader` made. It is held weakly, since the sampler may move on to one
     # with another dataset.
     _loader: "weakref.ref[DataLoader[Any]] | None" = None
+    # The fit that the latest epoch made at once came from. It is emptied when the loop is left,
+    # which with workers is well after the last batch has been taken.
+    _fit_of_epoch: Sequence[Coreset] = ()
 
     def __init__(
         self,
@@ -105,6 +122,7 @@ class CoreDPPBatchSampler(EpochSampler):
         embeddings: Embeddings | None = None,
         drop_last: bool = False,
         lengths: ArrayLike | None = None,
+        replacement: bool = True,
     ) -> None:
         if not isinstance(dpp, CoreDPP):
             raise TypeError(
@@ -117,12 +135,18 @@ class CoreDPPBatchSampler(EpochSampler):
         self.mode = as_choice(mode, "mode", ("dpp", "cover"))
         self.refine = as_count(refine, "refine", 0)
         self.embeddings = embeddings
+        self.replacement = bool(replacement)
         self._drops_last = bool(drop_last)
         self._lengths = as_lengths(lengths, dpp.num_items or None)
         if mode == "cover" and (refine or num_batches is not None):
             raise ValueError(
                 "mode='cover' yields every item once, so it takes neither refine nor num_batches. "
                 "Leave them out, or use mode='dpp'."
+            )
+        if refine and not replacement:
+            raise ValueError(
+                "refine swaps the items of each batch on its own, which would undo "
+                "replacement=False. Leave one of the two out."
             )
         if refine:
             check_given_embeddings(embeddings)
@@ -157,9 +181,11 @@ class CoreDPPBatchSampler(EpochSampler):
         """Give weights for the losses of a batch, which undo the favour shown to its items.
 
         The mean of a batch's weighted losses is unbiased for the mean loss over the data. An item's
-        weight is `batch_size / (N * p)`, where p is the probability that a batch holds the item
-        under the module's present fit. With `mode="cover"` that is 1, unless some items have a
-        quality of zero.
+        weight is `batch_size / (N * p)`, where p is the probability that a batch holds the item.
+        With `mode="cover"` the weight is 1, unless some items have a quality of zero.
+
+        The weights are those of the module's present fit. During a cover epoch or an epoch without
+        replacement, they are those of the fit that the epoch began with, as its batches are.
 
         Args:
             indices: The indices of items, as `WithIndices` gives them.
@@ -182,8 +208,8 @@ class CoreDPPBatchSampler(EpochSampler):
                 "The probabilities of refined batches are unknown, so they have no importance "
                 "weights. Leave refine out."
             )
-        if self._weights is None or not self.dpp._still_holds(self._weights[0]):
-            coreset = self.dpp.coreset
+        coreset = self._fit_in_use()
+        if self._weights is None or self._weights[0] is not coreset:
             weights = coreset.k / (len(coreset.partition) * self._inclusion_probs(coreset))
             self._weights = (coreset, WeightTable(weights))
         return self._weights[1].at(indices)
@@ -198,30 +224,65 @@ class CoreDPPBatchSampler(EpochSampler):
         full, short = batches_per_rank(count, coreset.k, self.world_size, self._drops_last)
         return full + short
 
+    def _fit_in_use(self) -> Coreset:
+        """The fit that batches now come from. In a training step this waits for no device."""
+        if self._fit_of_epoch:
+            return self._fit_of_epoch[0]
+        if self._weights is not None and self.dpp._still_holds(self._weights[0]):
+            return self._weights[0]
+        return self.dpp.coreset
+
     def _inclusion_probs(self, coreset: Coreset) -> Tensor:
+        partition = coreset.partition
         if self.mode == "dpp":
-            return self.dpp.inclusion_probs()
-        is_drawn = torch.ones_like(coreset.partition, dtype=torch.float64)
+            return coreset.inclusion_probs(torch.arange(len(partition), device=partition.device))
+        is_drawn = torch.ones_like(partition, dtype=torch.float64)
         if len(coreset.quality):
             is_drawn *= coreset.quality > 0
         return coreset.k * is_drawn / is_drawn.sum()
 
     def _open(self, start: Cursor) -> BatchAt:
-        if self.mode == "dpp":
+        if self.mode == "dpp" and self.replacement:
             return self._independent_draws(start.key)
         self._check_sizes()
-        batches = cover_batches(
-            self.dpp.coreset,
-            self.batch_size,
-            seeded_generator(self.seed, start.key),
-            rank=self.rank,
-            world_size=self.world_size,
-            drop_last=self._drops_last,
-        )
+        coreset = self.dpp.coreset
+        generator = seeded_generator(self.seed, start.key)
+        if self.mode == "dpp":
+            batches = self._draws_without_replacement(coreset, generator)
+        else:
+            batches = cover_batches(
+                coreset,
+                self.batch_size,
+                generator,
+                rank=self.rank,
+                world_size=self.world_size,
+                drop_last=self._drops_last,
+            )
         if self._lengths is not None:
             generator = seeded_generator(self.seed, start.key, "lengths")
             batches = group_by_length(batches, self._lengths, generator)
-        return lambda position: batches[position].tolist()
+
+        def batch_at(position: int) -> list[int]:
+            return batches[position].tolist()
+
+        self._fit_of_epoch = [coreset]
+        weakref.finalize(batch_at, self._fit_of_epoch.clear)
+        return batch_at
+
+    def _draws_without_replacement(
+        self, coreset: Coreset, generator: torch.Generator
+    ) -> list[Tensor]:
+        """One rank's epoch. Each rank draws the batches of all, to count how often a part comes."""
+        count = len(self) * self.world_size
+        require_memory(
+            _BYTES_PER_DRAWN_ITEM * count * coreset.k,
+            self.dpp.device,
+            f"An epoch of {count:,} batches without replacement",
+            "Pass a smaller num_batches, and train for more epochs.",
+        )
+        parts = coreset.partition[self.dpp.sample(count, generator=generator)]
+        batches = systematic_members(coreset, parts, generator)
+        return list(batches[self.rank :: self.world_size].cpu())
 
     def _independent_draws(self, key: int | str) -> BatchAt:
         """One rank's epoch, drawn a chunk of batches at a time. A rebuild ends the chunk."""

@@ -134,6 +134,7 @@ def diverse_loader(
     drop_last: bool = False,
     lengths: ArrayLike | None = None,
     kernel: KernelLike = "rbf",
+    replacement: bool = True,
     **loader_options: Any,
 ) -> DataLoader[Any]:
     """Make a `DataLoader` whose batches are spread over the data, in place of a shuffled one.
@@ -146,9 +147,9 @@ def diverse_loader(
         embeddings: An (N, d) tensor or array with a row for each item, in the dataset's order. For
             a `Subset`, the rows of the whole dataset will do.
         batch_size: The number of items in a batch, on each rank.
-        mode: With `"dpp"`, each batch is an independent random draw. Items in rare regions of the
-            data then come more often, so an epoch repeats some items and misses others. With
-            `"cover"`, every item comes once in an epoch, and each batch is a miniature of the data.
+        mode: With `"dpp"`, each batch is a random draw. Items in rare regions of the data then come
+            more often, so an epoch repeats some items and misses others. With `"cover"`, every item
+            comes once in an epoch, and each batch is a miniature of the data.
         seed: An integer that fixes the fit and the batches. Pass the same on all ranks.
         rank: The number of this process, from 0. Leave out `rank` and `world_size` if Accelerate
             prepares the loader, since it splits the batches among processes by itself.
@@ -164,6 +165,9 @@ def diverse_loader(
             their rows, `"cosine"` by the angle, and `"linear"` by the dot product. With
             `"precomputed"`, pass the (N, N) similarities as `embeddings`. Your own function takes
             (n, d) and (m, d) rows, and gives their (n, m) similarities.
+        replacement: Whether the draws of `"dpp"` are independent. With False, similar items take
+            turns over the epoch and over all ranks, so that far fewer are missed. Rare items still
+            come more than once.
         **loader_options: Further arguments of `DataLoader`, such as `num_workers` or `collate_fn`.
 
     Returns:
@@ -206,6 +210,7 @@ def diverse_loader(
         world_size=world_size,
         drop_last=drop_last,
         lengths=lengths,
+        replacement=replacement,
     )
     # A mistyped option should fail before the fit, not after it.
     loader = DataLoader(cast(Dataset[Any], dataset), batch_sampler=sampler, **loader_options)
