@@ -13,9 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import _register_namedtuple
 
-from .items.sets import SetKernel, batch_shape, is_any_length
+from .items.sets import batch_shape
 from .kdpp.greedy import Residuals, RowsOf, greedy, rows_in
 from .kernels import KernelLike, as_kernel, kind_of
+from .kernels.sets import SetKernel, is_any_length, set_kernel
 from .module import Draw
 from .support.arguments import as_choice, as_count, check_generator
 from .support.numerics import rows_at, running_sum
@@ -260,7 +261,7 @@ class _Picker(nn.Module):
         check_generator(generator)
         k = self.k
         logits = sets.logits.unsqueeze(1)
-        kernel = SetKernel(sets.rows.to(logits.dtype), sets.valid, self.kernel)
+        kernel = set_kernel(sets.rows.to(logits.dtype), sets.valid, self.kernel)
         ridge_share = _RIDGES[logits.dtype] * math.ceil(k / 64)
         ridge = ridge_share * kernel.diagonal.clamp_min(_LEAST_DIAGONAL)
         # The zeros add any dimension that `vmap` has given to the scores alone.
@@ -486,25 +487,25 @@ class DiversePool(_Picker):
 
 def _explained_before_each_step(kernel: SetKernel, picks: Tensor, residuals: Tensor) -> Tensor:
     """(B, k, n) with gradients, from one Cholesky factor of the kernel among (B, 1, k) `picks`."""
-    block = kernel.rows(picks)
-    gram = block.gather(2, picks.expand(-1, picks.shape[2], -1))
-    # The diagonal is known exactly, where the block has it rounded.
+    submatrix = kernel.rows(picks)
+    gram = submatrix.gather(2, picks.expand(-1, picks.shape[2], -1))
+    # The diagonal is known exactly, where the submatrix has it rounded.
     diagonal = residuals.gather(2, picks).squeeze(1).diag_embed()
     between = gram.tril(-1)
     gram = between + between.mT + diagonal
     # A kernel too ill-conditioned to factor still must not put NaN into the model.
     failed = torch.linalg.cholesky_ex(gram.detach())[1].view(-1, 1, 1) != 0
     factor = torch.linalg.cholesky_ex(torch.where(failed, diagonal, gram))[0]
-    solved = _solve_lower(factor, block)
+    solved = _solve_lower(factor, submatrix)
     return running_sum(nn.functional.pad(solved[:, :-1].square(), (0, 0, 1, 0)), 1)
 
 
-def _solve_lower(factor: Tensor, block: Tensor) -> Tensor:
+def _solve_lower(factor: Tensor, submatrix: Tensor) -> Tensor:
     # A program that is exported for CUDA keeps the limit, and so refuses a longer set.
-    needs_no_limit = block.is_cpu and is_any_length(block.shape[2])
-    if needs_no_limit or block.shape[2] <= _MOST_COLUMNS_SOLVED:
-        return torch.linalg.solve_triangular(factor, block, upper=False)
-    pieces = block.split(_MOST_COLUMNS_SOLVED, 2)
+    needs_no_limit = submatrix.is_cpu and is_any_length(submatrix.shape[2])
+    if needs_no_limit or submatrix.shape[2] <= _MOST_COLUMNS_SOLVED:
+        return torch.linalg.solve_triangular(factor, submatrix, upper=False)
+    pieces = submatrix.split(_MOST_COLUMNS_SOLVED, 2)
     return torch.cat([_solve_lower(factor, piece) for piece in pieces], 2)
 
 

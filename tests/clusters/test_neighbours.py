@@ -14,7 +14,7 @@ from .test_tree import fitted
 @pytest.mark.parametrize("rule", [NearestClusters(3), WithinMargin(0.5, 1.0)])
 def test_the_pairs_met_are_those_that_the_rule_names(monkeypatch, rule, is_self, rows_at_once):
     monkeypatch.setattr(neighbours, "_ROWS_AT_ONCE", rows_at_once)
-    monkeypatch.setattr(neighbours, "_VISITS_AT_ONCE", rows_at_once)
+    monkeypatch.setattr(neighbours, "_PROBES_AT_ONCE", rows_at_once)
     rows = points(500, 4)
     items = fitted(rows).in_float64()
     base = torch.arange(200)
@@ -28,13 +28,13 @@ def test_the_pairs_met_are_those_that_the_rule_names(monkeypatch, rule, is_self,
     squares = torch.cdist(items.coordinates(rows), centres).square()
     least, homes = squares.min(1, keepdim=True)
     if rule.is_mutual:
-        visits = squares - least <= rule.margin * torch.cdist(centres, centres)[homes[:, 0]]
+        probes = squares - least <= rule.margin * torch.cdist(centres, centres)[homes[:, 0]]
     else:
-        visits = squares <= squares.kthvalue(3, keepdim=True).values
-    expected = visits[queries][:, homes[base, 0]].long()
+        probes = squares <= squares.kthvalue(3, keepdim=True).values
+    expected = probes[queries][:, homes[base, 0]].long()
     if rule.is_mutual and not is_self:
-        visits_abroad = visits.scatter(1, homes, False)
-        expected += visits_abroad[base][:, homes[queries, 0]].T
+        probes_abroad = probes.scatter(1, homes, False)
+        expected += probes_abroad[base][:, homes[queries, 0]].T
     assert 0.1 < expected.double().mean() < 0.6
     assert torch.equal(met, expected)
 

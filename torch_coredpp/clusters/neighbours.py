@@ -1,8 +1,8 @@
 """Compare queries with a base of items: every pair while that is cheap, or else nearby ones.
 
 The nearby pairs are those of an inverted file (IVF). A flat k-means gives each item of the base a
-home, and a query meets the items at home in the clusters that it visits. A rule says which those
-are. With C clusters and v visits, a query costs O((C + v N / C) d).
+home, and a query meets the items at home in the clusters that it probes. A rule says which those
+are. With C clusters and v probes, a query costs O((C + v N / C) d).
 """
 
 import functools
@@ -26,9 +26,9 @@ from .tree import Clusters
 # A search needs only rough clusters, and these keep their cost below that of assigning the items.
 _POINTS_PER_CENTRE = 16
 _LLOYD_STEPS = 3
-# Visits are listed for so many rows at once, or under a margin until there are so many visits.
+# Probes are listed for so many rows at once, or under a margin until there are so many probes.
 _ROWS_AT_ONCE = 1 << 20
-_VISITS_AT_ONCE = 1 << 25
+_PROBES_AT_ONCE = 1 << 25
 
 # Maps (n, d) and (m, d) points, the positions of the m in the base, and a count, to each of the n
 # points' least costs and which of the m have them.
@@ -49,7 +49,7 @@ def positions_in(index: Tensor) -> Tensor:
 
 def all_tiles(items: Items, queries: Tensor, base: Tensor) -> Iterator[Tile]:
     """Every pair of these positions. Where `queries` is `base`, some are met in one order only."""
-    # A tile's values take 16 bytes for each element of a block, and so may the rows of each side.
+    # A tile's values take 16 bytes for each element of a chunk, and so may the rows of each side.
     area = 16 * items.chunk_elements // items.fitted.dtype.itemsize
     most_rows = max(area // items.fitted.width, 256)
     width = max(1, min(len(base), math.isqrt(area), most_rows))
@@ -82,63 +82,63 @@ def compare(
     return run_jobs(items, jobs, split_rows)
 
 
-class Visits(NamedTuple):
-    """The row at `visitors[i]` meets all that is at home in `clusters[i]`. Both are int32."""
+class Probes(NamedTuple):
+    """The row at `queries[i]` meets all that is at home in `clusters[i]`. Both are int32."""
 
-    visitors: Tensor
+    queries: Tensor
     clusters: Tensor
 
 
 @dataclass(frozen=True)
 class NearestClusters:
-    """The rule by which a query visits its `count` nearest clusters. It suits nearest items."""
+    """The rule by which a query probes its `count` nearest clusters. It suits nearest items."""
 
     count: int
     is_mutual: ClassVar[bool] = False
 
     def rows_at_once(self) -> int:
-        """How many rows' visits can be held."""
+        """How many rows' probes can be held."""
         return _ROWS_AT_ONCE
 
-    def visits(self, file: "InvertedFile", remoteness: Tensor) -> tuple[Visits, Tensor]:
-        """The visits of the rows of this `remoteness`, and their homes."""
+    def probes(self, file: "InvertedFile", remoteness: Tensor) -> tuple[Probes, Tensor]:
+        """The probes of the rows of this `remoteness`, and their homes."""
         clusters = smallest(remoteness, min(self.count, file.count))[1]
         rows = torch.arange(len(clusters), dtype=torch.int32, device=clusters.device)
-        visitors = rows.unsqueeze(1).expand_as(clusters)
-        return Visits(visitors.flatten(), clusters.int().flatten()), clusters[:, 0]
+        queries = rows.unsqueeze(1).expand_as(clusters)
+        return Probes(queries.flatten(), clusters.int().flatten()), clusters[:, 0]
 
 
 @dataclass(frozen=True)
 class WithinMargin:
-    """The rule by which a row visits each cluster whose border with its home is near.
+    """The rule by which a row probes each cluster whose border with its home is near.
 
-    It suits a search for all pairs within a range. Both sides pay visits, so a pair is met if
+    It suits a search for all pairs within a range. Both sides probe, so a pair is met if
     either of its rows is near the border between them.
 
     Attributes:
         margin: The most that `InvertedFile.distances_to_borders` may be.
-        visits_per_row: About how many clusters a row then visits.
+        probes_per_row: About how many clusters a row then probes.
     """
 
     margin: float
-    visits_per_row: float
+    probes_per_row: float
     is_mutual: ClassVar[bool] = True
 
     def rows_at_once(self) -> int:
-        """How many rows' visits can be held."""
-        return max(1, int(_VISITS_AT_ONCE / self.visits_per_row))
+        """How many rows' probes can be held."""
+        return max(1, int(_PROBES_AT_ONCE / self.probes_per_row))
 
-    def visits(self, file: "InvertedFile", remoteness: Tensor) -> tuple[Visits, Tensor]:
-        """The visits of the rows of this `remoteness`, which is overwritten, and their homes."""
+    def probes(self, file: "InvertedFile", remoteness: Tensor) -> tuple[Probes, Tensor]:
+        """The probes of the rows of this `remoteness`, which is overwritten, and their homes."""
         least, homes = smallest(remoteness, 1)
         homes = homes.squeeze(1)
         # The test of `distances_to_borders`, in fewer passes. A home always meets it.
         remoteness.sub_(file.spacings.index_select(0, homes), alpha=self.margin)
-        visitors, clusters = rare_entries(remoteness <= least).int().unbind(1)
-        return Visits(visitors, clusters), homes
+        queries, clusters = rare_entries(remoteness <= least).int().unbind(1)
+        return Probes(queries, clusters), homes
 
 
-VisitRule = NearestClusters | WithinMargin
+ProbeRule = NearestClusters | WithinMargin
 
 
 class InvertedFile:
@@ -172,24 +172,24 @@ class InvertedFile:
         self._origin, self._centres = items.on_rank_zero(fit)
         self._squares = self._centres.square().sum(1)
 
-    def tiles(self, queries: Tensor, base: Tensor, rule: VisitRule) -> Iterator[Tile]:
+    def tiles(self, queries: Tensor, base: Tensor, rule: ProbeRule) -> Iterator[Tile]:
         """The pairs of the items `queries` and `base` that meet under `rule`. This is the search.
 
         Under a mutual rule, a pair may be met twice.
         """
         if not rule.is_mutual:
-            visits = (visits for visits, _ in self._visits_and_homes(queries, rule))
-            yield from self._meetings(visits, self._homes(base))
+            probes = (probes for probes, _ in self._probes_and_homes(queries, rule))
+            yield from self._meetings(probes, self._homes(base))
             return
-        query_visits, query_homes = self._survey(queries, rule)
+        query_probes, query_homes = self._survey(queries, rule)
         if queries is base:
-            yield from self._meetings(query_visits, query_homes)
+            yield from self._meetings(query_probes, query_homes)
             return
-        base_visits, base_homes = self._survey(base, rule)
-        yield from self._meetings(query_visits, base_homes)
+        base_probes, base_homes = self._survey(base, rule)
+        yield from self._meetings(query_probes, base_homes)
         # Rows that share a home have already met.
-        visits_abroad = (_abroad(visits, base_homes) for visits in base_visits)
-        for tile in self._meetings(visits_abroad, query_homes):
+        probes_abroad = (_abroad(probes, base_homes) for probes in base_probes)
+        for tile in self._meetings(probes_abroad, query_homes):
             yield Tile(tile.base, tile.queries)
 
     def remoteness(self, index: Tensor) -> Tensor:
@@ -222,7 +222,7 @@ class InvertedFile:
         return coordinates * self._scales
 
     def _map(self, index: Tensor, function: Callable[[Tensor, int], Result]) -> Result:
-        """Join what `function` makes of each block's `remoteness` and its start in `index`."""
+        """Join what `function` makes of each chunk's `remoteness` and its start in `index`."""
         items = self.items
 
         def work(rows: Tensor, start: int) -> Result:
@@ -239,37 +239,37 @@ class InvertedFile:
         (homes,) = self._map(index, lambda remoteness, _: (smallest(remoteness, 1)[1],))
         return homes.squeeze(1)
 
-    def _visits_and_homes(self, index: Tensor, rule: VisitRule) -> Iterator[tuple[Visits, Tensor]]:
-        """Those of one run of the items after another. Visitors are positions in all of `index`."""
+    def _probes_and_homes(self, index: Tensor, rule: ProbeRule) -> Iterator[tuple[Probes, Tensor]]:
+        """Those of one run of the items after another. Queries are positions in all of `index`."""
 
         def apply_rule(first: int, remoteness: Tensor, start: int) -> Result:
-            visits, homes = rule.visits(self, remoteness)
-            return visits.visitors + (first + start), visits.clusters, homes
+            probes, homes = rule.probes(self, remoteness)
+            return probes.queries + (first + start), probes.clusters, homes
 
         step = rule.rows_at_once()
         for first in range(0, len(index), step):
             run = index[first : first + step]
-            visitors, clusters, homes = self._map(run, functools.partial(apply_rule, first))
-            yield Visits(visitors, clusters), homes
+            queries, clusters, homes = self._map(run, functools.partial(apply_rule, first))
+            yield Probes(queries, clusters), homes
 
-    def _survey(self, index: Tensor, rule: VisitRule) -> tuple[Iterable[Visits], Tensor]:
-        """All the visits and homes of the items. One pass gives both, if the visits can be held."""
-        runs = self._visits_and_homes(index, rule)
+    def _survey(self, index: Tensor, rule: ProbeRule) -> tuple[Iterable[Probes], Tensor]:
+        """All the probes and homes of the items. One pass gives both, if the probes can be held."""
+        runs = self._probes_and_homes(index, rule)
         if len(index) > rule.rows_at_once():
-            return (visits for visits, _ in runs), self._homes(index)
-        visits, homes = next(runs)
-        return [visits], homes
+            return (probes for probes, _ in runs), self._homes(index)
+        probes, homes = next(runs)
+        return [probes], homes
 
-    def _meetings(self, runs: Iterable[Visits], homes: Tensor) -> Iterator[Tile]:
-        """Tiles of the visitors to each cluster, and the positions that are at home there."""
-        hosts = Clusters.from_labels(homes, self.count)
-        for visits in runs:
-            guests = Clusters.from_labels(visits.clusters, self.count)
-            guests = guests._replace(members=visits.visitors.index_select(0, guests.members))
+    def _meetings(self, runs: Iterable[Probes], homes: Tensor) -> Iterator[Tile]:
+        """Tiles of the queries that probe each cluster, and the positions at home there."""
+        residents = Clusters.from_labels(homes, self.count)
+        for probes in runs:
+            probers = Clusters.from_labels(probes.clusters, self.count)
+            probers = probers._replace(members=probes.queries.index_select(0, probers.members))
             for number in range(self.count):
-                if guests.sizes[number] and hosts.sizes[number]:
-                    visitors = guests.members_of(number).long()
-                    yield from all_tiles(self.items, visitors, hosts.members_of(number))
+                if probers.sizes[number] and residents.sizes[number]:
+                    queries = probers.members_of(number).long()
+                    yield from all_tiles(self.items, queries, residents.members_of(number))
 
 
 def rare_entries(flags: Tensor) -> Tensor:
@@ -286,10 +286,10 @@ def rare_entries(flags: Tensor) -> Tensor:
     return torch.stack([positions // flags.shape[1], positions % flags.shape[1]], 1)
 
 
-def _abroad(visits: Visits, homes: Tensor) -> Visits:
-    """The `visits` to other clusters than the visitor's home."""
-    kept = where_true(visits.clusters != homes[visits.visitors])
-    return Visits(visits.visitors[kept], visits.clusters[kept])
+def _abroad(probes: Probes, homes: Tensor) -> Probes:
+    """The `probes` of other clusters than the query's home."""
+    kept = where_true(probes.clusters != homes[probes.queries])
+    return Probes(probes.queries[kept], probes.clusters[kept])
 
 
 def is_exhaustive(items: Items, queries: int, base: int) -> bool:
@@ -403,10 +403,10 @@ def surely_nearest(items: Items, queries: Tensor, base: Tensor) -> Tensor:
 
     distances, positions = search(items, queries, base, two_nearest, 2)
     error = items.distance_error(torch.cat([queries, base]))
-    doubtful = where_true(distances[:, 1] - distances[:, 0] <= 2 * error)
+    undecided = where_true(distances[:, 1] - distances[:, 0] <= 2 * error)
     best = positions[:, 0].clone()
-    if len(doubtful):
-        best[doubtful] = nearest_items(items.in_float64(), queries[doubtful], base)[1]
+    if len(undecided):
+        best[undecided] = nearest_items(items.in_float64(), queries[undecided], base)[1]
     return best
 
 

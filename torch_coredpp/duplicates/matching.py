@@ -1,8 +1,8 @@
 """Find the pairs of items whose similarity reaches a threshold: a range search at a set recall.
 
 Pairs are screened in tiles, and those that pass are checked in full. A large search uses an
-inverted file. A row visits its own cluster, and any whose border with that is within a margin of
-it. A pair is found if either row visits the other's cluster. `recall` sets the margin. With about
+inverted file. A row probes its own cluster, and any whose border with that is within a margin of
+it. A pair is found if either row probes the other's cluster. `recall` sets the margin. With about
 √N clusters, the cost grows as N^1.5.
 """
 
@@ -20,14 +20,15 @@ from ..support.numerics import where_true
 from ..support.switches import SWITCHES
 from .pairs import Lister, Pairs, Search, in_batches, keep_best, no_matches, no_pairs
 from .recall import EFFORTS, EVERY_PAIR, USUAL, Calibration, Effort, sample_for_margin, sample_of
+from .scoring import scoring_of
 from .screen import make_screen, precise_screen
 
 # Our own rounding in float64. A threshold of 1 must find parallel rows, whose cosine may be less.
 _ROUNDING = 1e-12
 # At this many clusters for each √N, assigning the rows and searching cost about alike.
 _CLUSTERS_PER_ROOT = 2.5
-# Rows that visit over this share of the clusters might as well meet everything.
-_MOST_VISITED = 0.25
+# Rows that probe over this share of the clusters might as well meet everything.
+_MOST_PROBED = 0.25
 # So many rows for each √N are compared with one another, to tell whether all matches could be
 # listed. A group whose pairs alone are too many has a dozen rows among them.
 _DENSITY_ROWS_PER_ROOT = 4
@@ -46,6 +47,7 @@ class Matcher:
         report: Takes the number of pairs just compared.
 
     Attributes:
+        scoring: What the scores of the pairs mean.
         seed: That of the present effort.
         was_exhaustive: Whether the present effort has compared every pair that it was asked about.
     """
@@ -62,6 +64,7 @@ class Matcher:
     ) -> None:
         self.items = items
         self.order = order
+        self.scoring = scoring_of(items)
         self.recall = recall
         self.seed = seed
         self.was_exhaustive = True
@@ -152,7 +155,9 @@ class Matcher:
         precise = self.items.in_float64()
         fitted = precise.fitted
         scores = precise.map(
-            self.order[places], lambda rows, _: fitted.own_scores(fitted.points(rows)), fitted.dtype
+            self.order[places],
+            lambda rows, _: self.scoring.own_scores(fitted.points(rows)),
+            fitted.dtype,
         )
         return scores.masked_fill_(scores < self._least_score, -math.inf)
 
@@ -226,9 +231,9 @@ class Matcher:
         """The true matches among `pairs`. One whose lower bound shows it gets NaN as its score."""
         if self._screen.is_exact:
             return pairs
-        is_doubtful = pairs.scores < self._least_score
+        needs_check = pairs.scores < self._least_score
         unscored = pairs._replace(scores=torch.full_like(pairs.scores, math.nan))
-        return self._checked(search, unscored, is_doubtful)
+        return self._checked(search, unscored, needs_check)
 
     def _checked(self, search: Search, pairs: Pairs, flags: Tensor | None = None) -> Pairs:
         """The `pairs`, of which all or the flagged get true scores, and must then match to stay."""
@@ -250,7 +255,7 @@ class Matcher:
         items = self.items
 
         def score(rows: Tensor, _: None) -> Result:
-            return (items.fitted.paired_scores(rows[0], rows[1]),)
+            return (self.scoring.paired_scores(rows[0], rows[1]),)
 
         places = torch.stack([search.queries[pairs.queries], search.base[pairs.base]])
         # A pair is two rows, each of which is also held in float64.
@@ -263,7 +268,7 @@ class Matcher:
         if self._compares_every_pair(search):
             return self._every_tile(search)
         file, rule = self._calibrated_file(search)
-        if rule.visits_per_row > _MOST_VISITED * file.count:
+        if rule.probes_per_row > _MOST_PROBED * file.count:
             return self._every_tile(search)
         self.was_exhaustive = False
         return file.tiles(*self._items_of(search), rule)
@@ -296,7 +301,7 @@ class Matcher:
             yield from all_tiles(self._screen.items, queries[start:], run)
 
     def _calibrated_file(self, search: Search) -> tuple[InvertedFile, WithinMargin]:
-        """Clusters and a rule for visits, which suit the true matches of some of the queries."""
+        """Clusters and a rule for probes, which suit the true matches of some of the queries."""
         sample = sample_for_margin(search.queries, self.seed)
         trial = Search(sample, search.base, excludes=torch.eq)
         sources = self._best(trial, self._every_tile(trial))[0]
@@ -320,6 +325,7 @@ class Matcher:
 
 def _least_score(items: Items, threshold: float) -> float:
     """The least score that could be `threshold`, but for the rounding of the input."""
-    least = items.fitted.least_match(threshold, items.input_epsilon()) * (1 - _ROUNDING)
+    scoring = scoring_of(items)
+    least = scoring.least_match(threshold, items.input_epsilon()) * (1 - _ROUNDING)
     # A tiny threshold must not fall to 0, where everything would match.
-    return items.fitted.score_of(max(least, threshold / 2))
+    return scoring.score_of(max(least, threshold / 2))

@@ -17,6 +17,7 @@ from ..items.items import Items
 from ..support.numerics import smallest
 from ..support.precision import upload
 from ..support.randomness import Estimate, seeded_generator
+from .scoring import scoring_of
 
 # Rows that are compared with all others, for the margin and again for the stated recall.
 SAMPLE_SIZE = 2048
@@ -105,7 +106,7 @@ class Calibration(NamedTuple):
         return clustered.on_rank_zero(from_differences)
 
     def rule_for(self, file: InvertedFile, widening: float) -> WithinMargin:
-        """The rule for visits under which `file` misses at the `miss_rate`, before `widening`."""
+        """The rule for probes under which `file` misses at the `miss_rate`, before `widening`."""
         remoteness = file.remoteness(torch.cat([self.sample, self.matches]))
         remoteness, seconds = remoteness.split([len(self.sample), len(self.matches)])
         firsts = remoteness[self.matched]
@@ -115,12 +116,12 @@ class Calibration(NamedTuple):
             firsts = torch.cat([firsts, unmoved])
             seconds = torch.cat([seconds, moved])
 
-        def margin_and_visits() -> tuple[float, float]:
+        def margin_and_probes() -> tuple[float, float]:
             margin = widening * _least_margin(file, firsts, seconds, self.miss_rate)
-            is_visited = file.distances_to_borders(remoteness)[0] <= margin
-            return margin, int(is_visited.count_nonzero()) / len(remoteness)
+            is_probed = file.distances_to_borders(remoteness)[0] <= margin
+            return margin, int(is_probed.count_nonzero()) / len(remoteness)
 
-        return WithinMargin(*self.items.on_rank_zero(margin_and_visits))
+        return WithinMargin(*self.items.on_rank_zero(margin_and_probes))
 
     def _invented_pairs(
         self, file: InvertedFile, remoteness: Tensor, count: int
@@ -136,7 +137,7 @@ class Calibration(NamedTuple):
         ends = (starts + size // 2) % size
         fitted = self.items.fitted
         start_points = fitted.points(self.items.gather(self.sample[starts]))
-        reaches = fitted.squared_reach(start_points, self.least_score).sqrt()
+        reaches = scoring_of(self.items).squared_reach(start_points, self.least_score).sqrt()
         reaches = reaches.to(remoteness.dtype).unsqueeze(1)
         unmoved = remoteness[starts]
         if self.is_well_sampled:
@@ -169,8 +170,8 @@ def measured(estimate: Callable[[int, str], Estimate], wanted: float) -> Estimat
     and fresh sample then decides, since it costs less than searching again.
     """
     first = estimate(SAMPLE_SIZE, "recall")
-    is_doubtful = first.value < wanted <= first.value + 2 * first.standard_error
-    if is_doubtful:
+    is_undecided = first.value < wanted <= first.value + 2 * first.standard_error
+    if is_undecided:
         return estimate(4 * SAMPLE_SIZE, "recall again")
     return first
 

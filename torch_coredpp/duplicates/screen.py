@@ -18,6 +18,7 @@ from ..kernels.fitted import FittedKernel
 from ..support.numerics import squared_lengths
 from ..support.precision import upload
 from ..support.randomness import fixed_sample, seeded_generator
+from .scoring import scoring_of
 
 # The columns that follow a point's components: r, the row's own term, and 1.
 _EXTRA_COLUMNS = 3
@@ -50,7 +51,7 @@ class Screen(NamedTuple):
 
     def bounds_to(self, b: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from n points to (n, m) upper bounds on their scores with the points `b`."""
-        return self.items.fitted.block_to(b)
+        return self.items.fitted.submatrix_to(b)
 
     def excess(self, a: Tensor, b: Tensor) -> Tensor:
         """(n,) the most by which the bounds of each of `a` exceed its true scores with `b`."""
@@ -63,27 +64,28 @@ class Screen(NamedTuple):
 
 @dataclass(frozen=True)
 class _Bound(FittedKernel):
-    """Its points are (p, r, the row's own term, 1), and its `block` is the bound on the score.
+    """Its points are (p, r, the row's own term, 1), and its `submatrix` is the bound on the score.
 
     Attributes:
-        kernel: The kernel that is bounded. It has a `length_weight`.
+        kernel: The kernel that is bounded.
+        length_weight: That of its `Scoring`.
         basis: (d, m) orthonormal columns, or None to keep all of a row.
         is_applied: Whether rows are points already.
     """
 
     kernel: FittedKernel
+    length_weight: float
     basis: Tensor | None = None
     is_applied: bool = False
 
     @classmethod
-    def on(cls, kernel: FittedKernel, dtype: torch.dtype) -> "_Bound":
+    def on(cls, kernel: FittedKernel, length_weight: float, dtype: torch.dtype) -> "_Bound":
         """The bound that keeps all of each row."""
-        return cls(dtype, kernel.width + _EXTRA_COLUMNS, kernel.middle, kernel)
+        return cls(dtype, kernel.width + _EXTRA_COLUMNS, kernel.middle, kernel, length_weight)
 
     def points(self, rows: Tensor) -> Tensor:
         if self.is_applied:
             return rows.to(self.dtype)
-        assert self.kernel.length_weight is not None
         components = self.kernel.points(rows).to(self.dtype)
         squares = squared_lengths(components)
         slack = _SLACK * torch.finfo(self.dtype).eps * squares
@@ -91,7 +93,7 @@ class _Bound(FittedKernel):
         if self.basis is not None:
             components = components @ self.basis
             squared_rest = slack + (squares - squared_lengths(components)).clamp_min_(0)
-        own_term = slack.add(squares, alpha=self.kernel.length_weight)
+        own_term = slack.add(squares, alpha=self.length_weight)
         extras = torch.stack([squared_rest.sqrt(), own_term, torch.ones_like(own_term)], -1)
         return torch.cat([components, extras], -1)
 
@@ -101,10 +103,10 @@ class _Bound(FittedKernel):
             return components
         return components[..., :_CLUSTERED_WIDTH]
 
-    def block(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.block_to(b)(a)
+    def submatrix(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.submatrix_to(b)(a)
 
-    def block_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+    def submatrix_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
         # With the last two columns swapped, each row's own term meets the other's 1.
         swapped = torch.cat([points[:, :-2], points[:, -2:].flip(1)], 1).T
         return lambda some: some @ swapped
@@ -113,12 +115,13 @@ class _Bound(FittedKernel):
 def make_screen(items: Items, index: Tensor, least_score: float, projects: bool) -> Screen:
     """A screen for the items at `index`. Only if it `projects` does it shorten their rows."""
     kernel = items.fitted
-    if kernel.length_weight is None:
+    scoring = scoring_of(items)
+    if scoring.length_weight is None:
         return Screen(items, is_exact=True)
-    dtype = kernel.precision_to_screen(least_score, lambda: items.distance_error(index))
+    dtype = scoring.precision_to_screen(index, least_score)
     if dtype == torch.float64:
         kernel = items.in_float64().fitted
-    bound = _Bound.on(kernel, dtype)
+    bound = _Bound.on(kernel, scoring.length_weight, dtype)
     if projects and kernel.width > 2 * _WIDTHS[0]:
         bound = _narrowest(items, bound, least_score)
     # Short points are computed once and held. Long ones would double the memory of the input.
@@ -133,9 +136,10 @@ def make_screen(items: Items, index: Tensor, least_score: float, projects: bool)
 def precise_screen(items: Items) -> Screen:
     """A screen on whole rows in float64, which errs by little more than a check does."""
     items = items.in_float64()
-    if items.fitted.length_weight is None:
+    length_weight = scoring_of(items).length_weight
+    if length_weight is None:
         return Screen(items, is_exact=True)
-    bound = _Bound.on(items.fitted, torch.float64)
+    bound = _Bound.on(items.fitted, length_weight, torch.float64)
     return Screen(replace(items, fitted_kernel=bound), is_exact=False)
 
 
@@ -154,7 +158,7 @@ def _narrowest(items: Items, whole: _Bound, least_score: float) -> _Bound:
 
     def passes(bound: _Bound) -> int:
         points = bound.points(rows)
-        bounds = bound.block(points, points).fill_diagonal_(-math.inf)
+        bounds = bound.submatrix(points, points).fill_diagonal_(-math.inf)
         return int((bounds >= least_score).count_nonzero())
 
     def narrowest_basis() -> Tensor | None:

@@ -11,13 +11,14 @@ and settles the bandwidth and the precision.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ..kernels import Kernel, KernelLike, Precomputed, kind_of
-from ..kernels.bandwidth import sample_size
+from ..kernels.bandwidth import Bandwidth, narrowed, sample_size
 from ..kernels.custom import FittedCustom, FittedMatrix, MatrixLookup, UserKernel
 from ..kernels.dot_product import FittedCosine, FittedLinear
 from ..kernels.fitted import FittedKernel, Survey
@@ -40,8 +41,12 @@ from .ranks import Ranks
 from .rows import ChosenRows, Rows
 
 Value = TypeVar("Value")
-# Where a block of rows lies in the index that was asked for. Either form can index a table.
+# Where a chunk of rows lies in the index that was asked for. Either form can index a table.
 Positions = Tensor | slice
+
+# A squared distance is a sum of three terms, each up to four times a point's squared length once
+# the points are shifted. With the rounding of the points themselves, that makes so many epsilons.
+_EPSILONS_IN_A_DISTANCE = 16
 
 _FITTED_CLASSES: dict[str, type[FittedKernel]] = {
     "rbf": FittedRBF,
@@ -133,11 +138,11 @@ class Items(SavedByRecord):
 
         Args:
             index: (n,) items, or None for all of them.
-            function: Maps a block of rows, and their positions in `index`, to a value for each.
+            function: Maps a chunk of rows, and their positions in `index`, to a value for each.
                 It must not change the rows, which may be the user's own.
             dtype: That of the result.
             width: How many values `function` works on for each row, which sets the size of a
-                block. By default it is the width of a row.
+                chunk. By default it is the width of a row.
         """
 
         def one_result(rows: Tensor, positions: Positions) -> list[Tensor]:
@@ -182,7 +187,7 @@ class Items(SavedByRecord):
     def _own_chunks(
         self, index: Tensor | None, width: int | None
     ) -> Iterator[tuple[Tensor, Positions]]:
-        """Blocks of the rows at `index` that this process holds, with their positions in it."""
+        """Chunks of the rows at `index` that this process holds, with their positions in it."""
         if width is None:
             width = self.source.dim
         if index is None or self._is_everyone(index):
@@ -291,13 +296,14 @@ class Items(SavedByRecord):
         Consumer GPUs run float64 at 1/32 of the rate or less, and these products are most of a
         refined or corrected draw. `benchmarks.draws.speed` counts what is left in float64.
         """
-        fitted = fitted_class(self.kernel).fit_near(self.kernel, lambda: self.gather(anchors))
-        if fitted is None:
+        kind = fitted_class(self.kernel)
+        gram_of = kind.quick_gram_near(self.kernel, lambda: self.gather(anchors))
+        if gram_of is None:
             return self.gram
-        return replace(self, fitted_kernel=fitted)._quick_gram
+        return partial(self._gram_by, gram_of)
 
-    def _quick_gram(self, index: Tensor) -> Tensor:
-        return self.fitted.quick_gram(self.gather(index))
+    def _gram_by(self, gram_of: Callable[[Tensor], Tensor], index: Tensor) -> Tensor:
+        return gram_of(self.gather(index))
 
     # The fitted kernel.
 
@@ -318,7 +324,15 @@ class Items(SavedByRecord):
             return torch.linalg.vector_norm(self.fitted.points(rows), dim=1)
 
         longest = float(self.map(index, lengths, self.fitted.dtype).max())
-        return self.fitted.distance_error(longest**2)
+        epsilon = torch.finfo(self.fitted.dtype).eps
+        # The errors of a sum's terms partly cancel, so they grow with the root of the width.
+        return _EPSILONS_IN_A_DISTANCE * math.sqrt(self.fitted.width) * epsilon * longest**2
+
+    def value_error(self, index: Tensor) -> float:
+        """What a narrow bandwidth makes of the `distance_error`. Without a bandwidth it is 0."""
+        if self.bandwidth is None:
+            return 0.0
+        return self.distance_error(index) / (2 * self.bandwidth**2)
 
     def in_float64(self) -> "Items":
         """The same items, scanned in float64."""
@@ -327,38 +341,47 @@ class Items(SavedByRecord):
     @property
     def bandwidth(self) -> float | None:
         """The fitted kernel's bandwidth, or None if it has none."""
-        return self.fitted.length_scale
+        bandwidth = self.fitted.bandwidth
+        return None if bandwidth is None else bandwidth.value
 
     @property
     def has_free_bandwidth(self) -> bool:
         """Whether the bandwidth was chosen from the data, and so may be narrowed."""
-        return self.fitted.has_free_bandwidth
+        bandwidth = self.fitted.bandwidth
+        return bandwidth is not None and bandwidth.widest is not None
 
     def narrowed(self, rows: Tensor, k: int) -> "Items":
         """The same items, with any free bandwidth so narrow that k of `rows` can differ."""
-        if not self.has_free_bandwidth:
+        bandwidth = self.fitted.bandwidth
+        if bandwidth is None or bandwidth.widest is None:
             return self
-        bandwidth = self.on_rank_zero(lambda: self.fitted.bandwidth_to_tell_apart(rows, k))
-        return self._at_bandwidth(bandwidth)
+        widest = bandwidth.widest
+        value = self.on_rank_zero(lambda: narrowed(widest, rows.double(), k))
+        return self._at_bandwidth(bandwidth._replace(value=value))
 
     def halved(self) -> "Items":
         """The same items at half their free bandwidth."""
-        assert self.bandwidth is not None
-        return self._at_bandwidth(self.bandwidth / 2)
+        bandwidth = self.fitted.bandwidth
+        assert bandwidth is not None
+        return self._at_bandwidth(bandwidth._replace(value=bandwidth.value / 2))
 
-    def _at_bandwidth(self, bandwidth: float) -> "Items":
-        fitted = self.fitted.at_bandwidth(bandwidth)
+    def _at_bandwidth(self, bandwidth: Bandwidth) -> "Items":
+        fitted = replace(self.fitted, bandwidth=bandwidth)
         return replace(self, kernel=fitted.as_function(self.kernel), fitted_kernel=fitted)
 
     def at_fixed_bandwidth(self) -> "Items":
         """The same items, under a bandwidth that is narrowed no further."""
-        return replace(self, fitted_kernel=self.fitted.at_fixed_bandwidth())
+        if self.bandwidth is None:
+            return self
+        fitted = replace(self.fitted, bandwidth=Bandwidth(self.bandwidth))
+        return replace(self, fitted_kernel=fitted)
 
     def warn_of_far_rows(self) -> None:
         """Tell the user if a few far rows have set the bandwidth, since they may be outliers."""
-        doubt = self.fitted.doubt()
-        if doubt is not None:
-            warn(UserWarning(doubt))
+        bandwidth = self.fitted.bandwidth
+        warning = None if bandwidth is None else bandwidth.warning()
+        if warning is not None:
+            warn(UserWarning(warning))
 
     def _write_record(self) -> Record:
         kernel = self.kernel

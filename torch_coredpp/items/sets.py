@@ -1,4 +1,4 @@
-"""A batch of small sets, as `rerank` and the layers take it, and the kernel within each set."""
+"""A batch of small sets, as `rerank` and the layers take it."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,19 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels import KernelLike
-from ..support.numerics import FLOAT32_LENGTHS, huge_length, rows_at
+from ..support.numerics import FLOAT32_LENGTHS, huge_length
 from ..support.precision import precise_device
 from .checks import check_magnitude, check_square
 from .convert import as_tensor
-from .items import fitted_class
 from .rows import Rows
 
 # Two groups of scores are tiers when the gap between them is this many times as wide as either.
 TIER_GAP = 300
-# One product for the whole kernel beats k thin ones up to this many items for each pick.
-_ITEMS_PER_PICK = 16
-_MOST_ITEMS_HELD = 1024
 
 
 class Candidates(NamedTuple):
@@ -144,47 +139,3 @@ def _refuse_bad_values(rows: Tensor, scores: Tensor, mask: Tensor) -> None:
                 "Rule such candidates out with mask=."
             )
     check_magnitude(float(rows.abs().max()), "embeddings")
-
-
-def is_any_length(count: int) -> bool:
-    """Whether `torch.export` has left this size open. Comparing it would narrow the program."""
-    return isinstance(count, torch.SymInt)
-
-
-class SetKernel:
-    """Rows of the kernel within each set, by position, with gradients and with no wait.
-
-    Args:
-        rows: (B, n, d) in float32 or float64, with zeros for padding.
-        valid: (B, n) which rows are no padding, or None if all are.
-        kernel: A kernel or its name. It is fitted to each set.
-
-    Attributes:
-        diagonal: (B, 1, n).
-    """
-
-    def __init__(self, rows: Tensor, valid: Tensor | None, kernel: KernelLike) -> None:
-        self._fitted, self._points = fitted_class(kernel).fit_to_sets(kernel, rows, valid)
-        self._terms = self._fitted.terms(self._points).unsqueeze(1)
-        self.diagonal = self._fitted.diagonal_from(self._terms)
-
-    def rows(self, picks: Tensor) -> Tensor:
-        """The (B, m, n) rows at (B, 1, m) `picks`."""
-        chosen, terms = self._at(picks)
-        return self._fitted.block_from(chosen, self._points, terms, self._terms)
-
-    def distances(self, picks: Tensor) -> Tensor:
-        """(B, m, n) squared distances from `picks`: of the rows under RBF, else of features."""
-        chosen, terms = self._at(picks)
-        return self._fitted.distances_from(chosen, self._points, terms, self._terms)
-
-    def whole(self, k: int) -> Tensor | None:
-        """The (B, n, n) kernel, if that is quicker than its rows for k single picks."""
-        count = self._points.shape[1]
-        if is_any_length(count) or count > min(_ITEMS_PER_PICK * k, _MOST_ITEMS_HELD):
-            return None
-        return self._fitted.block_from(self._points, self._points, self._terms.mT, self._terms)
-
-    def _at(self, picks: Tensor) -> tuple[Tensor, Tensor]:
-        """The (B, m, d) points at `picks`, and their (B, m, 1) terms."""
-        return rows_at(self._points, picks.squeeze(1)), self._terms.gather(2, picks).mT

@@ -47,11 +47,30 @@ _SIGNIFICANT_EIGENVALUE = 1e-6
 MOST_HALVINGS = 20
 
 
-class NaturalBandwidth(NamedTuple):
-    """The bandwidth, and where a few far rows have set it, what it would be without them."""
+class Bandwidth(NamedTuple):
+    """The bandwidth of a fitted kernel.
+
+    Attributes:
+        value: σ.
+        widest: The bandwidth before any narrowing, or None if it is fixed. 0 stands for a sample in
+            which all rows were alike.
+        without_far_rows: If a few far rows have set the bandwidth, what it would be without them.
+    """
 
     value: float
+    widest: float | None = None
     without_far_rows: float | None = None
+
+    def warning(self) -> str | None:
+        """What to tell the user, if the data left the fit a choice that only they can make."""
+        if not self.without_far_rows:
+            return None
+        return (
+            "A few rows lie far from all the others. The default bandwidth takes the others "
+            "for near copies, so the far rows will be chosen far more often. If that is right, "
+            f"pass kernel=RBF({self.widest:.3g}) to say so. If the far rows are outliers, "
+            f"drop them, or pass kernel=RBF({self.without_far_rows:.3g})."
+        )
 
 
 def sample_size(width: int) -> int:
@@ -92,23 +111,23 @@ def bandwidth_of(rows: Tensor) -> float:
     return natural_bandwidth(distinct_distances(sample), radii, centre).value
 
 
-def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> NaturalBandwidth:
+def natural_bandwidth(distances: Tensor, radii: Tensor, centre: Tensor) -> Bandwidth:
     """The bandwidth, from a sample's `distinct_distances` and many rows' `radii` from `centre`."""
     median = _median_bandwidth(distances)
     radii = radii.cpu().sort().values
     most_are_exact_copies = radii[len(radii) // 2] == 0 < radii[-1]
     if most_are_exact_copies and len(distances) < _FEWEST_DISTINCT:
-        return NaturalBandwidth(_spread_bandwidth(radii[radii > 0]))
+        return Bandwidth(_spread_bandwidth(radii[radii > 0]))
     far_radii = _beyond_gap(radii, median)
     if len(far_radii) == 0:
-        return NaturalBandwidth(median)
+        return Bandwidth(median)
     if len(far_radii) >= _MOST_JUNK * len(radii):
-        return NaturalBandwidth(_spread_bandwidth(far_radii))
+        return Bandwidth(_spread_bandwidth(far_radii))
     usual_length = float(torch.linalg.vector_norm(centre)) + median
     if _looks_like_junk(far_radii, usual_length):
-        return NaturalBandwidth(median)
+        return Bandwidth(median)
     # Outliers around ordinary data look just like ordinary data around a mass of near copies.
-    return NaturalBandwidth(_spread_bandwidth(far_radii), without_far_rows=median)
+    return Bandwidth(_spread_bandwidth(far_radii), without_far_rows=median)
 
 
 def _beyond_gap(radii: Tensor, median: float) -> Tensor:
@@ -154,10 +173,10 @@ def narrowed(bandwidth: float, rows: Tensor, k: int) -> float:
     needed = min(k, len(distances))
     for _ in range(MOST_HALVINGS):
         kernel = gaussian(distances, bandwidth)
-        # If a k × k block clears the bar, so does the whole, and Cholesky is the cheaper proof.
-        block = kernel[:needed, :needed].clone()
-        block.diagonal().sub_(_SIGNIFICANT_EIGENVALUE * kernel.sum(1).max())
-        if not torch.linalg.cholesky_ex(block)[1]:
+        # If a submatrix clears the bar, so does the whole, and Cholesky is the cheaper proof.
+        submatrix = kernel[:needed, :needed].clone()
+        submatrix.diagonal().sub_(_SIGNIFICANT_EIGENVALUE * kernel.sum(1).max())
+        if not torch.linalg.cholesky_ex(submatrix)[1]:
             break
         eigenvalues = torch.linalg.eigvalsh(kernel)
         if eigenvalues[-needed] >= _SIGNIFICANT_EIGENVALUE * eigenvalues[-1]:

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from ..items.checks import check_kernel_values, check_precomputed, check_spectrum, checked_gram
 from ..items.convert import as_tensor
 from ..items.rows import Rows
-from ..support.numerics import nearest, rows_at, where_true
+from ..support.numerics import nearest, where_true
 from ..support.precision import TINY, moved, precise_device
-from . import Kernel, KernelLike
+from . import Kernel
 from .fitted import FittedKernel, Survey
 
-# A function gives its diagonal only as part of a block, which is kept this small.
-_DIAGONAL_BLOCK = 128
+# A function gives its diagonal only as part of a submatrix, which is kept this small.
+_DIAGONAL_CHUNK = 128
 # The Nyström features that stand for a custom kernel in k-means.
 _MOST_COORDINATES = 256
 # torch 2.4 cannot compile vmap, and this is the oldest that was seen to.
@@ -136,27 +136,14 @@ class FittedCustom(FittedKernel):
                 "with itself. Drop such rows, or mend the kernel or its parameters."
             )
 
-    @classmethod
-    def fit_to_sets(
-        cls, kernel: KernelLike, rows: Tensor, valid: Tensor | None
-    ) -> tuple[FittedKernel, Tensor]:
-        assert not isinstance(kernel, str)
-        if valid is not None:
-            # A kernel may be undefined on zeros, so a valid row stands in for padding.
-            first_valid = rows_at(rows, valid.byte().argmax(1, keepdim=True))
-            rows = torch.where(valid.unsqueeze(2), rows, first_valid)
-        function = UserKernel(kernel, rows.dtype)
-        no_rows = rows[:, :0]
-        return cls(rows.dtype, rows.shape[2], rows[:, :1], function, no_rows, no_rows), rows
-
     def coordinates(self, points: Tensor) -> Tensor:
         rows = points.flatten(0, -2)
-        features = self.block(rows, self.landmarks) @ self.projection
+        features = self.submatrix(rows, self.landmarks) @ self.projection
         # What the landmarks leave unexplained keeps an item unlike all of them far away.
         rest = (self.diagonal(rows) - features.square().sum(1)).clamp_min(0).sqrt()
         return torch.cat([features, rest.unsqueeze(1)], 1).unflatten(0, points.shape[:-1])
 
-    def block(self, a: Tensor, b: Tensor) -> Tensor:
+    def submatrix(self, a: Tensor, b: Tensor) -> Tensor:
         values = self.function(a, b)
         check_kernel_values(values, a, b)
         return values
@@ -167,61 +154,40 @@ class FittedCustom(FittedKernel):
     def distances(self, a: Tensor, b: Tensor) -> Tensor:
         if a is not b:
             return self.distances_to(b)(a)
-        block = self.block(a, a)
-        diagonal = block.diagonal(dim1=-2, dim2=-1)
-        return _feature_distances(block, diagonal, diagonal)
+        submatrix = self.submatrix(a, a)
+        diagonal = submatrix.diagonal(dim1=-2, dim2=-1)
+        return _feature_distances(submatrix, diagonal, diagonal)
 
     def distances_to(self, points: Tensor) -> Callable[[Tensor], Tensor]:
         diagonal = self.diagonal(points)
 
         def distances(some: Tensor) -> Tensor:
-            return _feature_distances(self.block(some, points), self.diagonal(some), diagonal)
+            return _feature_distances(self.submatrix(some, points), self.diagonal(some), diagonal)
 
         return distances
 
     def nearest(self, a: Tensor, b: Tensor, count: int | None = None) -> tuple[Tensor, Tensor]:
         return nearest(a, b, count, self.distances_to(b))
 
-    def terms(self, points: Tensor) -> Tensor:
-        return kernel_diagonal(self.function, points)
-
-    def block_from(self, a: Tensor, b: Tensor, a_terms: Tensor, b_terms: Tensor) -> Tensor:
-        # Unchecked, since a check would wait for the device.
-        return self.function(a, b)
-
 
 @dataclass(frozen=True)
 class FittedMatrix(FittedCustom):
-    """A precomputed matrix. A point is an item's index, or within sets its row of the matrix."""
+    """A precomputed matrix. A point is an item's index."""
 
     @classmethod
     def _check(cls, kernel: Kernel, survey: Survey) -> None:
         assert isinstance(kernel, MatrixLookup)
         kernel.check()
 
-    @classmethod
-    def fit_to_sets(
-        cls, kernel: KernelLike, rows: Tensor, valid: Tensor | None
-    ) -> tuple[FittedKernel, Tensor]:
-        no_rows = rows[:, :0]
-        return cls(rows.dtype, rows.shape[2], rows[:, :1], _own_rows, no_rows, no_rows), rows
 
-    def terms(self, points: Tensor) -> Tensor:
-        return points.diagonal(dim1=1, dim2=2)
-
-
-def _own_rows(chosen: Tensor, whole: Tensor) -> Tensor:
-    return chosen
-
-
-def _feature_distances(block: Tensor, a_diagonal: Tensor, b_diagonal: Tensor) -> Tensor:
-    distances = torch.add(b_diagonal.unsqueeze(-2), block, alpha=-2)
+def _feature_distances(submatrix: Tensor, a_diagonal: Tensor, b_diagonal: Tensor) -> Tensor:
+    distances = torch.add(b_diagonal.unsqueeze(-2), submatrix, alpha=-2)
     return distances.add_(a_diagonal.unsqueeze(-1)).clamp_min_(0)
 
 
 def kernel_diagonal(kernel: Kernel, rows: Tensor) -> Tensor:
     """L(y, y) for each of the (..., n, d) `rows`."""
-    blocks = rows.split(_DIAGONAL_BLOCK, -2)
-    # Each is copied, so that its whole block can be freed.
-    diagonals = [kernel(block, block).diagonal(0, -2, -1).clone() for block in blocks]
+    chunks = rows.split(_DIAGONAL_CHUNK, -2)
+    # Each is copied, so that its whole submatrix can be freed.
+    diagonals = [kernel(chunk, chunk).diagonal(0, -2, -1).clone() for chunk in chunks]
     return torch.cat(diagonals, -1)

@@ -139,7 +139,7 @@ class Problem:
         fitted = self.items.fitted
 
         def measure(rows: Tensor, _: Positions) -> Tensor:
-            return fitted.remoteness(fitted.points(rows))
+            return remoteness(fitted, fitted.points(rows))
 
         return self.items.map(self.candidates, measure, torch.float64)
 
@@ -183,3 +183,9 @@ class Batch:
     mass_range: float = 1.0
     generator: torch.Generator | None = None
     whole: Problem | None = None
+
+
+def remoteness(fitted: FittedKernel, points: Tensor) -> Tensor:
+    """The squared distances of (..., d) points from the middle of the data."""
+    distances = fitted.distances(points.flatten(0, -2), fitted.points(fitted.middle))
+    return distances.view(points.shape[:-1])

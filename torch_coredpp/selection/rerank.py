@@ -13,11 +13,12 @@ from torch import Tensor
 
 from ..items.checks import as_kernel_matrix, check_symmetric
 from ..items.items import fitted_class
-from ..items.sets import TIER_GAP, Candidates, SetKernel, as_candidates, tiers_of
+from ..items.sets import TIER_GAP, Candidates, as_candidates, tiers_of
 from ..kdpp.greedy import Residuals, RowsOf, greedy, rows_in
 from ..kdpp.spectrum import LowRankWarning
 from ..kernels import KernelLike, as_kernel, kind_of
 from ..kernels.custom import FittedCustom, UserKernel
+from ..kernels.sets import SetKernel, set_kernel
 from ..support.arguments import as_count
 from ..support.numerics import FLOAT32_LENGTHS
 from ..support.precision import TINY, full_precision, moved, warn
@@ -174,7 +175,7 @@ def _kernel_within(found: Candidates, kernel: KernelLike, masked: bool) -> SetKe
     rows = found.rows
     if not issubclass(fitted_class(kernel), FittedCustom):
         valid = found.valid.to(rows.device) if masked else None
-        return SetKernel(rows, valid, kernel)
+        return set_kernel(rows, valid, kernel)
     # The user's own values are checked whole.
     if kind_of(kernel) != "precomputed":
         is_real_pair = found.valid.unsqueeze(1) & found.valid.unsqueeze(2)
@@ -183,7 +184,7 @@ def _kernel_within(found: Candidates, kernel: KernelLike, masked: bool) -> SetKe
         rows = values.masked_fill(~is_real_pair, 0)
     gram = as_kernel_matrix(rows)
     check_symmetric(gram, gram.mT, 2e-2)
-    return SetKernel(gram, None, "precomputed")
+    return set_kernel(gram, None, "precomputed")
 
 
 def rerank_on_host(

@@ -153,7 +153,7 @@ class SoftCoverage(Objective):
     """Σ_t √(Σ over picks j of L(t, j)): an objective that the package does not have."""
 
     def __init__(self, batch):
-        self._offers = batch.fitted.block(batch.points, batch.points)
+        self._offers = batch.fitted.submatrix(batch.points, batch.points)
         self.rows_of = rows_in(self._offers)
         self._masses = batch.masses.to(self._offers.dtype)
         self._sums = torch.zeros_like(self._masses)

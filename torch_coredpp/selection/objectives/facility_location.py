@@ -46,7 +46,7 @@ def offers_of(
     """
     if scales is None:
         return fitted.similarities(points, targets)
-    return fitted.block(points, targets).mul_(scales.to(points.dtype))
+    return fitted.submatrix(points, targets).mul_(scales.to(points.dtype))
 
 
 def discounted(offers: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from ...kdpp.greedy import Picks, rows_in
 from ...support.numerics import where_true
 from ...support.switches import SWITCHES
 from ..objective import Objective, Solve
-from ..problem import Batch, Problem, Sizes
+from ..problem import Batch, Problem, Sizes, remoteness
 from ..solvers.lazy import LazyGains, unopposed
 
 # Clusters pick on both sides of their borders, and one hole is enough to spoil a radius. So this
@@ -103,7 +103,7 @@ class _LazyDistances(LazyGains):
     def gains(self, positions: Tensor) -> Tensor:
         fitted = self.items.fitted
         total = len(self._picks)
-        # A block meets the picks that are new to any of its members, so like ones go together.
+        # A chunk meets the picks that are new to any of its members, so like ones go together.
         met, order = self._met[positions].sort(stable=True)
         met = met.cpu()
         behind = positions[order[: int((met < total).sum())]]
@@ -161,7 +161,7 @@ class KCenter(Objective):
             spreads = is_candidate @ distances / is_candidate.sum(2, keepdim=True)
             merits = 2 * spreads.amax(2, keepdim=True) - spreads
         else:
-            merits = fitted.remoteness(batch.points).unsqueeze(1)
+            merits = remoteness(fitted, batch.points).unsqueeze(1)
         self._weights = batch.weights
         self._gains = (batch.weights * batch.served).masked_fill_(batch.weights == 0, -math.inf)
         # Where nothing is held all gains are infinite, so the merits decide the first pick.

@@ -7,6 +7,7 @@ Cholesky (Chen, Zhang and Zhou, 2018). For t items in Y it costs O(n t (t + d)).
 """
 
 import math
+import sys
 from dataclasses import replace
 from typing import cast
 
@@ -23,7 +24,7 @@ from ...support.precision import TINY, upload
 from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
 from ..objective import Objective
-from ..problem import Batch, Problem, Sizes
+from ..problem import Batch, Problem, Sizes, remoteness
 from ..solvers.lazy import LazyGains
 
 # These are shares of an item's own L(y, y). The ridge is added to it, so that picks stay distinct
@@ -134,8 +135,8 @@ class _LazyResiduals(LazyGains):
             diagonal = fitted.diagonal(points).double()
             unexplained = diagonal
             if len(anchors):
-                block = fitted.block(points, anchors)
-                solved = torch.linalg.solve_triangular(factor, block.T, upper=False)
+                submatrix = fitted.submatrix(points, anchors)
+                solved = torch.linalg.solve_triangular(factor, submatrix.T, upper=False)
                 explained = torch.linalg.vector_norm(solved, dim=0).square()
                 unexplained = (diagonal - explained).clamp_min(0)
             return unexplained + _ridge(diagonal, self._span.ridge + slack)
@@ -218,7 +219,7 @@ class LogDeterminant(Residuals, Objective):
             ridge = _ridge(diagonal)
             residuals = diagonal + ridge
             if not batch.are_pieces:
-                weights = _break_ties(weights, batch.fitted.remoteness(batch.points).unsqueeze(1))
+                weights = _break_ties(weights, remoteness(batch.fitted, batch.points).unsqueeze(1))
         else:
             rows_of, residuals, ridge = _unexplained(batch.whole, batch.points)
         scores = weights.log().masked_fill_(batch.is_given, _FORCED)
@@ -265,24 +266,24 @@ def _unexplained(problem: Problem, points: Tensor) -> tuple[RowsOf, Tensor, Tens
     fitted = problem.items.fitted
     span = Span(problem.items, problem.given)
     points_of = rows_in(points)
-    block_to_all = fitted.block_to(points)
+    submatrix_to_all = fitted.submatrix_to(points)
     diagonal = fitted.diagonal(points).unsqueeze(1)
     ridge = _ridge(diagonal, span.ridge)
     if len(span.rows) == 0:
-        return lambda picks: block_to_all(points_of(picks)), diagonal + ridge, ridge
+        return lambda picks: submatrix_to_all(points_of(picks)), diagonal + ridge, ridge
     given_points = fitted.points(span.rows)
     # (1, t, n) the points' coordinates in an orthonormal basis of the given items.
     explained = points.new_empty(1, len(given_points), points.shape[1])
     residuals = diagonal.clone()
     for some in chunk_slices(points.shape[1], len(given_points), points.device):
-        block = fitted.block(points[0, some], given_points)
-        solved = torch.linalg.solve_triangular(span.factor, block.T, upper=False)
+        submatrix = fitted.submatrix(points[0, some], given_points)
+        solved = torch.linalg.solve_triangular(span.factor, submatrix.T, upper=False)
         explained[0, :, some] = solved
         residuals[0, 0, some] -= squared_lengths(solved.T)
 
     def rows_of(picks: Tensor) -> Tensor:
         own = explained.gather(2, picks.expand(-1, len(given_points), -1))
-        return block_to_all(points_of(picks)).baddbmm_(own.mT, explained, alpha=-1)
+        return submatrix_to_all(points_of(picks)).baddbmm_(own.mT, explained, alpha=-1)
 
     return rows_of, residuals.clamp_min_(0) + ridge, ridge
 
@@ -292,10 +293,15 @@ def warn_of_low_rank(items: Items, picks: Tensor, given: Tensor, copies: int) ->
     count = len(picks)
     spanned = copies
     if not items.has_free_bandwidth:
-        beyond_rank = count + len(given) - items.fitted.highest_rank
+        beyond_rank = count + len(given) - highest_rank(items)
         spanned = max(copies, beyond_rank, _count_spanned(items, picks, given))
     if spanned > 0:
         warn_low_rank(max(0, count - spanned), count)
+
+
+def highest_rank(items: Items) -> int:
+    """The most items that a determinant can tell apart."""
+    return items.fitted.width if items.fitted.rank_is_width else sys.maxsize
 
 
 def _count_spanned(items: Items, picks: Tensor, given: Tensor) -> int:
@@ -317,7 +323,7 @@ def _ridge(diagonal: Tensor, share: float = _RIDGE) -> Tensor:
     return share * diagonal.clamp_min(_LEAST_DIAGONAL)
 
 
-def _break_ties(weights: Tensor, remoteness: Tensor) -> Tensor:
-    remoteness = remoteness.double()
-    largest = remoteness.amax(-1, keepdim=True).clamp_min(TINY)
-    return weights * (1 + _TIE_BREAK * remoteness / largest)
+def _break_ties(weights: Tensor, distances: Tensor) -> Tensor:
+    distances = distances.double()
+    largest = distances.amax(-1, keepdim=True).clamp_min(TINY)
+    return weights * (1 + _TIE_BREAK * distances / largest)

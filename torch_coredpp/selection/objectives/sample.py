@@ -22,7 +22,7 @@ from ...support.randomness import SAMPLE_SIZE, fixed_sample, seeded_generator, u
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes
-from .log_determinant import LogDeterminant, Span
+from .log_determinant import LogDeterminant, Span, highest_rank
 
 # The sweeps forget where they start. So beyond this many cores, whose cube is paid for, two for
 # each pick give the log determinants that four do.
@@ -118,7 +118,7 @@ def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Pick
         tolerance = math.inf
     subset = None
     # A kernel that had to be narrowed, or has too low a rank, needs all the digits of float64.
-    may_suit_float32 = items.bandwidth == widest and k < items.fitted.highest_rank
+    may_suit_float32 = items.bandwidth == widest and k < highest_rank(items)
     if is_exact and may_suit_float32 and _EIGH_WORK * len(problem) ** 3 > SWITCHES.float64_work:
         subset = draw_through_float32(rescale(gram, problem.weights), k, generator)
     if subset is None:
