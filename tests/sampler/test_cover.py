@@ -99,7 +99,7 @@ def test_the_order_and_the_swaps_each_lower_the_variance(monkeypatch):
     both = variance_over_shufflings(rows, list(sampler))
     monkeypatch.setattr(cover, "_MOST_ROUNDS", 0)
     ordered = variance_over_shufflings(rows, list(sampler))
-    monkeypatch.setattr(cover, "_places_in_line", lambda *_: torch.randperm(128))
+    monkeypatch.setattr(cover, "_positions_in_line", lambda *_: torch.randperm(128))
     neither = variance_over_shufflings(rows, list(sampler))
     assert both < 0.6 * ordered
     assert ordered < 0.8 * neither
