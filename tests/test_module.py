@@ -11,6 +11,16 @@ from torch_coredpp import CoreDPP, CoreDPPBatchSampler, LowRankWarning
 from .oracles import points, rng
 
 
+@pytest.mark.parametrize("init", ["kmeans++", "random"])
+def test_the_advice_for_qualities_in_too_few_parts_works(rows, init):
+    dpp = CoreDPP(4, 8, init=init, seed=0).fit(rows)
+    quality = (dpp.partition < 3).double()
+    with pytest.raises(ValueError, match=r"small constant.*rebuild\(embeddings, quality=quality"):
+        dpp.set_quality(quality)
+    assert dpp.set_quality(quality + 1e-3).sample().shape == (4,)
+    assert quality[dpp.rebuild(rows, quality=quality).sample(20)].all()
+
+
 def test_a_seed_repeats_a_fit_and_spares_the_global_generators(rows):
     before, numpy_before = torch.get_rng_state(), np.random.get_state()[2]
     first, second, other = (CoreDPP(4, 16, seed=seed).fit(rows) for seed in (1, 1, 2**32 + 1))

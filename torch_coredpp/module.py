@@ -33,6 +33,7 @@ from .coreset.drift import has_drifted
 from .coreset.fit import build, read_for_fit
 from .coreset.parts import Parts
 from .coreset.settings import make_settings
+from .coreset.shares import ClassShares, read_shares
 from .correction.corrected import CorrectedDPP
 from .items.checks import as_quality, check_enough_quality, check_finite
 from .items.convert import as_rows, check_given_embeddings
@@ -191,6 +192,8 @@ class CoreDPP(CoresetBuffers):
         embeddings: Embeddings,
         *,
         quality: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        shares: ClassShares | None = None,
         progress: bool = False,
         group: ProcessGroup = None,
     ) -> "CoreDPP":
@@ -203,6 +206,11 @@ class CoreDPP(CoresetBuffers):
                 They are read a piece at a time. With `kernel="precomputed"`, the (N, N) matrix.
             quality: (N,) non-negative numbers that favour some items. The kernel between two items
                 is multiplied by both of their qualities.
+            labels: The class or source of each item. Each class then gets an equal share of a draw,
+                on average, and the qualities count only within a class. Items with the label -100
+                keep the share that they have of the data.
+            shares: A positive number for each label, in place of equal shares. A class that cannot
+                fill its share gets what it can hold, with a warning.
             progress: Whether to show a progress bar.
             group: A `torch.distributed` process group. Each rank then passes its own shard, and
                 all end with the same module over the shards joined in rank order.
@@ -211,7 +219,8 @@ class CoreDPP(CoresetBuffers):
             The module itself.
 
         Raises:
-            ValueError: If the input is not finite, or fewer than k items have a positive quality.
+            ValueError: If the input is not finite, fewer than k items have a positive quality, or
+                `shares` does not hold a positive number for each label and no other.
             MemoryError: If the fit could never be held in memory.
             PeerError: If the fit failed on another rank of `group`.
 
@@ -220,7 +229,7 @@ class CoreDPP(CoresetBuffers):
             >>> dpp.partition.shape, dpp.cores.shape
             (torch.Size([500]), torch.Size([16]))
         """
-        return self._fit(embeddings, quality, progress, group, from_present=False)
+        return self._fit(embeddings, quality, labels, shares, progress, group, from_present=False)
 
     @full_precision
     def rebuild(
@@ -228,6 +237,8 @@ class CoreDPP(CoresetBuffers):
         embeddings: Embeddings,
         *,
         quality: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        shares: ClassShares | None = None,
         progress: bool = False,
         group: ProcessGroup = None,
     ) -> "CoreDPP":
@@ -235,13 +246,19 @@ class CoreDPP(CoresetBuffers):
 
         With `passes=1` and the same N, it moves only the items that have strayed from their cores,
         which is quicker than a fit. If most have strayed, or N has changed, it seeds new parts as a
-        fit does, and so does a module in blocks. It keeps the numbers of cores and blocks.
+        fit does. So it does with `labels`, or in blocks. It keeps the numbers of cores and blocks,
+        but not the qualities or the shares: pass those again.
 
         Args:
             embeddings: (N, ...) a row for each item, in any common container and on any device.
                 They are read a piece at a time. With `kernel="precomputed"`, the (N, N) matrix.
             quality: (N,) non-negative numbers that favour some items. The kernel between two items
                 is multiplied by both of their qualities.
+            labels: The class or source of each item. Each class then gets an equal share of a draw,
+                on average, and the qualities count only within a class. Items with the label -100
+                keep the share that they have of the data.
+            shares: A positive number for each label, in place of equal shares. A class that cannot
+                fill its share gets what it can hold, with a warning.
             progress: Whether to show a progress bar.
             group: A `torch.distributed` process group. Each rank then passes its own shard, and
                 all end with the same module over the shards joined in rank order.
@@ -250,7 +267,8 @@ class CoreDPP(CoresetBuffers):
             The module itself.
 
         Raises:
-            ValueError: If the input is not finite, or fewer than k items have a positive quality.
+            ValueError: If the input is not finite, fewer than k items have a positive quality, or
+                `shares` does not hold a positive number for each label and no other.
             MemoryError: If the fit could never be held in memory.
             PeerError: If the fit failed on another rank of `group`.
 
@@ -260,22 +278,34 @@ class CoreDPP(CoresetBuffers):
             >>> dpp.rebuild(torch.cat([rows, torch.randn(100, 8)])).num_items
             600
         """
-        return self._fit(embeddings, quality, progress, group, from_present=self.is_fitted)
+        return self._fit(
+            embeddings, quality, labels, shares, progress, group, from_present=self.is_fitted
+        )
 
     @full_precision
     @without_gradients()
-    def set_quality(self, quality: ArrayLike | None) -> "CoreDPP":
+    def set_quality(
+        self,
+        quality: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+        shares: ClassShares | None = None,
+    ) -> "CoreDPP":
         """Change how much each item is favoured, and keep the parts as they are.
 
         Args:
             quality: (N,) non-negative numbers, or None for all ones. An item with twice the quality
                 counts four times as much, and an item of quality 0 is never drawn.
+            labels: The class of each of the N items, as for `fit`. Without them, any shares that
+                an earlier call gave the classes are gone.
+            shares: A positive number for each label, in place of equal shares.
 
         Returns:
             The module itself.
 
         Raises:
-            ValueError: If the items of positive quality lie in fewer than k parts.
+            ValueError: If the items of positive quality lie in fewer than k parts, or `shares`
+                does not hold a positive number for each label and no other.
 
         Example:
             >>> dpp = CoreDPP(k=4, seed=0).fit(torch.randn(500, 8))
@@ -285,7 +315,15 @@ class CoreDPP(CoresetBuffers):
         present = self.coreset
         if quality is not None:
             quality = self._checked_quality(quality).detach().clone()
+        ranks = Ranks(None, self.device).lay_out(self.num_items)
+        wanted = read_shares(labels, shares, quality, ranks)
+        if wanted is not None:
+            quality = wanted.quality()
         coreset = self._reassemble(present, present.core_gram, quality, _CHECKED_BEFORE)
+        if wanted is not None:
+            remedy = " Only fit(embeddings, labels=labels) gives a small class more parts."
+            coreset = wanted.give(coreset, _CHECKED_BEFORE, ranks, remedy)
+            self._warn_once_of_low_rank(coreset)
         self._install(coreset, self.embedding_dim, self.device, self.settings)
         return self
 
@@ -579,6 +617,8 @@ class CoreDPP(CoresetBuffers):
         self,
         embeddings: Embeddings,
         quality: ArrayLike | None,
+        labels: ArrayLike | None,
+        shares: ClassShares | None,
         progress: bool,
         group: ProcessGroup,
         from_present: bool,
@@ -600,10 +640,14 @@ class CoreDPP(CoresetBuffers):
                     settings, num_cores=len(self.cores), blocks=self.blocks
                 )
             kernel = self._own_kernel()
-            items = read_for_fit(embeddings, quality, to_be_fitted(kernel), settings, ranks)
+            items, wanted = read_for_fit(
+                embeddings, quality, labels, shares, to_be_fitted(kernel), settings, ranks
+            )
             shows_progress = progress and ranks.rank == 0
-            partition, cores, gram, items = build(items, settings, previous, shows_progress)
+            partition, cores, gram, items = build(items, settings, previous, shows_progress, wanted)
             coreset = assemble(partition, cores, gram, items.quality, self.k, items.tolerance)
+            if wanted is not None:
+                coreset = wanted.give(coreset, items.tolerance, ranks)
             self._warn_once_of_low_rank(coreset)
 
         # Only now that nothing can fail does the module change.

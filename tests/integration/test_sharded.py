@@ -11,6 +11,8 @@ from ..processes import torchrun
 ROWS = clusters(24, 50, dim=8, spread=1.0).float()
 ROWS[-2:] += 60
 QUALITY = (points(1, 1200)[0] / 3).exp()
+LABELS = torch.arange(3).repeat_interleave(torch.tensor([600, 500, 100]))
+SHARES = {0: 0.2, 1: 0.3, 2: 0.5}
 CASES = {
     "even": ([400, 400, 400], {}, False),
     "uneven": ([1000, 3, 197], {"seed": 0}, True),
@@ -55,6 +57,8 @@ def test_all_ranks_end_with_one_module_as_good_as_a_single_fit(ranks, name, suff
         ("dimension", "shards differ"),
         ("settings", "modules differ"),
         ("all empty", "empty on every rank"),
+        ("labels", "whether to pass labels"),
+        ("shares", "shares differ"),
         ("midway", "the kernel broke"),
     ],
 )
@@ -62,6 +66,14 @@ def test_a_failure_on_one_rank_raises_on_all(ranks, name, message):
     for error, fitted in (rank[name] for rank in ranks):
         assert message in error
         assert not fitted
+
+
+def test_classes_get_their_shares_over_all_shards(ranks):
+    wanted = torch.tensor(list(SHARES.values()), dtype=torch.float64)
+    for rank in ranks:
+        torch.testing.assert_close(rank["shared out"], ranks[0]["shared out"], rtol=0, atol=0)
+    for probs in ranks[0]["shared out"]:
+        torch.testing.assert_close(LABELS.bincount(probs) / 4, wanted, rtol=0.02, atol=0)
 
 
 def test_shards_are_never_sent(ranks):

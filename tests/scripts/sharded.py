@@ -8,7 +8,7 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 
-from tests.integration.test_sharded import CASES, QUALITY, ROWS
+from tests.integration.test_sharded import CASES, LABELS, QUALITY, ROWS, SHARES
 from torch_coredpp import AdaptiveBatchSampler, CoreDPP, DiverseTopK
 from torch_coredpp.kernels import RBF
 
@@ -24,6 +24,14 @@ def fits(rank):
             f"{name}, rebuilt",
             dpp.rebuild(rows, quality=quality, group=dist.group.WORLD).state_dict(),
         )
+
+
+def with_shares(rank, blocks):
+    """One shard is empty, and no shard has every class."""
+    own = torch.arange(1200).split([700, 0, 500])[rank]
+    options = {"quality": QUALITY[own], "labels": LABELS[own], "shares": SHARES}
+    dpp = CoreDPP(4, 32, blocks=blocks).fit(ROWS[own], group=dist.group.WORLD, **options)
+    return dpp.inclusion_probs()
 
 
 def bandwidth_among_copies(rank):
@@ -53,6 +61,17 @@ def failures(rank):
         try:
             dpp.fit(shard, group=dist.group.WORLD)
         except Exception as error:
+            yield name, (str(error), dpp.is_fitted)
+    dpp = CoreDPP(4)
+    labels = torch.arange(400) % 2
+    mistakes = {
+        "labels": {"labels": labels if rank else None},
+        "shares": {"labels": labels, "shares": {0: 1, 1: 1 + rank}},
+    }
+    for name, options in mistakes.items():
+        try:
+            dpp.fit(rows, group=dist.group.WORLD, **options)
+        except ValueError as error:
             yield name, (str(error), dpp.is_fitted)
 
 
@@ -87,6 +106,7 @@ if __name__ == "__main__":
     torch.manual_seed(rank)
     results = dict(failures(rank)) | dict(fits(rank)) | {"traffic": traffic(rank)}
     results["bandwidth"] = bandwidth_among_copies(rank)
+    results["shared out"] = [with_shares(rank, blocks) for blocks in (1, 2)]
     results["observed"] = uneven_observations(rank)
     results["layer"] = layer_under_ddp(rank)
     torch.save(results, Path(sys.argv[1]) / f"{rank}.pt")

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from ..clusters.kmeans import k_means
 from ..items.items import Items, Positions
-from ..support.numerics import running_sum, water_fill
+from ..support.numerics import running_sum, water_fill, where_true
 from ..support.randomness import fixed_sample, uniform
 from .draws import assemble, core_gram
 from .parts import Built, FitContext, Parts
@@ -55,7 +55,10 @@ def build_in_blocks(fit: FitContext, progress: bool) -> Built:
             numbers = block_parts[block]
             k = min(picks_per_block, len(numbers))
             small = replace(settings, k=k, num_cores=len(numbers), seed=fit.seed + block)
-            found = _split_cluster(FitContext.of(items.within(cluster), small))
+            reserved = None
+            if fit.reserved is not None:
+                reserved = where_true(torch.isin(cluster, fit.reserved))[: len(numbers)]
+            found = _split_cluster(FitContext.of(items.within(cluster), small, None, reserved))
             parts.partition[cluster] = numbers[found.partition]
             parts.cores[numbers] = cluster[found.cores]
 
@@ -97,7 +100,10 @@ def _shares_of_cores(fit: FitContext) -> Tensor:
         )
         probs = coreset.inclusion_probs(torch.arange(items.count, device=items.device))
         total = probs.new_tensor([fit.num_parts])
-        return water_fill(probs.clamp_min(1e-15), total, probs.new_zeros(()), probs.new_ones(()))
+        least = probs.new_zeros(())
+        if fit.reserved is not None:
+            least = torch.zeros_like(probs).index_fill_(0, fit.reserved, 1)
+        return water_fill(probs.clamp_min(1e-15), total, least, probs.new_ones(()))
 
     return items.on_rank_zero(share_out)
 

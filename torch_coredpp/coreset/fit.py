@@ -5,6 +5,7 @@
 2. `build` seeds a first partition (`seeding`), and improves it by the paper's Algorithm 2
    (`search`). That costs O(N M (d + M) + M³).
 3. `draws.assemble` decomposes the kernel among the cores, and makes the tables that draws read.
+4. With labels, `shares` scales the qualities until each class has its share of a draw.
 """
 
 from dataclasses import replace
@@ -13,10 +14,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..items.checks import check_enough_quality
 from ..items.data_set import DataSet
 from ..items.items import Items, fit_kernel
 from ..items.ranks import Ranks
 from ..kernels import Kernel
+from ..support.arguments import check_k
 from ..support.memory import at_once, require_memory
 from ..support.types import ArrayLike, Embeddings
 from .blocks import build_in_blocks
@@ -25,15 +28,18 @@ from .parts import Built, FitContext, Parts
 from .search import Search, local_search
 from .seeding import ITEMS_PER_CENTRE, first_parts
 from .settings import Settings
+from .shares import ClassShares, Shares, read_shares
 
 
 def read_for_fit(
     embeddings: Embeddings,
     quality: ArrayLike | None,
+    labels: ArrayLike | None,
+    shares: ClassShares | None,
     kernel: Kernel,
     settings: Settings,
     ranks: Ranks,
-) -> Items:
+) -> tuple[Items, Shares | None]:
     """Check the input of a fit, which may be one shard of many, and fit the kernel to it."""
     if ranks.sharded and settings.core_rule == "match":
         raise ValueError(
@@ -48,24 +54,41 @@ def read_for_fit(
     data = DataSet(ranks, embeddings, kernel, quality)
     items = data.items()
     _require_room(settings, items.count, items.rows.dim, items.device)
-    items = fit_kernel(items, settings.k, data.quality)
+    qualities = data.quality
+    check_k(settings.k, items.count)
+    if qualities is not None:
+        check_enough_quality(qualities, settings.k)
+    wanted = read_shares(labels, shares, qualities, ranks)
+    if wanted is not None:
+        qualities = wanted.quality()
+    items = fit_kernel(items, settings.k, qualities)
     items.warn_of_far_rows()
-    return items
+    return items, wanted
 
 
 def build(
-    items: Items, settings: Settings, previous: Parts | None = None, progress: bool = False
+    items: Items,
+    settings: Settings,
+    previous: Parts | None = None,
+    progress: bool = False,
+    shares: Shares | None = None,
 ) -> Built:
     """Split fitted `items`. Any `previous` parts are where a rebuild starts, and stay intact."""
     init = settings.init
     if previous is not None and isinstance(init, Tensor) and len(init) != items.count:
         # A rebuild on more or fewer items has no use for the user's own partition.
         settings = replace(settings, init="kmeans++")
+    reserved = None
+    if shares is not None:
+        # Twice the parts that a class fills in a draw, which leaves it a choice.
+        count = min(2 * settings.k, settings.cores_for(items.count))
+        reserved = items.on_rank_zero(lambda: shares.seeds(count))
     if settings.blocks_for(items.count) > 1:
-        return build_in_blocks(FitContext.of(items, settings), progress)
+        return build_in_blocks(FitContext.of(items, settings, None, reserved), progress)
     with tqdm(desc="CoreDPP: seeding", unit="item", disable=not progress) as bar:
-        fit = FitContext.of(items, settings, bar)
-        if previous is not None:
+        fit = FitContext.of(items, settings, bar, reserved)
+        # The old parts may leave a class too few.
+        if previous is not None and shares is None:
             followed = follow_drift(fit, previous)
             if followed is not None:
                 return followed

@@ -42,6 +42,7 @@ class FitContext:
     Attributes:
         generator: A CPU generator for the first partition, used only inside `on_rank_zero`.
         bar: A tqdm progress bar, or None.
+        reserved: Items that must each seed a part, so that every class gets enough parts.
     """
 
     items: Items
@@ -49,13 +50,16 @@ class FitContext:
     seed: int
     generator: torch.Generator
     bar: Any = None
+    reserved: Tensor | None = None
 
     @classmethod
-    def of(cls, items: Items, settings: Settings, bar: Any = None) -> "FitContext":
+    def of(
+        cls, items: Items, settings: Settings, bar: Any = None, reserved: Tensor | None = None
+    ) -> "FitContext":
         """With one seed for all ranks: that of the settings, or one from the global generator."""
         own_seed = new_generator(settings.seed).initial_seed()
         seed = items.on_rank_zero(lambda: own_seed)
-        return cls(items, settings, seed, seeded_generator(seed), bar)
+        return cls(items, settings, seed, seeded_generator(seed), bar, reserved)
 
     @property
     def k(self) -> int:

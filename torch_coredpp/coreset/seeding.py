@@ -54,7 +54,7 @@ def first_parts(fit: FitContext) -> Parts:
         return Parts(everyone.clone(), everyone)
     if init == "random":
         return _random_parts(fit)
-    return _k_means_parts(fit, None)
+    return _k_means_parts(fit)
 
 
 def _given_parts(fit: FitContext, init: Tensor) -> Parts:
@@ -77,9 +77,9 @@ def _random_parts(fit: FitContext) -> Parts:
     return Parts(partition, order[: fit.num_parts].clone())
 
 
-def _k_means_parts(fit: FitContext, kept: Tensor | None) -> Parts:
-    """Parts around k-means centres, none of them empty. Any `kept` items are among the seeds."""
-    centres = _seed_centres(fit, kept)
+def _k_means_parts(fit: FitContext) -> Parts:
+    """Parts around k-means centres, none of them empty."""
+    centres = _seed_centres(fit)
     if centres.of_all is None:
         fit.begin("assigning")
         distances, partition = _nearest_centres(fit, centres, None)
@@ -117,7 +117,7 @@ def _random_order(fit: FitContext, count: int) -> Tensor:
     return items.on_rank_zero(draw)
 
 
-def _seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
+def _seed_centres(fit: FitContext) -> Centres:
     drawable = fit.items.count
     if fit.items.weights is not None:
         drawable = int(fit.items.weights.count_nonzero())
@@ -127,11 +127,11 @@ def _seed_centres(fit: FitContext, kept: Tensor | None) -> Centres:
 
     sample = _random_order(fit, min(ITEMS_PER_CENTRE * fit.num_parts, drawable))
     kept_positions = None
-    if kept is None:
+    if fit.reserved is None:
         sample = sample.unique()
     else:
-        sample = torch.cat([sample, kept]).unique()
-        kept_positions = torch.searchsorted(sample, kept)
+        sample = torch.cat([sample, fit.reserved]).unique()
+        kept_positions = torch.searchsorted(sample, fit.reserved)
     coordinates = fit.coordinates_of(sample)
 
     def cluster() -> Centres:
@@ -189,6 +189,7 @@ def _move_centres_to_far_items(
     def choose() -> Tensor:
         # A step on such small matrices costs less on the host than its launches.
         sources = _replacements(
+            num_reserved=0 if fit.reserved is None else len(fit.reserved),
             far=centres.far,
             distances=distances.masked_fill(torch.isin(far_items, centres.anchors), -1).cpu(),
             among_far=squared_distances(coordinates, coordinates).cpu(),
@@ -216,12 +217,19 @@ def _farthest_items(remoteness: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _replacements(
-    far: float, distances: Tensor, among_far: Tensor, among_centres: Tensor, masses: Tensor
+    num_reserved: int,
+    far: float,
+    distances: Tensor,
+    among_far: Tensor,
+    among_centres: Tensor,
+    masses: Tensor,
 ) -> Tensor:
     """(M,) the far item that replaces each centre, or -1. The `distances` are from the centres."""
     merged_mass = 1 / (1 / masses + 1 / masses.unsqueeze(1))
     sources = torch.full_like(masses, -1, dtype=torch.long)
     among_centres.fill_diagonal_(math.inf)
+    # The first centres grew from any reserved seeds, and stay.
+    among_centres[:num_reserved] = math.inf
     for _ in range(math.ceil(len(masses) / _CENTRES_PER_RESEEDING)):
         distance, farthest = distances.max(0, keepdim=True)
         # Ward's cost of merging, among centres that are closer together than this item is to any.
