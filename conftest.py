@@ -9,7 +9,7 @@ QUICK = (
     "torch_coredpp/",
     "tests/clusters/",
     "tests/coreset/test_buffers.py",
-    "tests/coreset/test_build.py",
+    "tests/coreset/test_fit.py",
     "tests/coreset/test_draws.py",
     "tests/coreset/test_drift.py",
     "tests/coreset/test_pool.py",
