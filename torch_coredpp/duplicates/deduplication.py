@@ -218,7 +218,7 @@ def deduplicate(
     place_of_row = by_quality.argsort()
     sources = sources[place_of_row]
     is_kept = sources < 0
-    similarity = items.fitted.values_of(scores[place_of_row]).masked_fill_(is_kept, 0)
+    similarity = matcher.scoring.values_of(scores[place_of_row]).masked_fill_(is_kept, 0)
     dtype = torch.float64 if precise_device(home) == home else torch.float32
     result_type = Leaks if layout.is_leak_check else Duplicates
     return result_type(

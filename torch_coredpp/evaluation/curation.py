@@ -331,7 +331,7 @@ def _random_items(count: int, size: int, device: torch.device, purpose: str = "s
 def _precise_enough(items: Items) -> Items:
     """The items in float64 if the bandwidth is too narrow for float32."""
     everyone = torch.arange(items.count, device=items.device)
-    error = items.fitted.value_error(lambda: items.distance_error(everyone))
+    error = items.value_error(everyone)
     if error < _VALUE_TOLERANCE:
         return items
     return items.in_float64()
