@@ -82,11 +82,11 @@ class ShardFormat(abc.ABC):
 
 
 @contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the file's name in a reader's own error."""
+def naming(path: Path, *errors: type[Exception]) -> Iterator[None]:
+    """Put the file's name in a reader's own error: a `ValueError`, an `OSError` or `errors`."""
     try:
         yield
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, *errors) as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Download or write it again."
         ) from error

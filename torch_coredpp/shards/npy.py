@@ -1,6 +1,7 @@
 """NumPy's .npy files, which are mapped into memory and never copied."""
 
 import math
+import tokenize
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,8 @@ class Npy(ShardFormat):
 
 def _read_header(path: Path) -> Header:
     formats = np.lib.format
-    with open(path, "rb") as stream, naming(path):
+    # NumPy reads the header as Python source.
+    with open(path, "rb") as stream, naming(path, SyntaxError, TypeError, tokenize.TokenError):
         is_first = formats.read_magic(stream) == (1, 0)
         read = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
         shape, is_fortran, dtype = read(stream)
@@ -66,7 +68,7 @@ def _read_header(path: Path) -> Header:
             "the rows as float32, or pass torch.from_numpy(np.load(path).view('int16'))"
             ".view(torch.bfloat16)."
         )
-    if len(shape) < 2 or 0 in shape or dtype.kind not in "biuf":
+    if len(shape) < 2 or min(shape) < 1 or dtype.kind not in "biuf":
         raise ValueError(
             f"{path} holds {dtype} values of shape {shape}, not rows of real numbers. Save an "
             "(n, d) array, or pass a glob pattern that leaves this file out."

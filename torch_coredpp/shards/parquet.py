@@ -56,7 +56,11 @@ def _read_header(path: Path, column: Column | None) -> Header:
     with _opened(path) as parquet:
         schema = parquet.schema_arrow
         metadata = parquet.metadata
-    if metadata.num_rows == 0:
+    length = sum(_group_lengths(metadata))
+    # Some old writers give a full file a total of 0.
+    if metadata.num_rows not in (0, length):
+        _refuse_length(path, metadata.num_rows)
+    if length == 0:
         return Header(None)
     vectors = _vector_columns(schema)
     warning = None
@@ -67,18 +71,29 @@ def _read_header(path: Path, column: Column | None) -> Header:
 
     if isinstance(column, tuple):
         _check_dimension_columns(schema, column, path)
-        dtype = np.result_type(*{schema.field(name).type.to_pandas_dtype() for name in column})
-        file = ShardFile(path, metadata.num_rows, len(column), dtype, column, 0, None, Parquet.name)
+        dtype = np.result_type(*{_numpy_dtype(schema.field(name).type) for name in column})
+        file = ShardFile(path, length, len(column), dtype, column, 0, None, Parquet.name)
         return Header(file, warning)
     if column not in vectors:
         _refuse_column(column, vectors, path)
     width = int(_first_lengths(path, vectors[column])[0])
-    dtype = np.dtype(vectors[column].element.to_pandas_dtype())
-    file = ShardFile(path, metadata.num_rows, width, dtype, column, 0, None, Parquet.name)
+    dtype = _numpy_dtype(vectors[column].element)
+    file = ShardFile(path, length, width, dtype, column, 0, None, Parquet.name)
     if width == 0 or _metadata_shows_bad_rows(file, metadata):
         for _ in _checked_batches(file):
             pass  # It raises at the row.
     return Header(file, warning)
+
+
+def _group_lengths(metadata: Any) -> list[int]:
+    return [metadata.row_group(number).num_rows for number in range(metadata.num_row_groups)]
+
+
+def _numpy_dtype(kind: Any) -> np.dtype[Any]:
+    import pyarrow as pa
+
+    # `kind.to_pandas_dtype` needs pandas, up to pyarrow 24.
+    return pa.array([], kind).to_numpy().dtype
 
 
 def _checked_batches(file: ShardFile) -> Iterator[Array]:
@@ -89,8 +104,19 @@ def _checked_batches(file: ShardFile) -> Iterator[Array]:
             raise ValueError(
                 f"Row {start + fault[0]} of {file.path} {fault[1]}. Drop it, or embed it again."
             )
-        yield values.reshape(len(lengths), file.width)
         start += len(lengths)
+        if start > file.length:
+            break
+        yield values.reshape(len(lengths), file.width)
+    if start != file.length:
+        _refuse_length(file.path, file.length)
+
+
+def _refuse_length(path: Path, length: int) -> None:
+    raise ValueError(
+        f"{path} is damaged, since it does not hold the {length:,} rows that its footer counts. "
+        "Download or write it again."
+    )
 
 
 def _take_rows(path: Path, rows: Array, columns: Sequence[str] | None) -> Any:
@@ -102,18 +128,48 @@ def _take_rows(path: Path, rows: Array, columns: Sequence[str] | None) -> Any:
     if missing:
         raise ValueError(f"{path} has no column {missing[0]!r}. Pass some of {schema.names}.")
     names = schema.names if columns is None else list(columns)
-    pieces = [schema.empty_table().select(names)]
+    empty = pa.Table.from_batches([], schema).select(names)
+    takeable = pa.schema(map(_takeable_field, empty.schema), schema.metadata)
+    pieces = [pa.Table.from_batches([], takeable)]
     with _opened(path) as parquet:
-        sizes = [parquet.metadata.row_group(n).num_rows for n in range(parquet.num_row_groups)]
-        starts = np.cumsum([0, *sizes])
+        starts = np.cumsum([0, *_group_lengths(parquet.metadata)], dtype=np.int64)
         for group in np.unique(starts.searchsorted(rows, "right") - 1).tolist():
             start = starts[group]
             for batch in parquet.iter_batches(_BATCH_ROWS, [group], names):
                 first, last = rows.searchsorted([start, start + len(batch)])
-                wanted = batch.select(names).take(rows[first:last] - start)
-                pieces.append(pa.Table.from_batches([wanted]))
+                table = pa.Table.from_batches([batch]).select(names).cast(takeable)
+                pieces.append(table.take(rows[first:last] - start))
                 start += len(batch)
     return pa.concat_tables(pieces)
+
+
+def _takeable_field(field: Any) -> Any:
+    return field.with_type(_takeable(field.type))
+
+
+def _takeable(kind: Any) -> Any:
+    """A type for the same values, of which Arrow can take rows from many files.
+
+    Arrow cannot take views of strings, and all files may have more categories than each can number.
+    """
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+    if pa.types.is_struct(kind):
+        return pa.struct(map(_takeable_field, kind))
+    if pa.types.is_map(kind):
+        fields = _takeable_field(kind.key_field), _takeable_field(kind.item_field)
+        return pa.map_(*fields, kind.keys_sorted)
+    if pa.types.is_large_list(kind):
+        return pa.large_list(_takeable_field(kind.value_field))
+    if pa.types.is_list(kind) or pa.types.is_fixed_size_list(kind):
+        return pa.list_(_takeable_field(kind.value_field), getattr(kind, "list_size", -1))
+    if isinstance(kind, pa.BaseExtensionType):
+        storage = _takeable(kind.storage_type)
+        return kind if storage == kind.storage_type else storage
+    # By name, since pyarrow 15 has no views.
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
 
 
 def _vector_columns(schema: Any) -> dict[str, _Vectors]:
@@ -301,6 +357,6 @@ def _opened(path: Path) -> Iterator[Any]:
     except ImportError:
         raise ImportError(f"Reading {path} needs pyarrow. Run: pip install pyarrow") from None
     # Without the small buffer, a whole row group would be read into memory.
-    options = {"buffer_size": 1 << 20, "pre_buffer": False}
+    options = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
     with naming(path), pyarrow.parquet.ParquetFile(path, **options) as parquet:
         yield parquet

@@ -5,6 +5,7 @@ shard, set once that shard's rows are written. Workers that decode one shard at 
 the same bytes to the same place, so they need no lock.
 """
 
+import itertools
 import multiprocessing.context
 import multiprocessing.reduction
 import os
@@ -29,7 +30,8 @@ class Scratch:
         self._width = width
         self._dtype = dtype
         first = len(lengths) + -len(lengths) % _ALIGNMENT
-        self._offsets = (first + np.cumsum([0, *lengths]) * width * dtype.itemsize).tolist()
+        sizes = (length * width * dtype.itemsize for length in lengths)
+        self._offsets = list(itertools.accumulate(sizes, initial=first))
         self._bytes: Array | None = None
         # Made at once, so that workers which are forked before the first read share it too.
         self._file: IO[bytes] = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115

@@ -141,7 +141,8 @@ class Shards(SavedByRecord):
                 is named "embedding".
 
         Returns:
-            A `pyarrow.Table` with a row for each index, in the order given.
+            A `pyarrow.Table` with a row for each index, in the order given. Views of strings
+            come as large strings, and categories get 32-bit codes.
 
         Raises:
             IndexError: If an index is out of range.
@@ -262,7 +263,7 @@ class Shards(SavedByRecord):
         """Stand for `files`, whose relative paths begin at `folder`."""
         self._files = files
         self._folder = folder
-        self._starts = np.cumsum([0, *(file.length for file in files)])
+        self._starts = np.cumsum([0, *(file.length for file in files)], dtype=np.int64)
         self._maps: dict[int, Array] = {}
         self.shape = (int(self._starts[-1]), files[0].width)
         self.dtype = np.result_type(*{file.dtype for file in files})
