@@ -192,7 +192,7 @@ class Search:
         every_part = torch.arange(fit.num_parts, device=self.items.device)
 
         def score_for_own_part(points: Tensor, positions: Positions) -> list[Tensor]:
-            similarity = self._fitted.block(points, self.core_points)
+            similarity = self._fitted.submatrix(points, self.core_points)
             scores = scorer(similarity, self._fitted.diagonal(points), parts[positions, None])
             return [scores[:, 0]]
 
