@@ -29,12 +29,12 @@ def small_mlp(dim: int, classes: int) -> Classifier:
 @torch.no_grad()
 def balanced_accuracy(model: Classifier, inputs: Tensor, labels: Tensor) -> float:
     """The mean over the classes in `labels`, in per cent."""
-    hits = torch.cat([model(block)[0].argmax(1) for block in inputs.split(500)]) == labels
+    hits = torch.cat([model(chunk)[0].argmax(1) for chunk in inputs.split(500)]) == labels
     return 100 * float((labels.bincount(hits) / labels.bincount()).nanmean())
 
 
 @torch.no_grad()
 def log_loss(model: Classifier, inputs: Tensor, labels: Tensor) -> float:
     """The mean cross entropy, which also tells how well the model is calibrated."""
-    logits = torch.cat([model(block)[0] for block in inputs.split(500)])
+    logits = torch.cat([model(chunk)[0] for chunk in inputs.split(500)])
     return float(nn.functional.cross_entropy(logits, labels))

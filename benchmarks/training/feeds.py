@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_coredpp import AdaptiveBatchSampler, diverse_loader
+from torch_coredpp import AdaptiveBatchSampler
 
 
 @dataclass
@@ -130,13 +130,6 @@ class WeightedWithLabels(Weighted):
     balances = True
 
 
-class OnInputs(Feed):
-    def epoch(self, number: int) -> Iterable:
-        if number == 0:
-            self.loader = diverse_loader(self.labels, self.inputs, self.batch_size, seed=self.seed)
-        return self.loader.batch_sampler
-
-
 FEEDS = {
     "Shuffling": Feed,
     "Adaptive, `errors_only` weights": Weighted,
@@ -148,5 +141,4 @@ FEEDS = {
     "InfoBatch's rule": InfoBatchRule,
     "Class-balanced": ClassBalanced,
     "Error times class balance": ByErrorAndClass,
-    "`diverse_loader` on the inputs": OnInputs,
 }

@@ -1,9 +1,11 @@
 """Data sets to train on, and one training run on each."""
 
 import argparse
+import contextlib
 import json
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -104,6 +106,21 @@ def cases(options: argparse.Namespace) -> dict[str, Case]:
     return {next(iter(case.tests)): case for case in found}
 
 
+def long_tail_with_copies(tail: Case) -> Case:
+    """About 8,000 images on the same long tail. In each class, 57% are noisy copies of two."""
+    images, labels = tail.data
+    generator = torch.Generator().manual_seed(2)
+    pieces = []
+    for label in labels.unique():
+        members = (labels == label).nonzero().squeeze(1)
+        size = math.ceil(len(members) * min(1, 8000 / len(labels)))
+        originals = members[: math.ceil(0.43 * size)]
+        copied = originals[torch.arange(size - len(originals)) % min(2, len(originals))]
+        noise = 0.02 * torch.randn(images[copied].shape, generator=generator)
+        pieces += [cut(tail.data, originals), (images[copied] + noise, labels[copied])]
+    return Case(join(*pieces), {"Long tail with copies": tail.tests["Long-tailed"]})
+
+
 def long_runs(options: argparse.Namespace, balanced: Case) -> dict[str, Case]:
     """A quarter of the balanced data, which a model can fit, with some labels changed."""
     images, labels = cut(balanced.data, slice(len(balanced.data[1]) // 4))
@@ -141,13 +158,22 @@ def train(model: Classifier, feed: Feed, shifts: bool = False) -> Classifier:
     return model.eval()
 
 
+@contextlib.contextmanager
+def without_subnormals() -> Iterator[None]:
+    """The moments of dead units decay to subnormal numbers, which are slow."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 def trial(case: Case, kind: type[Feed], steps: int, seed: int) -> list[list[float]]:
     """The balanced accuracy and the log loss on each of the case's tests."""
     torch.manual_seed(seed)
-    # The moments of dead units decay to subnormal numbers, which are slow.
-    torch.set_flush_denormal(True)
-    model = train(case.network(), kind(*case.data, case.batch_size, steps, seed), case.shifts)
-    torch.set_flush_denormal(False)
+    with without_subnormals():
+        feed = kind(*case.data, case.batch_size, steps, seed)
+        model = train(case.network(), feed, case.shifts)
     return [
         [balanced_accuracy(model, *test), log_loss(model, *test)] for test in case.tests.values()
     ]
