@@ -129,7 +129,7 @@ def _features(
     for some in chunk_slices(count, (fitted.width + len(landmarks)) // 2, device):
         points = fitted.points(items.rows.read(some, device))
         weights = items.weights[some]
-        rows = fitted.block(points, anchors) @ whitening
+        rows = fitted.submatrix(points, anchors) @ whitening
         diagonal = fitted.diagonal(points).double()
         unexplained = diagonal - torch.linalg.vector_norm(rows, dim=1).square()
         unexplained = torch.maximum(unexplained, least_residual * diagonal)
