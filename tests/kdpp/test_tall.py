@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_coredpp.correction.proposal import TallBasis
+from torch_coredpp.kdpp.tall import TallBasis
 
 from ..oracles import fits, kdpp_law, points, rng
 
