@@ -1,8 +1,9 @@
-"""What is in a batch: how typical cover batches are, and how little `lengths` leaves to pad."""
+"""What is in a batch: how typical cover batches are, and what `lengths` saves and costs."""
 
 import argparse
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from ..measuring.timing import describe, race, show
 
 Rows = Iterator[list[str]]
 SEEDS = range(3)
+CLUSTERS = 64
 
 
 def breast_cancer_table() -> Tensor:
@@ -48,6 +50,30 @@ def dealing_times(rows: Tensor, sizes: tuple[int, ...]) -> list[str]:
     return [show(time) for time in race(*(partial(list, s) for s in samplers), rounds=3)]
 
 
+def replacement_costs(data: dict[str, Tensor], sizes: tuple[int, ...]) -> Rows:
+    for name, rows in data.items():
+        for k in sizes:
+            dpp = CoreDPP(k, seed=0).fit(rows)
+            samplers = [CoreDPPBatchSampler(dpp, replacement=flag) for flag in (True, False)]
+            seen = [len(torch.tensor(list(sampler)).unique()) / len(rows) for sampler in samplers]
+            # An item that is expected less than once cannot be seen more often than that.
+            most = float((len(samplers[0]) * dpp.inclusion_probs()).clamp_max(1).mean())
+            independent, without = race(*(partial(list, sampler) for sampler in samplers), rounds=5)
+            shares = [f"{share:.0%}" for share in (*seen, most)]
+            yield [name, str(k), *shares, f"{without / independent:.2f}"]
+
+
+def variety(batches: list[list[int]], clusters: Tensor) -> str:
+    """The mean number of clusters in a batch."""
+    return f"{sum(len(clusters[batch].unique()) for batch in batches) / len(batches):.1f}"
+
+
+def shuffled_batches(count: int, k: int, lengths: Tensor | None) -> list[list[int]]:
+    """An adaptive sampler shuffles until it has observed something."""
+    samplers = [AdaptiveBatchSampler(count, k, seed=seed, lengths=lengths) for seed in SEEDS]
+    return [batch for sampler in samplers for batch in sampler]
+
+
 def padding(batches: Iterable[list[int]], lengths: Tensor) -> str:
     """Padded tokens over real ones."""
     padded = 0
@@ -79,25 +105,33 @@ def adaptive_batches(
     return batches[len(sampler) :]
 
 
-def module_batches(dpp: CoreDPP, mode: str, lengths: Tensor | None) -> list[list[int]]:
-    sampler = CoreDPPBatchSampler(dpp, mode=mode, lengths=lengths)
+def module_batches(dpp: CoreDPP, **options: Any) -> list[list[int]]:
+    sampler = CoreDPPBatchSampler(dpp, **options)
     return [batch for _ in range(3) for batch in sampler]
 
 
 def paddings(rows: Tensor, topics: Tensor, lengths: Tensor, sizes: tuple[int, ...]) -> Rows:
+    """Padding and variety with no lengths, the true ones, and those dealt to items at random."""
+    from sklearn.cluster import KMeans
+
+    clusters = torch.tensor(KMeans(CLUSTERS, n_init=1, random_state=0).fit_predict(rows))
+    unrelated = lengths[torch.randperm(len(lengths))]
     for k in sizes:
         dpp = CoreDPP(k, seed=0).fit(rows)
         samplers = {
-            '`mode="dpp"`': partial(module_batches, dpp, "dpp"),
-            '`mode="cover"`': partial(module_batches, dpp, "cover"),
+            "Shuffling": partial(shuffled_batches, len(rows), k),
+            '`mode="dpp"`': partial(module_batches, dpp),
+            "`replacement=False`": partial(module_batches, dpp, replacement=False),
+            '`mode="cover"`': partial(module_batches, dpp, mode="cover", drop_last=True),
             "`AdaptiveBatchSampler`": partial(adaptive_batches, rows, topics, k),
             "`AdaptiveBatchSampler(labels=...)`": partial(
                 adaptive_batches, rows, topics, k, labels=topics
             ),
         }
         for name, batches in samplers.items():
-            ratios = [padding(batches(lengths=given), lengths) for given in (None, lengths)]
-            yield [name, str(k), *ratios]
+            epochs = [batches(lengths=given) for given in (None, lengths, unrelated)]
+            ratios = [padding(epoch, lengths) for epoch in epochs[:2]]
+            yield [name, str(k), *ratios, *(variety(epoch, clusters) for epoch in epochs)]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -120,10 +154,16 @@ def main(arguments: list[str] | None = None) -> None:
     header = [f"k={k:,}" for k in sizes]
     print_table("Time to deal a cover epoch", header, [dealing_times(images, sizes)])
 
+    real = {"Fashion-MNIST components": images, "Reuters R52 under MiniLM": news}
+    rows = replacement_costs(real, (8,) if options.quick else (32, 64, 128, 512))
+    header = ["Data", "Batch size", "Independent", "Without", "Most possible", "Time ratio"]
+    print_table("Items seen in an epoch, with and without replacement", header, rows)
+
     lengths = texts.token_counts(options, "Reuters R52")
     rows = paddings(news, topics, lengths, (16,) if options.quick else (32, 64))
-    header = ["Sampler", "Batch size", "Without `lengths`", "With `lengths`"]
-    print_table("Padded tokens over real ones", header, rows)
+    header = ["Sampler", "Batch size", "Padding", "With `lengths`"]
+    header += ["Clusters", "With `lengths`", "With unrelated lengths"]
+    print_table("Padded tokens over real ones, and clusters in a batch", header, rows)
 
 
 if __name__ == "__main__":

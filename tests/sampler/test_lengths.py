@@ -9,7 +9,7 @@ from torch.utils.data import Subset
 from torch_coredpp import AdaptiveBatchSampler, CoreDPP, CoreDPPBatchSampler, diverse_loader
 from torch_coredpp.sampler.lengths import group_by_length
 
-from ..oracles import distinct, points, rng
+from ..oracles import clusters, distinct, kinds, points, rng
 
 ROWS = points(3000, 6, dtype=torch.float32)
 LENGTHS = (4 + points(1, 3000, seed=1)[0]).exp().long().clamp(1, 512)
@@ -58,13 +58,55 @@ def test_ranks_get_their_long_batches_at_the_same_steps(kind):
         assert all(not set(first) & set(second) for first, second in zip(*epochs, strict=True))
 
 
-@given(st.integers(0, 999), st.integers(1, 150), st.integers(1, 9), st.integers(0, 12))
+@pytest.mark.parametrize("options", [{}, {"replacement": False}, {"mode": "cover"}, "adaptive"])
+def test_batches_keep_half_of_their_gain_over_shuffling(options):
+    rows = clusters(30, 100, dim=8)
+    dpp = CoreDPP(16, seed=0).fit(rows)
+
+    def full_batches(lengths):
+        if options == "adaptive":
+            sampler = AdaptiveBatchSampler(3000, 16, lengths=lengths)
+            sampler.observe(range(3000), rows)
+        else:
+            sampler = CoreDPPBatchSampler(dpp, drop_last=True, lengths=lengths, **options)
+        return torch.tensor(list(sampler))
+
+    plain = full_batches(None)
+    shuffled = kinds(plain.take(torch.randperm(plain.numel())).view(-1, 16) // 100)
+    gain = kinds(plain // 100) - shuffled
+    grouped = full_batches(LENGTHS)
+    assert kinds(grouped // 100) - shuffled > gain / 2 > 0.25
+    assert padding(grouped) < 1.2
+
+
+@pytest.mark.parametrize("kind", ["cover", "shuffling"])
+def test_distinct_lengths_give_other_batches_in_each_epoch(kind):
+    sampler = make(kind, lengths=torch.linspace(1, 20, 3000))
+    first = set(map(frozenset, sampler))
+    second = set(map(frozenset, sampler))
+    assert len(first & second) < len(first) / 10
+
+
+@KINDS
+@pytest.mark.parametrize("ranks", [2, 8])
+def test_ranks_that_take_consecutive_batches_wait_little_longer_than_if_all_were_sorted(
+    kind, ranks
+):
+    batches = list(make(kind, lengths=LENGTHS))[:184]
+    lengths = torch.stack([LENGTHS[batch].max() for batch in batches]).double()
+    waits = lengths.view(-1, ranks).amax(1)
+    least_waits = lengths.sort().values.view(-1, ranks).amax(1)
+    assert waits.mean() < 1.15 * least_waits.mean()
+
+
+@given(st.integers(0, 999), st.integers(1, 300), st.integers(1, 9), st.integers(0, 12))
 def test_repeats_go_to_other_batches_however_many_there_are(seed, count, k, spare):
     generator = rng(seed)
     weights = (3 * torch.randn(k + spare, generator=generator)).exp()
     batches = torch.multinomial(weights.expand(count, -1), k, generator=generator)
     lengths = torch.randint(5, (k + spare,), generator=generator).double()
-    grouped = torch.stack(group_by_length(batches.unbind(), lengths, generator))
+    parts = torch.randint(3, (k + spare,), generator=generator)
+    grouped = torch.stack(group_by_length(batches.unbind(), lengths, generator, parts))
     assert distinct(grouped)
     assert torch.equal(grouped.flatten().sort().values, batches.flatten().sort().values)
 

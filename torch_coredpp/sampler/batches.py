@@ -18,7 +18,7 @@ from ..support.memory import require_memory
 from ..support.precision import full_precision, warn
 from ..support.randomness import seeded_generator
 from ..support.types import ArrayLike, Embeddings, Indices, SamplerMode
-from .cover import batches_per_rank, cover_batches
+from .cover import batches_per_rank, cover_batches, ordered_parts
 from .epochs import BatchAt, Cursor, EpochSampler
 from .lengths import RUN_BATCHES, as_lengths, even_size, group_by_length
 from .systematic import systematic_members
@@ -65,8 +65,9 @@ class CoreDPPBatchSampler(EpochSampler):
         drop_last: Whether `"cover"` leaves out the items that do not fill a batch on every rank.
             They are other items in each epoch. With `"dpp"`, every batch is full anyway.
         lengths: The (N,) lengths of the items, such as their counts of tokens. The items of up to
-            64 consecutive batches are then regrouped by length, so that batches need less padding.
-            After a rebuild on other items, assign their lengths to this attribute.
+            256 consecutive batches are then regrouped by length, so that batches need less padding.
+            Similar items of like length are still kept apart. After a rebuild on other items,
+            assign their lengths to this attribute.
         replacement: Whether the draws of `"dpp"` are independent. With False, similar items take
             turns over the epoch and over all ranks, so that far fewer are missed. Each batch is
             still a draw from the module, and rare items still come more than once. Such an epoch,
@@ -259,8 +260,9 @@ class CoreDPPBatchSampler(EpochSampler):
                 drop_last=self._drops_last,
             )
         if self._lengths is not None:
+            parts = ordered_parts(coreset, seeded_generator(self.seed, start.key, "order"))
             generator = seeded_generator(self.seed, start.key, "lengths")
-            batches = group_by_length(batches, self._lengths, generator)
+            batches = group_by_length(batches, self._lengths, generator, parts)
 
         def batch_at(position: int) -> list[int]:
             return batches[position].tolist()
@@ -285,28 +287,42 @@ class CoreDPPBatchSampler(EpochSampler):
         return list(batches[self.rank :: self.world_size].cpu())
 
     def _independent_draws(self, key: int | str) -> BatchAt:
-        """One rank's epoch, drawn a chunk of batches at a time. A rebuild ends the chunk."""
+        """One rank's epoch, drawn a chunk of batches at a time, and anew after any rebuild."""
         length = len(self)
-        chunk_size = self._batches_per_chunk(length)
-        chunk: list[list[int]] = []
-        chunk_start = -1
-        drawn_from = self.dpp.coreset
+        drawn_from: Coreset | None = None
+        parts: Tensor | None = None
+        chunk: dict[int, list[int]] = {}
 
         def batch_at(position: int) -> list[int]:
-            nonlocal chunk, chunk_start, drawn_from
-            start = position - position % chunk_size
-            was_rebuilt = not self.dpp._still_holds(drawn_from)
-            if was_rebuilt or not chunk:
+            nonlocal drawn_from, parts, chunk
+            if drawn_from is None or not self.dpp._still_holds(drawn_from):
                 self._check_sizes()
-            if was_rebuilt or start != chunk_start:
-                chunk = self._draw_chunk(key, start, min(chunk_size, length - start))
-                chunk_start = start
+                chunk = {}
+                parts = None
                 drawn_from = self.dpp.coreset
-            return chunk[position - start]
+            if position in chunk:
+                return chunk[position]
+            size = self._batches_per_chunk(drawn_from, length)
+            start = position - position % size
+            batches = self.dpp.sample(
+                min(size, length - start),
+                refine=self.refine,
+                embeddings=self._rows,
+                generator=seeded_generator(self.seed, key, self.rank, start),
+            ).cpu()
+            if self._lengths is not None:
+                if parts is None:
+                    parts = ordered_parts(drawn_from, seeded_generator(self.seed, key, "order"))
+                generator = seeded_generator(self.seed, key, "lengths", start)
+                batches = torch.stack(
+                    group_by_length(list(batches), self._lengths, generator, parts)
+                )
+            chunk = dict(enumerate(batches.tolist(), start))
+            return chunk[position]
 
         return batch_at
 
-    def _batches_per_chunk(self, epoch_length: int) -> int:
+    def _batches_per_chunk(self, coreset: Coreset, epoch_length: int) -> int:
         size = _FEWEST_BATCHES_PER_CHUNK
         # Refined batches are so slow that a long chunk would stall the loader.
         if not self.refine:
@@ -314,19 +330,6 @@ class CoreDPPBatchSampler(EpochSampler):
         if self._lengths is None:
             return size
         return even_size(epoch_length, max(size, RUN_BATCHES))
-
-    def _draw_chunk(self, key: int | str, start: int, count: int) -> list[list[int]]:
-        batches = self.dpp.sample(
-            count,
-            refine=self.refine,
-            embeddings=self._rows,
-            generator=seeded_generator(self.seed, key, self.rank, start),
-        )
-        if self._lengths is None:
-            return batches.tolist()
-        generator = seeded_generator(self.seed, key, "lengths", start)
-        grouped = group_by_length(batches.cpu().unbind(), self._lengths, generator)
-        return [batch.tolist() for batch in grouped]
 
     def _check_sizes(self) -> None:
         """Make sure that a rebuild has left the module in step with the lengths and the dataset."""

@@ -87,6 +87,13 @@ def cover_batches(
     return list(batches) + short_batches
 
 
+@full_precision
+def ordered_parts(coreset: Coreset, generator: torch.Generator) -> Tensor:
+    """(N,) each item's part on the CPU, numbered so that similar parts are neighbours."""
+    position_of_part = _positions_in_line(_core_coordinates(coreset, generator), generator)
+    return position_of_part[coreset.partition].cpu()
+
+
 def _shuffled(count: int, generator: torch.Generator, device: torch.device) -> Tensor:
     return upload(torch.randperm(count, generator=generator, device="cpu"), device)
 

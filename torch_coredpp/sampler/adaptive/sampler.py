@@ -103,7 +103,7 @@ class AdaptiveBatchSampler(EpochSampler):
         group: The `torch.distributed` process group whose samplers share what they observe. With
             `world_size` above 1 it is by default the group of all processes.
         lengths: The (N,) lengths of the items, such as their counts of tokens. The items of up to
-            64 consecutive batches are then regrouped by length, so that batches need less padding.
+            256 consecutive batches are then regrouped by length, so that batches need less padding.
 
     Raises:
         TypeError: If a count or the seed is not an integer.

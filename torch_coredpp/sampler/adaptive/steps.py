@@ -70,7 +70,8 @@ def batches_of_rank(
         steps = planned_steps(plan, layout.steps, generator)
     if lengths is not None:
         # Whole steps are regrouped, so the ranks still get different items, of like lengths.
-        steps = torch.stack(group_by_length(steps.unbind(), lengths, generator))
+        clusters = None if plan is None else plan.clusters
+        steps = torch.stack(group_by_length(steps.unbind(), lengths, generator, clusters))
     if plan is None:
         return steps.view(num_batches, world_size, batch_size)[:, rank]
 
