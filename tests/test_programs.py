@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from matplotlib.image import imread
+from torch.utils import backend_registration
 
 from benchmarks.draws.genes import genes, read_edges
 from examples import curate, resume, texts
@@ -26,6 +27,7 @@ PROGRAMS = [
 ]
 # tests/integration/test_gpu_check.py runs this one, with only the package's own dependencies.
 PROGRAMS.remove("benchmarks.device.gpu")
+CAN_SIMULATE_A_DEVICE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 FIGURES = {
     "examples.curate": 1,
     "examples.explain": 3,
@@ -40,6 +42,10 @@ FIGURES = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_it_prints_a_table_of_numbers(name, tmp_path, monkeypatch, capsys):
+    if name == "examples.pool_vit":
+        pytest.importorskip("transformers", "5", reason="earlier ones lay out a ViT in another way")
+    if name == "benchmarks.device.counts" and not CAN_SIMULATE_A_DEVICE:
+        pytest.skip("this torch cannot register a backend from Python")
     monkeypatch.chdir(tmp_path)
     arguments = ["--quick"]
     if "paper" in name:
