@@ -1,5 +1,6 @@
 import collections
 import functools
+import re
 import time
 
 import h5py
@@ -8,7 +9,15 @@ import pytest
 import torch
 import zarr
 from torch import nn
-from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset, get_worker_info
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+    get_worker_info,
+)
 
 from torch_coredpp import AdaptiveBatchSampler, WithIndices, embed, embedding
 
@@ -195,3 +204,63 @@ def test_a_loader_of_ready_batches_is_refused_with_a_remedy_that_works():
     with pytest.raises(ValueError, match=r"batch_size=None.*loader\.dataset.*torch\.cat"):
         embed(pytest.fail, loader)
     assert torch.equal(embed(nn.Identity(), loader.dataset, progress=False), ROWS)
+
+
+class Augmented:
+    """Items with a field of random noise, which the model may or may not use."""
+
+    def __len__(self):
+        return len(ROWS)
+
+    def __getitem__(self, index):
+        return {"row": ROWS[index], "noise": torch.randn(4)}
+
+
+@pytest.mark.filterwarnings("error:Reading an item twice")
+@pytest.mark.parametrize("options", [{"batch_size": 5}, {}, {"batch_size": 5, "num_workers": 2}])
+def test_random_items_get_a_warning_only_if_their_rows_change(options):
+    with pytest.warns(UserWarning, match="two different rows") as caught:
+        found = embed(lambda row, noise: row + noise, Augmented(), progress=False, **options)
+    assert len(caught) == 1
+    assert (found - ROWS).abs().max() < 6
+    assert torch.equal(embed(lambda row, noise: row, Augmented(), progress=False, **options), ROWS)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_model_sees_repeatable_items_once_even_if_it_writes_to_them():
+    seen = []
+
+    def forward(_, batch):
+        seen.extend(batch["name"])
+        return batch["row"].add_(1)
+
+    items = [{"row": row, "name": str(number)} for number, row in enumerate(ROWS)]
+    assert torch.equal(embed(None, items, batch_size=5, forward=forward, progress=False), ROWS + 1)
+    assert seen == [item["name"] for item in items]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_distributed_sampler_is_ignored_with_a_warning_whose_advice_works():
+    sampler = DistributedSampler(ROWS, num_replicas=3, rank=1)
+    batches = BatchSampler(sampler, 4, drop_last=False)
+    for loader in (DataLoader(ROWS, 4, sampler=sampler), DataLoader(ROWS, batch_sampler=batches)):
+        with pytest.warns(UserWarning, match="DistributedSampler") as caught:
+            assert torch.equal(embed(nn.Identity(), loader, progress=False), ROWS)
+    assert torch.equal(embed(nn.Identity(), loader.dataset, progress=False), ROWS)
+    advice = re.search(r"Subset\(.*\)", str(caught[0].message))[0]
+    shard = eval(advice, globals(), {"loader": loader, "world_size": 3, "rank": 1})
+    assert torch.equal(embed(nn.Identity(), shard, progress=False), ROWS[8:16])
+
+
+@pytest.mark.parametrize("wrap", [list, WithIndices])
+@pytest.mark.parametrize(
+    "item",
+    [lambda row: row, lambda row: (row, 0), lambda row: {"x": row}, lambda row: ({"x": row}, 0)],
+)
+@pytest.mark.parametrize("model", [lambda x: (None, x), lambda x: {"loss": None, "rows": x}])
+def test_the_forward_that_is_advised_for_several_outputs_works(model, item, wrap):
+    dataset = wrap([item(row) for row in ROWS])
+    with pytest.raises(TypeError, match="forward=lambda") as caught:
+        embed(model, dataset, progress=False)
+    forward = eval(re.search(r"forward=(.*)\.$", str(caught.value))[1])
+    assert torch.equal(embed(model, dataset, forward=forward, progress=False), ROWS)

@@ -3,14 +3,18 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import (
+    BatchSampler,
     ConcatDataset,
     DataLoader,
+    DistributedSampler,
     IterableDataset,
     Subset,
     default_collate,
@@ -21,13 +25,15 @@ from tqdm.auto import tqdm
 from .items.convert import as_tensor
 from .sampler import WithIndices
 from .support.arguments import as_count
-from .support.precision import as_device
+from .support.precision import as_device, warn
 from .support.types import MapDataset
 
 __all__ = ["embed"]
 
 _REORDERING_OPTIONS = {"shuffle", "sampler", "batch_sampler", "drop_last"}
 _WORKER_OPTIONS = ("worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout")
+# Two runs of a model in half precision may differ by this share.
+_ROUNDING = 2**-8
 
 
 def embed(
@@ -49,6 +55,9 @@ def embed(
     A module, or a method of one, runs in evaluation mode, and each of its submodules then gets its
     own mode back. Any other function runs as it is, so call `eval()` yourself on the modules that
     it uses, or pass the module as `model` and the function as `forward`.
+
+    Pass the items without random augmentation, under which copies look unlike. The first batch is
+    read twice, and you get a warning if that gives two different rows for an item.
 
     Args:
         model: A module, a method of one, or any function from a batch to its embeddings.
@@ -77,22 +86,36 @@ def embed(
         >>> embed(torch.nn.Linear(5, 3), torch.randn(10, 5), progress=False).shape
         torch.Size([10, 3])
     """
-    loader = _ordered_loader(dataset, batch_size, loader_options, has_forward=forward is not None)
+    batch_size = as_count(batch_size, "batch_size")
+    has_forward = forward is not None
+    loader = _ordered_loader(dataset, batch_size, loader_options, has_forward)
     dataset = loader.dataset
     module = _module_behind(model)
     if device is None:
         device = _device_of(module)
-    if forward is None:
-        forward = _call
     if out is not None and hasattr(dataset, "__len__") and out.shape[0] != len(dataset):
         raise ValueError(
             f"out has {out.shape[0]} rows for {len(dataset)} items. It must have one row for each."
         )
+
+    def rows_of(batch: Any) -> Tensor:
+        outputs = (forward or _call)(model, _send(batch, device))
+        if not hasattr(outputs, "shape"):
+            remedy = "Make forward return the embeddings alone."
+            if not has_forward:
+                remedy = _suggest_forward(batch, outputs, _has_indices(dataset))
+            raise TypeError(
+                f"The model returned a {type(outputs).__name__}, not a tensor. {remedy}"
+            )
+        rows = as_tensor(outputs, "the model's outputs")
+        return rows.reshape(len(rows), -1)
+
+    total = math.ceil(len(dataset) / batch_size) if hasattr(dataset, "__len__") else None
     pieces = []
     filled = 0
     with _evaluating(module), torch.no_grad():
-        for batch in tqdm(loader, desc="Embedding", unit="batch", disable=not progress):
-            outputs = _as_embeddings(forward(model, _send(batch, device)))
+        embedded = _embedded_batches(loader, rows_of)
+        for outputs in tqdm(embedded, "Embedding", total, unit="batch", disable=not progress):
             if out is None:
                 # A view, such as one token of many, would keep the whole output alive.
                 pieces.append(outputs.clone())
@@ -116,7 +139,7 @@ def embed(
 def _ordered_loader(
     dataset: Any, batch_size: int, options: dict[str, Any], has_forward: bool
 ) -> DataLoader[Any]:
-    """A loader that yields the items in the dataset's own order."""
+    """A loader of the items in their own order. Unless of a stream, the first batch comes twice."""
     reordering = _REORDERING_OPTIONS & options.keys()
     if reordering:
         raise ValueError(f"embed keeps the dataset's order. Leave out {sorted(reordering)}.")
@@ -128,6 +151,7 @@ def _ordered_loader(
                 "batches. For single ones, pass loader.dataset. For batches, pass "
                 "forward=lambda model, batches: model(torch.cat(batches))."
             )
+        _warn_of_shards(dataset)
         dataset = dataset.dataset
     if isinstance(dataset, IterableDataset) and options.get("num_workers", 0) > 1:
         raise ValueError(
@@ -141,7 +165,72 @@ def _ordered_loader(
         options["collate_fn"] = functools.partial(_collate_without_indices, collate)
     # A loader draws a seed, which must not move the training run's global generator.
     generator = torch.Generator(as_device(None))
-    return DataLoader(dataset, as_count(batch_size, "batch_size"), generator=generator, **options)
+    if isinstance(dataset, IterableDataset):
+        return DataLoader(dataset, batch_size, generator=generator, **options)
+    everyone = range(len(dataset))
+    starts = everyone[::batch_size]
+    batches = (list(everyone[start : start + batch_size]) for start in [*starts[:1], *starts])
+    return DataLoader(dataset, batch_sampler=batches, generator=generator, **options)
+
+
+def _warn_of_shards(loader: DataLoader[Any]) -> None:
+    sampler: Any = loader.sampler
+    if isinstance(loader.batch_sampler, BatchSampler):
+        sampler = loader.batch_sampler.sampler
+    if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
+        warn(
+            UserWarning(
+                "embed ignores this loader's DistributedSampler, so every rank embeds all the "
+                "items. If you want that, pass loader.dataset. For this rank's shard, as group= "
+                "takes it, pass Subset(loader.dataset, torch.arange(len(loader.dataset))"
+                ".tensor_split(world_size)[rank].tolist())."
+            )
+        )
+
+
+def _embedded_batches(
+    loader: DataLoader[Any], rows_of: Callable[[Any], Tensor]
+) -> Iterator[Tensor]:
+    """The rows of each batch of an `_ordered_loader`, with a warning if the items are random."""
+    batches = iter(loader)
+    if not isinstance(loader.dataset, IterableDataset) and len(loader.dataset):  # type: ignore[arg-type]
+        first = next(batches)
+        again = next(batches)
+        # Where the inputs agree, the model sees each item only once.
+        is_repeatable = _are_equal(first, again)
+        rows = rows_of(first).clone()
+        if not is_repeatable and _have_changed(rows, rows_of(again)):
+            warn(
+                UserWarning(
+                    "Reading an item twice gave two different rows, as random augmentation does. "
+                    "Copies then look unlike, which undoes most of what diverse batches and "
+                    "subsets gain. Pass a dataset and a collate_fn without random transforms."
+                )
+            )
+        yield rows
+    yield from map(rows_of, batches)
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    """Whether two batches are known to hold the same values."""
+    if type(a) is not type(b):
+        return False
+    if isinstance(a, Mapping):
+        return _are_equal(list(a.items()), list(b.items()))
+    if isinstance(a, list | tuple):
+        return len(a) == len(b) and all(map(_are_equal, a, b))
+    if isinstance(a, Tensor):
+        return a.layout == torch.strided and not a.is_nested and torch.equal(a, b)
+    if isinstance(a, np.ndarray | np.generic):
+        return np.array_equal(a, b)
+    return isinstance(a, str | bytes | int | float | None) and a == b
+
+
+def _have_changed(rows: Tensor, again: Tensor) -> bool:
+    if rows.shape != again.shape:
+        return True
+    before = rows.cpu().double()
+    return bool((again.cpu().double() - before).norm() > _ROUNDING * before.norm())
 
 
 def _options_of(loader: DataLoader[Any], overrides: dict[str, Any]) -> dict[str, Any]:
@@ -228,14 +317,22 @@ def _call(model: Callable[..., Any], batch: Any) -> Any:
     return model(batch)
 
 
-def _as_embeddings(outputs: Any) -> Tensor:
-    if not hasattr(outputs, "shape"):
-        raise TypeError(
-            f"The model returned a {type(outputs).__name__}, not a tensor. Pick the embeddings "
-            "with forward=, as in forward=lambda model, batch: model(batch)[0]."
-        )
-    rows = as_tensor(outputs, "the model's outputs")
-    return rows.reshape(len(rows), -1)
+def _suggest_forward(batch: Any, outputs: Any, has_indices: bool) -> str:
+    """Advise a `forward` that calls the model as `_call` does, and takes its first output."""
+    argument = "batch[1]" if has_indices else "batch"
+    if isinstance(batch, list | tuple) and not isinstance(batch[0], str):
+        argument += "[0]"
+        batch = batch[0]
+    call = f"model(**{argument})" if isinstance(batch, Mapping) else f"model({argument})"
+    fields = {}
+    if isinstance(outputs, Mapping):
+        fields = dict(outputs)
+    elif isinstance(outputs, list | tuple):
+        fields = dict(enumerate(outputs))
+    for key, value in fields.items():
+        if hasattr(value, "shape"):
+            return f"Pick the embeddings, as in forward=lambda model, batch: {call}[{key!r}]."
+    return "Pass forward=, a function of the model and a batch that returns a tensor."
 
 
 def _write(out: Any, start: int, rows: Tensor) -> None:
