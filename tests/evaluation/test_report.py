@@ -8,7 +8,7 @@ from torch_coredpp import CoreDPP, LowRankWarning
 from torch_coredpp.evaluation import report
 from torch_coredpp.kernels import RBF
 
-from ..oracles import distance, kdpp_law, marginals, minor, module_law, points, rbf
+from ..oracles import clusters, distance, kdpp_law, marginals, minor, module_law, points, rbf
 
 
 def test_its_figures_match_enumeration():
@@ -51,3 +51,12 @@ def test_it_takes_large_and_degenerate_sets():
     with pytest.warns(LowRankWarning):
         dpp = CoreDPP(3, 4).fit(torch.ones(20, 2))
     assert math.isnan(report(dpp, torch.ones(20, 2)).gap_closed)
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_enough"), [(points(300, 200), False), (clusters(10, 30), True)]
+)
+def test_a_fit_whose_draws_are_like_shuffled_ones_is_not_called_enough(rows, is_enough):
+    advice = report(CoreDPP(8, seed=0).fit(rows), rows).advice["num_cores"]
+    assert ("enough" in advice.lower()) == is_enough
+    assert ("differ little from shuffled" in advice) != is_enough

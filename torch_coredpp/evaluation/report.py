@@ -20,6 +20,7 @@ from ..support.arguments import as_count, as_seed
 from ..support.precision import full_precision
 from ..support.randomness import Estimate, fixed_sample, mean_of, new_generator
 from ..support.types import Embeddings
+from .epochs import differs_little, nearest_in_batch
 from .subsets import log_subset_determinants, uniform_subsets
 from .variation import distance_from, true_kdpp
 
@@ -180,8 +181,11 @@ def report(dpp: CoreDPP, embeddings: Embeddings, *, draws: int = 200, seed: int 
         advice={},
         total_variation=distance,
     )
+    is_like_shuffling = differs_little(
+        nearest_in_batch(items, list(plain)), nearest_in_batch(items, list(uniform))
+    )
     result.advice.update(
-        num_cores=_advise_on_cores(result, dpp),
+        num_cores=_advise_on_cores(result, dpp, is_like_shuffling),
         bandwidth=_advise_on_bandwidth(result, dpp, items),
         refine=_advise_on_refining(result),
     )
@@ -209,7 +213,7 @@ def _true_draws(
     return refine_subsets(subsets, coreset, items, _REFERENCE_SWEEPS, generator), None
 
 
-def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
+def _advise_on_cores(result: Report, dpp: CoreDPP, is_like_shuffling: bool) -> str:
     size = len(dpp.cores)
     if dpp.coreset.blocks > 1 and (size == dpp.num_items or result.gap_closed < _ENOUGH_OF_GAP):
         return f"Its {dpp.blocks} blocks do not repel one another. Fewer give more diverse draws."
@@ -220,6 +224,11 @@ def _advise_on_cores(result: Report, dpp: CoreDPP) -> str:
         return f"Raise it to {more}. With under 4 cores for each item drawn, parts are coarse."
     if result.gap_closed < _ENOUGH_OF_GAP:
         return f"Raise it to {more}, or refine. Draws are less diverse than the true k-DPP's."
+    if is_like_shuffling:
+        return (
+            "More would not help. Draws differ little from shuffled batches, since under this "
+            "kernel few items of a shuffled batch are alike."
+        )
     if result.gap_closed > _TOO_MUCH_OF_GAP:
         return f"Draws are more spread out than the true k-DPP's. If that matters, try {more}."
     return "Enough for diverse batches."
