@@ -96,12 +96,35 @@ def prepare_imagenet(count: int) -> Callable[[], object]:
     return adaptive_epoch(rows, labels, 1024)
 
 
+def fits_with_labels(count: int, classes: int, sizes: tuple[int, ...]) -> Rows:
+    """On Gaussian classes whose sizes fall a hundredfold."""
+    labels = torch.multinomial(0.01 ** torch.linspace(0, 1, classes), count, replacement=True)
+    rows = torch.randn(count, 32).add_(torch.randn(classes, 32)[labels])
+    for k in sizes:
+        dpp = CoreDPP(k, seed=0)
+        plain, labelled = race(
+            partial(dpp.fit, rows), partial(dpp.fit, rows, labels=labels), rounds=2
+        )
+        probs = dpp.inclusion_probs()
+        error = (labels.bincount(probs) * classes / k - 1).abs().max()
+        yield [f"{k:,}", show(plain), show(labelled), f"{labelled / plain:.2f}×", f"{error:.2%}"]
+
+
 def main(arguments: list[str] | None = None) -> None:
-    options = datasets.parser(__doc__).parse_args(arguments)
+    parser = datasets.parser(__doc__)
+    parser.add_argument("--only-shares", action="store_true", help="stop after the first table")
+    options = parser.parse_args(arguments)
     torch.manual_seed(0)
-    rows, labels = load(options)
     quick = options.quick
     print(describe(torch.device("cpu")))
+    print_table(
+        "A fit with equal shares for many classes",
+        ["k", "Plain fit", "With `labels`", "Ratio", "Largest error of a share"],
+        fits_with_labels(1000, 4, (4,)) if quick else fits_with_labels(10**6, 1000, (64, 1024)),
+    )
+    if options.only_shares:
+        return
+    rows, labels = load(options)
     print_table(
         "Blocks against one dense core kernel",
         ["Data", "Share of its gap", "Fit", "Its fit", "Ratio"],
