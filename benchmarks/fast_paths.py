@@ -11,8 +11,7 @@ from torch import Tensor
 
 from examples.tables import print_table
 from torch_coredpp import CoreDPP, rerank, select
-from torch_coredpp.kdpp import exchange, sampling
-from torch_coredpp.selection.objectives import sample
+from torch_coredpp.kdpp import conditional_poisson, exchange, sampling
 from torch_coredpp.selection.solvers import choice, exact
 from torch_coredpp.support import numerics
 from torch_coredpp.support.switches import SWITCHES
@@ -33,7 +32,7 @@ def repeated(job: Callable[[], object], times: int) -> Callable[[], object]:
     return lambda: [job() for _ in range(times)]
 
 
-def solver_paths(rows: Tensor, quick: bool) -> dict[str, Path]:
+def solver_paths(rows: Tensor) -> dict[str, Path]:
     """Each loop beside the other, where it is the one chosen. A lazy loop then never hands over."""
     many = len(rows) // 20
     always_plain = (choice, "solver_for", lambda *_: exact.plain_solver)
@@ -51,10 +50,6 @@ def solver_paths(rows: Tensor, quick: bool) -> dict[str, Path]:
             partial(select, line, many // 5, method="greedy"),
             always_lazy,
         ),
-        "An exact draw through float32": (
-            partial(select, rows[: 500 if quick else 2000], 100 if quick else 500, seed=0),
-            (sample, "draw_through_float32", lambda *_: None),
-        ),
     }
 
 
@@ -67,6 +62,7 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
     refined = CoreDPP(64, seed=0).fit(rows)
     reranking = importlib.import_module("torch_coredpp.selection.rerank")
     labels = torch.arange(len(rows)) // 50
+    probs = torch.linspace(0, 0.5, 512 if quick else 16_384, dtype=torch.float64)
     paths = {
         "`rerank` of one query in NumPy": (
             repeated(partial(rerank, rows[:100], rows[:100, 0], 10), calls),
@@ -84,6 +80,10 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
             partial(small.sample, 400 * calls),
             (sampling, "_CHAIN_RULE_ITEMS", 0),
         ),
+        "The table of conditional Poisson sampling, 16 draws of k=4,096": (
+            lambda: conditional_poisson.ConditionalPoisson(probs, len(probs) // 4).draw(16, None),
+            (conditional_poisson, "_TABULATED_UNITS", 1),
+        ),
         "One exchange chain in NumPy": (
             repeated(partial(refined.sample, refine=4, embeddings=rows), calls),
             (exchange, "_MOST_CHAINS_ONE_BY_ONE", 0),
@@ -97,7 +97,7 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
         minima = partial(numerics.smallest, torch.randn((1 << 20) // width, width), 1)
         change = (numerics, "_MINIMUM_GROUP", 1 << 20)
         paths[f"Minima of rows of {width:,}, in groups"] = (repeated(minima, calls), change)
-    for name, (job, change) in (paths | solver_paths(rows, quick)).items():
+    for name, (job, change) in (paths | solver_paths(rows)).items():
         general = partial(without, job, *change)
         operations = [f"{count(way).calls.total():,}" for way in (job, general)]
         yield versus(name, *race(job, general, rounds=1 if quick else 3), *operations)

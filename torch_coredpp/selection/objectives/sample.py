@@ -15,22 +15,18 @@ from ...coreset.build import build
 from ...coreset.draws import assemble, refine_subsets
 from ...coreset.settings import Settings, default_num_cores
 from ...kdpp.greedy import Picks
-from ...kdpp.large_draw import draw_through_float32
-from ...kdpp.spectrum import rescale
 from ...support.precision import TINY, upload
 from ...support.randomness import SAMPLE_SIZE, fixed_sample, seeded_generator, uniform
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes
-from .log_determinant import LogDeterminant, Span, highest_rank
+from .log_determinant import LogDeterminant, Span
 
 # The sweeps forget where they start. So beyond this many cores, whose cube is paid for, two for
 # each pick give the log determinants that four do.
 _MANY_CORES = 512
 # Enough to match the log determinants of exact draws, as tests/coreset/test_refine.py finds.
 _SWEEPS = 4
-# The multiplications of an eigendecomposition, over the cube of the matrix's side.
-_EIGH_WORK = 9
 
 
 class Sample(LogDeterminant):
@@ -98,7 +94,6 @@ class Sample(LogDeterminant):
 
 def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Picks:
     """An exact draw, or on many items a draw from a coreset that the exchange chain refines."""
-    widest = problem.items.bandwidth
     if len(problem.given):
         # Otherwise `build` narrows the bandwidth, which knows nothing of given items.
         problem = objective.prepared(problem, k)
@@ -116,21 +111,14 @@ def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Pick
         # The same ridge as on the given items: all that is left once they span the kernel.
         gram = (unexplained + unexplained.T) / 2 + span.ridge * gram.diagonal().diag()
         tolerance = math.inf
-    subset = None
-    # A kernel that had to be narrowed, or has too low a rank, needs all the digits of float64.
-    may_suit_float32 = items.bandwidth == widest and k < highest_rank(items)
-    if is_exact and may_suit_float32 and _EIGH_WORK * len(problem) ** 3 > SWITCHES.float64_work:
-        subset = draw_through_float32(rescale(gram, problem.weights), k, generator)
-    if subset is None:
-        coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
-        subsets = coreset.draw(1, generator)
-        if not is_exact:
-            with problem.bar(_SWEEPS, "sweep") as bar:
-                for _ in range(_SWEEPS):
-                    subsets = refine_subsets(subsets, coreset, items, 1, generator)
-                    bar.update()
-        subset = subsets[0]
-    return Picks(subset, problem.weights.new_zeros(k))
+    coreset = assemble(partition, cores, gram, items.quality, k, tolerance)
+    subsets = coreset.draw(1, generator)
+    if not is_exact:
+        with problem.bar(_SWEEPS, "sweep") as bar:
+            for _ in range(_SWEEPS):
+                subsets = refine_subsets(subsets, coreset, items, 1, generator)
+                bar.update()
+    return Picks(subsets[0], problem.weights.new_zeros(k))
 
 
 def _cores_for(k: int) -> int:
