@@ -12,8 +12,7 @@ from torch import Tensor
 from examples.tables import print_table
 from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.kdpp import conditional_poisson, exchange, sampling
-from torch_coredpp.selection.solvers import choice, exact
-from torch_coredpp.support import numerics
+from torch_coredpp.selection.solvers import exact
 from torch_coredpp.support.switches import SWITCHES
 
 from .measuring.operations import count
@@ -35,7 +34,7 @@ def repeated(job: Callable[[], object], times: int) -> Callable[[], object]:
 def solver_paths(rows: Tensor) -> dict[str, Path]:
     """Each loop beside the other, where it is the one chosen. A lazy loop then never hands over."""
     many = len(rows) // 20
-    always_plain = (choice, "solver_for", lambda *_: exact.plain_solver)
+    always_plain = (exact, "lazy_credit", lambda *_: -1)
     always_lazy = (SWITCHES, "plain_bytes", 0)
     line = torch.linspace(0, 1, len(rows) // 2).unsqueeze(1)
     few = rows[: len(rows) // 10]
@@ -93,10 +92,6 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
             (SWITCHES, "few_classes", len(rows)),
         ),
     }
-    for width in (1024, 2496):
-        minima = partial(numerics.smallest, torch.randn((1 << 20) // width, width), 1)
-        change = (numerics, "_MINIMUM_GROUP", 1 << 20)
-        paths[f"Minima of rows of {width:,}, in groups"] = (repeated(minima, calls), change)
     for name, (job, change) in (paths | solver_paths(rows)).items():
         general = partial(without, job, *change)
         operations = [f"{count(way).calls.total():,}" for way in (job, general)]

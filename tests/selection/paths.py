@@ -40,7 +40,7 @@ PATHS = {
     "classes side by side": ({"few_classes": 0}, {}, True),
     "exact=True": (_NO_EXACT | _NEARBY | {"few_classes": 0}, {"exact": True}, True),
     "classes, with stale gains": ({"few_classes": 0, "class_work": 0}, {}, False),
-    "refined, or a target's best offers": (
+    "refined, or a target's best similarities": (
         {"sample_items": 0, "facility_location_pairs": 9000},
         {},
         False,
@@ -195,10 +195,10 @@ class _Class:
             targets = own if data["target"] is None else data["target"]
             scales = 1 if data["target"] is None else self.weights[:, None]
             self.masses = masses if data["target"] is None else np.ones(len(targets))
-            self.offers = scales * request.between(own, targets)
+            self.similarities = scales * request.between(own, targets)
             if data["target"] is None:
                 best = np.array([scores[group].max() for group in groups])
-                self.offers *= np.minimum(best[:, None], best) / best
+                self.similarities *= np.minimum(best[:, None], best) / best
             self.covered = request.between(given, targets).max(0, initial=0)
             return
         self.weights = masses if self.method == "sample" else self.weights
@@ -218,8 +218,8 @@ class _Class:
 
     def gains(self, picks):
         if self.method == "representative":
-            covered = np.vstack([self.covered, self.offers[picks]]).max(0)
-            return (self.offers - covered).clip(0) @ self.masses
+            covered = np.vstack([self.covered, self.similarities[picks]]).max(0)
+            return (self.similarities - covered).clip(0) @ self.masses
         held = [*self.given, *picks]
         if self.method == "farthest":
             return self.weights * self.distances[held, : self.size].min(0, initial=1e9)
@@ -240,7 +240,7 @@ class _Class:
     def score(self, picks):
         picks = list(picks)
         if self.method == "representative":
-            return np.vstack([self.covered, self.offers[picks]]).max(0) @ self.masses
+            return np.vstack([self.covered, self.similarities[picks]]).max(0) @ self.masses
         if self.method == "farthest":
             return -np.sqrt(self.gains(picks).max())
         held = [*self.given, *picks]

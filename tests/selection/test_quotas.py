@@ -4,7 +4,7 @@ import torch
 
 from torch_coredpp import select
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection.solvers import choice
+from torch_coredpp.selection.method import Method
 
 from ..oracles import gaps, points
 
@@ -64,7 +64,7 @@ def test_side_by_side_each_class_halves_the_bandwidth_as_it_would_alone(monkeypa
     options = {"method": "greedy", "labels": labels, "given": range(0, 40, 3)}
     with monkeypatch.context() as patch:
         # No class may be solved alone.
-        patch.delattr(choice, "solve")
+        patch.delattr(Method, "solve")
         together = select(rows, 240, **options)
     switch(few_classes=40)
     assert torch.equal(together, select(rows, 240, **options))

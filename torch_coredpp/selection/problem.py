@@ -32,11 +32,6 @@ class Sizes(NamedTuple):
     sharded: bool
     on_cpu: bool = True
 
-    @property
-    def call_work(self) -> float:
-        """What it takes to call a function of torch, in the units of `Switches`."""
-        return SWITCHES.call_work if self.on_cpu else SWITCHES.launch_work
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -48,7 +43,7 @@ class Problem:
         given: Indices of the items that are held already, but for those that `served` accounts for.
         exact: Whether the user forbade approximation.
         targets: Indices of rows to cover in place of the candidates, whose weights then scale
-            their offers.
+            their similarities.
         masses: The weights of those rows.
         scores: Under facility location, how good each candidate is as a pick, or None.
         served: For each row to cover, how well the given items serve it, in the objective's terms.
@@ -124,11 +119,33 @@ class Problem:
             return problem
         return replace(problem, targets=renumbered[2])
 
+    def as_batch(self, taken: Tensor, steps: int) -> "Batch":
+        """The problem as a batch of one, in which the positions `taken` are no candidates."""
+        weights = self.weights.index_fill(0, taken, 0).view(1, 1, -1)
+        batch = Batch(
+            fitted=self.items.fitted,
+            points=self.points_at(self.candidates).unsqueeze(0),
+            weights=weights,
+            masses=self.to_cover[1].view(1, 1, -1),
+            is_given=torch.zeros_like(weights, dtype=torch.bool),
+            steps=steps,
+            scores=None if self.scores is None else self.scores.view(1, 1, -1),
+            served=None if self.served is None else self.served.view(1, 1, -1),
+            whole=self,
+        )
+        if self.targets is None:
+            return batch
+        return replace(batch, target_points=self.points_at(self.targets).unsqueeze(0))
+
+    def in_float64(self) -> "Problem":
+        """The same problem, in float64."""
+        return replace(self, items=self.items.in_float64())
+
     def in_float64_if_small(self, work: float) -> "Problem":
         """The same problem, in float64 if so much `work` takes no time either way."""
         if work > SWITCHES.float64_work:
             return self
-        return replace(self, items=self.items.in_float64())
+        return self.in_float64()
 
     def points_at(self, index: Tensor) -> Tensor:
         """The items at `index`, as points of the fitted kernel."""
@@ -156,7 +173,7 @@ class Batch:
         points: (B, n, d).
         weights: float64, and 0 for all but candidates.
         masses: Those of the rows to cover.
-        is_given: Only an objective that `uses_determinant` meets given items here.
+        is_given: Which members are among the objective's `given_members`.
         steps: The most picks that will be made.
         target_points: (B, T, d) the rows to cover, or None if the members cover one another.
         scores: As in `Problem`.
@@ -164,7 +181,7 @@ class Batch:
         are_pieces: Whether the clusters are pieces of one problem, and not each a problem itself.
         exact: Whether the greedy within each must be exact.
         mass_range: The largest of all clusters' masses over the least.
-        generator: For an objective that `is_random`.
+        generator: For an objective whose picks are a draw.
         whole: The problem, if the batch is all of it. It may then have too many pairs to hold, and
             its given items are no members.
     """

@@ -1,26 +1,20 @@
-"""Selection class by class: how many picks each gets, and many small classes at once."""
+"""Selection class by class: how many picks each gets, and which are solved together."""
 
-import itertools
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..clusters.copies import best_of_equals
 from ..clusters.tree import Clusters
-from ..items.items import Items
-from ..kdpp.greedy import Picks
-from ..kernels.bandwidth import MOST_HALVINGS
 from ..support.arguments import as_count
-from ..support.numerics import add_rows, apportion, water_fill, where_true
+from ..support.numerics import apportion, water_fill, where_true
 from ..support.precision import upload, warn
 from ..support.switches import SWITCHES
-from .objective import Objective
+from .method import Method
 from .problem import Problem
-from .solvers.in_clusters import ClusterRuns, members_of
 
 # The class of a given item that belongs to none, and so repels all.
 EVERY_CLASS = -1
@@ -76,7 +70,7 @@ def _mapped_quotas(counts: Mapping[Any, Any], sizes: list[int], names: list[Any]
 
 def choose_without_repeats(
     problem: Problem,
-    objective: type[Objective] | None,
+    objective: type[Method] | None,
     choose: Choose,
     classes: Tensor,
     quotas: list[int],
@@ -139,7 +133,7 @@ class _Classes:
 
 def choose_by_class(
     problem: Problem,
-    objective: type[Objective] | None,
+    objective: type[Method] | None,
     choose: Choose,
     labels: Tensor,
     quotas: list[int],
@@ -185,17 +179,13 @@ def interleave(classes: Tensor, quotas: list[int], equal: bool) -> Tensor:
     return order[kept[times.argsort(stable=True)]]
 
 
-def _suits_a_batch(classes: _Classes, objective: type[Objective], counts: dict[int, int]) -> bool:
+def _suits_a_batch(classes: _Classes, objective: type[Method], counts: dict[int, int]) -> bool:
     """Whether a batch is quicker, and would answer as the classes would one by one."""
-    if len(counts) <= SWITCHES.few_classes:
-        return False
-    if objective.is_random and classes.problem.exact:
-        return False
-    # In a batch, every class would need its own copy of the shared items.
-    return not (objective.uses_determinant and len(classes.shared))
+    are_many = len(counts) > SWITCHES.few_classes
+    return are_many and objective.solves_classes_together(classes.problem, classes.shared)
 
 
-def _with_given(classes: _Classes, objective: type[Objective], numbers: list[int]) -> Problem:
+def _with_given(classes: _Classes, objective: type[Method], numbers: list[int]) -> Problem:
     """Like `objective.with_given`, but each class meets only the shared items and its own."""
     problem = classes.problem
     served = objective.with_given(replace(problem, given=classes.shared)).served
@@ -210,7 +200,7 @@ def _with_given(classes: _Classes, objective: type[Objective], numbers: list[int
 
 
 def _side_by_side(
-    classes: _Classes, objective: type[Objective], counts: dict[int, int], bar: Any
+    classes: _Classes, objective: type[Method], counts: dict[int, int], bar: Any
 ) -> Tensor:
     """The picks of the classes in `counts`, each class's best first."""
     problem = _with_given(classes, objective, list(counts))
@@ -220,75 +210,4 @@ def _side_by_side(
     problem = replace(problem, exact=problem.exact or work <= SWITCHES.class_work)
     wanted = torch.tensor([counts.get(number, 0) for number in range(len(sizes))], device="cpu")
     wanted = upload(wanted, problem.items.device)
-    if objective.least_gains(problem) is None:
-        return _run_batches(problem, objective, classes.labels, wanted, bar).positions
-    stages = _stages(problem, objective.without_noise(), classes.labels, wanted, bar)
-    if not objective.is_random:
-        return torch.cat([stage.picks for stage in stages])
-    # A class is drawn from under the bandwidth at which the greedy finds enough distinct items.
-    draws = []
-    for stage in stages:
-        narrowed = replace(problem, items=stage.items)
-        finished = wanted * stage.finishes
-        draws.append(_run_batches(narrowed, objective, classes.labels, finished).positions)
-    return torch.cat(draws)
-
-
-class _Stage(NamedTuple):
-    """The items under one bandwidth, the picks made under it, and the classes that it finishes."""
-
-    items: Items
-    picks: Tensor
-    finishes: Tensor
-
-
-def _stages(
-    problem: Problem, objective: type[Objective], labels: Tensor, wanted: Tensor, bar: Any
-) -> Iterator[_Stage]:
-    """Halve a free bandwidth for those classes whose picks have spanned it, as each would alone."""
-    positions = torch.arange(len(problem), device=labels.device)
-    for halvings in itertools.count(1):
-        picks, gains = _run_batches(problem, objective, labels, wanted, bar)
-        bar = None
-        least_gains = objective.least_gains(problem)
-        if least_gains is not None:
-            picks = picks[_before_first(gains < least_gains[picks], labels[picks], len(wanted))]
-        left = add_rows(wanted.clone(), labels[picks], torch.full_like(picks, -1))
-        yield _Stage(problem.items, positions[picks], (wanted > 0) & (left == 0))
-        wanted = left
-        if not wanted.any():
-            return
-        # The picks so far become given items of their classes.
-        own_labels = labels[: len(problem)]
-        free = where_true((wanted[own_labels] > 0).index_fill_(0, picks, False))
-        labels = torch.cat([own_labels[free], labels[len(problem) :], own_labels[picks]])
-        given = torch.cat([problem.given, problem.candidates[picks]])
-        items = problem.items.halved().in_float64()
-        if halvings == MOST_HALVINGS:
-            items = items.at_fixed_bandwidth()
-        problem = replace(problem.among(free), items=items, given=given)
-        positions = positions[free]
-
-
-def _before_first(flags: Tensor, classes: Tensor, count: int) -> Tensor:
-    """Whether each entry comes before the first of its class that is flagged."""
-    order = torch.arange(len(flags), device=flags.device)
-    firsts = order.new_full((count,), len(flags))
-    firsts.scatter_reduce_(0, classes, order.masked_fill(~flags, len(flags)), "amin")
-    return order < firsts[classes]
-
-
-def _run_batches(
-    problem: Problem, objective: type[Objective], labels: Tensor, wanted: Tensor, bar: Any = None
-) -> Picks:
-    """The `wanted` number of picks from each class, each class's best first."""
-    counts = {number: count for number, count in enumerate(wanted.tolist()) if count}
-    if not counts:
-        return Picks.none(labels.device)
-    members = len(members_of(problem, objective))
-    clusters = Clusters.from_labels(labels[:members], len(wanted))
-    runs = ClusterRuns(problem, objective, clusters, are_pieces=False, exact=problem.exact)
-    runs.run(counts, math.inf, bar)
-    picked = where_true(runs.turns < wanted[labels[: len(problem)]])
-    picked = picked[runs.turns[picked].argsort(stable=True)]
-    return Picks(picked, runs.gains[picked])
+    return objective.solve_classes(problem, classes.labels, wanted, bar)

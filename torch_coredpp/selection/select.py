@@ -1,13 +1,12 @@
 """Choose a diverse subset in one call.
 
 The input is prepared here, once, before any path is chosen: masks, classes, the bandwidth, the
-precision and exact copies. `solvers.pick` then solves the `Problem` whole or in clusters.
+precision and exact copies. `Method.solve` then hands the `Problem` to a solver.
 """
 
 import math
 import numbers
 from collections.abc import Mapping, Set
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,9 +22,8 @@ from ..items.ranks import Ranks
 from ..kernels import RBF, KernelLike, as_kernel
 from ..support.arguments import as_choice, as_count, as_seed, check_k
 from ..support.memory import require_memory
-from ..support.numerics import add_rows, where_true
-from ..support.precision import TINY, full_precision, upload, warn
-from ..support.randomness import new_generator, seeded_generator, uniform
+from ..support.numerics import where_true
+from ..support.precision import TINY, full_precision, upload
 from ..support.switches import SWITCHES
 from ..support.types import (
     ArrayLike,
@@ -34,28 +32,25 @@ from ..support.types import (
     ProcessGroup,
     SelectMethod,
 )
-from .objective import Objective
+from .method import Method
 from .objectives.facility_location import FacilityLocation, QuickFacilityLocation
 from .objectives.k_center import KCenter
-from .objectives.log_determinant import LogDeterminant, warn_of_low_rank
+from .objectives.log_determinant import LogDeterminant
 from .objectives.sample import Sample
 from .objectives.target import cover_target
 from .problem import Problem, Sizes
 from .quotas import EVERY_CLASS, choose_without_repeats, interleave, quotas_for
-from .solvers.choice import pick
 from .solvers.in_clusters import batch_pairs
 
-METHODS: dict[str, type[Objective]] = {
+METHODS: dict[str, type[Method]] = {
     "sample": Sample,
     "greedy": LogDeterminant,
     "representative": FacilityLocation,
     "farthest": KCenter,
 }
-# The tables for each item, and what a block's temporaries take for each of its elements.
+# The tables for each item, and what a chunk's temporaries take for each of its elements.
 _BYTES_PER_ITEM = 160
 _BYTES_PER_ELEMENT = 6
-# Beside that of the best item that was not picked.
-_NEGLIGIBLE_QUALITY = 1e-3
 _IN_PARTS = "Select from each part of the rows in turn, and then from all their picks."
 
 
@@ -123,7 +118,7 @@ def select(
             order of the ranks, also in `given`, and every rank gets the same picks.
         exact: Whether to look at every pair of items, however long that takes.
         device: Where to work. By default that is where the embeddings are. Rows that lie elsewhere
-            are moved once if they fit, and are otherwise sent in blocks.
+            are moved once if they fit, and are otherwise sent in chunks.
         scores: N non-negative values that say how good each item is as a pick. Under
             "representative", the best-scored of similar items is picked. Under the other
             methods, and with `target`, the scores multiply `quality`. An item with a score of 0 is
@@ -152,7 +147,7 @@ def select(
     with ranks.together():
         objective = METHODS[as_choice(method, "method", list(METHODS))]
         _check_options(k, method, labels, target)
-        seed = ranks.first(_seed_for(objective, seed))
+        seed = ranks.first(objective.seed_for(None if seed is None else as_seed(seed)))
         options = {"k": k, "method": method, "labels": labels is not None, "exact": exact}
         others = {"target": target, "against": against}
         data = DataSet(
@@ -176,10 +171,8 @@ def select(
 
         # With other sets, `places` says where each embedding lies among the rows of all.
         items, places, other_sets = data.prepare(objective.widening)
-        if objective.uses_determinant:
-            items.warn_of_far_rows()
+        objective.warn_of_bandwidth(items)
         eligible = where_true(weights > 0)
-        covers_itself = objective.compares_scores and target is None
         problem = Problem(
             items,
             candidates=places[eligible],
@@ -189,8 +182,8 @@ def select(
             exact=bool(exact),
             progress=progress and ranks.rank == 0,
         )
-        if covers_itself and scores is not None:
-            problem = replace(problem, scores=scores[eligible])
+        if target is None and scores is not None:
+            problem = objective.with_scores(problem, scores[eligible])
         del places, weights
         targets = other_sets["target"]
         if classes is None:
@@ -200,8 +193,8 @@ def select(
             classes = torch.cat([classes[eligible], classes[given], classless])
             equal = not isinstance(k, Mapping)
             positions = _choose_by_class(problem, objective, classes, quotas, equal, targets)
-        if covers_itself and scores is None and data.quality is not None:
-            _warn_of_negligible_picks(problem.weights, positions)
+        if target is None and scores is None and data.quality is not None:
+            objective.warn_of_poor_picks(problem, positions)
         picks = eligible[positions]
         warn_of_zero_rows(items.source, ranks.localise(picks)[1], ranks.own.start)
     return picks.to(home)
@@ -292,7 +285,7 @@ class _Distinct(NamedTuple):
     groups: Tensor
 
 
-def _choose(problem: Problem, objective: type[Objective], k: int, targets: Tensor) -> Tensor:
+def _choose(problem: Problem, objective: type[Method], k: int, targets: Tensor) -> Tensor:
     """The positions of k picks."""
     distinct = _without_copies(problem, objective, None, targets)
     wanted = min(k, len(distinct.originals))
@@ -300,14 +293,13 @@ def _choose(problem: Problem, objective: type[Objective], k: int, targets: Tenso
     if wanted:
         chosen = _pick_or_cover(distinct.problem, wanted, objective, targets)
         picks = torch.cat([distinct.originals[chosen], picks])
-    if objective.uses_determinant:
-        warn_of_low_rank(problem.items, problem.candidates[picks], problem.given, k - wanted)
+    objective.warn_of_low_rank(problem.items, problem.candidates[picks], problem.given, k - wanted)
     return picks
 
 
 def _choose_by_class(
     problem: Problem,
-    objective: type[Objective],
+    objective: type[Method],
     classes: Tensor,
     quotas: list[int],
     equal: bool,
@@ -326,24 +318,23 @@ def _choose_by_class(
     )
     picks = torch.cat([distinct.originals[chosen], distinct.copies])
     picks = picks[interleave(classes[picks], quotas, equal)]
-    if objective.uses_determinant:
-        # The class with most picks is the likeliest to exceed the kernel's rank.
-        largest = quotas.index(max(quotas))
-        judged = picks[classes[picks] == largest]
-        given = problem.given[(given_classes == largest) | (given_classes == EVERY_CLASS)]
-        copies = int(torch.isin(judged, distinct.copies).sum())
-        warn_of_low_rank(problem.items, problem.candidates[judged], given, copies)
+    # The class with most picks is the likeliest to exceed the kernel's rank.
+    largest = quotas.index(max(quotas))
+    judged = picks[classes[picks] == largest]
+    given = problem.given[(given_classes == largest) | (given_classes == EVERY_CLASS)]
+    copies = int(torch.isin(judged, distinct.copies).sum())
+    objective.warn_of_low_rank(problem.items, problem.candidates[judged], given, copies)
     return picks
 
 
-def _pick_or_cover(problem: Problem, k: int, objective: type[Objective], targets: Tensor) -> Tensor:
+def _pick_or_cover(problem: Problem, k: int, objective: type[Method], targets: Tensor) -> Tensor:
     if len(targets):
         return cover_target(problem, k, targets)
-    return pick(problem, objective, k)
+    return objective.choose(problem, k)
 
 
 def _without_copies(
-    problem: Problem, objective: type[Objective], classes: Tensor | None, targets: Tensor
+    problem: Problem, objective: type[Method], classes: Tensor | None, targets: Tensor
 ) -> _Distinct:
     """Keep one original of each row, or with `classes` one in each class.
 
@@ -351,11 +342,7 @@ def _without_copies(
     given item is chosen only when nothing else is left.
     """
     count = len(problem)
-    priority = problem.weights if problem.scores is None else problem.scores
-    if objective.is_random:
-        # A k-DPP takes at most one of the copies, each in proportion to its weight.
-        noise = uniform((count,), seeded_generator(problem.seed, "copies"), priority.device)
-        priority = priority / noise.log_().neg_().clamp_min_(TINY**0.5)
+    priority = objective.priorities(problem)
     priority = torch.cat([priority, priority.new_full(problem.given.shape, math.inf)])
     index = torch.cat([problem.candidates, problem.given])
     groups = originals(problem.items, index, priority)[:count]
@@ -369,32 +356,9 @@ def _without_copies(
         return _Distinct(problem, kept, kept[:0], groups)
     copies = where_true(~is_original)
     copies = copies[priority[copies].argsort(descending=True, stable=True)]
-    masses = None
-    if objective.adds_weights and len(targets) == 0:
-        masses = add_rows(torch.zeros_like(priority), sources, problem.weights)[kept]
-    return _Distinct(problem.among(kept, masses), kept, copies, groups[kept])
-
-
-def _seed_for(objective: type[Objective], seed: int | None) -> int:
-    """Without a seed, a draw follows the global generator, and the other methods repeat."""
-    if seed is not None:
-        seed = as_seed(seed)
-    if objective.is_random:
-        return new_generator(seed).initial_seed()
-    return seed or 0
-
-
-def _warn_of_negligible_picks(weights: Tensor, picks: Tensor) -> None:
-    best_left = weights.index_fill(0, picks, 0).max()
-    count = int((weights[picks] < _NEGLIGIBLE_QUALITY**2 * best_left).sum())
-    if count:
-        warn(
-            UserWarning(
-                f"{count:,} of the {len(picks):,} picks have a negligible quality. Under "
-                "method='representative', quality says only how much an item counts among those "
-                "to cover. To keep poor items from being picked, pass those values as scores=."
-            )
-        )
+    # A copy adds no row to cover where the rows to cover are another set.
+    distinct = problem.among(kept) if len(targets) else objective.merged(problem, kept, sources)
+    return _Distinct(distinct, kept, copies, groups[kept])
 
 
 def _is_share(k: Any) -> bool:
@@ -442,7 +406,7 @@ def _weights(data: DataSet, scores: Tensor | None, given: Tensor, k: int) -> Ten
 
 def _require_room(
     data: DataSet,
-    objective: type[Objective],
+    objective: type[Method],
     classes: Tensor | None,
     given: int,
     k: int,
@@ -466,8 +430,8 @@ def _require_room(
     else:
         pairs = min(batch_pairs(ranks.chunk_elements), count * SWITCHES.cluster_sizes[1])
         work = objective.bytes_per_pair * pairs
-    block = min(ranks.chunk_elements, ranks.total * (width + min(k, 256)))
-    needed = _BYTES_PER_ITEM * ranks.total + work + _BYTES_PER_ELEMENT * block
+    chunk = min(ranks.chunk_elements, ranks.total * (width + min(k, 256)))
+    needed = _BYTES_PER_ITEM * ranks.total + work + _BYTES_PER_ELEMENT * chunk
     what = f"Selecting among {ranks.total:,} items"
     remedy = _IN_PARTS
     if exact:

@@ -11,12 +11,6 @@ from dataclasses import dataclass
 class Switches:
     """*Work* counts multiplications. Each limit on work is a few seconds of two CPU cores."""
 
-    # In that unit, what it takes to pass a byte through memory, and to call a function of torch.
-    # The choice between the plain loop and the lazy one adds these up. Both give the same picks.
-    byte_work: float = 2.5
-    call_work: float = 1.2e5
-    # An accelerator computes many times faster than a CPU, but a call to it takes no less time.
-    launch_work: float = 1e7
     # The plain loop may hold this much.
     plain_bytes: int = 1 << 30
 

@@ -13,15 +13,18 @@ from torch_coredpp.clusters.neighbours import InvertedFile, all_tiles
 from torch_coredpp.items.data_set import DataSet
 from torch_coredpp.items.ranks import Ranks
 from torch_coredpp.kernels import RBF, as_kernel
-from torch_coredpp.selection.objectives.facility_location import FacilityLocation
+from torch_coredpp.selection.objectives.facility_location import (
+    FacilityLocation,
+    QuickFacilityLocation,
+)
 from torch_coredpp.selection.problem import Problem
-from torch_coredpp.selection.solvers import borders, choice
+from torch_coredpp.selection.solvers import borders
 
 from ...oracles import clusters, points, rbf
 
 CLUSTERS = {"facility_location_pairs": 0, "cluster_sizes": (96, 96), "shortlist_items": 256}
 NEARBY = {"cluster_pairs": 0, "search_work": 0, "search_rows": 128}
-# Noise has good offers in every direction, and a plane has them only nearby.
+# Noise has good facilities in every direction, and a plane has them only nearby.
 NOISE = points(2000, 24, dtype=torch.float32)
 PLANE = points(2000, 2, dtype=torch.float32)
 K = 400
@@ -56,7 +59,7 @@ def lead_lost(name, picks):
 
 
 def without_borders(name, k):
-    with mock.patch.object(choice, "shortlist_solver", choice.two_round_solver):
+    with mock.patch.object(FacilityLocation, "solve_large", QuickFacilityLocation.solve_large):
         return choose(name, k)
 
 
@@ -89,14 +92,14 @@ def test_among_many_items_only_costly_borders_are_crossed(switch):
     assert lead_lost("noise", choose("noise", K)) < 0.1
 
 
-def test_the_sample_asks_for_more_visits_the_farther_the_offers_lie():
-    def visits(rows):
+def test_the_sample_asks_for_more_probes_the_farther_the_similarities_lie():
+    def probes(rows):
         problem = FacilityLocation.with_given(problem_of(rows, RBF(8.0)))
         picks = select(rows, 200, method="representative", kernel=RBF(8.0))
-        return borders.visits_needed(problem, picks)
+        return borders.probes_needed(problem, picks)
 
-    assert visits(clusters(50, 20, dim=24, spread=0.01)) <= 2
-    assert visits(NOISE[:1000]) >= 5
+    assert probes(clusters(50, 20, dim=24, spread=0.01)) <= 2
+    assert probes(NOISE[:1000]) >= 5
 
 
 def test_long_rows_are_met_however_far_they_lie(switch):
@@ -105,15 +108,15 @@ def test_long_rows_are_met_however_far_they_lie(switch):
     rows[:8] *= 100
     problem = FacilityLocation.with_given(problem_of(rows, "linear"))
     shortlist = torch.arange(1600)
-    tiles = borders._tiles_for(problem, shortlist, K, visits=20)
-    offers = borders.best_offers(problem, problem.candidates, shortlist, tiles, 3)
-    assert torch.equal(offers.makers[:, 0], (rows @ rows[:1600].T).argmax(1))
-    assert (offers.makers[:, 0] != offers.makers[:, 1]).all()
+    tiles = borders._tiles_for(problem, shortlist, K, probes=20)
+    similarities = borders.best_similarities(problem, problem.candidates, shortlist, tiles, 3)
+    assert torch.equal(similarities.facilities[:, 0], (rows @ rows[:1600].T).argmax(1))
+    assert (similarities.facilities[:, 0] != similarities.facilities[:, 1]).all()
 
 
 @pytest.mark.parametrize("option", ["quality", "scores", "targets"])
 @pytest.mark.parametrize("kernel", ["rbf", "linear", "callable"])
-def test_the_lists_hold_the_best_offers_of_the_dense_matrix(option, kernel):
+def test_the_lists_hold_the_best_similarities_of_the_dense_matrix(option, kernel):
     rows = points(90, 4)
     matrix = (rows @ rows.T).numpy() if kernel == "linear" else rbf(rows, 2.0)
     kernels = {"rbf": RBF(2.0), "linear": "linear", "callable": lambda a, b: RBF(2.0)(a, b)}
@@ -131,9 +134,11 @@ def test_the_lists_hold_the_best_offers_of_the_dense_matrix(option, kernel):
     problem = FacilityLocation.with_given(problem)
     shortlist = torch.arange(39, 0, -3)
     tiles = all_tiles(problem.items, everyone[:40], everyone[:13])
-    offers = borders.best_offers(problem, everyone[:40], shortlist, tiles, 5)
+    similarities = borders.best_similarities(problem, everyone[:40], shortlist, tiles, 5)
     best = -np.sort(-offered[:, shortlist])[:, :5]
     expected = (best - held.max(1, initial=0, keepdims=True)).clip(0) * masses[:, None]
-    found = offers.steps.flip(1).cumsum(1).flip(1) * offers.masses
+    found = similarities.steps.flip(1).cumsum(1).flip(1) * similarities.masses
     np.testing.assert_allclose(found, expected, atol=1e-4)
-    np.testing.assert_array_equal(offers.makers, np.argsort(-offered[:, shortlist])[:, :5])
+    np.testing.assert_array_equal(
+        similarities.facilities, np.argsort(-offered[:, shortlist])[:, :5]
+    )

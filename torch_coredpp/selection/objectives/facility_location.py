@@ -7,7 +7,7 @@ are the rows of `target`, with w = 1 and the squared qualities as a. The greedy 
 1 - 1/e of the best (Nemhauser, Wolsey and Fisher, 1978), and costs O(n T d) for T targets.
 
 With scores s and no `target`, w_t has the factor s_t² and a_j is min(1, s_j / s_t). So candidate j
-offers t the value s_t min(s_t, s_j) L(t, j), and a poor item cannot stand in for a good one.
+is worth to t s_t min(s_t, s_j) L(t, j), and a poor item cannot stand in for a good one.
 """
 
 import math
@@ -16,68 +16,42 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...clusters.neighbours import search
+from ...clusters.neighbours import all_tiles, positions_in, search
 from ...items.items import Positions
 from ...kdpp.greedy import Picks, rows_in
-from ...kernels.fitted import FittedKernel
 from ...support.memory import chunk_slices, fits_in_memory
 from ...support.numerics import smallest, where_true
+from ...support.precision import warn
 from ...support.switches import SWITCHES
-from ..objective import Objective
+from ..method import Method
+from ..objective import AddsWeights
 from ..problem import Batch, Problem, Sizes
+from ..similarities import best_facilities, discounted, similarities_of, strongest
+from ..solvers.borders import across_borders
+from ..solvers.greedi import greedi
 from ..solvers.lazy import LazyGains, unopposed
 
 # Pick t changes the coverage of about 1 / t of the targets. Spare room lets the rest catch up;
 # with half as much they never do, and the coverage collapses.
 _SPARE_ROOM = 1.25
+# Beside that of the best item that was not picked.
+_NEGLIGIBLE_QUALITY = 1e-3
 
 
-def gain(offers: Tensor, covered: Tensor, masses: Tensor, out: Tensor | None = None) -> Tensor:
-    """(..., 1, n) Σ_t w_t max(0, offer - covered_t), from (..., n, T) offers."""
-    return masses @ torch.sub(offers, covered, out=out).clamp_min_(0).mT
-
-
-def offers_of(
-    fitted: FittedKernel, points: Tensor, targets: Tensor, scales: Tensor | None
+def gain(
+    similarities: Tensor, covered: Tensor, masses: Tensor, out: Tensor | None = None
 ) -> Tensor:
-    """(..., n, T) what candidates offer the targets, under any (..., n, 1) `scales`.
-
-    Without scales all values are less the kernel's offset, which changes no gain and keeps digits.
-    """
-    if scales is None:
-        return fitted.similarities(points, targets)
-    return fitted.submatrix(points, targets).mul_(scales.to(points.dtype))
-
-
-def discounted(offers: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Tensor:
-    """`offers` less `offset`, each cut in place by a candidate's `own` score over a target's.
-
-    The scores are float64, of shapes (..., n, 1) and (..., 1, T).
-    """
-    logs = own.log().to(offers.dtype) - theirs.log().to(offers.dtype)
-    shares = logs.clamp_max_(0).exp_()
-    return offers.mul_(shares).add_(shares.sub_(1), alpha=offset)
-
-
-def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tensor:
-    """Positions in `index` of the items that can offer most, and so may serve a far target best."""
-    fitted = problem.items.fitted
-
-    def diagonal(rows: Tensor, _: Positions) -> Tensor:
-        return fitted.diagonal(fitted.points(rows))
-
-    strengths = weights * problem.items.map(index, diagonal, torch.float64).sqrt()
-    count = min(len(index), SWITCHES.search_rows // 4)
-    return problem.items.on_rank_zero(lambda: strengths.topk(count).indices)
+    """(..., 1, n) Σ_t w_t max(0, s_t - covered_t), from (..., n, T) similarities s."""
+    return masses @ torch.sub(similarities, covered, out=out).clamp_min_(0).mT
 
 
 def _dtype_to_hold(problem: Problem) -> torch.dtype | None:
-    """The precision in which to hold all offers, or None if they must be worked out each time."""
+    """The precision in which to hold all similarities, or None to work them out each time."""
     sizes = problem.sizes
     fitted = problem.items.fitted
     dtypes = [fitted.dtype]
     if fitted.offset and problem.targets is None and problem.scores is None:
-        # Only the distances need float64. Less the offset, neighbours' offers keep their digits.
+        # Only the distances need float64. Less the offset, near values keep their digits.
         dtypes.append(torch.float32)
     for dtype in dtypes:
         size = sizes.candidates * sizes.targets * dtype.itemsize
@@ -107,18 +81,23 @@ class _LazyCoverage(LazyGains):
             self._held = self._covered.new_empty(len(problem), len(targets))
             for chunk in chunk_slices(len(problem), len(targets) // 4, targets.device):
                 rows = self.items.gather(problem.candidates[chunk])
-                self._held[chunk] = self._offers_from(rows, chunk)
+                self._held[chunk] = self._similarities_from(rows, chunk)
 
     @staticmethod
-    def refresh_work(sizes: Sizes, picks: int) -> float:
-        return SWITCHES.byte_work * 16 * sizes.targets
+    def gain_cost(sizes: Sizes, picks: int) -> float:
+        # It is the same sum, of which a round needs fewer than a step, so it never falls behind.
+        return 0
+
+    @staticmethod
+    def plain_bytes(sizes: Sizes, k: int) -> float:
+        return 8 * sizes.candidates * (sizes.targets + sizes.width)
 
     def gains(self, positions: Tensor) -> Tensor:
-        def gains_of(offers: Tensor) -> Tensor:
-            return gain(offers, self._covered, self._masses, offers)[0]
+        def gains_of(similarities: Tensor) -> Tensor:
+            return gain(similarities, self._covered, self._masses, similarities)[0]
 
         def gains_from(rows: Tensor, places: Positions) -> Tensor:
-            return gains_of(self._offers_from(rows, positions[places]))
+            return gains_of(self._similarities_from(rows, positions[places]))
 
         width = len(self._targets)
         if self._held is None:
@@ -126,15 +105,15 @@ class _LazyCoverage(LazyGains):
             return self.items.map(index, gains_from, torch.float64, width)
         gains = torch.empty_like(positions, dtype=torch.float64)
         for chunk in chunk_slices(len(positions), width, positions.device):
-            gains[chunk] = gains_of(self._offers(positions[chunk]))
+            gains[chunk] = gains_of(self._similarities(positions[chunk]))
         return gains
 
     def accept(self, pool: Picks, most: int) -> Picks:
-        offers = self._offers(pool.positions)
+        similarities = self._similarities(pool.positions)
 
         def without_clashes() -> Picks:
             # (m, T): 1 where a member of the pool would raise a target's coverage, and else 0.
-            raises = offers.sub_(self._covered).clamp_min_(0).sign_()
+            raises = similarities.sub_(self._covered).clamp_min_(0).sign_()
             priorities = torch.arange(len(raises), 0, -1, dtype=raises.dtype, device=raises.device)
             first_claims = (raises * priorities.unsqueeze(1)).amax(0)
             return unopposed(pool, raises.mul_(first_claims).amax(1) > priorities)
@@ -142,30 +121,30 @@ class _LazyCoverage(LazyGains):
         return self.items.on_rank_zero(without_clashes)
 
     def add(self, picks: Tensor) -> None:
-        self._covered = self._covered.maximum(self._offers(picks).amax(0))
+        self._covered = self._covered.maximum(self._similarities(picks).amax(0))
 
-    def _offers(self, positions: Tensor) -> Tensor:
-        """A copy of some candidates' offers."""
+    def _similarities(self, positions: Tensor) -> Tensor:
+        """A copy of some candidates' similarities."""
         if self._held is not None:
             return self._held.index_select(0, positions)
         rows = self.items.gather(self.problem.candidates[positions])
-        return self._offers_from(rows, positions)
+        return self._similarities_from(rows, positions)
 
-    def _offers_from(self, rows: Tensor, positions: Positions) -> Tensor:
-        """The offers of the candidates at `positions`, whose `rows` these are."""
+    def _similarities_from(self, rows: Tensor, positions: Positions) -> Tensor:
+        """The similarities of the candidates at `positions`, whose `rows` these are."""
         problem = self.problem
         fitted = self.items.fitted
         scales = None
         if problem.targets is not None:
             scales = problem.weights[positions].unsqueeze(1)
-        offers = offers_of(fitted, fitted.points(rows), self._targets, scales)
+        similarities = similarities_of(fitted, fitted.points(rows), self._targets, scales)
         if problem.scores is None:
-            return offers
+            return similarities
         own = problem.scores[positions].unsqueeze(1)
-        return discounted(offers, fitted.offset, own, problem.scores.unsqueeze(0))
+        return discounted(similarities, fitted.offset, own, problem.scores.unsqueeze(0))
 
 
-class FacilityLocation(Objective):
+class FacilityLocation(AddsWeights, Method):
     """Adds, in turn, the item that raises the coverage most.
 
     Unless the batch must be exact, a step updates the gains from only a fixed number of the targets
@@ -173,8 +152,6 @@ class FacilityLocation(Objective):
     """
 
     lazy_form = _LazyCoverage
-    adds_weights = True
-    compares_scores = True
     # A wide kernel counts every item's distance, as k-means does, which chose better labels.
     widening = 2
     # The search across the borders takes twice what the clusters themselves do.
@@ -182,25 +159,25 @@ class FacilityLocation(Objective):
 
     def __init__(self, batch: Batch) -> None:
         assert batch.served is not None
-        offers = _offers_within(batch)
+        similarities = _similarities_within(batch)
         is_symmetric = batch.target_points is None and batch.scores is None
-        by_target = offers if is_symmetric or batch.exact else offers.mT.contiguous()
-        self.rows_of = rows_in(offers)
+        by_target = similarities if is_symmetric or batch.exact else similarities.mT.contiguous()
+        self.rows_of = rows_in(similarities)
         self._rows_of_targets = rows_in(by_target)
-        self._offers = offers
-        self._masses = batch.masses.to(offers.dtype)
-        self._covered = batch.served.to(offers.dtype)
+        self._similarities = similarities
+        self._masses = batch.masses.to(similarities.dtype)
+        self._covered = batch.served.to(similarities.dtype)
         self._exact = batch.exact
-        self._refreshes = _steps_to_refresh(batch, offers.dtype)
+        self._refreshes = _steps_to_refresh(batch, similarities.dtype)
         self._step = 0
-        self._gains = torch.zeros_like(batch.weights, dtype=offers.dtype)
+        self._gains = torch.zeros_like(batch.weights, dtype=similarities.dtype)
         self._gains.masked_fill_(batch.weights == 0, -math.inf)
         # The coverage that the gains reflect.
         self._counted = self._covered
 
     def gains(self) -> Tensor:
         """They may all be off by one constant, which changes no pick."""
-        targets = self._offers.shape[2]
+        targets = self._similarities.shape[2]
         room = int(_SPARE_ROOM * targets / max(self._step, 1)) + 2
         if self._exact or room > targets * 2 // 3 or self._step in self._refreshes:
             self._refresh()
@@ -218,15 +195,15 @@ class FacilityLocation(Objective):
 
     def _refresh(self) -> None:
         """Compute all gains afresh."""
-        count, size, targets = self._offers.shape
+        count, size, targets = self._similarities.shape
         fresh = []
-        for chunk in chunk_slices(count, size * targets, self._offers.device):
-            fresh.append(gain(self._offers[chunk], self._covered[chunk], self._masses[chunk]))
+        for chunk in chunk_slices(count, size * targets, self._similarities.device):
+            fresh.append(gain(self._similarities[chunk], self._covered[chunk], self._masses[chunk]))
         self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)
         self._counted = self._covered.clone()
 
     def _update(self, changed: Tensor) -> None:
-        """Take out of each gain the part of an offer between the old coverage and the new."""
+        """Take out of each gain the part of a similarity between the old coverage and the new."""
         old = self._counted.gather(2, changed)
         new = self._covered.gather(2, changed)
         # Two clamps are several times quicker than one with both bounds.
@@ -246,13 +223,8 @@ class FacilityLocation(Objective):
         return 4 * values
 
     @classmethod
-    def step_work(cls, sizes: Sizes, picks: int) -> float:
-        streamed = 16 * sizes.candidates * sizes.targets
-        return 20 * sizes.call_work + SWITCHES.byte_work * streamed
-
-    @classmethod
-    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
-        return 8 * sizes.candidates * (sizes.targets + sizes.width)
+    def solve_large(cls, problem: Problem, k: int) -> Picks:
+        return across_borders(problem, cls, k)
 
     @classmethod
     def with_given(cls, problem: Problem) -> Problem:
@@ -267,14 +239,14 @@ class FacilityLocation(Objective):
             return replace(problem, served=covered)
         scales = None if problem.targets is None else covered.new_ones(())
 
-        def best_offers(points: Tensor, given: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-            return smallest(offers_of(fitted, points, given, scales).neg_(), 1)
+        def best_similarities(points: Tensor, given: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+            return smallest(similarities_of(fitted, points, given, scales).neg_(), 1)
 
         costs, _ = search(
             problem.items,
             targets,
             problem.given,
-            best_offers,
+            best_similarities,
             exhaustive=problem.exact,
             always=strongest(problem, problem.given, 1.0),
         )
@@ -282,10 +254,42 @@ class FacilityLocation(Objective):
         return replace(problem, served=covered, given=problem.given[:0])
 
     @classmethod
+    def with_picks(cls, problem: Problem, picks: Tensor) -> Problem:
+        """Unlike a given item, a pick serves by its own weight or score."""
+        assert problem.served is not None
+        if len(picks) == 0:
+            return problem
+        tiles = all_tiles(problem.items, positions_in(problem.served), positions_in(picks))
+        best = best_facilities(problem, picks, tiles, 1)[0].squeeze(1)
+        return replace(problem, served=problem.served.maximum(best))
+
+    @classmethod
     def prepared(cls, problem: Problem, k: int) -> Problem:
         sizes = problem.sizes
         # The passes over a pair of items cost as much as several hundred multiplications.
         return problem.in_float64_if_small(sizes.candidates * sizes.targets * (sizes.width + 512))
+
+    @classmethod
+    def with_scores(cls, problem: Problem, scores: Tensor) -> Problem:
+        return replace(problem, scores=scores)
+
+    @classmethod
+    def priorities(cls, problem: Problem) -> Tensor:
+        return problem.weights if problem.scores is None else problem.scores
+
+    @classmethod
+    def warn_of_poor_picks(cls, problem: Problem, positions: Tensor) -> None:
+        best_left = problem.weights.index_fill(0, positions, 0).max()
+        count = int((problem.weights[positions] < _NEGLIGIBLE_QUALITY**2 * best_left).sum())
+        if count:
+            warn(
+                UserWarning(
+                    f"{count:,} of the {len(positions):,} picks have a negligible quality. Under "
+                    "method='representative', quality says only how much an item counts among "
+                    "those to cover. To keep poor items from being picked, pass those values as "
+                    "scores=."
+                )
+            )
 
 
 class QuickFacilityLocation(FacilityLocation):
@@ -295,18 +299,22 @@ class QuickFacilityLocation(FacilityLocation):
     def is_affordable(cls, sizes: Sizes, k: int) -> bool:
         return sizes.candidates <= SWITCHES.quick_exact_items
 
+    @classmethod
+    def solve_large(cls, problem: Problem, k: int) -> Picks:
+        return greedi(problem, cls, k)
 
-def _offers_within(batch: Batch) -> Tensor:
-    """(B, n, T) what each cluster's members offer its targets."""
+
+def _similarities_within(batch: Batch) -> Tensor:
+    """(B, n, T) the similarities of each cluster's members to its targets."""
     fitted = batch.fitted
     points = fitted.centred(batch.points, batch.points)
     if batch.target_points is not None:
         targets = fitted.centred(batch.target_points, batch.points)
-        return offers_of(fitted, points, targets, batch.weights.mT)
-    offers = offers_of(fitted, points, points, None)
+        return similarities_of(fitted, points, targets, batch.weights.mT)
+    similarities = similarities_of(fitted, points, points, None)
     if batch.scores is None:
-        return offers
-    return discounted(offers, fitted.offset, batch.scores.mT, batch.scores)
+        return similarities
+    return discounted(similarities, fitted.offset, batch.scores.mT, batch.scores)
 
 
 def _steps_to_refresh(batch: Batch, dtype: torch.dtype) -> set[int]:

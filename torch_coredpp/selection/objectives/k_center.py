@@ -18,8 +18,9 @@ from ...items.items import Positions
 from ...kdpp.greedy import Picks, rows_in
 from ...support.numerics import where_true
 from ...support.switches import SWITCHES
-from ..objective import Objective, Solve
+from ..method import Method
 from ..problem import Batch, Problem, Sizes, remoteness
+from ..solvers.greedi import greedi
 from ..solvers.lazy import LazyGains, unopposed
 
 # Clusters pick on both sides of their borders, and one hole is enough to spoil a radius. So this
@@ -77,7 +78,6 @@ class _LazyDistances(LazyGains):
     """Two candidates clash if either is nearer to the other than to any pick."""
 
     largest_pool = 1024
-    pool_work = 3.6e7
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -88,10 +88,16 @@ class _LazyDistances(LazyGains):
         self._met = torch.zeros_like(problem.candidates)
 
     @staticmethod
-    def refresh_work(sizes: Sizes, picks: int) -> float:
-        # A row is copied and read twice, and a place in a sort costs as much as a wide row. The
-        # products with new picks are those of the plain loop, at a tenth of its price.
-        return SWITCHES.byte_work * (16 * sizes.width + 1024)
+    def gain_cost(sizes: Sizes, picks: int) -> float:
+        # A row is copied and read twice, and a place in a sort costs as much as a wide row.
+        return 4 * (sizes.width + 64) / (sizes.width + 16)
+
+    @staticmethod
+    def plain_bytes(sizes: Sizes, k: int) -> float:
+        if sizes.given:
+            # Only the lazy loop checks its picks against given items that may have been overlooked.
+            return math.inf
+        return 4 * sizes.candidates * sizes.width
 
     def opening(self) -> Picks:
         """If nothing is held, the remotest item starts, whatever the order of the rows."""
@@ -139,7 +145,7 @@ class _LazyDistances(LazyGains):
         self._picks = torch.cat([self._picks, points])
 
 
-class KCenter(Objective):
+class KCenter(Method):
     """Adds, in turn, the item whose distance from the picks, times its quality, is largest."""
 
     lazy_form = _LazyDistances
@@ -187,34 +193,27 @@ class KCenter(Objective):
         return 8 * k * sizes.width + 16 * min(k, _LazyDistances.largest_pool) ** 2
 
     @classmethod
-    def step_work(cls, sizes: Sizes, picks: int) -> float:
-        streamed = sizes.candidates * (4 * sizes.width + 64)
-        return 20 * sizes.call_work + SWITCHES.byte_work * streamed
-
-    @classmethod
-    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
-        if sizes.given:
-            # Only the lazy loop checks its picks against given items that may have been overlooked.
-            return math.inf
-        return 4 * sizes.candidates * sizes.width
-
-    @classmethod
     def with_given(cls, problem: Problem) -> Problem:
         """`served` is each candidate's squared distance from the nearest given item found."""
         return _with_more_given(replace(problem, given=problem.given[:0]), problem.given)
 
     @classmethod
-    def least_clear_gain(cls, problem: Problem) -> float:
-        error = problem.items.distance_error(torch.cat([problem.candidates, problem.given]))
-        return float(problem.weights.max()) * error / _GAIN_TOLERANCE
+    def choose(cls, problem: Problem, k: int) -> Tensor:
+        """It picks again in float64 if the gains come down to where rounding could decide them."""
+        served = cls.with_given(problem)
+        if problem.items.fitted.dtype == torch.float64:
+            return cls.solve(served, k).positions
+        error = problem.items.distance_error(torch.cat([served.candidates, served.given]))
+        least = float(problem.weights.max()) * error / _GAIN_TOLERANCE
+        picks = cls.solve(replace(served, least_clear_gain=least), k)
+        if len(picks.positions) < k or picks.gains.min() < least:
+            return cls.choose(problem.in_float64(), k)
+        return picks.positions
 
     @classmethod
-    def early_picks(cls, k: int) -> int:
-        return k - int(_LATE_SHARE * k)
-
-    @classmethod
-    def finish(cls, problem: Problem, picks: Picks, k: int, solve: Solve) -> Picks:
-        """The late picks fill the holes at the clusters' borders."""
+    def solve_large(cls, problem: Problem, k: int) -> Picks:
+        """GreeDi makes the early picks, and the late ones fill the holes at its borders."""
+        picks = greedi(problem, cls, k - int(_LATE_SHARE * k))
         nearest = _Nearest(problem)
         if nearest.check(picks.positions):
             is_deserved = nearest.gains(picks.positions) >= _CLEARLY_NEARER * picks.gains.min()
@@ -237,7 +236,7 @@ class KCenter(Objective):
             is_settled = not nearest.check(worst_served(2 * late))
         count = max(int(_WORST_SERVED_SHARE * len(problem)), _WORST_SERVED_PER_PICK * late)
         worst = worst_served(count)
-        more = solve(replace(problem, served=nearest.distances).among(worst), late)
+        more = cls.solve(replace(problem, served=nearest.distances).among(worst), late)
         return picks.then(Picks(worst[more.positions], more.gains))
 
 

@@ -6,26 +6,31 @@ Y holds the picks and the given items. This is greedy MAP inference for a DPP, b
 Cholesky (Chen, Zhang and Zhou, 2018). For t items in Y it costs O(n t (t + d)).
 """
 
+import bisect
+import itertools
 import math
-import sys
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from ...clusters.tree import Clusters
 from ...items.checks import check_spectrum
 from ...items.items import Items, Positions
-from ...kdpp.greedy import Picks, Residuals, RowsOf, rows_in
+from ...kdpp.greedy import Picks, Residuals, RowsOf, greedy, rows_in
 from ...kdpp.spectrum import warn_low_rank
 from ...support.memory import chunk_slices
 from ...support.numerics import squared_lengths
 from ...support.precision import TINY, upload
 from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
+from ..method import Method
 from ..objective import Objective
 from ..problem import Batch, Problem, Sizes, remoteness
+from ..solvers.in_clusters import members_of
 from ..solvers.lazy import LazyGains
+from ..solvers.side_by_side import stages
 
 # These are shares of an item's own L(y, y). The ridge is added to it, so that picks stay distinct
 # beyond the kernel's rank. A residual that is little more than the ridge is spanned.
@@ -106,22 +111,20 @@ class _LazyResiduals(LazyGains):
 
     largest_pool = 512
     in_order = True
-    pool_work = 3.6e7
-    # A step of the plain loop on the pool, which runs on the host.
-    work_per_pick = 4.8e6
-    # Only in many columns do most gains stay as they were: see `benchmarks.selection.shapes`.
-    usual_slowdown = 3
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._span = Span(problem.items, problem.given)
 
     @staticmethod
-    def refresh_work(sizes: Sizes, picks: int) -> float:
-        # A row of the kernel and a triangular solve, in float64 wherever the lazy loop does badly.
-        depth = picks + sizes.given
-        products = 2 * depth * (sizes.width + depth)
-        return products + SWITCHES.byte_work * (16 * sizes.width + 128 * depth + 512)
+    def gain_cost(sizes: Sizes, picks: int) -> float:
+        # A triangular solve takes the place of one row's update. In few columns a pick changes
+        # every gain, so there it is held to cost more: see `benchmarks.selection.shapes`.
+        return 6 + (picks + sizes.given) / 10 + 64 / sizes.width
+
+    @staticmethod
+    def plain_bytes(sizes: Sizes, k: int) -> float:
+        return 8 * sizes.candidates * (sizes.width + sizes.given + k)
 
     def gains(self, positions: Tensor) -> Tensor:
         """In float32 they are upper bounds, which `accept` then works out in float64."""
@@ -203,11 +206,10 @@ class _LazyResiduals(LazyGains):
         return self.items.has_free_bandwidth and share < _TOO_WIDE
 
 
-class LogDeterminant(Residuals, Objective):
+class LogDeterminant(Residuals, Method):
     """Adds, in turn, the item that raises the determinant most."""
 
     lazy_form = _LazyResiduals
-    uses_determinant = True
     bytes_per_pair = 12
 
     def __init__(self, batch: Batch) -> None:
@@ -225,6 +227,15 @@ class LogDeterminant(Residuals, Objective):
         scores = weights.log().masked_fill_(batch.is_given, _FORCED)
         super().__init__(rows_of, residuals, scores, ridge, batch.steps)
 
+    def pick(self, steps: int) -> Picks:
+        positions, log_gains = greedy(self, steps)
+        return Picks(positions, log_gains.double().exp())
+
+    @classmethod
+    def with_given(cls, problem: Problem) -> Problem:
+        """The given items stay as they are, since each solver conditions on them."""
+        return problem
+
     @classmethod
     def is_affordable(cls, sizes: Sizes, k: int) -> bool:
         depth = k + sizes.given
@@ -234,15 +245,6 @@ class LogDeterminant(Residuals, Objective):
     def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
         depth = k + sizes.given
         return 28 * depth**2 + 12 * depth * (sizes.width + 2 * _LazyResiduals.largest_pool)
-
-    @classmethod
-    def step_work(cls, sizes: Sizes, picks: int) -> float:
-        streamed = 8 * sizes.candidates * (sizes.width + sizes.given + picks + 24)
-        return 40 * sizes.call_work + SWITCHES.byte_work * streamed
-
-    @classmethod
-    def plain_bytes(cls, sizes: Sizes, k: int) -> float:
-        return 8 * sizes.candidates * (sizes.width + sizes.given + k)
 
     @classmethod
     def least_gains(cls, problem: Problem) -> Tensor | None:
@@ -255,6 +257,58 @@ class LogDeterminant(Residuals, Objective):
         depth = k + len(problem.given)
         problem = problem.in_float64_if_small(len(problem) * depth * (depth + problem.sizes.width))
         return replace(problem, weights=_break_ties(problem.weights, problem.remoteness()))
+
+    @classmethod
+    def on_whole(cls, problem: Problem, taken: Tensor, steps: int) -> Objective:
+        return super().on_whole(problem.in_float64(), taken, steps)
+
+    @classmethod
+    def given_members(cls, problem: Problem) -> Tensor:
+        return problem.given
+
+    @classmethod
+    def within_clusters(cls, problem: Problem, clusters: Clusters, k: int) -> Problem:
+        """The problem under a bandwidth at which a cluster's share of the picks can differ.
+
+        That cluster is the last of the most spread ones that hold two items for each pick, so a
+        mass of near copies sets the bandwidth only if there is too little else.
+        """
+        members = members_of(problem, cls)
+        depth = k + len(problem.given)
+        by_spread = sorted(
+            range(len(clusters.sizes)), key=clusters.spreads.__getitem__, reverse=True
+        )
+        totals = list(itertools.accumulate(clusters.sizes[number] for number in by_spread))
+        enough = min(2 * depth, len(members) // 2)
+        number = by_spread[bisect.bisect_left(totals, enough)]
+        rows = problem.items.gather(members[clusters.members_of(number)])
+        share = math.ceil(depth / len(members) * len(rows))
+        needed = min(share, len(rows) // 2) + 1
+        return replace(problem, items=problem.items.narrowed(rows, needed))
+
+    @classmethod
+    def solve_classes(cls, problem: Problem, labels: Tensor, wanted: Tensor, bar: Any) -> Tensor:
+        return torch.cat([stage.picks for stage in stages(problem, cls, labels, wanted, bar)])
+
+    @classmethod
+    def solves_classes_together(cls, problem: Problem, shared: Tensor) -> bool:
+        # In a batch, every class would need its own copy of the shared items.
+        return len(shared) == 0
+
+    @classmethod
+    def warn_of_bandwidth(cls, items: Items) -> None:
+        items.warn_of_far_rows()
+
+    @classmethod
+    def warn_of_low_rank(cls, items: Items, picks: Tensor, given: Tensor, copies: int) -> None:
+        count = len(picks)
+        spanned = copies
+        if items.fitted.rank_is_width:
+            spanned = max(spanned, count + len(given) - items.fitted.width)
+        if not items.has_free_bandwidth:
+            spanned = max(spanned, _count_spanned(items, picks, given))
+        if spanned > 0:
+            warn_low_rank(max(0, count - spanned), count)
 
 
 def _unexplained(problem: Problem, points: Tensor) -> tuple[RowsOf, Tensor, Tensor]:
@@ -286,22 +340,6 @@ def _unexplained(problem: Problem, points: Tensor) -> tuple[RowsOf, Tensor, Tens
         return submatrix_to_all(points_of(picks)).baddbmm_(own.mT, explained, alpha=-1)
 
     return rows_of, residuals.clamp_min_(0) + ridge, ridge
-
-
-def warn_of_low_rank(items: Items, picks: Tensor, given: Tensor, copies: int) -> None:
-    """Warn if some of the `picks`, whose last are `copies`, add nothing to the determinant."""
-    count = len(picks)
-    spanned = copies
-    if not items.has_free_bandwidth:
-        beyond_rank = count + len(given) - highest_rank(items)
-        spanned = max(copies, beyond_rank, _count_spanned(items, picks, given))
-    if spanned > 0:
-        warn_low_rank(max(0, count - spanned), count)
-
-
-def highest_rank(items: Items) -> int:
-    """The most items that a determinant can tell apart."""
-    return items.fitted.width if items.fitted.rank_is_width else sys.maxsize
 
 
 def _count_spanned(items: Items, picks: Tensor, given: Tensor) -> int:

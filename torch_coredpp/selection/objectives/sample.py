@@ -7,19 +7,28 @@ times its residual. That is nearly as diverse as a k-DPP, but is not one.
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...coreset.build import build
 from ...coreset.draws import assemble, refine_subsets
+from ...coreset.fit import build
 from ...coreset.settings import Settings, default_num_cores
 from ...kdpp.greedy import Picks
 from ...support.precision import TINY, upload
-from ...support.randomness import SAMPLE_SIZE, fixed_sample, seeded_generator, uniform
+from ...support.randomness import (
+    SAMPLE_SIZE,
+    fixed_sample,
+    new_generator,
+    seeded_generator,
+    uniform,
+)
 from ...support.switches import SWITCHES
-from ..objective import Objective
+from ..objective import AddsWeights, Objective
 from ..problem import Batch, Problem, Sizes
+from ..solvers.side_by_side import side_by_side, stages
 from .log_determinant import LogDeterminant, Span
 
 # The sweeps forget where they start. So beyond this many cores, whose cube is paid for, two for
@@ -29,16 +38,13 @@ _MANY_CORES = 512
 _SWEEPS = 4
 
 
-class Sample(LogDeterminant):
+class Sample(AddsWeights, LogDeterminant):
     """Draws each pick in proportion to exp(gain), in a way that separate clusters can be merged.
 
     Each candidate uses up its own exponential variable at the rate exp(gain), and the first to
     finish is picked. A pick gains minus the log of the time at which it finished. So picks from
     separate clusters, merged by gain, are those of one draw among them all.
     """
-
-    adds_weights = True
-    is_random = True
 
     def __init__(self, batch: Batch) -> None:
         noise = uniform(tuple(batch.weights.shape), batch.generator, batch.weights.device)
@@ -65,9 +71,8 @@ class Sample(LogDeterminant):
             return False
         if draws_exactly(sizes.candidates, k):
             return True
-        is_quick = k <= SWITCHES.quick_sample_picks
         rivals_clusters = k**2 <= SWITCHES.sample_pairs_per_item * sizes.candidates
-        return k <= SWITCHES.sample_picks and (is_quick or rivals_clusters)
+        return k <= SWITCHES.sample_picks and (cls.is_quick(k) or rivals_clusters)
 
     @classmethod
     def bytes_to_solve(cls, sizes: Sizes, k: int, exact: bool) -> int:
@@ -91,12 +96,55 @@ class Sample(LogDeterminant):
     def without_noise(cls) -> type[Objective]:
         return LogDeterminant
 
+    @classmethod
+    def is_quick(cls, k: int) -> bool:
+        return k <= SWITCHES.quick_sample_picks
 
-def draw_from_kdpp(problem: Problem, objective: type[Objective], k: int) -> Picks:
+    @classmethod
+    def picks_to_reorder(cls, most: int) -> int:
+        """None, since a draw has no order."""
+        return 0
+
+    @classmethod
+    def solve_exactly(cls, problem: Problem, k: int) -> Picks:
+        if problem.items.is_sharded:
+            return problem.items.on_rank_zero(partial(_draw_from_kdpp, problem.gathered(), k))
+        return _draw_from_kdpp(problem, k)
+
+    @classmethod
+    def solve_classes(cls, problem: Problem, labels: Tensor, wanted: Tensor, bar: Any) -> Tensor:
+        """A class is drawn from under the bandwidth at which the greedy finds enough items."""
+        if not problem.items.has_free_bandwidth:
+            return side_by_side(problem, cls, labels, wanted, bar).positions
+        draws = []
+        for stage in stages(problem, LogDeterminant, labels, wanted, bar):
+            narrowed = replace(problem, items=stage.items)
+            draws.append(side_by_side(narrowed, cls, labels, wanted * stage.finishes).positions)
+        return torch.cat(draws)
+
+    @classmethod
+    def solves_classes_together(cls, problem: Problem, shared: Tensor) -> bool:
+        # A draw within a batch is not one from the k-DPP.
+        return not problem.exact and super().solves_classes_together(problem, shared)
+
+    @classmethod
+    def seed_for(cls, seed: int | None) -> int:
+        """Without a seed, a draw follows the global generator."""
+        return new_generator(seed).initial_seed()
+
+    @classmethod
+    def priorities(cls, problem: Problem) -> Tensor:
+        """A k-DPP takes at most one of the copies, each in proportion to its weight."""
+        generator = seeded_generator(problem.seed, "copies")
+        noise = uniform((len(problem),), generator, problem.weights.device)
+        return problem.weights / noise.log_().neg_().clamp_min_(TINY**0.5)
+
+
+def _draw_from_kdpp(problem: Problem, k: int) -> Picks:
     """An exact draw, or on many items a draw from a coreset that the exchange chain refines."""
     if len(problem.given):
         # Otherwise `build` narrows the bandwidth, which knows nothing of given items.
-        problem = objective.prepared(problem, k)
+        problem = Sample.prepared(problem, k)
     generator = seeded_generator(problem.seed)
     is_exact = problem.exact or draws_exactly(len(problem), k)
     parts = len(problem) if is_exact else min(_cores_for(k), len(problem))

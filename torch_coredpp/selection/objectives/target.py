@@ -17,28 +17,28 @@ from ...support.precision import upload
 from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
 from ..problem import Problem
-from ..solvers.choice import solve
-from .facility_location import FacilityLocation, strongest
+from ..similarities import strongest
+from .facility_location import FacilityLocation
 
 # An item that serves many targets need not be the very best for any, so several are kept for each.
-_MOST_OFFERS_EACH = 64
+_MOST_CANDIDATES_EACH = 64
 # Targets share their best candidates, so the next best are listed this many times as deep.
 _DEEPER = 4
-_MOST_OFFERS_HELD = 1 << 24
+_MOST_PAIRS_HELD = 1 << 24
 
 
 def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
     """The positions of k candidates."""
     masses = torch.ones_like(targets, dtype=torch.float64)
     whole = FacilityLocation.with_given(replace(problem, targets=targets, masses=masses))
-    depth = min(SWITCHES.facility_location_pairs // len(targets) ** 2, _MOST_OFFERS_EACH)
+    depth = min(SWITCHES.facility_location_pairs // len(targets) ** 2, _MOST_CANDIDATES_EACH)
     if problem.exact or FacilityLocation.is_affordable(whole.sizes, k):
         running = torch.arange(len(problem), device=targets.device)
     elif depth:
-        running = _best_offers(problem, targets, depth)[1].unique()
+        running = _best_candidates(problem, targets, depth)[1].unique()
     else:
         # One candidate for each target, so that the two can be clustered as pairs.
-        running = _best_offers(problem, targets, 1)[1].squeeze(1)
+        running = _best_candidates(problem, targets, 1)[1].squeeze(1)
     shortlisted = replace(
         whole,
         candidates=problem.candidates[running],
@@ -46,7 +46,7 @@ def cover_target(problem: Problem, k: int, targets: Tensor) -> Tensor:
         # Picks that gain nothing are dropped below, so the solver need not make them.
         least_clear_gain=sys.float_info.min,
     )
-    picks = solve(shortlisted, FacilityLocation, min(k, len(running)))
+    picks = FacilityLocation.solve(shortlisted, min(k, len(running)))
     useful = _first_of_each(running[picks.positions[picks.gains > 0]])
     return _then_next_best(problem, useful, k, targets)
 
@@ -57,18 +57,18 @@ def _then_next_best(problem: Problem, picks: Tensor, k: int, targets: Tensor) ->
     while len(picks) < k:
         is_free = torch.ones_like(problem.candidates, dtype=torch.bool).index_fill_(0, picks, False)
         free = where_true(is_free)
-        most_targets = max(1, _MOST_OFFERS_HELD // depth)
+        most_targets = max(1, _MOST_PAIRS_HELD // depth)
         some = upload(fixed_sample(len(targets), most_targets), free.device)
-        costs, positions = _best_offers(problem.among(free), targets[some], depth)
-        # Row r holds every target's r-th best, and the better offers go first within it.
+        costs, positions = _best_candidates(problem.among(free), targets[some], depth)
+        # Row r holds every target's r-th best, and the more similar go first within it.
         costs, order = costs.T.sort(stable=True)
-        offers = free[positions.T.gather(1, order)[costs.isfinite()]]
-        picks = torch.cat([picks, _first_of_each(offers)])[:k]
+        listed = free[positions.T.gather(1, order)[costs.isfinite()]]
+        picks = torch.cat([picks, _first_of_each(listed)])[:k]
         depth = _DEEPER * depth
     return picks
 
 
-def _best_offers(problem: Problem, targets: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+def _best_candidates(problem: Problem, targets: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     """(T, depth) the costs and the positions of each target's best candidates."""
     fitted = problem.items.fitted
     weights = problem.weights

@@ -1,4 +1,4 @@
-"""Two-round greedy for any submodular objective, after GreeDi (Mirzasoleiman et al., 2013).
+"""GreeDi, the two-round greedy for any submodular objective (Mirzasoleiman et al., 2013).
 
 Round one splits the items into clusters, and runs the greedy in each until its gains fall to a
 common threshold. Merging those picks by gain is the greedy on a kernel that leaves out the pairs
@@ -7,16 +7,13 @@ chooses again among a shortlist of the best, each of which stands for the items 
 picks come first, or for a small k are the whole answer. It all costs O(N n d), for clusters of n.
 """
 
-import bisect
-import itertools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ...clusters.tree import Clusters, split_into_clusters
+from ...clusters.tree import split_into_clusters
 from ...kdpp.greedy import Picks
 from ...support.numerics import kth_smallest, where_true
 from ...support.precision import upload
@@ -37,44 +34,37 @@ _SHORTLIST_PER_CLUSTER = 16
 _PILOT_CLUSTERS = 12
 _PILOT_MARGIN = 1.2
 
-# Solves a small problem whole.
-SolveWhole = Callable[[Problem, type[Objective], int], Picks]
 
-
-def two_round_greedy(
-    problem: Problem, objective: type[Objective], k: int, solve: SolveWhole, largest: int = 0
-) -> Picks:
+def greedi(problem: Problem, objective: type[Objective], k: int, largest: int = 0) -> Picks:
     """k picks, best first, from clusters of at most `largest` items or of the usual size."""
     count = len(problem)
-    given = _given_members(problem, objective)
+    given = len(objective.given_members(problem))
     largest = largest or _largest_cluster(count + given)
     if (k + given) * _ITEMS_PER_PICK <= count:
         # Few picks: round one only makes the shortlist.
         length = max(_SHORTLIST_PER_PICK * k, count // _ITEMS_PER_PICK)
-        if not _is_slow_to_draw(objective, k):
+        if objective.is_quick(k):
             # It is solved whole, which a longer one makes better at little cost.
             length = max(length, min(SWITCHES.shortlist_items, count // _SHORTLIST_PER_PICK))
-        runs, merged = _round_one(problem, objective, length, solve, largest)
-        return _round_two(runs, merged.positions, k, solve, 0)
+        runs, merged = _round_one(problem, objective, length, largest)
+        return _round_two(runs, merged.positions, k, 0)
     # Many picks: round one chooses them, and round two puts the best of them first.
-    runs, merged = _round_one(problem, objective, k, solve, largest)
+    runs, merged = _round_one(problem, objective, k, largest)
     wanted = max(_SHORTLIST_PER_CLUSTER * len(runs.sizes), SWITCHES.shortlist_items // 4)
     shortlist = merged.positions[: min(wanted, count // 8)]
-    head = len(shortlist) // _SHORTLIST_PER_PICK
-    if objective.is_random or head <= given:
+    head = objective.picks_to_reorder(len(shortlist) // _SHORTLIST_PER_PICK)
+    if head <= given:
         return merged
-    first = _round_two(runs, shortlist, head, solve, largest)
+    first = _round_two(runs, shortlist, head, largest)
     is_first = torch.zeros_like(runs.turns, dtype=torch.bool).index_fill_(0, first.positions, True)
     rest = where_true(~is_first[merged.positions])
     return first.then(merged.at(rest[: k - head]))
 
 
-def shortlist_from_clusters(
-    problem: Problem, objective: type[Objective], length: int, solve: SolveWhole
-) -> Tensor:
+def shortlist_from_clusters(problem: Problem, objective: type[Objective], length: int) -> Tensor:
     """The positions of the `length` best picks of round one alone."""
-    largest = _largest_cluster(len(problem) + _given_members(problem, objective))
-    return _round_one(problem, objective, length, solve, largest)[1].positions
+    largest = _largest_cluster(len(problem) + len(objective.given_members(problem)))
+    return _round_one(problem, objective, length, largest)[1].positions
 
 
 def _largest_cluster(members: int) -> int:
@@ -83,18 +73,15 @@ def _largest_cluster(members: int) -> int:
 
 
 def _round_one(
-    problem: Problem, objective: type[Objective], k: int, solve: SolveWhole, largest: int
+    problem: Problem, objective: type[Objective], k: int, largest: int
 ) -> tuple[ClusterRuns, Picks]:
     """The clusters' runs, and the k of their picks that gained most."""
-    members = members_of(problem, objective)
-    layout = members if problem.targets is None else problem.targets
+    layout = members_of(problem, objective) if problem.targets is None else problem.targets
     clusters = split_into_clusters(problem.items, layout, largest, problem.seed)
-    within = problem
-    if objective.uses_determinant:
-        within = _narrowed(problem, members, clusters, k)
+    within = objective.within_clusters(problem, clusters, k)
     runs = ClusterRuns(within, objective, clusters, are_pieces=True, exact=False)
     _run_to_common_threshold(runs, k)
-    _compare_first_picks(runs, solve)
+    _compare_first_picks(runs)
     # Round two settles its own bandwidth.
     runs.problem = problem
     picked = where_true(runs.gains >= 0)
@@ -102,23 +89,6 @@ def _round_one(
     picked = picked[runs.turns[picked].argsort(stable=True)]
     best = picked[runs.gains[picked].argsort(descending=True, stable=True)[:k]]
     return runs, Picks(best, runs.gains[best])
-
-
-def _narrowed(problem: Problem, members: Tensor, clusters: Clusters, k: int) -> Problem:
-    """The problem under a bandwidth at which a cluster's share of the picks can differ.
-
-    That cluster is the last of the most spread ones that hold two items for each pick, so a mass of
-    near copies sets the bandwidth only if there is too little else.
-    """
-    depth = k + len(problem.given)
-    by_spread = sorted(range(len(clusters.sizes)), key=clusters.spreads.__getitem__, reverse=True)
-    totals = list(itertools.accumulate(clusters.sizes[number] for number in by_spread))
-    enough = min(2 * depth, len(members) // 2)
-    number = by_spread[bisect.bisect_left(totals, enough)]
-    rows = problem.items.gather(members[clusters.members_of(number)])
-    share = math.ceil(depth / len(members) * len(rows))
-    needed = min(share, len(rows) // 2) + 1
-    return replace(problem, items=problem.items.narrowed(rows, needed))
 
 
 def _run_to_common_threshold(runs: ClusterRuns, k: int) -> None:
@@ -152,7 +122,7 @@ def _threshold(runs: ClusterRuns, count: float) -> float:
     return float(kth_smallest(gains, max(1, len(gains) - math.ceil(count))))
 
 
-def _compare_first_picks(runs: ClusterRuns, solve: SolveWhole) -> None:
+def _compare_first_picks(runs: ClusterRuns) -> None:
     """Give each cluster's first pick its gain among all first picks.
 
     Alone in its cluster it seems to gain everything, so many clusters of near copies would each
@@ -170,50 +140,30 @@ def _compare_first_picks(runs: ClusterRuns, solve: SolveWhole) -> None:
     has_second = upload(where_true(sizes > 1), firsts.device)
     second_gains = torch.zeros_like(runs.gains[firsts])
     second_gains[has_second] = runs.gains[seconds]
-    masses = runs.masses_led_by(firsts) if runs.objective.adds_weights else None
     among_firsts = replace(
-        problem.among(firsts, masses),
+        runs.led_by(firsts),
         items=problem.items.at_fixed_bandwidth(),
         given=problem.given[:0],
     )
     objective = runs.objective.without_noise()
-    order, gains = _choose_again(among_firsts, objective, len(firsts), solve, 0)
+    order, gains = _choose_again(among_firsts, objective, len(firsts), 0)
     firsts = firsts[order]
     runs.gains[firsts] = gains.minimum(runs.gains[firsts]).maximum(second_gains[order])
 
 
-def _round_two(
-    runs: ClusterRuns, shortlist: Tensor, k: int, solve: SolveWhole, largest: int
-) -> Picks:
+def _round_two(runs: ClusterRuns, shortlist: Tensor, k: int, largest: int) -> Picks:
     """k picks from among the `shortlist`."""
-    masses = None
-    if runs.objective.adds_weights:
-        # Every item then has a pick on the shortlist to stand for it.
-        shortlist = torch.cat([shortlist, where_true(runs.turns == 0)]).unique()
-        masses = runs.masses_led_by(shortlist)
-    problem = runs.problem.among(shortlist, masses)
-    picks = _choose_again(problem, runs.objective, k, solve, largest)
+    shortlist = runs.objective.shortlist(shortlist, runs.turns)
+    picks = _choose_again(runs.led_by(shortlist), runs.objective, k, largest)
     return Picks(shortlist[picks.positions], picks.gains)
 
 
-def _choose_again(
-    problem: Problem, objective: type[Objective], k: int, solve: SolveWhole, largest: int
-) -> Picks:
+def _choose_again(problem: Problem, objective: type[Objective], k: int, largest: int) -> Picks:
     """Solve a shortlist: whole if that costs little beside round one, and else in two rounds."""
     problem = replace(problem, progress=False)
     # A shortlist takes in the clusters' first picks too.
     room = SWITCHES.shortlist_items * 5 // 4
-    is_short = len(problem) + _given_members(problem, objective) <= room
-    if is_short and not _is_slow_to_draw(objective, k):
-        return solve(problem, objective, k)
-    return two_round_greedy(problem, objective, k, solve, largest)
-
-
-def _is_slow_to_draw(objective: type[Objective], k: int) -> bool:
-    """Whether k picks from a k-DPP would take several times as long as round one."""
-    return objective.is_random and k > SWITCHES.quick_sample_picks
-
-
-def _given_members(problem: Problem, objective: type[Objective]) -> int:
-    """How many given items join the clusters."""
-    return len(problem.given) if objective.uses_determinant else 0
+    is_short = len(problem) + len(objective.given_members(problem)) <= room
+    if is_short and objective.is_quick(k):
+        return objective.solve_exactly(problem, k)
+    return greedi(problem, objective, k, largest)

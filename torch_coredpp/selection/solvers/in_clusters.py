@@ -14,12 +14,12 @@ from torch import Tensor
 from ...clusters.jobs import padded_ranges, rows_per_load, run_jobs
 from ...clusters.tree import Clusters
 from ...kdpp.greedy import Picks, next_steps
-from ...support.numerics import add_rows, kth_smallest
+from ...support.numerics import kth_smallest
 from ...support.randomness import seeded_generator
 from ..objective import Objective
 from ..problem import Batch, Problem
 
-# A CPU's batch should stay in its last cache, which holds a few blocks.
+# A CPU's batch should stay in its last cache, which holds a few chunks.
 _LEAST_BATCH_PAIRS = 1 << 22
 # Among the clusters of so many batches of like size, those of like spread go together, since they
 # need about as many steps.
@@ -57,7 +57,7 @@ class ClusterRuns:
     Attributes:
         gains: (n,) what each candidate gained, or -1 if it was not picked.
         turns: (n,) how many candidates of its cluster were picked before it, or 2³¹ - 1.
-        parents: (n,) the most similar candidate picked in its cluster before it, or else itself.
+        parents: (n,) the positions of the objective's `parents`.
         last_gains: For each cluster, the gain at which it stopped, or -1 if it has none left.
         sizes: Each cluster's number of candidates.
     """
@@ -109,13 +109,13 @@ class ClusterRuns:
         for number, gain in zip(numbers, last_gains.tolist(), strict=True):
             self.last_gains[number] = gain
 
-    def masses_led_by(self, leaders: Tensor) -> Tensor:
-        """The weight that each of the `leaders` stands for. They include each cluster's first."""
+    def led_by(self, leaders: Tensor) -> Problem:
+        """The problem among the `leaders`, each of which stands for its descendants."""
         roots = self.parents.index_put((leaders,), leaders)
         # Pointer jumping: each step doubles how far up the tree every item has looked.
         for _ in range(max(self.clusters.sizes).bit_length()):
             roots = roots[roots]
-        return add_rows(torch.zeros_like(self.gains), roots, self.problem.to_cover[1])[leaders]
+        return self.objective.merged(self.problem, leaders, roots)
 
     def _index_for(self, job: _Job) -> Tensor:
         """(1, B, n) indices of the members, or (2, B, n) with those of their targets."""
@@ -171,10 +171,9 @@ class ClusterRuns:
         turns = turns.scatter_(1, columns, steps.expand_as(columns))[:, :-1]
         is_given = batch.is_given.squeeze(1)
         parents = job.positions
-        if objective.adds_weights and self._are_pieces:
-            is_parent = (columns < width) & ~is_given.gather(1, picks.positions)
-            nearest = _nearest_earlier_pick(objective, picks.positions, is_parent, turns)
-            parents = parents.gather(1, nearest)
+        if self._are_pieces:
+            may_be_parent = (columns < width) & ~is_given.gather(1, picks.positions)
+            parents = parents.gather(1, objective.parents(picks.positions, may_be_parent, turns))
         if len(self._members) > len(self.problem):
             forced = is_given.sum(1, keepdim=True)
             turns = torch.where(turns == _NOT_PICKED, turns, turns - forced)
@@ -198,7 +197,7 @@ class ClusterRuns:
             served=None if problem.served is None else problem.served[positions],
             are_pieces=self._are_pieces,
             exact=self._exact,
-            mass_range=problem.mass_range if self.objective.adds_weights else 1.0,
+            mass_range=problem.mass_range,
             generator=seeded_generator(problem.seed, len(problem), job.numbers[0]),
         )
         if problem.masses is None:
@@ -233,9 +232,8 @@ class ClusterRuns:
 
 def members_of(problem: Problem, objective: type[Objective]) -> Tensor:
     """The items that clusters are made of: the candidates, then any given that take steps."""
-    if objective.uses_determinant and len(problem.given):
-        return torch.cat([problem.candidates, problem.given])
-    return problem.candidates
+    given = objective.given_members(problem)
+    return torch.cat([problem.candidates, given]) if len(given) else problem.candidates
 
 
 def batch_pairs(chunk_elements: int) -> int:
@@ -252,16 +250,3 @@ def _count_candidates(clusters: Clusters, count: int) -> list[int]:
     starts = torch.tensor(clusters.starts, device="cpu")
     ends = starts + torch.tensor(clusters.sizes, device="cpu")
     return (before[ends] - before[starts]).tolist()
-
-
-def _nearest_earlier_pick(
-    objective: Objective, picks: Tensor, is_parent: Tensor, turns: Tensor
-) -> Tensor:
-    """(B, n) for each member, the most similar of the (B, m) `picks` before it, or else itself."""
-    steps = torch.arange(picks.shape[1], device=picks.device)
-    # (B, m, n): whether pick m came before member n, and may be a parent.
-    is_earlier = (steps.unsqueeze(1) < turns.unsqueeze(1)) & is_parent.unsqueeze(2)
-    similarities = torch.where(is_earlier, objective.rows_of(picks.unsqueeze(1)), -math.inf)
-    best, step = similarities.max(1)
-    itself = torch.arange(turns.shape[1], device=picks.device)
-    return torch.where(best == -math.inf, itself, picks.gather(1, step))

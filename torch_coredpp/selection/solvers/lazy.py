@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ...kdpp.greedy import Picks
 from ...support.numerics import kth_smallest, where_true
-from ...support.switches import SWITCHES
 from ..problem import Problem, Sizes
 
 # A round's pool has this many candidates for each pick of the last round, since most of them clash.
@@ -23,8 +22,6 @@ _POOL_PER_PICK = 8
 _SMALLEST_POOL = 64
 # Where very many bounds are stale, the highest in so many are refreshed first.
 _STALE_PER_SCOUT = 16
-# About how many operations of torch a round takes, whichever the objective.
-_CALLS_PER_ROUND = 100
 # Too small to change any gain but 0. Among gains of 0 it puts the first candidate first.
 _TIE_BREAK = 1e-300
 
@@ -38,17 +35,11 @@ class LazyGains(abc.ABC):
         largest_pool: The most candidates that a round can weigh against one another.
         in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
         is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
-        pool_work: What it takes to weigh a round's pool against itself, in the units of `Switches`.
-        work_per_pick: And what each pick adds to that. Neither grows with the cost of a launch.
-        usual_slowdown: How many times longer a CPU takes on usual data than on data that suits it.
     """
 
     largest_pool: int
     in_order = False
     is_spanned = False
-    pool_work = 0.0
-    work_per_pick = 0.0
-    usual_slowdown = 1
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -63,24 +54,13 @@ class LazyGains(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def refresh_work(sizes: Sizes, picks: int) -> float:
-        """What one candidate's gain takes after so many `picks`, in the units of `Switches`."""
+    def gain_cost(sizes: Sizes, picks: int) -> float:
+        """What a gain takes after so many `picks`, over what one takes in the plain loop."""
 
-    @classmethod
-    def overhead(cls, sizes: Sizes, rounds: int, picks: int) -> float:
-        """What so many rounds and picks take, beside the gains that are worked out."""
-        # A round searches all bounds for the highest, and for those above its level.
-        search = SWITCHES.byte_work * 64 * sizes.candidates
-        per_round = _CALLS_PER_ROUND * sizes.call_work + search + cls.pool_work
-        return rounds * per_round + picks * cls.work_per_pick
-
-    def outweighs_a_round(self, count: int, picks: int) -> bool:
-        """Whether `count` gains, after so many `picks`, cost more than the rest of a round."""
-        sizes = self.problem.sizes
-        # Shards may lie on unlike devices, which would not agree on this.
-        if sizes.sharded:
-            return False
-        return count * self.refresh_work(sizes, picks) > self.overhead(sizes, 1, 0)
+    @staticmethod
+    @abc.abstractmethod
+    def plain_bytes(sizes: Sizes, k: int) -> float:
+        """What the plain loop would hold."""
 
     def opening(self) -> Picks:
         """Any picks that come before all gains are compared."""
@@ -133,7 +113,7 @@ def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) ->
             break
         size = max(_POOL_PER_PICK * count, size // 2, _SMALLEST_POOL)
         size = min(size, form.largest_pool, form.left)
-        pool, refreshed = _leaders(form, size, len(found.positions))
+        pool, refreshed = _leaders(form, size)
         if has_enough or is_behind:
             # Picks that came early count only once no candidate can still come before them.
             certain = int((found.gains >= pool.gains[0]).sum())
@@ -148,7 +128,7 @@ def lazy_greedy(form: LazyGains, k: int, goes_on: Callable[[int, int], bool]) ->
     return found.at(found.gains.argsort(descending=True, stable=True)[:k])
 
 
-def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
+def _leaders(form: LazyGains, size: int) -> tuple[Picks, int]:
     """The `size` candidates that gain most now, best first, and how many gains that took."""
     bounds = form.bounds
     count = min(2 * size, form.left)
@@ -158,6 +138,10 @@ def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
         bounds[positions] = gains
         return gains
 
+    def highest(positions: Tensor, most: int) -> Tensor:
+        top = form.items.on_rank_zero(lambda: bounds[positions].topk(most, sorted=False).indices)
+        return positions[top]
+
     def stale_above_level(fresh: Tensor, gains: Tensor) -> Tensor:
         # The gains of the fresh candidates set a level that enough are known to reach.
         level = kth_smallest(gains, len(gains) + 1 - size)
@@ -166,9 +150,9 @@ def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
     fresh = form.items.on_rank_zero(lambda: bounds.topk(count, sorted=False).indices)
     stale = stale_above_level(fresh, refresh(fresh))
     scout_count = len(stale) // _STALE_PER_SCOUT
-    if scout_count > count and form.outweighs_a_round(len(stale), picked):
+    if scout_count > count:
         # Near copies of the last picks may have set the level far too low. Others raise it.
-        scouts = stale[bounds[stale].topk(scout_count, sorted=False).indices].sort().values
+        scouts = highest(stale, scout_count).sort().values
         refresh(scouts)
         fresh = torch.cat([fresh, scouts])
         stale = stale_above_level(fresh, bounds[fresh])
@@ -178,9 +162,7 @@ def _leaders(form: LazyGains, size: int, picked: int) -> tuple[Picks, int]:
     refreshed = len(fresh)
     if refreshed > 2 * count:
         # To sort them all would take longer than their gains did.
-        fresh = form.items.on_rank_zero(
-            lambda: fresh[bounds[fresh].topk(count, sorted=False).indices]
-        )
+        fresh = highest(fresh, count)
     fresh = fresh.sort().values
     gains, order = bounds[fresh].sort(descending=True, stable=True)
     return Picks(fresh[order[:size]], gains[:size]), refreshed

@@ -10,11 +10,10 @@ from scipy.spatial.distance import cdist
 from torch_coredpp import select
 from torch_coredpp.kdpp.greedy import rows_in
 from torch_coredpp.kernels import RBF
-from torch_coredpp.selection.objective import Objective
+from torch_coredpp.selection.method import Method
 from torch_coredpp.selection.objectives import sample
 from torch_coredpp.selection.select import METHODS
-from torch_coredpp.selection.solvers import choice, exact, lazy
-from torch_coredpp.selection.solvers.lazy import LazyGains
+from torch_coredpp.selection.solvers import exact, lazy
 
 from ...oracles import naive_coverage, naive_farthest, naive_greedy, points, rbf, rng
 
@@ -37,13 +36,12 @@ def stages(monkeypatch):
 
 def force(monkeypatch, loop):
     """Take the plain loop or the lazy one, or hand over from one to the other in a few rounds."""
-    solver = exact.plain_solver if loop == "plain" else exact.lazy_solver
-    credit = 2.5e30 if loop == "both" else math.inf
-    monkeypatch.setattr(choice, "solver_for", lambda *_: solver)
-    monkeypatch.setattr(exact, "plain_work", lambda *_: credit)
+    credit = {"plain": -1, "lazy": math.inf, "both": 2.5e30}[loop]
+    monkeypatch.setattr(exact, "lazy_credit", lambda *_: credit)
     # Small pools, so that a few picks take several rounds.
     monkeypatch.setattr(lazy, "_SMALLEST_POOL", 16)
-    monkeypatch.setattr(LazyGains, "overhead", lambda *counts: 1e30 * (counts[-2] == 1))
+    for method in METHODS.values():
+        monkeypatch.setattr(method.lazy_form, "gain_cost", staticmethod(lambda *_: 1e30))
 
 
 @pytest.mark.parametrize("loop", ["plain", "lazy", "both"])
@@ -66,6 +64,23 @@ def test_either_loop_and_a_change_between_them_give_the_greedys_picks(
     assert all(picks for _, picks in stages)
 
 
+@pytest.mark.parametrize("option", ["scores", "target"])
+def test_after_a_change_of_loops_the_picks_still_serve_by_their_weights(
+    monkeypatch, stages, option
+):
+    rows = points(150, 4)
+    weights = points(1, 150, seed=1)[0].exp()
+    target = points(200, 4, seed=2)
+    options = {"scores": weights, "target": target if option == "target" else None}
+    results = []
+    for loop in ("plain", "both"):
+        with monkeypatch.context() as patch:
+            force(patch, loop)
+            results.append(select(rows, 20, method="representative", kernel=RBF(1.0), **options))
+    assert [name for name, _ in stages] == ["plain", "lazy", "plain"]
+    assert torch.equal(*results)
+
+
 def test_both_loops_halve_a_free_bandwidth_at_the_same_picks(monkeypatch, stages):
     rows = torch.rand(600, 1, generator=rng(), dtype=torch.float64)
     results = []
@@ -79,10 +94,12 @@ def test_both_loops_halve_a_free_bandwidth_at_the_same_picks(monkeypatch, stages
     assert counts[: len(counts) // 2] == counts[len(counts) // 2 :]
 
 
-def test_along_a_line_the_lazy_loop_hands_over_before_it_has_cost_much(monkeypatch, stages):
+def test_along_a_line_the_lazy_loop_hands_over_before_it_has_cost_much(stages):
     rows = torch.linspace(0, 600, 4000).unsqueeze(1)
-    monkeypatch.setattr(choice, "solver_for", lambda *_: exact.lazy_solver)
+    # Many columns hide from the choice of a loop that the rows lie on a line.
+    rows = rows.expand(-1, 64)
     select(rows, 100, method="greedy")
+    assert stages[0][0] == "lazy"
     assert sum(picks for name, picks in stages if name == "lazy") < 30
 
 
@@ -99,8 +116,8 @@ def test_near_copies_of_the_picks_do_not_make_the_lazy_loop_refresh_every_gain(m
     force(monkeypatch, "lazy")
     monkeypatch.setattr(form, "gains", counting)
     results = []
-    for has_scouts in (True, False):
-        monkeypatch.setattr(form, "outweighs_a_round", lambda *_, answer=has_scouts: answer)
+    for stale_per_scout in (lazy._STALE_PER_SCOUT, len(rows)):
+        monkeypatch.setattr(lazy, "_STALE_PER_SCOUT", stale_per_scout)
         refreshed.append(0)
         results.append(select(rows, 100, method="representative").tolist())
     assert results[0] == results[1]
@@ -149,18 +166,18 @@ def test_float32_is_given_up_as_soon_as_its_rounding_could_decide(monkeypatch, s
     assert in_float32 < 295 == in_float64
 
 
-class SoftCoverage(Objective):
+class SoftCoverage(Method):
     """Σ_t √(Σ over picks j of L(t, j)): an objective that the package does not have."""
 
     def __init__(self, batch):
-        self._offers = batch.fitted.submatrix(batch.points, batch.points)
-        self.rows_of = rows_in(self._offers)
-        self._masses = batch.masses.to(self._offers.dtype)
+        self._similarities = batch.fitted.submatrix(batch.points, batch.points)
+        self.rows_of = rows_in(self._similarities)
+        self._masses = batch.masses.to(self._similarities.dtype)
         self._sums = torch.zeros_like(self._masses)
         self._is_out = batch.weights == 0
 
     def gains(self):
-        rises = (self._sums + self._offers).sqrt() - self._sums.sqrt()
+        rises = (self._sums + self._similarities).sqrt() - self._sums.sqrt()
         return (self._masses @ rises.mT).masked_fill(self._is_out, -math.inf)
 
     def add(self, picks, gains):

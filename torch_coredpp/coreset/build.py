@@ -1,5 +1,0 @@
-"""Moved to `fit`."""
-
-from .fit import build
-
-__all__ = ["build"]

@@ -1,0 +1,71 @@
+"""The similarity of a facility to a client, under the scales and scores of facility location."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ..clusters.neighbours import Tile, search_tiles
+from ..items.items import Positions
+from ..kernels.fitted import FittedKernel
+from ..support.numerics import smallest
+from ..support.switches import SWITCHES
+from .problem import Problem
+
+
+def similarities_of(
+    fitted: FittedKernel, points: Tensor, targets: Tensor, scales: Tensor | None
+) -> Tensor:
+    """(..., n, T) those of candidates to the targets, under any (..., n, 1) `scales`.
+
+    Without scales all values are less the kernel's offset, which changes no gain and keeps digits.
+    """
+    if scales is None:
+        return fitted.similarities(points, targets)
+    return fitted.submatrix(points, targets).mul_(scales.to(points.dtype))
+
+
+def discounted(values: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Tensor:
+    """The `values`, which lack `offset`, cut in place by a candidate's `own` score over a target's.
+
+    The scores are float64, of shapes (..., n, 1) and (..., 1, T).
+    """
+    logs = own.log().to(values.dtype) - theirs.log().to(values.dtype)
+    shares = logs.clamp_max_(0).exp_()
+    return values.mul_(shares).add_(shares.sub_(1), alpha=offset)
+
+
+def best_facilities(
+    problem: Problem, facilities: Tensor, tiles: Iterable[Tile], count: int
+) -> tuple[Tensor, Tensor]:
+    """(T, count) each target's highest similarities to the `facilities`, and which those are.
+
+    The `facilities` are positions in the `problem`. Only the pairs in the `tiles` are looked at.
+    """
+    fitted = problem.items.fitted
+
+    def cheapest(points: Tensor, others: Tensor, tile: Tile, most: int) -> tuple[Tensor, Tensor]:
+        positions = facilities[tile.base].unsqueeze(0)
+        scales = None if problem.targets is None else problem.weights[positions]
+        # The kernel is symmetric, so this has a row for each target.
+        values = similarities_of(fitted, points, others, scales)
+        if problem.scores is not None:
+            theirs = problem.scores[tile.queries].unsqueeze(1)
+            discounted(values, fitted.offset, problem.scores[positions], theirs)
+        return smallest(values.neg_(), most)
+
+    base = problem.candidates[facilities]
+    costs, places = search_tiles(problem.items, problem.to_cover[0], base, tiles, cheapest, count)
+    return costs.neg_(), places
+
+
+def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tensor:
+    """Positions in `index` of the longest items, which may serve even a far target best."""
+    fitted = problem.items.fitted
+
+    def diagonal(rows: Tensor, _: Positions) -> Tensor:
+        return fitted.diagonal(fitted.points(rows))
+
+    strengths = weights * problem.items.map(index, diagonal, torch.float64).sqrt()
+    count = min(len(index), SWITCHES.search_rows // 4)
+    return problem.items.on_rank_zero(lambda: strengths.topk(count).indices)
