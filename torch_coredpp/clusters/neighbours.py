@@ -155,8 +155,8 @@ class InvertedFile:
         self, items: Items, index: Tensor, count: int, seed: int, scales: Tensor | None = None
     ) -> None:
         if count >= 128:
-            # A multiple of 32 is several times as quick to find the least of.
-            count -= count % 32
+            # `rare_entries` is several times as quick on such rows.
+            count -= count % 8
         self.items = items
         self._scales = scales
         self.count = min(count, len(index))

@@ -12,8 +12,8 @@ from .transforms import in_transform
 
 # Beyond these lengths, float32 products overflow or underflow.
 FLOAT32_LENGTHS = (1e-12, 1e12)
-# Long enough for vector instructions, and short enough to search.
-_MINIMUM_GROUP = 32
+# Long enough for vector instructions.
+_LONG_ROW = 32
 # A row is huge, like an attention sink or a fill value, at this many times the length that nine in
 # ten of its set stay within.
 _HUGE = 8
@@ -30,7 +30,7 @@ def add_rows(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
     """Add `values[i]` to `totals[index[i]]` in place, in a repeatable order."""
     if totals.device.type != "cpu":
         return totals.index_put_((index,), values, accumulate=True)
-    if values.ndim == 2 and values.shape[1] >= _MINIMUM_GROUP:
+    if values.ndim == 2 and values.shape[1] >= _LONG_ROW:
         # On rows this is over twice as quick as `index_add_`, and uses every thread.
         return totals.scatter_add_(0, index.unsqueeze(1).expand_as(values), values)
     return totals.index_add_(0, index, values)
@@ -163,26 +163,10 @@ def nearest(
 def smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `count` least values along the last dimension, ascending, and their positions."""
     if count == 1:
-        return _minima(values)
-    least, positions = values.topk(count, largest=False)
-    return least, positions
-
-
-def _minima(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's least value and its first position.
-
-    On a CPU `min` is not vectorised and `amin` is, so this is about twice as fast on wide rows: see
-    `benchmarks.fast_paths`.
-    """
-    width = values.shape[-1]
-    if width % _MINIMUM_GROUP or width < 4 * _MINIMUM_GROUP or not values.is_cpu:
         least, positions = values.min(-1, keepdim=True)
-        return least, positions
-    groups = values.reshape(-1, width // _MINIMUM_GROUP, _MINIMUM_GROUP)
-    least, group = groups.amin(2).min(1)
-    inside = groups[torch.arange(len(groups), device=values.device), group].argmin(1)
-    positions = inside.add_(group, alpha=_MINIMUM_GROUP)
-    return least.view(*values.shape[:-1], 1), positions.view(*values.shape[:-1], 1)
+    else:
+        least, positions = values.topk(count, largest=False)
+    return least, positions
 
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:
