@@ -16,15 +16,14 @@ from torch import Tensor
 from ..clusters.jobs import Result, joined, rows_per_load, run_jobs
 from ..clusters.neighbours import InvertedFile, Tile, WithinMargin, all_tiles, compare, positions_in
 from ..items.items import Items
+from ..kernels.dot_product import FittedCosine
 from ..support.numerics import where_true
 from ..support.switches import SWITCHES
 from .pairs import Lister, Pairs, Search, in_batches, keep_best, no_matches, no_pairs
 from .recall import EFFORTS, EVERY_PAIR, USUAL, Calibration, Effort, sample_for_margin, sample_of
-from .scoring import scoring_of
+from .scoring import least_match, scoring_of
 from .screen import make_screen, precise_screen
 
-# Our own rounding in float64. A threshold of 1 must find parallel rows, whose cosine may be less.
-_ROUNDING = 1e-12
 # At this many clusters for each √N, assigning the rows and searching cost about alike.
 _CLUSTERS_PER_ROOT = 2.5
 # Rows that probe over this share of the clusters might as well meet everything.
@@ -71,7 +70,9 @@ class Matcher:
         self._first_seed = seed
         self._effort = USUAL
         self._report = report
-        self._least_score = _least_score(items, threshold)
+        is_cosine = isinstance(items.fitted, FittedCosine)
+        least_value = least_match(threshold, items.input_epsilon(), is_cosine)
+        self._least_score = self.scoring.score_of(least_value)
         # An accelerator's larger tiles cost no more than the launches of many small ones.
         self._most_pairs = SWITCHES.duplicate_pairs * (items.chunk_elements >> 20)
         projects = pair_count > _PROJECTED_SHARE * self._most_pairs
@@ -321,11 +322,3 @@ class Matcher:
         screened = self._screen.items
         file = InvertedFile(screened, base, cluster_count, self.seed, calibration.scales(screened))
         return file, calibration.rule_for(file, self._effort.widening)
-
-
-def _least_score(items: Items, threshold: float) -> float:
-    """The least score that could be `threshold`, but for the rounding of the input."""
-    scoring = scoring_of(items)
-    least = scoring.least_match(threshold, items.input_epsilon()) * (1 - _ROUNDING)
-    # A tiny threshold must not fall to 0, where everything would match.
-    return scoring.score_of(max(least, threshold / 2))

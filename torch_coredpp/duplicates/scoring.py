@@ -18,6 +18,20 @@ from ..support.numerics import squared_lengths
 
 # Rows that were scaled to length 1 in float32 miss that length by up to so many epsilons.
 _EPSILONS_OF_SCALING = 4
+# Our own rounding in float64. A threshold of 1 must find parallel rows, whose cosine may be less.
+_ROUNDING = 1e-12
+
+
+def least_match(threshold: float, epsilon: float, is_cosine: bool) -> float:
+    """The least value that could be `threshold`, had the rows not been rounded by `epsilon`."""
+    if is_cosine:
+        # Rounding turns each row by half an epsilon at most, and its length does not matter.
+        least = math.cos(math.acos(threshold) + epsilon)
+    else:
+        scaling = _EPSILONS_OF_SCALING * min(epsilon, torch.finfo(torch.float32).eps)
+        least = threshold * (1 - epsilon - scaling)
+    # A tiny threshold must not fall to 0, where everything would match.
+    return max(least * (1 - _ROUNDING), threshold / 2)
 
 
 class Scoring:
@@ -51,11 +65,6 @@ class Scoring:
         """
         raise NotImplementedError
 
-    def least_match(self, threshold: float, epsilon: float) -> float:
-        """The least value that could be `threshold`, had the rows not been rounded by `epsilon`."""
-        scaling = _EPSILONS_OF_SCALING * min(epsilon, torch.finfo(torch.float32).eps)
-        return threshold * (1 - epsilon - scaling)
-
     def squared_reach(self, points: Tensor, least_score: float) -> Tensor:
         """The squared distance that each point can move, and still match itself."""
         return 2 * (self.own_scores(points) - least_score).abs()
@@ -80,10 +89,6 @@ class _CosineScoring(Scoring):
         b = b.double()
         lengths = torch.linalg.vector_norm(a, dim=1) * torch.linalg.vector_norm(b, dim=1)
         return (torch.linalg.vecdot(a, b) / lengths).nan_to_num_(0).clamp_max_(1)
-
-    def least_match(self, threshold: float, epsilon: float) -> float:
-        # Rounding turns each row by half an epsilon at most, and its length does not matter.
-        return math.cos(math.acos(threshold) + epsilon)
 
     def precision_to_screen(self, index: Tensor, least_score: float) -> torch.dtype:
         return torch.float32
