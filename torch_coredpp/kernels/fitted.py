@@ -142,18 +142,6 @@ class FittedKernel:
         """The (..., n, m) kernel between points."""
         return a @ b.mT
 
-    def block(self, a: Tensor, b: Tensor) -> Tensor:
-        """The former name of `submatrix`."""
-        return self.submatrix(a, b)
-
-    def values_of(self, scores: Tensor) -> Tensor:
-        """The former place of `Scoring.values_of`."""
-        return scores if self.bandwidth is None else (scores / self.bandwidth.value**2).exp()
-
-    def value_error(self, distance_error: Callable[[], float]) -> float:
-        """The former place of `Items.value_error`."""
-        return 0.0 if self.bandwidth is None else distance_error() / (2 * self.bandwidth.value**2)
-
     def diagonal(self, points: Tensor) -> Tensor:
         """L(y, y) for each point."""
         return squared_lengths(points)
