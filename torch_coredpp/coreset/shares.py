@@ -88,7 +88,8 @@ class Shares:
             if errors.abs().max() < _PROMISE / 10:
                 break
             # The secant rule: the less a class gave way to its last step, the longer the next.
-            progress = (1 - errors / last_errors).clamp_min(0.25)
+            # A step grows fourfold at most.
+            progress = (1 - errors / last_errors).clamp_min(1 / 4)
             powers = torch.where(last_errors == 0, 1, powers / progress).clamp_min(1)
             last_errors = errors
             logs = logs + (powers * errors).clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR)
@@ -109,11 +110,11 @@ class Shares:
             return
         names = [*self.names, -100]
         short = where_true(ratios < ratios.max() * (1 - _PROMISE))
-        short = short[ratios[short].argsort()].tolist()
+        shortest = short[ratios[short].argsort()[:3]].tolist()
         examples = ", ".join(
             f"label {names[number]!r} gets {found[number]:.3g} in place of "
             f"{self.wanted[number]:.3g}"
-            for number in short[:3]
+            for number in shortest
         )
         warn(
             UserWarning(

@@ -127,8 +127,12 @@ class EpochReport:
         return {"this sampler": self, "shuffling": self.shuffled}
 
     def _verdict(self, shuffled: "EpochReport") -> str:
-        if not differs_little(self.similarity, shuffled.similarity):
-            way = "less" if self.similarity.value < shuffled.similarity.value else "more"
+        change = self.similarity.value - shuffled.similarity.value
+        # Two short shuffled epochs differ too.
+        noise = 3 * math.hypot(self.similarity.standard_error, shuffled.similarity.standard_error)
+        is_alike = differs_little(self.similarity, shuffled.similarity) or abs(change) <= noise
+        if not is_alike:
+            way = "less" if change < 0 else "more"
             return f"The items of a batch are {way} alike than under shuffling."
         moved = sum(abs(share - shuffled.shares[label]) for label, share in self.shares.items()) / 2
         if moved > _LITTLE:
@@ -197,10 +201,8 @@ def nearest_in_batch(items: Items, batches: list[Tensor]) -> Estimate:
 
 
 def differs_little(similarity: Estimate, shuffled: Estimate) -> bool:
-    """Whether the items of a batch are about as far apart as under shuffling, or within noise."""
-    noise = 3 * math.hypot(similarity.standard_error, shuffled.standard_error)
-    change = abs(similarity.value - shuffled.value)
-    return change <= max(_LITTLE * (1 - shuffled.value), noise)
+    """Whether the items of a batch are about as far apart as under shuffling."""
+    return abs(similarity.value - shuffled.value) <= _LITTLE * (1 - shuffled.value)
 
 
 def _next_epoch(sampler: Any, embeddings: Embeddings, count: int) -> list[Tensor]:

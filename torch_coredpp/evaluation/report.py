@@ -226,8 +226,8 @@ def _advise_on_cores(result: Report, dpp: CoreDPP, is_like_shuffling: bool) -> s
         return f"Raise it to {more}, or refine. Draws are less diverse than the true k-DPP's."
     if is_like_shuffling:
         return (
-            "More would not help. Draws differ little from shuffled batches, since under this "
-            "kernel few items of a shuffled batch are alike."
+            "Draws differ little from shuffled batches in how alike their items are, and more "
+            "cores would not change that."
         )
     if result.gap_closed > _TOO_MUCH_OF_GAP:
         return f"Draws are more spread out than the true k-DPP's. If that matters, try {more}."
