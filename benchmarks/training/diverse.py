@@ -104,7 +104,7 @@ def trial(case: Case, kind: type[Feed], steps: int, seed: int) -> list[float]:
     timed = Timed(feed)
     with trials.without_subnormals():
         start = time.process_time()
-        trials.train(model, timed)
+        trials.train(model, timed, case.shifts)
         in_steps = time.process_time() - start - timed.seconds
     accuracies = [balanced_accuracy(model, *test) for test in case.tests.values()]
     return [100 * timed.seconds / in_steps, *accuracies]
@@ -128,7 +128,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=4, help="the number of runs in each cell")
     options = parser.parse_args(arguments)
     cases = trials.cases(options)
-    cases = {"Long tail with copies": trials.long_tail_with_copies(cases["Long-tailed"])} | cases
+    cases = trials.long_tails_with_copies(cases["Long-tailed"]) | cases
     if options.quick:
         cases = {title: replace(cases[title], batch_size=8) for title in list(cases)[:2]}
     # Then CPU time is work, and not the waiting of idle threads.

@@ -106,7 +106,7 @@ def cases(options: argparse.Namespace) -> dict[str, Case]:
     return {next(iter(case.tests)): case for case in found}
 
 
-def long_tail_with_copies(tail: Case) -> Case:
+def long_tails_with_copies(tail: Case) -> dict[str, Case]:
     """About 8,000 images on the same long tail. In each class, 57% are noisy copies of two."""
     images, labels = tail.data
     generator = torch.Generator().manual_seed(2)
@@ -118,7 +118,10 @@ def long_tail_with_copies(tail: Case) -> Case:
         copied = originals[torch.arange(size - len(originals)) % min(2, len(originals))]
         noise = 0.02 * torch.randn(images[copied].shape, generator=generator)
         pieces += [cut(tail.data, originals), (images[copied] + noise, labels[copied])]
-    return Case(join(*pieces), {"Long tail with copies": tail.tests["Long-tailed"]})
+    data = join(*pieces)
+    test = tail.tests["Long-tailed"]
+    titles = {"Long tail with copies": False, "The same, with shifts": True}
+    return {title: Case(data, {title: test}, shifts=shifts) for title, shifts in titles.items()}
 
 
 def long_runs(options: argparse.Namespace, balanced: Case) -> dict[str, Case]:
