@@ -1,8 +1,11 @@
 """How a sampler counts its epochs, and resumes within one.
 
-A *pass* is one loop over a sampler. Three parties may say which epoch it is: the sampler itself,
-which counts its passes; the user, by `set_epoch`; and a framework, through a `FrameworkCounter`.
-All three write to one `EpochClock`, which gives the `Cursor` where the next pass begins.
+A *pass* is one loop over a sampler. The rule is that every pass uses up its epoch, however early it
+ends, except that a look at the first batch alone does not use up an epoch that was set.
+
+Three parties may say which epoch it is: the sampler itself, which counts its passes; the user, by
+`set_epoch`; and a framework, through a `FrameworkCounter`. All three write to one `EpochClock`,
+which gives the `Cursor` where the next pass begins.
 """
 
 import abc
@@ -27,7 +30,8 @@ class Cursor(NamedTuple):
     Attributes:
         epoch: The number of the epoch.
         attempt: How many passes of that number came before. Accelerate repeats an epoch's number
-            after a loop breaks early, and each repeat must still get new batches.
+            after a loop breaks early, and Lightning cycles a short loader within one epoch. Each
+            of those passes must still get new batches.
         position: How many batches of the pass have gone by.
     """
 
@@ -45,15 +49,18 @@ class Cursor(NamedTuple):
 
 @dataclass
 class EpochClock:
-    """Decides where the next pass begins. Each pass is a new epoch, unless one has been set.
+    """Decides where the next pass begins.
 
     Attributes:
-        epoch: The epoch of the next pass.
+        epoch: The next epoch.
         attempt: Its attempt.
-        is_pinned: Whether `epoch` was set, and so stays until its last batch has been taken.
+        is_pinned: Whether `epoch` was set, and no pass has used it up yet.
         requested: The highest epoch that the user has set since a pass last began.
-        resume: Where to begin instead, if the next pass has this cursor's epoch.
-        unfinished: Where the last pass began, unless it has come to its end.
+        resume: Where to begin instead, if the next epoch is this cursor's.
+        latest: Where the latest pass stands, unless an epoch has been set since.
+        is_finished: Whether that pass has given its last batch.
+        is_led: Whether a framework numbers the epochs. The next number is then the framework's to
+            give, and a pass that comes before it is a further attempt at the `latest` epoch.
     """
 
     epoch: int = 0
@@ -61,63 +68,83 @@ class EpochClock:
     is_pinned: bool = False
     requested: int = 0
     resume: Cursor | None = None
-    unfinished: Cursor | None = None
+    latest: Cursor | None = None
+    is_finished: bool = False
+    is_led: bool = False
 
-    def upcoming(self) -> Cursor:
-        """Where the next pass begins."""
+    def next_epoch(self) -> Cursor:
+        """Where the next epoch begins."""
         if self.resume is not None and self.resume.epoch == self.epoch:
             return self.resume
         return Cursor(self.epoch, self.attempt)
 
+    def next_pass(self) -> Cursor:
+        """Where the next pass begins."""
+        if self.is_led and not self.is_pinned and self.latest is not None:
+            return Cursor(self.latest.epoch, self.latest.attempt + 1)
+        return self.next_epoch()
+
+    def unfinished(self) -> Cursor | None:
+        """Where the latest pass stands, if it has batches left."""
+        return None if self.is_finished else self.latest
+
     def request(self, epoch: int, resume: Cursor | None = None) -> None:
         """Take an epoch from the user."""
-        self.epoch = epoch
-        self.attempt = 0
-        self.is_pinned = True
+        self._pin(epoch, attempt=0, is_led=False)
         self.requested = max(self.requested, epoch)
         if resume is not None:
             self.resume = resume
 
     def follow(self, epoch: int, is_repeat: bool) -> None:
         """Take an epoch from a framework, which may repeat that of an unfinished pass."""
-        self.attempt = 0
-        if is_repeat and self.unfinished is not None:
-            self.attempt = self.unfinished.attempt + 1
+        unfinished = self.unfinished()
+        attempt = 0
+        if is_repeat and unfinished is not None:
+            attempt = unfinished.attempt + 1
             self.resume = None
-        self.epoch = epoch
-        self.is_pinned = True
+        self._pin(epoch, attempt, is_led=True)
         self.requested = 0
-        self.unfinished = None
 
     def begin(self, cursor: Cursor) -> None:
-        """Note that a pass has begun."""
+        """Note that a pass has begun at `cursor`."""
         self.requested = 0
-        self.unfinished = cursor
-        # A loop that always breaks early must get new batches too.
+        if cursor != self.resume:
+            self.resume = None
         if not self.is_pinned:
             self.epoch = cursor.epoch + 1
+        elif self.latest is not None:
+            # The epoch has been looked at already. A framework would have given its count again.
+            self.is_led = False
 
-    def note_training(self) -> None:
-        """Note that the pass under way is being trained on, and not merely looked at.
+    def move_to(self, cursor: Cursor, is_finished: bool) -> None:
+        """Note where a pass stands."""
+        self.latest = cursor
+        self.is_finished = is_finished
+        if is_finished:
+            self.note_training()
 
-        A resumed pass is then used up like any other, even if its loop breaks early.
-        """
-        if self.resume is None or self.resume != self.unfinished:
-            return
-        if self.epoch == self.resume.epoch:
+    def use_up(self) -> None:
+        """Go on from an epoch that was set, if the latest pass is that epoch's."""
+        if self.is_pinned and self.latest is not None and self.latest.epoch == self.epoch:
             self.epoch += 1
             self.attempt = 0
             self.is_pinned = False
-        self.resume = None
 
-    def finish(self, epoch: int) -> None:
-        """Note that the last batch of `epoch` has been taken."""
-        self.attempt = 0
-        self.resume = None
-        self.unfinished = None
-        if self.is_pinned and self.epoch == epoch:
-            self.epoch = epoch + 1
-            self.is_pinned = False
+    def note_training(self) -> None:
+        """Note that the latest pass is surely more than a look, as workers' first batches may be.
+
+        Only then is the start of a resumed epoch forgotten, so `set_epoch` can undo such a look.
+        """
+        self.use_up()
+        if self.latest is not None:
+            self.resume = None
+
+    def _pin(self, epoch: int, attempt: int, is_led: bool) -> None:
+        self.epoch = epoch
+        self.attempt = attempt
+        self.is_pinned = True
+        self.is_led = is_led
+        self.latest = None
 
 
 class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
@@ -136,21 +163,23 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
 
     @property
     def epoch(self) -> int:
-        """The number of the epoch that the next pass over the sampler yields.
+        """The number of the next epoch.
 
-        Do not log or save it during an epoch, because it may already be one ahead.
+        Do not log or save it during an epoch, because it is then one ahead.
         """
         return self._clock.epoch
 
     @epoch.setter
     def epoch(self, epoch: int) -> None:
         self._clock.epoch = epoch
+        self._clock.latest = None
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Choose the epoch that the next pass over the sampler yields.
 
         You need not call it, since each pass is a new epoch by itself. Call it to resume a run, or
-        to repeat an epoch. An epoch that you set stays until its last batch has been taken.
+        to repeat an epoch. The pass after that one is the next epoch, even if you leave the loop
+        early. Only a look at the first batch alone, with no workers, leaves the epoch unused.
 
         Args:
             epoch: The number of the epoch, from 0.
@@ -215,13 +244,16 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
     def _write_epochs(self) -> Record:
         """The entry "epochs" of a subclass's record."""
         clock = self._clock
+        unfinished = clock.unfinished()
         record: Record = {
             "epoch": clock.epoch,
             "attempt": clock.attempt,
             "is_pinned": clock.is_pinned,
             "requested": clock.requested,
             "resume": clock.resume and tuple(clock.resume),
-            "unfinished": clock.unfinished and tuple(clock.unfinished),
+            "unfinished": unfinished and tuple(unfinished),
+            "finished": tuple(clock.latest) if clock.latest and clock.is_finished else None,
+            "is_led": clock.is_led,
             "framework": None,
         }
         counter = vars(self).get("sampler")
@@ -230,13 +262,17 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
         return record
 
     def _read_epochs(self, record: Record) -> None:
+        # The records of 0.1.0 lack "finished" and "is_led".
+        latest = record["unfinished"] or record.get("finished")
         self._clock = EpochClock(
             epoch=record["epoch"],
             attempt=record["attempt"],
             is_pinned=record["is_pinned"],
             requested=record["requested"],
             resume=record["resume"] and Cursor(*record["resume"]),
-            unfinished=record["unfinished"] and Cursor(*record["unfinished"]),
+            latest=latest and Cursor(*latest),
+            is_finished=record["unfinished"] is None,
+            is_led=record.get("is_led", False),
         )
         if record["framework"] is not None:
             counter = FrameworkCounter(self)
@@ -289,7 +325,10 @@ class FrameworkCounter:
 
 
 class _Pass(Iterator[list[int]]):
-    """One epoch. It gets its cursor at the first batch, since loaders discard some iterators."""
+    """One epoch. It begins only once its first batch is made.
+
+    Loaders discard some iterators, and an error or an interrupt may come before that batch.
+    """
 
     def __init__(self, sampler: EpochSampler) -> None:
         self._sampler = sampler
@@ -298,35 +337,41 @@ class _Pass(Iterator[list[int]]):
         self._batch_at: BatchAt | None = None
 
     def __next__(self) -> list[int]:
-        cursor = self._cursor
-        if cursor is None:
+        clock = self._sampler._clock
+        is_first = self._cursor is None
+        cursor = self._cursor or clock.next_pass()
+        if is_first:
             self._length = len(self._sampler)
-            cursor = self._sampler._clock.upcoming()
-            self._begin(cursor)
         if cursor.position >= self._length:
+            if is_first:
+                self._begin(cursor)
             raise StopIteration
-        if self._batch_at is None:
-            self._batch_at = self._sampler._open(cursor)
-        batch = self._batch_at(cursor.position)
-        self._move_to(Cursor(cursor.epoch, cursor.attempt, cursor.position + 1))
+        batch_at = self._batch_at or self._sampler._open(cursor)
+        batch = batch_at(cursor.position)
+
+        if is_first:
+            self._begin(cursor)
+        self._batch_at = batch_at
+        self._move_to(cursor._replace(position=cursor.position + 1))
+        if not is_first:
+            clock.use_up()
         return batch
 
     def state_dict(self) -> dict[str, int]:
         """Where this pass stands, for torchdata's `StatefulDataLoader`."""
         self._sampler._loader_asked = True
-        cursor = self._cursor or self._sampler._clock.upcoming()
+        cursor = self._cursor or self._sampler._clock.next_pass()
         return cursor._asdict()
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         """Go on from a saved position."""
+        self._batch_at = None
         self._begin(Cursor(state["epoch"], state.get("attempt", 0), state["position"]))
 
     def _begin(self, cursor: Cursor) -> None:
-        self._batch_at = None
         self._sampler._clock.begin(cursor)
         self._move_to(cursor)
 
     def _move_to(self, cursor: Cursor) -> None:
         self._cursor = cursor
-        if cursor.position >= self._length:
-            self._sampler._clock.finish(cursor.epoch)
+        self._sampler._clock.move_to(cursor, is_finished=cursor.position >= self._length)

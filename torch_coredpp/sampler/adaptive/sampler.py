@@ -399,9 +399,9 @@ class AdaptiveBatchSampler(EpochSampler):
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Choose the epoch that the next pass over the sampler yields.
 
-        You need not call it, since each pass is a new epoch by itself. An epoch that you set stays
-        until its last batch has been taken. Its batches also depend on what has been observed, so
-        to resume a run use `load_state_dict`.
+        You need not call it, since each pass is a new epoch by itself. The pass after the one that
+        you set is the next epoch, even if you leave the loop early. An epoch's batches also depend
+        on what has been observed, so to resume a run use `load_state_dict`.
 
         Args:
             epoch: The number of the epoch, from 0.
@@ -521,7 +521,7 @@ class AdaptiveBatchSampler(EpochSampler):
         """The first batch that has not been trained on."""
         progress = self._pass_under_way
         if progress is None:
-            return self._clock.upcoming()
+            return self._clock.next_epoch()
         if position is None:
             position, is_certain = progress.position()
             if warns and not is_certain:
@@ -533,7 +533,7 @@ class AdaptiveBatchSampler(EpochSampler):
                     stacklevel=3,
                 )
         if position >= len(self):
-            return self._clock.upcoming()
+            return self._clock.next_epoch()
         return Cursor(progress.epoch, progress.attempt, position)
 
     def _write_record(self) -> Record:
