@@ -1,5 +1,6 @@
 """A batch sampler that feeds a DataLoader from a CoreDPP: draws, or a cover."""
 
+import warnings
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from ..support.types import ArrayLike, Embeddings, Indices, SamplerMode
 from .cover import batches_per_rank, cover_batches, ordered_parts
 from .epochs import BatchAt, Cursor, EpochSampler
 from .lengths import RUN_BATCHES, as_lengths, even_size, group_by_length
+from .state import SavedPosition, State, read_position, refuse, write_position
 from .systematic import systematic_members
 from .weights import WeightTable
 
@@ -89,6 +91,7 @@ class CoreDPPBatchSampler(EpochSampler):
     _saved_as = "CoreDPPBatchSampler"
     _private_attributes = (
         "_clock",
+        "_clock_before_load",
         "_loader_asked",
         "_rows",
         "_drops_last",
@@ -215,6 +218,71 @@ class CoreDPPBatchSampler(EpochSampler):
             self._weights = (coreset, WeightTable(weights))
         return self._weights[1].at(indices)
 
+    def state_dict(self, *, position: int | None = None) -> dict[str, Tensor]:
+        """Give the seed, the epoch and the position within it, for a checkpoint.
+
+        The state of any one rank serves all ranks. It does not hold the module, so if you rebuild
+        that or change its qualities, save `sampler.dpp.state_dict()` too.
+
+        Args:
+            position: How many of the present epoch's batches have been trained on. By default,
+                those that the loader has taken. A loader with workers takes batches ahead of
+                training, so pass it whenever you save within such a loader's epoch. To end an epoch
+                that you have cut short, pass `len(sampler)`.
+
+        Returns:
+            A dict of tensors, which `torch.save` and safetensors can store.
+
+        Raises:
+            ValueError: If `position` is beyond the end of an epoch.
+
+        Example:
+            >>> sampler = CoreDPPBatchSampler(CoreDPP(k=4, seed=0).fit(torch.randn(100, 8)))
+            >>> batch = next(iter(sampler))
+            >>> sampler.state_dict()["position"]
+            tensor(1)
+        """
+        self._check_position(position)
+        cursor = self._cursor_to_resume(position, warns=not self._is_asked_by_loader())
+        return write_position(SavedPosition(self.batch_size, self.seed, cursor))
+
+    def load_state_dict(self, state: State | None) -> None:
+        """Go on from a saved state, with the batch after the last one that was trained on.
+
+        Make this sampler with the same arguments as the one that was saved, and on the same fit.
+        The state does not hold those, so they cannot be checked.
+
+        Args:
+            state: What `state_dict` gave. None changes nothing: a `StatefulDataLoader` passes that
+                if it was saved when this sampler had no state.
+
+        Raises:
+            ValueError: If the state is damaged, comes from a newer release, or was saved within an
+                epoch of another batch size. The sampler then stays as it was.
+
+        Example:
+            >>> dpp = CoreDPP(k=4, seed=0).fit(torch.randn(100, 8))
+            >>> sampler, resumed = CoreDPPBatchSampler(dpp), CoreDPPBatchSampler(dpp)
+            >>> batches = iter(sampler)
+            >>> batch = next(batches)
+            >>> resumed.load_state_dict(sampler.state_dict())
+            >>> list(resumed) == list(batches)
+            True
+        """
+        if state is None:
+            return
+        batch_size, seed, cursor = read_position(state)
+        # A module that is still to be loaded will take its k from its own state.
+        if cursor.position > 0 and self.dpp.is_fitted and batch_size != self.batch_size:
+            refuse(
+                f"it stands within an epoch of batches of {batch_size}, and this sampler's hold "
+                f"{self.batch_size}",
+                f"Use a module with k={batch_size}, or call set_epoch({cursor.epoch}) in place of "
+                "loading, to begin that epoch again.",
+            )
+        self.seed = seed
+        self._resume_at(cursor)
+
     def __len__(self) -> int:
         coreset = self.dpp.coreset
         count = len(coreset.partition)
@@ -224,6 +292,29 @@ class CoreDPPBatchSampler(EpochSampler):
             count = int(coreset.quality.count_nonzero())
         full, short = batches_per_rank(count, coreset.k, self.world_size, self._drops_last)
         return full + short
+
+    def _cursor_to_resume(self, position: int | None, warns: bool) -> Cursor:
+        """The first batch that has not been trained on."""
+        latest = self._clock.latest
+        if latest is not None and position is not None:
+            if position == len(self):
+                return Cursor(latest.epoch + 1)
+            return latest._replace(position=position)
+        unfinished = self._clock.under_way()
+        if unfinished is None:
+            return self._clock.next_epoch()
+        loader = self._known_loader()
+        if warns and loader is not None and loader.num_workers > 0:
+            warnings.warn(
+                f"The loader has taken {unfinished.position} batches of this epoch. Its workers "
+                "are ahead of training, so a resumed run would skip some. To be exact, call "
+                "state_dict(position=batches_done_in_this_epoch).",
+                stacklevel=3,
+            )
+        return unfinished
+
+    def _known_loader(self) -> DataLoader[Any] | None:
+        return None if self._loader is None else self._loader()
 
     def _fit_in_use(self) -> Coreset:
         """The fit that batches now come from. In a training step this waits for no device."""
@@ -339,7 +430,7 @@ class CoreDPPBatchSampler(EpochSampler):
                 f"The module now holds {count} items, but the sampler has {len(self._lengths)} "
                 "lengths. Assign one for each item to sampler.lengths."
             )
-        loader = None if self._loader is None else self._loader()
+        loader = self._known_loader()
         if loader is None:
             return
         held = len(loader.dataset)  # type: ignore[arg-type]

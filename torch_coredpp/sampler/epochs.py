@@ -11,7 +11,7 @@ which gives the `Cursor` where the next pass begins.
 import abc
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
@@ -58,7 +58,8 @@ class EpochClock:
         requested: The highest epoch that the user has set since a pass last began.
         resume: Where to begin instead, if the next epoch is this cursor's.
         latest: Where the latest pass stands, unless an epoch has been set since.
-        is_finished: Whether that pass has given its last batch.
+        unfinished: Where it stands if it has batches left, until a framework gives its next count.
+            It outlasts the sampler's own `set_epoch`, which Accelerate calls first.
         is_led: Whether a framework numbers the epochs. The next number is then the framework's to
             give, and a pass that comes before it is a further attempt at the `latest` epoch.
     """
@@ -69,7 +70,7 @@ class EpochClock:
     requested: int = 0
     resume: Cursor | None = None
     latest: Cursor | None = None
-    is_finished: bool = False
+    unfinished: Cursor | None = None
     is_led: bool = False
 
     def next_epoch(self) -> Cursor:
@@ -84,9 +85,9 @@ class EpochClock:
             return Cursor(self.latest.epoch, self.latest.attempt + 1)
         return self.next_epoch()
 
-    def unfinished(self) -> Cursor | None:
-        """Where the latest pass stands, if it has batches left."""
-        return None if self.is_finished else self.latest
+    def under_way(self) -> Cursor | None:
+        """Where the latest pass stands, if it has batches left and no epoch has been set since."""
+        return None if self.unfinished is None else self.latest
 
     def request(self, epoch: int, resume: Cursor | None = None) -> None:
         """Take an epoch from the user."""
@@ -97,13 +98,13 @@ class EpochClock:
 
     def follow(self, epoch: int, is_repeat: bool) -> None:
         """Take an epoch from a framework, which may repeat that of an unfinished pass."""
-        unfinished = self.unfinished()
         attempt = 0
-        if is_repeat and unfinished is not None:
-            attempt = unfinished.attempt + 1
+        if is_repeat and self.unfinished is not None:
+            attempt = self.unfinished.attempt + 1
             self.resume = None
         self._pin(epoch, attempt, is_led=True)
         self.requested = 0
+        self.unfinished = None
 
     def begin(self, cursor: Cursor) -> None:
         """Note that a pass has begun at `cursor`."""
@@ -119,7 +120,7 @@ class EpochClock:
     def move_to(self, cursor: Cursor, is_finished: bool) -> None:
         """Note where a pass stands."""
         self.latest = cursor
-        self.is_finished = is_finished
+        self.unfinished = None if is_finished else cursor
         if is_finished:
             self.note_training()
 
@@ -152,6 +153,8 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
 
     # Whether a `StatefulDataLoader` has just asked a pass for its state. It asks the sampler next.
     _loader_asked = False
+    # The clock as it was before the last `load_state_dict`, until a pass begins or an epoch is set.
+    _clock_before_load: EpochClock | None = None
 
     def __init__(self, seed: int, rank: int, world_size: int) -> None:
         self.seed = as_seed(seed)
@@ -202,6 +205,7 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
         if start is not None:
             resume = Cursor(epoch, position=as_count(start, "start", 0))
         self._clock.request(epoch, resume)
+        self._clock_before_load = None
 
     @cached_property
     def sampler(self) -> "FrameworkCounter":
@@ -241,18 +245,35 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
     def _open(self, start: Cursor) -> BatchAt:
         """The batches of a pass that begins at `start`."""
 
+    def _is_asked_by_loader(self) -> bool:
+        """Whether this call of `state_dict` comes from a `StatefulDataLoader`."""
+        is_asked = self._loader_asked
+        self._loader_asked = False
+        return is_asked
+
+    def _check_position(self, position: int | None) -> None:
+        if position is not None and as_count(position, "position", 0) > len(self):
+            raise ValueError(
+                f"position={position} is beyond an epoch of {len(self)} batches. Count the batches "
+                "since this epoch began."
+            )
+
+    def _resume_at(self, cursor: Cursor) -> None:
+        """Take the cursor of a state that is being loaded."""
+        self._clock_before_load = replace(self._clock)
+        self._clock.request(cursor.epoch, cursor)
+
     def _write_epochs(self) -> Record:
         """The entry "epochs" of a subclass's record."""
         clock = self._clock
-        unfinished = clock.unfinished()
         record: Record = {
             "epoch": clock.epoch,
             "attempt": clock.attempt,
             "is_pinned": clock.is_pinned,
             "requested": clock.requested,
             "resume": clock.resume and tuple(clock.resume),
-            "unfinished": unfinished and tuple(unfinished),
-            "finished": tuple(clock.latest) if clock.latest and clock.is_finished else None,
+            "unfinished": clock.unfinished and tuple(clock.unfinished),
+            "latest": clock.latest and tuple(clock.latest),
             "is_led": clock.is_led,
             "framework": None,
         }
@@ -262,8 +283,8 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
         return record
 
     def _read_epochs(self, record: Record) -> None:
-        # The records of 0.1.0 lack "finished" and "is_led".
-        latest = record["unfinished"] or record.get("finished")
+        # The records of 0.1.0 lack "latest" and "is_led".
+        latest = record.get("latest")
         self._clock = EpochClock(
             epoch=record["epoch"],
             attempt=record["attempt"],
@@ -271,7 +292,7 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
             requested=record["requested"],
             resume=record["resume"] and Cursor(*record["resume"]),
             latest=latest and Cursor(*latest),
-            is_finished=record["unfinished"] is None,
+            unfinished=record["unfinished"] and Cursor(*record["unfinished"]),
             is_led=record.get("is_led", False),
         )
         if record["framework"] is not None:
@@ -364,11 +385,17 @@ class _Pass(Iterator[list[int]]):
         return cursor._asdict()
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        """Go on from a saved position."""
+        """Go on from a saved position.
+
+        The loader has just loaded the sampler's own state. This position takes the place of the one
+        in that state, which would overrule a `set_epoch` that came after the loader was saved.
+        """
+        self._sampler._clock = self._sampler._clock_before_load or self._sampler._clock
         self._batch_at = None
         self._begin(Cursor(state["epoch"], state.get("attempt", 0), state["position"]))
 
     def _begin(self, cursor: Cursor) -> None:
+        self._sampler._clock_before_load = None
         self._sampler._clock.begin(cursor)
         self._move_to(cursor)
 

@@ -130,6 +130,7 @@ class AdaptiveBatchSampler(EpochSampler):
     _saved_as = "AdaptiveBatchSampler"
     _private_attributes = (
         "_clock",
+        "_clock_before_load",
         "_loader_asked",
         "_classes",
         "_lengths",
@@ -302,6 +303,7 @@ class AdaptiveBatchSampler(EpochSampler):
         self._learnt.seen.resize(count)
         self._take_up(None, None)
         self._clock.resume = None
+        self._clock.latest = None
 
     @cached_property
     def dpp(self) -> CoreDPP | None:
@@ -339,15 +341,10 @@ class AdaptiveBatchSampler(EpochSampler):
             >>> sampler.state_dict()["position"]
             tensor(1)
         """
-        if position is not None and as_count(position, "position", 0) > len(self):
-            raise ValueError(
-                f"position={position} is beyond an epoch of {len(self)} batches. Count the batches "
-                "since this epoch began."
-            )
+        self._check_position(position)
         # A StatefulDataLoader asks as it sends out each batch, before earlier ones are observed. So
         # it gets live views, which hold those too by the time that it saves them.
-        is_for_loader = self._loader_asked
-        self._loader_asked = False
+        is_for_loader = self._is_asked_by_loader()
         saved = SavedSampler(
             batch_size=self.batch_size,
             seed=self.seed,
@@ -394,7 +391,7 @@ class AdaptiveBatchSampler(EpochSampler):
         self._learnt = _Learnt.from_saved(saved, self._learnt.seen)
         if saved.dpp is not None:
             self.dpp = saved.dpp
-        self._clock.request(saved.cursor.epoch, saved.cursor)
+        self._resume_at(saved.cursor)
 
     def set_epoch(self, epoch: int, start: int | None = None) -> None:
         """Choose the epoch that the next pass over the sampler yields.
@@ -521,7 +518,7 @@ class AdaptiveBatchSampler(EpochSampler):
         """The first batch that has not been trained on."""
         progress = self._pass_under_way
         if progress is None:
-            return self._clock.next_epoch()
+            return self._clock.under_way() or self._clock.next_epoch()
         if position is None:
             position, is_certain = progress.position()
             if warns and not is_certain:
@@ -538,8 +535,7 @@ class AdaptiveBatchSampler(EpochSampler):
 
     def _write_record(self) -> Record:
         # The record holds the pass under way whole, so the state need not guess its position.
-        loader_asked = self._loader_asked
-        self._loader_asked = False
+        loader_asked = self._is_asked_by_loader()
         state = AdaptiveBatchSampler.state_dict(self, position=0)
         self._loader_asked = loader_asked
         latest_pass = self._progress and self._progress.record()

@@ -3,9 +3,7 @@
 docs/format.md describes the entries.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -13,11 +11,10 @@ from torch import Tensor
 from ...module import CoreDPP
 from ...support.precision import precise_device
 from ..epochs import Cursor
+from ..state import State, as_tensors, decode_seed, encode_seed, refuse
 from .observations import NUM_FEATURES, UNSEEN, Seen
 from .plan import FIXED_ONE, History, Plan, fixed_probs
 from .steps import Layout
-
-State = Mapping[str, Tensor]
 
 FORMAT_VERSION = 4
 _NUMBERS = ("batch_size", "epoch", "position", "built_for", "feature_dim")
@@ -69,8 +66,8 @@ def write_state(saved: SavedSampler) -> dict[str, Tensor]:
         "draws": saved.draws,
         "feature_dim": saved.feature_dim,
     }
-    state = _as_tensors(numbers)
-    state["seed"] = _encode_seed(saved.seed)
+    state = as_tensors(numbers)
+    state["seed"] = encode_seed(saved.seed)
     state |= saved.seen._asdict()
     state |= saved.history._asdict()
     if saved.plan is not None:
@@ -108,7 +105,7 @@ def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSam
         )
     return SavedSampler(
         batch_size=layout.batch_size,
-        seed=_decode_seed(entries["seed"]),
+        seed=decode_seed(entries["seed"]),
         cursor=Cursor._make(int(entries[name]) for name in Cursor._fields),
         built_for=built_for,
         draws=int(entries["draws"]),
@@ -176,26 +173,22 @@ def _upgrade_from_3(
         numbers["draws"] = layout.draws
         epochs = entries["epochs_planned"].float() - layout.draws / layout.num_items
         entries["epochs_planned"] = epochs.clamp_min(0)
-    entries.update(_as_tensors(numbers))
-
-
-def _as_tensors(numbers: dict[str, int]) -> dict[str, Tensor]:
-    return {name: torch.tensor(value, device="cpu") for name, value in numbers.items()}
+    entries.update(as_tensors(numbers))
 
 
 def _check(state: State, version: int, num_items: int, batch_size: int) -> None:
     if version > FORMAT_VERSION:
-        _refuse("its format is newer than this code", "Upgrade torch_coredpp.")
+        refuse("its format is newer than this code", "Upgrade torch_coredpp.")
     names = _entries_up_to(version, _ADDED)
     if {"chances", "cells", "lasting"} & state.keys():
         names += _entries_up_to(version, _ADDED_TO_PLAN)
     missing = [name for name in names if not isinstance(state.get(name), Tensor)]
     if missing:
-        _refuse(f"it is damaged, with {missing} missing")
+        refuse(f"it is damaged, with {missing} missing")
 
     saved = (state["errors"].numel(), int(state["batch_size"]))
     if saved != (num_items, batch_size):
-        _refuse(
+        refuse(
             f"it has (num_items, batch_size) = {saved}, and this sampler has "
             f"{(num_items, batch_size)}",
             "Build the sampler as it was when saved, and call resize after loading if need be.",
@@ -212,7 +205,7 @@ def _check(state: State, version: int, num_items: int, batch_size: int) -> None:
         and (state["errors"].abs() <= -UNSEEN).all()
     )
     if not is_sound:
-        _refuse("it is damaged, since some of its values are impossible")
+        refuse("it is damaged, since some of its values are impossible")
 
 
 def _entries_up_to(version: int, added: dict[int, tuple[str, ...]]) -> list[str]:
@@ -225,24 +218,8 @@ def _entries_up_to(version: int, added: dict[int, tuple[str, ...]]) -> list[str]
 def _read_probs(saved: Tensor, slots: int) -> Tensor:
     probs = saved.to("cpu", copy=True).long()
     if probs.min() <= 0 or probs.max() > FIXED_ONE or probs.sum() % FIXED_ONE:
-        _refuse("it is damaged, since its chances do not add up")
+        refuse("it is damaged, since its chances do not add up")
     if probs.sum() == slots * FIXED_ONE:
         return probs
     # It was saved under another number of ranks.
     return fixed_probs(probs.double(), None, slots)
-
-
-def _encode_seed(seed: int) -> Tensor:
-    """The seed's bytes, since half of what `torch.seed` gives is too large for an int64."""
-    digits = seed.to_bytes(seed.bit_length() // 8 + 1, "little", signed=True)
-    return torch.tensor(list(digits), dtype=torch.uint8, device="cpu")
-
-
-def _decode_seed(saved: Tensor) -> int:
-    if saved.ndim == 0:
-        return int(saved)
-    return int.from_bytes(bytes(saved.tolist()), "little", signed=True)
-
-
-def _refuse(reason: str, remedy: str = "Load an intact copy.") -> NoReturn:
-    raise ValueError(f"Cannot load this sampler state: {reason}. {remedy}")
