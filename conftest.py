@@ -14,6 +14,7 @@ QUICK = (
     "tests/coreset/test_drift.py",
     "tests/coreset/test_pool.py",
     "tests/coreset/test_search.py",
+    "tests/coreset/test_shares.py",
     "tests/coreset/test_state.py",
     "tests/correction/test_proposal.py",
     "tests/evaluation/",

@@ -5,8 +5,11 @@ import inspect
 import re
 import sys
 from importlib.util import find_spec, resolve_name
+from types import FunctionType
 
 import torch_coredpp
+from conftest import QUICK
+from torch_coredpp.kernels.fitted import FittedKernel
 
 from .processes import ROOT
 
@@ -109,3 +112,15 @@ def test_every_imported_module_has_a_spec():
     names = [name for name in sys.modules if name.startswith("torch_coredpp.")]
     assert "torch_coredpp.support.ranks" in names
     assert all(find_spec(name).name == name for name in names)
+
+
+def test_the_fitted_kernel_stays_small():
+    kinds = (FunctionType, classmethod, staticmethod, property)
+    members = vars(FittedKernel).items()
+    methods = [name for name, value in members if isinstance(value, kinds) and name[:2] != "__"]
+    assert "submatrix" in methods
+    assert len(methods) <= 20
+
+
+def test_every_path_in_the_list_of_quick_tests_exists():
+    assert [path for path in QUICK if not (ROOT / path).exists()] == []

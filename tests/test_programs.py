@@ -127,11 +127,20 @@ def test_a_bad_line_is_named(tmp_path, text):
 HEADER = "Category\tText\nd\tstring\nclass\t\n\n"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_labelled_texts_are_read(tmp_path, encoding):
     path = tmp_path / "set.tab"
     path.write_text(f'{HEADER}grain\twheat rose\t\n\nship\t"port shut"\n', encoding)
     assert texts.read(path) == [("grain", "wheat rose"), ("ship", "port shut")]
+
+
+def test_texts_in_another_encoding_are_refused_until_they_are_saved_as_utf_8(tmp_path):
+    path = tmp_path / "set.tab"
+    path.write_text(f"{HEADER}grain\tblé\n", "utf-16")
+    with pytest.raises(SystemExit, match="not in UTF-8"):
+        texts.read(path)
+    path.write_text(path.read_text("utf-16"), "utf-8")
+    assert texts.read(path) == [("grain", "blé")]
 
 
 @pytest.mark.parametrize("line", ["grain,wheat rose", "grain\twheat rose\tchecked"])

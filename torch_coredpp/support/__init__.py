@@ -1,1 +1,1 @@
-"""What every layer shares: arguments, precision, randomness, memory, distances and ranks."""
+"""What every layer shares: arguments, precision, randomness, memory and distances."""
