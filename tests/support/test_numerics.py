@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.measuring.operations import count
+from torch_coredpp.kdpp.greedy import Residuals, greedy
 from torch_coredpp.support import numerics
 
 
@@ -13,3 +15,15 @@ def test_first_bits_are_those_that_tf32_keeps(monkeypatch, views_bits):
     mantissas = np.frexp(high.numpy())[0] * 2**11
     assert (mantissas == mantissas.round()).all()
     assert ((high - values).abs() <= values.abs() * 2**-11).all()
+
+
+def test_on_a_device_the_greedy_loop_makes_no_product_that_tf32_could_round():
+    rows = torch.empty(2, 9, 4, device="meta")
+    ones = rows.new_ones(2, 1, 9)
+
+    def rows_of(picks):
+        return numerics.precise_products(numerics.rows_at(rows, picks.squeeze(1)), rows)
+
+    operations = count(lambda: greedy(Residuals(rows_of, ones, ones, ones, 3), 3))
+    assert operations.calls.total() > 0
+    assert operations.arithmetic.total() == 0

@@ -12,6 +12,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..support.numerics import precise_products
+
 # Maps (B, 1, m) positions to their (B, m, n) rows of a matrix.
 RowsOf = Callable[[Tensor], Tensor]
 
@@ -142,7 +144,7 @@ class Residuals:
         if step:
             earlier = self._factor[:, :step]
             own = earlier.gather(2, picks.expand(-1, step, -1))
-            row = row.baddbmm(own.mT, earlier, alpha=-1)
+            row = row - precise_products(own.mT, earlier.mT)
         pivots = residuals.gather(2, picks)
         roots = pivots.sqrt()
         # A pick that the earlier ones span explains nothing more.

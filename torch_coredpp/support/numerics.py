@@ -73,8 +73,11 @@ def precise_products(a: Tensor, b: Tensor) -> Tensor:
 
     TF32 keeps 11 bits of each factor, so the first 11 and the rest are multiplied apart.
     """
-    if a.device.type == "cpu" or a.dtype != torch.float32 or a.shape[1] == 1:
+    if a.device.type == "cpu" or a.dtype != torch.float32:
         return a @ b.mT
+    if a.shape[1] == 1:
+        # One row needs no matrix product, which cuBLAS would be free to make in TF32.
+        return (a * b).sum(2).unsqueeze(1)
     high_a = _first_bits(a.detach())
     high_b = _first_bits(b.detach())
     products = high_a @ high_b.mT
