@@ -80,6 +80,30 @@ def test_side_by_side_a_tight_class_is_sampled_as_diversely_as_a_wide_one():
     assert len(pairs[found].unique()) >= 395
 
 
+@pytest.mark.parametrize("kernel", ["rbf", RBF(2.0), "cosine"], ids=["free", "fixed", "cosine"])
+def test_against_is_factorised_once_for_all_classes_and_changes_no_pick(
+    monkeypatch, switch, kernel
+):
+    rows = points(200, 40)
+    labels = torch.arange(200) % 10
+    against = rows[:30] + 0.1 * points(30, 40, seed=1)
+    options = {"method": "greedy", "kernel": kernel, "labels": labels, "against": against}
+    with monkeypatch.context() as patch:
+        # No class may be solved alone.
+        patch.delattr(Method, "solve")
+        together = select(rows, 30, given=[50, 61], **options)
+    switch(whole_items=0)
+    assert torch.equal(together, select(rows, 30, given=[50, 61], **options))
+    assert (together >= 30).all()
+
+
+def test_many_classes_are_sampled_together_and_away_from_against(monkeypatch):
+    rows = points(200, 8)
+    monkeypatch.delattr(Method, "solve")
+    found = select(rows, 40, labels=torch.arange(200) % 40, against=rows[:120] + 1e-4, seed=0)
+    assert (found >= 120).all()
+
+
 def test_ignored_labels_are_never_chosen():
     labels = torch.arange(300) % 3 * 100 - 100
     assert (labels[select(ROWS, 200, labels=labels, method="farthest")] >= 0).all()

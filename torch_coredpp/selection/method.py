@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..items.items import Items
 from ..kdpp.greedy import Picks
+from ..support.switches import SWITCHES
 from .objective import Objective
 from .problem import Problem, Sizes
 from .solvers.exact import exact_greedy
@@ -72,9 +73,9 @@ class Method(Objective):
         return side_by_side(problem, cls, labels, wanted, bar).positions
 
     @classmethod
-    def solves_classes_together(cls, problem: Problem, shared: Tensor) -> bool:
-        """Whether `solve_classes` serves, where the items `shared` are given to every class."""
-        return True
+    def solves_classes_together(cls, problem: Problem, classes: int, shared: int) -> bool:
+        """Whether `solve_classes` suits so many small classes, and items that repel them all."""
+        return classes > SWITCHES.few_classes
 
     # The arguments of `select`.
 

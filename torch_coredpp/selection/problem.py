@@ -41,6 +41,7 @@ class Problem:
         candidates: (n,) indices of items, no two of which are exact copies.
         weights: (n,) positive float64: the squared quality of each, or the mass that it stands for.
         given: Indices of the items that are held already, but for those that `served` accounts for.
+        shared: Where classes are solved side by side, the given items that repel them all.
         exact: Whether the user forbade approximation.
         targets: Indices of rows to cover in place of the candidates, whose weights then scale
             their similarities.
@@ -62,6 +63,7 @@ class Problem:
     scores: Tensor | None = None
     served: Tensor | None = None
     least_clear_gain: float = 0.0
+    shared: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.candidates)
@@ -182,6 +184,7 @@ class Batch:
         exact: Whether the greedy within each must be exact.
         mass_range: The largest of all clusters' masses over the least.
         generator: For an objective whose picks are a draw.
+        shared: The problem's `shared` items, if it has any, and the members' (B, n, d) rows.
         whole: The problem, if the batch is all of it. It may then have too many pairs to hold, and
             its given items are no members.
     """
@@ -199,6 +202,7 @@ class Batch:
     exact: bool = True
     mass_range: float = 1.0
     generator: torch.Generator | None = None
+    shared: tuple[Items, Tensor] | None = None
     whole: Problem | None = None
 
 

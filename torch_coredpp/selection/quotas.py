@@ -154,7 +154,9 @@ def choose_by_class(
     small = {number: count for number, count in counts.items() if classes.is_small(number)}
     picks = [problem.candidates[:0]]
     with problem.bar(sum(sizes[number] for number in counts), "item") as bar:
-        if objective is not None and _suits_a_batch(classes, objective, small):
+        if objective is not None and objective.solves_classes_together(
+            problem, len(small), len(classes.shared)
+        ):
             picks.append(_side_by_side(classes, objective, small, bar))
             counts = {number: count for number, count in counts.items() if number not in small}
         for number, count in counts.items():
@@ -179,18 +181,12 @@ def interleave(classes: Tensor, quotas: list[int], equal: bool) -> Tensor:
     return order[kept[times.argsort(stable=True)]]
 
 
-def _suits_a_batch(classes: _Classes, objective: type[Method], counts: dict[int, int]) -> bool:
-    """Whether a batch is quicker, and would answer as the classes would one by one."""
-    are_many = len(counts) > SWITCHES.few_classes
-    return are_many and objective.solves_classes_together(classes.problem, classes.shared)
-
-
 def _with_given(classes: _Classes, objective: type[Method], numbers: list[int]) -> Problem:
     """Like `objective.with_given`, but each class meets only the shared items and its own."""
     problem = classes.problem
     served = objective.with_given(replace(problem, given=classes.shared)).served
     if served is None:
-        return problem
+        return replace(problem, shared=classes.shared if len(classes.shared) else None)
     for number in numbers:
         if classes.given.sizes[number]:
             own = objective.with_given(classes.problem_of(number))

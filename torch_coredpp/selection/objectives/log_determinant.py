@@ -215,11 +215,7 @@ class LogDeterminant(Residuals, Method):
     def __init__(self, batch: Batch) -> None:
         weights = batch.weights
         if batch.whole is None:
-            gram = batch.fitted.precise_gram(batch.points)
-            rows_of = rows_in(gram)
-            diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
-            ridge = _ridge(diagonal)
-            residuals = diagonal + ridge
+            rows_of, residuals, ridge = _within_clusters(batch)
             if not batch.are_pieces:
                 weights = _break_ties(weights, remoteness(batch.fitted, batch.points).unsqueeze(1))
         else:
@@ -291,9 +287,11 @@ class LogDeterminant(Residuals, Method):
         return torch.cat([stage.picks for stage in stages(problem, cls, labels, wanted, bar)])
 
     @classmethod
-    def solves_classes_together(cls, problem: Problem, shared: Tensor) -> bool:
-        # In a batch, every class would need its own copy of the shared items.
-        return len(shared) == 0
+    def solves_classes_together(cls, problem: Problem, classes: int, shared: int) -> bool:
+        if shared == 0:
+            return super().solves_classes_together(problem, classes, shared)
+        # Alone, every class would factorise the kernel of the shared items again.
+        return classes > 1 and shared <= SWITCHES.whole_items
 
     @classmethod
     def warn_of_bandwidth(cls, items: Items) -> None:
@@ -309,6 +307,24 @@ class LogDeterminant(Residuals, Method):
             spanned = max(spanned, _count_spanned(items, picks, given))
         if spanned > 0:
             warn_low_rank(max(0, count - spanned), count)
+
+
+def _within_clusters(batch: Batch) -> tuple[RowsOf, Tensor, Tensor]:
+    """Like `_unexplained`, for what any shared items leave of the kernel within each cluster."""
+    if batch.shared is None:
+        gram = batch.fitted.precise_gram(batch.points)
+        diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
+        ridge = _ridge(diagonal)
+        return rows_in(gram), diagonal + ridge, ridge
+    shared, rows = batch.shared
+    span = Span(shared, torch.arange(len(shared), device=rows.device))
+    count, size, _ = rows.shape
+    chunks = (
+        rows[chunk].double() for chunk in chunk_slices(count, size * len(shared), rows.device)
+    )
+    gram = torch.cat([span(chunk, chunk) for chunk in chunks])
+    ridge = _ridge(batch.fitted.diagonal(batch.points).double().unsqueeze(1), span.ridge)
+    return rows_in(gram), gram.diagonal(dim1=1, dim2=2).unsqueeze(1).clamp_min(0) + ridge, ridge
 
 
 def _unexplained(problem: Problem, points: Tensor) -> tuple[RowsOf, Tensor, Tensor]:

@@ -123,9 +123,11 @@ class Sample(AddsWeights, LogDeterminant):
         return torch.cat(draws)
 
     @classmethod
-    def solves_classes_together(cls, problem: Problem, shared: Tensor) -> bool:
-        # A draw within a batch is not one from the k-DPP.
-        return not problem.exact and super().solves_classes_together(problem, shared)
+    def solves_classes_together(cls, problem: Problem, classes: int, shared: int) -> bool:
+        # A draw within a batch is not one from the k-DPP, so it is kept for many classes.
+        if problem.exact or classes <= SWITCHES.few_classes:
+            return False
+        return super().solves_classes_together(problem, classes, shared)
 
     @classmethod
     def seed_for(cls, seed: int | None) -> int:

@@ -77,6 +77,7 @@ class ClusterRuns:
         self._are_pieces = are_pieces
         self._exact = exact
         self._members = members_of(problem, objective)
+        self._shared = None if problem.shared is None else problem.items.subset(problem.shared)
         self.sizes = _count_candidates(clusters, len(problem))
         # The last entry of each table takes what is written for padding and for given items.
         parents = torch.arange(len(problem) + 1, device=problem.items.device)
@@ -199,6 +200,7 @@ class ClusterRuns:
             exact=self._exact,
             mass_range=problem.mass_range,
             generator=seeded_generator(problem.seed, len(problem), job.numbers[0]),
+            shared=None if self._shared is None else (self._shared, rows[0]),
         )
         if problem.masses is None:
             return batch
