@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from torch_coredpp import deduplicate, select
+from torch_coredpp import deduplicate, nearest_picks, select
 from torch_coredpp.kernels import RBF
 
 from ..oracles import points, rbf, rng
@@ -145,3 +145,19 @@ def test_what_is_not_rows_is_named():
     with pytest.raises(TypeError, match=r"table\['vectors'\]"):
         select(table, 2)
     assert torch.equal(select(table["vectors"], 4, seed=0), select(ROWS, 4, seed=0))
+
+
+@pytest.mark.parametrize("name", ["against", "target"])
+def test_too_many_other_rows_are_refused_at_once_and_a_sample_of_them_serves(name):
+    rows = points(50, 6)
+    corpus = torch.zeros(1, 6).expand(10**11, 6)
+    with pytest.raises(MemoryError, match=f"Pass a sample of those rows as {name}"):
+        select(rows, 5, method="representative", **{name: corpus})
+    assert len(select(rows, 5, method="representative", **{name: corpus[:: 10**10]})) == 5
+
+
+def test_nearest_picks_refuses_too_many_rows_at_once_and_takes_a_part_of_them():
+    rows = torch.zeros(1, 6).expand(10**11, 6)
+    with pytest.raises(MemoryError, match="Pass a part of the rows"):
+        nearest_picks(rows, [0, 1])
+    assert nearest_picks(rows[:20], [0, 1]).shape == (20,)

@@ -48,8 +48,9 @@ METHODS: dict[str, type[Method]] = {
     "representative": FacilityLocation,
     "farthest": KCenter,
 }
-# The tables for each item, and what a chunk's temporaries take for each of its elements.
+# The tables for each item and for each row that is only searched, and a chunk's temporaries.
 _BYTES_PER_ITEM = 160
+_BYTES_PER_OTHER_ROW = 80
 _BYTES_PER_ELEMENT = 6
 _IN_PARTS = "Select from each part of the rows in turn, and then from all their picks."
 
@@ -154,8 +155,7 @@ def select(
             ranks, embeddings, as_kernel(kernel), quality, options=options, others=others
         )
         scores = data.read_weights(scores, "scores")
-        tables = _BYTES_PER_ITEM * ranks.total
-        require_memory(tables, ranks.device, f"Selecting among {ranks.total:,} items", _IN_PARTS)
+        _require_tables(data)
         given = as_given(given, ranks, data.rows.dim)
         total = _total_picks(k, ranks.total, len(given))
         weights = _weights(data, scores, given, total)
@@ -236,6 +236,7 @@ def nearest_picks(
     Raises:
         ValueError: If `picks` is empty, is not one-dimensional or holds an index out of range, or
             if the embeddings hold NaN or infinity.
+        MemoryError: If the device could never hold the work. It is raised before any work is done.
 
     Example:
         >>> nearest_picks([[0.0], [0.1], [5.0], [9.0]], [3, 0]).bincount()
@@ -244,6 +245,9 @@ def nearest_picks(
     home = home_of(embeddings)
     ranks = working_ranks(None, device, home)
     data = DataSet(ranks, embeddings, as_kernel(kernel))
+    what = f"Finding the nearest picks of {ranks.total:,} items"
+    remedy = "Pass a part of the rows at a time, with the picks' rows among them."
+    require_memory(_BYTES_PER_OTHER_ROW * ranks.total, ranks.device, what, remedy)
     picks = as_indices(picks, ranks.total, ranks.device, "picks")
     if picks.ndim != 1 or len(picks) == 0:
         raise ValueError(
@@ -404,6 +408,19 @@ def _weights(data: DataSet, scores: Tensor | None, given: Tensor, k: int) -> Ten
     return (quality / quality.max()).square_().clamp_min_(TINY) * can_be_chosen
 
 
+def _require_tables(data: DataSet) -> int:
+    """The bytes of the tables for all rows. It refuses at once what the device could never hold."""
+    ranks = data.ranks
+    needed = _BYTES_PER_ITEM * ranks.total
+    what = f"Selecting among {ranks.total:,} items"
+    require_memory(needed, ranks.device, what, _IN_PARTS)
+    for name, count in data.other_counts.items():
+        needed += _BYTES_PER_OTHER_ROW * count
+        remedy = f"Pass a sample of those rows as {name}."
+        require_memory(needed, ranks.device, f"{what} with {count:,} rows of {name}", remedy)
+    return needed
+
+
 def _require_room(
     data: DataSet,
     objective: type[Method],
@@ -431,7 +448,7 @@ def _require_room(
         pairs = min(batch_pairs(ranks.chunk_elements), count * SWITCHES.cluster_sizes[1])
         work = objective.bytes_per_pair * pairs
     chunk = min(ranks.chunk_elements, ranks.total * (width + min(k, 256)))
-    needed = _BYTES_PER_ITEM * ranks.total + work + _BYTES_PER_ELEMENT * chunk
+    needed = _require_tables(data) + work + _BYTES_PER_ELEMENT * chunk
     what = f"Selecting among {ranks.total:,} items"
     remedy = _IN_PARTS
     if exact:
