@@ -130,7 +130,7 @@ def main(arguments: list[str] | None = None) -> None:
     cases = trials.cases(options)
     cases = trials.long_tails_with_copies(cases["Long-tailed"]) | cases
     if options.quick:
-        cases = {title: replace(cases[title], batch_size=8) for title in list(cases)[:2]}
+        cases = {"Balanced": replace(cases["Balanced"], batch_size=8)}
     # Then CPU time is work, and not the waiting of idle threads.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
