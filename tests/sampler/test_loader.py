@@ -42,6 +42,25 @@ def test_a_nested_subset_takes_the_embeddings_of_any_level(hold):
     assert items.tolist() == [inner[place] for place in indices] == found[0][0]
 
 
+@pytest.mark.parametrize("replacement", [True, False])
+@pytest.mark.parametrize("hold", [list, np.array])
+def test_classes_get_their_shares_of_real_batches_from_the_labels_of_the_whole(replacement, hold):
+    labels = ["rare"] * 12 + ["common"] * 108
+    subset = Subset(range(120), range(119, 0, -2))
+    options = {"shares": {"rare": 1, "common": 3}, "replacement": replacement}
+    loader = diverse_loader(subset, ROWS, 4, labels=hold(labels), **options)
+    loader.batch_sampler.num_batches = 2000
+    share = (torch.cat(list(loader)) < 12).double().mean()
+    assert share == pytest.approx(0.25, abs=0.02)
+
+
+def test_unlabelled_items_of_a_subset_keep_their_share():
+    labels = torch.tensor([-100] * 24 + [0] * 24 + [1] * 72)
+    loader = diverse_loader(Subset(range(120), range(0, 120, 2)), ROWS, 4, labels=labels)
+    shares = loader.batch_sampler.dpp.inclusion_probs().split([12, 12, 36])
+    assert [float(probs.sum()) / 4 for probs in shares] == pytest.approx([0.2, 0.4, 0.4], rel=0.02)
+
+
 def test_a_subset_as_long_as_its_whole_is_flagged():
     with pytest.warns(UserWarning, match="either order"):
         diverse_loader(Subset(range(120), range(119, -1, -1)), ROWS, 4)
@@ -63,6 +82,9 @@ def test_a_subset_as_long_as_its_whole_is_flagged():
         (range(120), {"lengths": range(7)}, ValueError, "120 items, but there are 7 lengths"),
         (range(120), {"kernel": "gaussian"}, ValueError, "Unknown kernel"),
         (range(120), {"batch_size": 121}, ValueError, "batch_size=121 is more"),
+        (range(120), {"labels": range(7)}, ValueError, "120 items, but there are 7 labels"),
+        (range(120), {"labels": range(120), "mode": "cover"}, ValueError, "use mode='dpp'"),
+        (range(120), {"shares": {0: 1}}, ValueError, "Pass labels="),
         (range(120), {"rank": 1}, ValueError, "below world_size"),
     ],
 )

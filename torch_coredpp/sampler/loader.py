@@ -1,7 +1,7 @@
 """A DataLoader of diverse batches in one call, and a dataset that tells its indices."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
+from ..coreset.shares import ClassShares
 from ..items.checks import check_square
 from ..items.convert import as_rows
-from ..items.indices import as_integers
+from ..items.indices import as_classes, as_integers
 from ..items.rows import ChosenRows, Rows
 from ..kernels import KernelLike, kind_of
 from ..module import CoreDPP
@@ -134,6 +135,8 @@ def diverse_loader(
     drop_last: bool = False,
     lengths: ArrayLike | None = None,
     kernel: KernelLike = "rbf",
+    labels: ArrayLike | None = None,
+    shares: ClassShares | None = None,
     replacement: bool = True,
     **loader_options: Any,
 ) -> DataLoader[Any]:
@@ -165,6 +168,10 @@ def diverse_loader(
             their rows, `"cosine"` by the angle, and `"linear"` by the dot product. With
             `"precomputed"`, pass the (N, N) similarities as `embeddings`. Your own function takes
             (n, d) and (m, d) rows, and gives their (n, m) similarities.
+        labels: The class or source of each item. Each class then gets an equal share of the draws,
+            and batches stay diverse within it. Items with the label -100 keep the share that they
+            have of the data. For a `Subset`, the labels of the whole dataset will do.
+        shares: A positive number for each label, in place of equal shares.
         replacement: Whether the draws of `"dpp"` are independent. With False, similar items take
             turns over the epoch and over all ranks, so that far fewer are missed. Rare items still
             come more than once.
@@ -177,7 +184,8 @@ def diverse_loader(
     Raises:
         TypeError: If the dataset is a stream or a loader. For a stream, use `diverse_stream`.
         ValueError: If there is not one finite row for each item, `batch_size` is above the number
-            of items, or `shuffle`, `sampler` or `batch_sampler` is passed.
+            of items, `labels` come with `mode="cover"`, `shares` do not match the labels, or
+            `shuffle`, `sampler` or `batch_sampler` is passed.
 
     Example:
         >>> images, embeddings = torch.randn(100, 3, 8, 8), torch.randn(100, 16)
@@ -189,6 +197,11 @@ def diverse_loader(
         value = loader_options.pop(name, None)
         if value is not None and value is not False:
             raise ValueError(f"diverse_loader takes no {name}: {reason}. Leave it out.")
+    if mode == "cover" and (labels is not None or shares is not None):
+        raise ValueError(
+            "mode='cover' yields every item once, so it cannot change the classes' shares. Leave "
+            "labels and shares out, or use mode='dpp'."
+        )
     _check_indexed(dataset)
     rows = as_rows(embeddings)
     index = _positions_among(dataset, len(rows), "embeddings")
@@ -199,6 +212,8 @@ def diverse_loader(
         index = _positions_among(dataset, len(lengths), "lengths")
         if index is not None:
             lengths = lengths[index]
+    if labels is not None:
+        labels = _own_labels(dataset, labels)
     check_k(as_count(batch_size, "batch_size"), len(rows), name="batch_size")
     device = precise_device(rows.device if device is None else available_device(device))
     dpp = CoreDPP(batch_size, kernel=kernel, seed=as_seed(seed)).to(device)
@@ -214,7 +229,7 @@ def diverse_loader(
     )
     # A mistyped option should fail before the fit, not after it.
     loader = DataLoader(cast(Dataset[Any], dataset), batch_sampler=sampler, **loader_options)
-    fit_once(dpp, rows, rank, world_size)
+    fit_once(dpp, rows, rank, world_size, labels=labels, shares=shares)
     sampler._loader = weakref.ref(loader)
     return loader
 
@@ -263,6 +278,22 @@ def _positions_among(dataset: Any, count: int, name: str) -> Tensor | None:
     if count == len(everyone):
         return None
     return matches[0]
+
+
+def _own_labels(dataset: Any, labels: Any) -> Any:
+    """The labels of the dataset's items, from its own or those of what it is a subset of."""
+    if not isinstance(labels, Sized):
+        raise TypeError(
+            f"labels must have a length, got {type(labels).__name__}. Pass a list or an array with "
+            "the class of each item."
+        )
+    index = _positions_among(dataset, len(labels), "labels")
+    if index is None:
+        return labels
+    classes, names = as_classes(labels, len(labels))
+    # An item with no label has the class -1.
+    names = [*names, -100]
+    return [names[number] for number in classes[index].tolist()]
 
 
 def _rows_at(rows: Rows, index: Tensor, kernel: KernelLike) -> Rows:

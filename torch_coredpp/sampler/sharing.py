@@ -6,7 +6,7 @@ that each might round differently, such as a fit or a plan. The first process's 
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -70,7 +70,7 @@ class Peers:
         return self._hosts.first(value)
 
 
-def fit_once(dpp: CoreDPP, rows: Rows, rank: int, world_size: int) -> None:
+def fit_once(dpp: CoreDPP, rows: Rows, rank: int, world_size: int, **options: Any) -> None:
     """Fit on the first process for all, if the ranks are those of the default group."""
     group = default_group(world_size)
     if group is not None and dist.get_rank(group) != rank:
@@ -81,7 +81,7 @@ def fit_once(dpp: CoreDPP, rows: Rows, rank: int, world_size: int) -> None:
         forms = ranks.all_gather_object((len(rows), rows.dim, dpp.settings))
         takes_first_fit = ranks.rank > 0 and forms[ranks.rank] == forms[0]
         if not takes_first_fit:
-            dpp.fit(rows.held_on(dpp.device))
+            dpp.fit(rows.held_on(dpp.device), **options)
         if not ranks.sharded:
             return
         state = {}
