@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Sampler
 
 from ..coreset.draws import Coreset
+from ..correction.corrected import CorrectedDPP
 from ..items.convert import as_rows, check_given_embeddings
 from ..items.rows import Rows
+from ..kdpp import KDPP
 from ..module import CoreDPP
 from ..saving import Record
 from ..support.arguments import as_choice, as_count
@@ -129,10 +131,7 @@ class CoreDPPBatchSampler(EpochSampler):
         replacement: bool = True,
     ) -> None:
         if not isinstance(dpp, CoreDPP):
-            raise TypeError(
-                f"dpp must be a CoreDPP, got {type(dpp).__name__}. Pass a fitted module, "
-                "and under Lightning set use_distributed_sampler=False."
-            )
+            raise TypeError(f"dpp must be a CoreDPP, got {type(dpp).__name__}. {_remedy_for(dpp)}")
         super().__init__(seed, rank, world_size)
         self.dpp = dpp
         self.num_batches = None if num_batches is None else as_count(num_batches, "num_batches")
@@ -434,8 +433,11 @@ class CoreDPPBatchSampler(EpochSampler):
         if loader is None:
             return
         held = len(loader.dataset)  # type: ignore[arg-type]
-        mismatch = f"The module was rebuilt on {count} items, but the loader's dataset has {held}"
-        remedy = "Rebuild it with one row for each item of that dataset, in the dataset's order."
+        mismatch = f"The module was fitted or rebuilt on {count} items, but the loader's dataset has {held}"
+        remedy = (
+            "Call loader.batch_sampler.dpp.rebuild(embeddings), with one row for each item of that "
+            "dataset, in the dataset's order."
+        )
         if count > held:
             raise ValueError(
                 f"{mismatch}. {remedy} For another dataset, make a new CoreDPPBatchSampler(dpp)."
@@ -456,3 +458,16 @@ class CoreDPPBatchSampler(EpochSampler):
         self._drops_last = record["drop_last"]
         self._lengths = None if record["lengths"] is None else record["lengths"].cpu()
         self._read_epochs(record["epochs"])
+
+
+def _remedy_for(dpp: Any) -> str:
+    """What to do about an argument that is no `CoreDPP`."""
+    if isinstance(dpp, Sampler):
+        # Lightning makes a sampler again, with its own as the first argument.
+        return "Pass a fitted module, and under Lightning set use_distributed_sampler=False."
+    if isinstance(dpp, CorrectedDPP | KDPP):
+        return (
+            "To train on its draws, give the DataLoader batch_sampler=dpp.sample(num_batches)"
+            ".tolist(), and draw again for each epoch."
+        )
+    return "Pass a fitted module, such as CoreDPP(batch_size).fit(embeddings)."

@@ -188,10 +188,15 @@ def _check(state: State, version: int, num_items: int, batch_size: int) -> None:
 
     saved = (state["errors"].numel(), int(state["batch_size"]))
     if saved != (num_items, batch_size):
+        remedy = f"Load it into an AdaptiveBatchSampler{saved}."
+        if saved[0] != num_items:
+            remedy += f" Then call resize({num_items})."
+        if saved[1] != batch_size:
+            remedy += " For another batch size, make a new sampler, which starts by shuffling."
         refuse(
             f"it has (num_items, batch_size) = {saved}, and this sampler has "
             f"{(num_items, batch_size)}",
-            "Build the sampler as it was when saved, and call resize after loading if need be.",
+            remedy,
         )
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_ONE_FOR_EACH_ITEM, (num_items,))
     shapes["features"] = (num_items, NUM_FEATURES)
