@@ -82,6 +82,24 @@ def test_it_sees_a_rebuild_and_new_qualities(dpp):
     assert min(map(min, batches)) >= 200
 
 
+def test_new_qualities_in_every_step_waste_few_draws_and_resume_exactly(dpp, monkeypatch):
+    counts = []
+    sample = dpp.sample
+
+    def counting_sample(count, **options):
+        counts.append(count)
+        return sample(count, **options)
+
+    monkeypatch.setattr(dpp, "sample", counting_sample)
+    batches = iter(CoreDPPBatchSampler(dpp, 10_000))
+    for step in range(20):
+        dpp.set_quality(1 + points(1, 200, step)[0].abs())
+        resumed = CoreDPPBatchSampler(dpp, 10_000)
+        resumed.set_epoch(0, step)
+        assert next(batches) == next(iter(resumed))
+    assert max(counts) <= 16
+
+
 def test_it_gives_lightning_no_reason_to_rebuild_it(dpp):
     sampler = CoreDPPBatchSampler(dpp)
     assert not hasattr(sampler, "drop_last")

@@ -414,8 +414,10 @@ class CoreDPPBatchSampler(EpochSampler):
 
     def _batches_per_chunk(self, coreset: Coreset, epoch_length: int) -> int:
         size = _FEWEST_BATCHES_PER_CHUNK
-        # Refined batches are so slow that a long chunk would stall the loader.
-        if not self.refine:
+        # Refined batches are so slow that a long chunk would stall the loader. Qualities may change
+        # in every step, and each change wastes the rest of a chunk. The size depends on the fit
+        # alone, and not on when it changed, so that a resumed run draws the same batches.
+        if not self.refine and len(coreset.quality) == 0:
             size = max(size, _ITEMS_PER_CHUNK // self.batch_size)
         if self._lengths is None:
             return size
