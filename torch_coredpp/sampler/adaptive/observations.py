@@ -1,5 +1,6 @@
 """What the training steps last saw of each item, kept on the device that they ran on."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from ...items.convert import as_tensor
 from ...items.indices import as_integers
-from ...support.precision import upload, without_gradients
+from ...support.precision import available_device, upload, without_gradients
 from ..sharing import Peers
 
 # Features are projected to so many numbers, which tell groups apart in 128 bytes an item.
@@ -55,10 +56,12 @@ class Observations:
 
     Attributes:
         dim: The width of the model's features, or 0 before any were seen.
+        device_type: The kind of device that the features last came from.
     """
 
     def __init__(self, count: int, seed: int) -> None:
         self.dim = 0
+        self.device_type = "cpu"
         self._count = count
         self._seed = seed
         self._table = _empty_table(count, torch.device("cpu"))
@@ -89,6 +92,7 @@ class Observations:
         self._check_range(indices)
         loss_column = _checked_losses(losses, rows)
         self.dim = rows.shape[1]
+        self.device_type = rows.device.type
         if self._table.device != rows.device:
             self._flush()
             self._table = self._table.to(rows.device)
@@ -114,13 +118,25 @@ class Observations:
             raise ValueError(self._out_of_range() + " Those rows were skipped.")
         return self._views()
 
+    def read_where_observed(self) -> Seen:
+        """As `read`, on the kind of device that the features came from if this machine has one.
+
+        Checkpoints are often loaded on the host, which would round a plan differently.
+        """
+        seen = self.read()
+        device = self._table.device
+        if device.type == "cpu":
+            with contextlib.suppress(ValueError):
+                device = available_device(self.device_type)
+        return Seen._make(part.to(device) for part in seen)
+
     def live_views(self) -> Seen:
         """Views of the table that also hold each later `add`, as soon as it returns."""
         self._has_live_views = True
         self._flush()
         return self._views()
 
-    def restore(self, seen: Seen, dim: int, seed: int) -> None:
+    def restore(self, seen: Seen, dim: int, seed: int, device_type: str) -> None:
         """Go back to what `read` gave, on its kind of device unless the table is on one already."""
         self._flush()
         if self._table.is_cpu:
@@ -128,6 +144,7 @@ class Observations:
             self._table = self._table.to(seen.features.device.type)
         self._table[:-1] = torch.column_stack([part.to(self._table.device) for part in seen])
         self.dim = dim
+        self.device_type = device_type
         self._seed = seed
         self._projection = None
 

@@ -63,7 +63,7 @@ class _Learnt:
     @classmethod
     def from_saved(cls, saved: SavedSampler, seen: Observations) -> "_Learnt":
         """Writes the saved observations into `seen`, which keeps its device."""
-        seen.restore(saved.seen, saved.feature_dim, saved.seed)
+        seen.restore(saved.seen, saved.feature_dim, saved.seed, saved.device_type)
         return cls(seen, saved.history, saved.plan, saved.built_for, saved.draws)
 
 
@@ -352,6 +352,7 @@ class AdaptiveBatchSampler(EpochSampler):
             built_for=self._learnt.built_for,
             draws=self._draws_made(position),
             feature_dim=self._learnt.seen.dim,
+            device_type=self._learnt.seen.device_type,
             seen=self._learnt.seen.live_views() if is_for_loader else self._learnt.seen.read(),
             history=self._learnt.history,
             plan=self._learnt.plan,
@@ -456,7 +457,7 @@ class AdaptiveBatchSampler(EpochSampler):
     @without_gradients()
     def _plan_pass(self, this_pass: Cursor) -> None:
         """End the present plan, and make the one for `this_pass` if enough has been seen."""
-        seen = self._learnt.seen.read()
+        seen = self._learnt.seen.read_where_observed()
         layout = self._layout
         plan = self._learnt.plan
         history = self._charged_history()

@@ -39,6 +39,7 @@ class SavedSampler:
         built_for: The pass that `plan` was made for, or None before the first.
         draws: How many items have been drawn from that plan, on all ranks together.
         feature_dim: The width of the model's features, or 0.
+        device_type: The kind of device that they came from.
         dpp: The module that version 1 drew from.
     """
 
@@ -48,6 +49,7 @@ class SavedSampler:
     built_for: Cursor | None
     draws: int
     feature_dim: int
+    device_type: str
     seen: Seen
     history: History
     plan: Plan | None
@@ -68,6 +70,9 @@ def write_state(saved: SavedSampler) -> dict[str, Tensor]:
     }
     state = as_tensors(numbers)
     state["seed"] = encode_seed(saved.seed)
+    if saved.device_type != "cpu":
+        letters = list(saved.device_type.encode())
+        state["device_type"] = torch.tensor(letters, dtype=torch.uint8, device="cpu")
     state |= saved.seen._asdict()
     state |= saved.history._asdict()
     if saved.plan is not None:
@@ -103,6 +108,10 @@ def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSam
             clusters=entries["cells"].to("cpu", copy=True).long(),
             probs_without_errors=_read_probs(entries["lasting"], layout.slots),
         )
+    device_type = entries["features"].device.type
+    if "device_type" in entries:
+        letters = entries["device_type"].flatten().byte().tolist()
+        device_type = bytes(letters).decode(errors="replace")
     return SavedSampler(
         batch_size=layout.batch_size,
         seed=decode_seed(entries["seed"]),
@@ -110,6 +119,7 @@ def read_state(state: State, layout: Layout, classes: Tensor | None) -> SavedSam
         built_for=built_for,
         draws=int(entries["draws"]),
         feature_dim=int(entries["feature_dim"]),
+        device_type=device_type,
         seen=Seen._make(entries[name] for name in Seen._fields),
         history=history,
         plan=plan,
