@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -10,12 +12,16 @@ from ..oracles import points, rng
 datasets = pytest.importorskip("datasets")
 transformers = pytest.importorskip("transformers")
 
+from accelerate.data_loader import BatchSamplerShard  # noqa: E402
+
 from torch_coredpp.integrations.transformers import DiverseTrainer  # noqa: E402
 
 ROWS = points(320, 5, dtype=torch.float32)
 LENGTHS = torch.randint(1, 40, (320,), generator=rng())
 MASK = (torch.arange(40) < LENGTHS.unsqueeze(1)).long()
 COLUMNS = {"number": range(320), "attention_mask": MASK, "embedding": ROWS}
+SOURCES = ["books"] * 40 + ["web"] * 280
+SHARES = {"books": 1, "web": 2}
 
 
 class Recorder(nn.Linear):
@@ -34,7 +40,7 @@ class Recorder(nn.Linear):
         return {"loss": super().forward(attention_mask.float()).square().mean()}
 
 
-def make_trainer(folder, dataset, model=None, column="embedding", **options):
+def make_trainer(folder, dataset, model=None, column="embedding", ours=None, **options):
     arguments = transformers.TrainingArguments(
         str(folder),
         **{"num_train_epochs": 2, "per_device_train_batch_size": 8} | options,
@@ -44,7 +50,7 @@ def make_trainer(folder, dataset, model=None, column="embedding", **options):
         report_to=[],
     )
     return DiverseTrainer(
-        model or Recorder(), arguments, train_dataset=dataset, embedding_column=column
+        model or Recorder(), arguments, train_dataset=dataset, embedding_column=column, **ours or {}
     )
 
 
@@ -53,8 +59,8 @@ def batches_of(trainer):
     return trainer.model.batches
 
 
-def expected_batches(batch_size=8, seed=42, **options):
-    sampler = diverse_loader(ROWS, ROWS, batch_size, seed=seed, **options).batch_sampler
+def expected_batches(batch_size=8, seed=42, rows=ROWS, **options):
+    sampler = diverse_loader(rows, rows, batch_size, seed=seed, **options).batch_sampler
     return list(sampler) + list(sampler)
 
 
@@ -104,6 +110,85 @@ def test_batches_are_grouped_by_length_on_request(tmp_path, more):
     assert batches_of(trainer) == expected_batches(lengths=LENGTHS)
 
 
+def loaded_batches(trainer):
+    trainer.data_collator = lambda items: torch.tensor([item["number"] for item in items])
+    loader = trainer.get_train_dataloader()
+    return [batch.tolist() for _ in range(2) for batch in loader]
+
+
+def test_lengths_that_a_transform_makes_are_found(tmp_path):
+    def tokenise(batch):
+        return batch | {"input_ids": [[1] * LENGTHS[number] for number in batch["number"]]}
+
+    trainer = make_trainer(tmp_path, table().with_transform(tokenise), remove_unused_columns=False)
+    trainer.args.group_by_length = True
+    assert loaded_batches(trainer) == expected_batches(lengths=LENGTHS)
+
+
+@pytest.mark.parametrize("hold", [lambda table: table, datasets.Dataset.to_list])
+@pytest.mark.parametrize(
+    ("ours", "expected"),
+    [
+        ({"mode": "cover"}, {"mode": "cover"}),
+        ({"replacement": False}, {"replacement": False}),
+        ({"label_column": "source"}, {"labels": SOURCES}),
+        ({"label_column": "source", "shares": SHARES}, {"labels": SOURCES, "shares": SHARES}),
+    ],
+)
+def test_it_takes_the_loaders_options(tmp_path, hold, ours, expected):
+    trainer = make_trainer(tmp_path, hold(table(source=SOURCES)), ours=ours)
+    assert loaded_batches(trainer) == expected_batches(**expected) != expected_batches()
+
+
+@pytest.mark.parametrize("hold", [lambda table: table, datasets.Dataset.to_list])
+def test_embeddings_keep_their_precision(tmp_path, hold):
+    # In float32 these rows are all the same.
+    rows = 1e9 + ROWS.double()
+    trainer = make_trainer(tmp_path, hold(table(embedding=rows.numpy())))
+    assert loaded_batches(trainer) == expected_batches(rows=rows)
+
+
+@pytest.mark.parametrize(
+    ("mode", "drops", "sizes", "steps_of_two_ranks"),
+    [
+        ("cover", False, [60] * 5 + [20], 3),
+        ("cover", True, [60] * 5, 2),
+        ("dpp", False, [60] * 5, 3),
+        ("dpp", True, [60] * 5, 2),
+    ],
+)
+def test_drop_last_is_honoured(tmp_path, mode, drops, sizes, steps_of_two_ranks):
+    options = {"per_device_train_batch_size": 60, "dataloader_drop_last": drops}
+    trainer = make_trainer(tmp_path, table(), ours={"mode": mode}, **options)
+    assert list(map(len, loaded_batches(trainer))) == 2 * sizes
+    sampler = trainer.get_train_dataloader().batch_sampler
+    for rank in range(2):
+        assert len(list(BatchSamplerShard(sampler, 2, rank))) == steps_of_two_ranks
+
+
+@pytest.mark.parametrize("strategy", ["sequential", "batch_rebalance"])
+def test_a_strategy_that_is_ignored_is_warned_of(tmp_path, strategy):
+    trainer = make_trainer(tmp_path, table(length=LENGTHS))
+    trainer.args.train_sampling_strategy = strategy
+    with pytest.warns(UserWarning, match=f"ignores train_sampling_strategy='{strategy}'"):
+        assert loaded_batches(trainer) == expected_batches()
+    for advised in ("random", "group_by_length"):
+        trainer.args.train_sampling_strategy = advised
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "DiverseTrainer")
+            assert len(loaded_batches(trainer)) == 80
+
+
+@pytest.mark.parametrize("dataset", [table(), table().to_list()])
+def test_evaluation_and_prediction_keep_the_embeddings_from_the_model(tmp_path, dataset):
+    trainer = make_trainer(tmp_path, dataset, remove_unused_columns=False)
+    collate = trainer.data_collator
+    trainer.evaluate(dataset)
+    trainer.predict(dataset)
+    assert trainer.model.batches == 2 * torch.arange(320).view(-1, 8).tolist()
+    assert trainer.data_collator is collate
+
+
 @pytest.mark.parametrize(
     ("dataset", "options", "error", "message"),
     [
@@ -111,7 +196,12 @@ def test_batches_are_grouped_by_length_on_request(tmp_path, more):
         (table(), {"column": "vector"}, ValueError, "no column 'vector'.*embedding_column="),
         (table().to_iterable_dataset(), {"max_steps": 2}, TypeError, "without streaming"),
         (table(embedding=np.full((320, 2), np.nan)), {}, ValueError, "NaN .* row 0"),
-        (table(), {"train_sampling_strategy": "group_by_length"}, ValueError, "Add the lengths"),
+        pytest.param(
+            table(),
+            {"train_sampling_strategy": "group_by_length"},
+            ValueError,
+            "Add the lengths",
+        ),
     ],
 )
 def test_misuse_is_explained(tmp_path, dataset, options, error, message):

@@ -1,12 +1,16 @@
 """Diverse batches for Hugging Face's `Trainer`. Needs the `transformers` extra."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
+from ..coreset.shares import ClassShares
 from ..sampler import CoreDPPBatchSampler, diverse_loader
+from ..support.types import SamplerMode
 
 try:
     import transformers
@@ -28,12 +32,20 @@ class DiverseTrainer(transformers.Trainer):
     epoch repeats some items and misses others.
 
     Nothing else changes. Evaluation, the choice of columns, `auto_find_batch_size`, grouping by
-    length, several processes and resuming all work in the usual way.
+    length, `dataloader_drop_last`, several processes and resuming all work in the usual way. Any
+    other `train_sampling_strategy` is an order of its own, so it is ignored, with a warning.
 
     Args:
         *args: The positional arguments of `transformers.Trainer`, beginning with the model.
         embedding_column: The column of the training set that holds each item's embedding. The model
             gets this column only if its `forward` has an argument of that name.
+        mode: With `"cover"`, every item comes once in an epoch, and each batch is a miniature of
+            the data. With `"dpp"`, each batch is a draw, and is always full.
+        replacement: Whether the draws of `"dpp"` are independent. With False, similar items take
+            turns, so that an epoch misses far fewer.
+        label_column: The column that holds each item's class or source. Each class then gets an
+            equal share of the draws.
+        shares: A positive number for each value of that column, in place of equal shares.
         **kwargs: The keyword arguments of `transformers.Trainer`, such as `train_dataset`.
 
     Example:
@@ -46,9 +58,29 @@ class DiverseTrainer(transformers.Trainer):
         5
     """
 
-    def __init__(self, *args: Any, embedding_column: str = "embedding", **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        embedding_column: str = "embedding",
+        mode: SamplerMode = "dpp",
+        replacement: bool = True,
+        label_column: str | None = None,
+        shares: ClassShares | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if shares is not None and label_column is None:
+            raise ValueError("shares are given for each label, so pass label_column= too.")
+        if mode == "cover" and label_column is not None:
+            raise ValueError(
+                "mode='cover' yields every item once, so it cannot change the classes' shares. "
+                "Leave label_column and shares out, or use mode='dpp'."
+            )
         super().__init__(*args, **kwargs)
         self.embedding_column = embedding_column
+        self._mode = mode
+        self._replacement = replacement
+        self._label_column = label_column
+        self._shares = shares
         self._epoch_setter = _EpochSetter()
         self.add_callback(self._epoch_setter)
 
@@ -62,22 +94,26 @@ class DiverseTrainer(transformers.Trainer):
 
         Raises:
             TypeError: If the training set is a stream.
-            ValueError: If there is no training set, or it lacks the column of embeddings.
+            ValueError: If there is no training set, or it lacks a column that was named.
         """
         dataset: Any = self.train_dataset
         self._check_dataset(dataset)
         args = self.args
-        embeddings = _column(dataset, self.embedding_column)
-        lengths = self._lengths(dataset)
-        dataset, collate = self._with_model_columns(dataset)
-        loader = diverse_loader(
+        sampler = self._fitted_sampler(dataset)
+        self._epoch_setter.sampler = sampler
+        with self._embeddings_kept_from_the_model():
+            collate = self.data_collator
+        if _is_table(dataset):
+            dataset = self._remove_unused_columns(dataset, description="Training")
+        else:
+            collate = self._get_collator_with_removed_columns(collate, description="Training")
+        options = {}
+        # An older torch lacks this argument.
+        if not getattr(args, "dataloader_in_order", True):
+            options["in_order"] = False
+        loader = DataLoader(
             dataset,
-            embeddings,
-            # `auto_find_batch_size` lowers this attribute, and leaves the arguments as they were.
-            min(self._train_batch_size, len(dataset)),
-            seed=args.seed if args.data_seed is None else args.data_seed,
-            device=args.device if args.device.type == "cuda" else None,
-            lengths=lengths,
+            batch_sampler=sampler,
             collate_fn=collate,
             num_workers=args.dataloader_num_workers,
             pin_memory=args.dataloader_pin_memory,
@@ -87,10 +123,60 @@ class DiverseTrainer(transformers.Trainer):
             worker_init_fn=functools.partial(
                 seed_worker, num_workers=args.dataloader_num_workers, rank=args.process_index
             ),
+            **options,
         )
-        assert isinstance(loader.batch_sampler, CoreDPPBatchSampler)
-        self._epoch_setter.sampler = loader.batch_sampler
         return self.accelerator.prepare(loader)
+
+    def get_eval_dataloader(self, eval_dataset: Any = None) -> DataLoader[Any]:
+        """Make `Trainer`'s own loader for evaluation, less embeddings that the model does not take.
+
+        Args:
+            eval_dataset: A dataset or its name, in place of the trainer's own.
+
+        Returns:
+            A `DataLoader` that Accelerate has prepared.
+        """
+        with self._embeddings_kept_from_the_model():
+            return super().get_eval_dataloader(eval_dataset)
+
+    def get_test_dataloader(self, test_dataset: Any) -> DataLoader[Any]:
+        """Make `Trainer`'s own loader for `predict`, less embeddings that the model does not take.
+
+        Args:
+            test_dataset: The items to predict on.
+
+        Returns:
+            A `DataLoader` that Accelerate has prepared.
+        """
+        with self._embeddings_kept_from_the_model():
+            return super().get_test_dataloader(test_dataset)
+
+    def _fitted_sampler(self, dataset: Any) -> CoreDPPBatchSampler:
+        args = self.args
+        seed = args.seed if args.data_seed is None else args.data_seed
+        lengths = self._lengths(dataset)
+        fitted = diverse_loader(
+            range(len(dataset)),
+            _column(dataset, self.embedding_column),
+            # `auto_find_batch_size` lowers this attribute, and leaves the arguments as they were.
+            min(self._train_batch_size, len(dataset)),
+            mode=self._mode,
+            seed=seed,
+            device=args.device if args.device.type == "cuda" else None,
+            lengths=lengths,
+            labels=None if self._label_column is None else _column(dataset, self._label_column),
+            shares=self._shares,
+        ).batch_sampler
+        assert isinstance(fitted, CoreDPPBatchSampler)
+        kind = _DroppingSampler if args.dataloader_drop_last else CoreDPPBatchSampler
+        return kind(
+            fitted.dpp,
+            mode=self._mode,
+            seed=seed,
+            drop_last=args.dataloader_drop_last,
+            lengths=lengths,
+            replacement=self._replacement,
+        )
 
     def _check_dataset(self, dataset: Any) -> None:
         if dataset is None:
@@ -107,26 +193,37 @@ class DiverseTrainer(transformers.Trainer):
                 f"train_dataset has no column {self.embedding_column!r}, only {columns}. Add one "
                 "with each item's embedding, or name it with embedding_column=."
             )
+        if self._label_column is not None and self._label_column not in columns:
+            raise ValueError(
+                f"train_dataset has no column {self._label_column!r}, only {columns}. Pass one of "
+                "those as label_column=."
+            )
 
-    def _with_model_columns(self, dataset: Any) -> tuple[Any, Callable[[list[Any]], Any]]:
-        """The dataset and the collator, less the columns that the model does not take."""
-        collate = self.data_collator
-        if _is_table(dataset):
-            dataset = self._remove_unused_columns(dataset, description="Training")
-        else:
-            collate = self._get_collator_with_removed_columns(collate, description="Training")
+    @contextlib.contextmanager
+    def _embeddings_kept_from_the_model(self) -> Iterator[None]:
+        """While a loader is made, the collator drops them even if remove_unused_columns is off."""
+        collate: Any = self.data_collator
         self._set_signature_columns_if_needed()
         if self.embedding_column not in (self._signature_columns or ()):
-            # With remove_unused_columns=False the embeddings would otherwise reach the model.
-            collate = functools.partial(_collate_without, self.embedding_column, collate)
-        return dataset, collate
+            self.data_collator = functools.partial(_collate_without, self.embedding_column, collate)
+        try:
+            yield
+        finally:
+            self.data_collator = collate
 
     def _lengths(self, dataset: Any) -> Any:
         """Each item's length, if the arguments ask for batches that are grouped by length."""
         # transformers 5 replaced the flag by a strategy.
-        strategy = getattr(self.args, "train_sampling_strategy", None)
-        has_flag = getattr(self.args, "group_by_length", False)
-        if strategy != "group_by_length" and not has_flag:
+        strategy = getattr(self.args, "train_sampling_strategy", "random")
+        if getattr(self.args, "group_by_length", False):
+            strategy = "group_by_length"
+        if strategy not in ("random", "group_by_length"):
+            warnings.warn(
+                f"DiverseTrainer chooses the batches, so it ignores train_sampling_strategy="
+                f"{strategy!r}. Pass 'random', or 'group_by_length' to pad less.",
+                stacklevel=4,
+            )
+        if strategy != "group_by_length":
             return None
         columns = _column_names(dataset)
         if self.args.length_column_name in columns:
@@ -138,6 +235,12 @@ class DiverseTrainer(transformers.Trainer):
                 f"{input_name!r}, and train_dataset has {columns}. Add the lengths as a column."
             )
         return [len(tokens) for tokens in _column(dataset, input_name)]
+
+
+class _DroppingSampler(CoreDPPBatchSampler):
+    """Accelerate reads this attribute, and then drops a last step that it would otherwise pad."""
+
+    drop_last = True  # type: ignore[assignment]
 
 
 class _EpochSetter(transformers.TrainerCallback):
@@ -156,19 +259,22 @@ def _is_table(dataset: Any) -> bool:
 
 
 def _column_names(dataset: Any) -> list[str]:
-    if _is_table(dataset):
-        return list(dataset.column_names)
-    if len(dataset) == 0:
-        return []
-    first = dataset[0]
-    return list(first) if isinstance(first, Mapping) else []
+    """Those that a table stores, and those of the items, which a transform may have made."""
+    names = list(dataset.column_names) if _is_table(dataset) else []
+    first = dataset[0] if len(dataset) else None
+    if isinstance(first, Mapping):
+        names += [name for name in first if name not in names]
+    return names
 
 
 def _column(dataset: Any, name: str) -> Any:
-    if _is_table(dataset):
-        return dataset.with_format("numpy", columns=[name])[:][name]
+    if _is_table(dataset) and name in dataset.column_names:
+        # Without `dtype`, all floats would come as float32.
+        return dataset.with_format("numpy", columns=[name], dtype=None)[:][name]
     return [dataset[index][name] for index in range(len(dataset))]
 
 
 def _collate_without(column: str, collate: Callable[[list[Any]], Any], items: list[Any]) -> Any:
+    if not isinstance(items[0], Mapping) or column not in items[0]:
+        return collate(items)
     return collate([{name: item[name] for name in item if name != column} for item in items])

@@ -435,7 +435,10 @@ class CoreDPPBatchSampler(EpochSampler):
         if loader is None:
             return
         held = len(loader.dataset)  # type: ignore[arg-type]
-        mismatch = f"The module was fitted or rebuilt on {count} items, but the loader's dataset has {held}"
+        mismatch = (
+            f"The module was fitted or rebuilt on {count} items, "
+            f"but the loader's dataset has {held}"
+        )
         remedy = (
             "Call loader.batch_sampler.dpp.rebuild(embeddings), with one row for each item of that "
             "dataset, in the dataset's order."
