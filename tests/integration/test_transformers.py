@@ -22,6 +22,10 @@ MASK = (torch.arange(40) < LENGTHS.unsqueeze(1)).long()
 COLUMNS = {"number": range(320), "attention_mask": MASK, "embedding": ROWS}
 SOURCES = ["books"] * 40 + ["web"] * 280
 SHARES = {"books": 1, "web": 2}
+NEEDS_STRATEGIES = pytest.mark.skipif(
+    not hasattr(transformers.TrainingArguments, "train_sampling_strategy"),
+    reason="train_sampling_strategy came with transformers 5",
+)
 
 
 class Recorder(nn.Linear):
@@ -99,6 +103,7 @@ def test_auto_find_batch_size_gets_smaller_batches(tmp_path):
     assert batches == expected_batches(len(batches[0]))
 
 
+@NEEDS_STRATEGIES
 @pytest.mark.parametrize(
     "more", [{"length": LENGTHS}, {"input_ids": [[1] * length for length in LENGTHS]}]
 )
@@ -166,6 +171,7 @@ def test_drop_last_is_honoured(tmp_path, mode, drops, sizes, steps_of_two_ranks)
         assert len(list(BatchSamplerShard(sampler, 2, rank))) == steps_of_two_ranks
 
 
+@NEEDS_STRATEGIES
 @pytest.mark.parametrize("strategy", ["sequential", "batch_rebalance"])
 def test_a_strategy_that_is_ignored_is_warned_of(tmp_path, strategy):
     trainer = make_trainer(tmp_path, table(length=LENGTHS))
@@ -201,6 +207,7 @@ def test_evaluation_and_prediction_keep_the_embeddings_from_the_model(tmp_path, 
             {"train_sampling_strategy": "group_by_length"},
             ValueError,
             "Add the lengths",
+            marks=NEEDS_STRATEGIES,
         ),
     ],
 )
