@@ -44,6 +44,16 @@ def test_no_rank_or_epoch_repeats_another(ranks, stack):
     assert len(set(batches)) >= 0.95 * len(batches) > 45
 
 
+def test_sentence_transformers_gives_ranks_equal_shares_of_an_odd_number_of_batches(ranks):
+    steps = 7 // len(ranks)
+    for runs in zip(*(rank["sentence_pairs"] for rank in ranks), strict=True):
+        assert [(len(batches), total) for batches, total in runs] == [(steps, 2 * steps)] * len(
+            runs
+        )
+        items = np.ravel([batches for batches, _ in runs])
+        assert len(set(items)) == 8 * steps * len(ranks)
+
+
 def test_lightning_sees_a_rebuild_that_grows_and_new_qualities(ranks):
     epochs = zip(
         *(

@@ -16,7 +16,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from tests.manual import definitions_in
+from tests.manual import definitions_in, write_sentence_encoder
 from tests.oracles import points
 from torch_coredpp import (
     AdaptiveBatchSampler,
@@ -268,7 +268,42 @@ def hugging_face_adaptive():
     return run(), [(step, run(step)) for step in (6, STEPS, STEPS + 6)]
 
 
-STACKS = (ddp_adaptive, lightning_plain, lightning_adaptive, fabric, accelerate)
+def sentence_pairs():
+    """This rank's epoch and steps, for seven batches of one data set and of two."""
+    recipe = definitions_in("distributed.md")
+    library = recipe["sentence_transformers"]
+    if RANK == 0:
+        write_sentence_encoder(FOLDER / "encoder")
+    dist.barrier()
+    encoder = library.SentenceTransformer(str(FOLDER / "encoder"))
+    recipe["encoder"] = encoder
+    pairs = recipe["pairs"]
+    runs = []
+    for data in (
+        pairs("oil", 56),
+        datasets.DatasetDict(oil=pairs("oil", 32), tin=pairs("tin", 24)),
+    ):
+        arguments = library.SentenceTransformerTrainingArguments(
+            str(FOLDER / "pairs"),
+            num_train_epochs=2,
+            batch_sampler=recipe["cover_batches"],
+            use_cpu=True,
+            save_strategy="no",
+            disable_tqdm=True,
+            report_to=[],
+        )
+        loss = recipe["MultipleNegativesRankingLoss"](encoder)
+        trainer = library.SentenceTransformerTrainer(encoder, arguments, data, loss=loss)
+        batches = list(trainer.get_train_dataloader().batch_sampler)
+        counts = [None] * WORLD_SIZE
+        dist.all_gather_object(counts, len(batches))
+        # Unequal counts would hang the training.
+        assert len(set(counts)) == 1, counts
+        runs.append((batches, trainer.train().global_step))
+    return runs
+
+
+STACKS = (ddp_adaptive, lightning_plain, lightning_adaptive, fabric, accelerate, sentence_pairs)
 # transformers refuses to resume under an earlier torch.
 STACKS += (hugging_face, hugging_face_adaptive) if torch.__version__ >= "2.6" else ()
 

@@ -232,7 +232,7 @@ class EpochSampler(SavedByRecord, Sampler[list[int]], abc.ABC):
         raise AttributeError(
             "This sampler has no attribute drop_last, since Lightning would then rebuild it. If a "
             "library needs one, as sentence-transformers does, use a subclass that sets "
-            "drop_last = False."
+            "drop_last = False, and assign the library's value to it."
         )
 
     def __iter__(self) -> Iterator[list[int]]:
