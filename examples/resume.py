@@ -43,16 +43,16 @@ def train(
         optimizer.load_state_dict(saved["optimizer"])
         # The hub needs only a clone, so this line also works where the package is not installed.
         dpp = torch.hub.load(str(CLONE), "coredpp", state=saved["dpp"], seed=0, source="local")
-        first_epoch = saved["epochs done"]
+        sampler_state = saved["sampler"]
     else:
         dpp = CoreDPP(k=BATCH_SIZE, seed=0).fit(embed(body, data, progress=False))
-        first_epoch = 0
+        sampler_state = None
 
     sampler = CoreDPPBatchSampler(dpp, mode="cover", drop_last=True)
-    sampler.set_epoch(first_epoch)
+    sampler.load_state_dict(sampler_state)
     loader = DataLoader(data, batch_sampler=sampler)
     rows = []
-    for epoch in range(first_epoch, epochs):
+    for epoch in range(sampler.epoch, epochs):
         for images, labels in loader:
             optimizer.zero_grad()
             cross_entropy(model(images), labels).backward()
@@ -62,7 +62,7 @@ def train(
             "model": model.state_dict(),
             "optimizer": optimizer.state_dict(),
             "dpp": dpp.state_dict(),
-            "epochs done": epoch + 1,
+            "sampler": sampler.state_dict(),
         }
         torch.save(saved, checkpoint)
         hits = embed(model, test, progress=False).argmax(1) == test.tensors[1]
