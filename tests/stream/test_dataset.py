@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torch_coredpp import diverse_stream, select
 
-from .oracles import clusters, gaps, points
-from .selection.paths import switched
+from ..oracles import clusters, gaps, points
+from ..selection.paths import switched
 
 ROWS = points(400, 5, dtype=torch.float32)
 METHODS = ["representative", "farthest", "greedy", "sample"]

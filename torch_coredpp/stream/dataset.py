@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from .items.checks import LARGEST_VALUE
-from .items.convert import as_rows, odd_row
-from .module import CoreDPP
-from .sampler.cover import cover_batches
-from .saving import Record, SavedByRecord
-from .selection.select import METHODS, select_quickly
-from .support.arguments import as_choice, as_count, as_seed
-from .support.precision import available_device, precise_device, upload, warnings_suppressed
-from .support.randomness import seeded_generator
-from .support.types import SelectMethod
+from ..items.checks import LARGEST_VALUE
+from ..items.convert import as_rows, odd_row
+from ..module import CoreDPP
+from ..sampler.cover import cover_batches
+from ..saving import Record, SavedByRecord
+from ..selection.select import METHODS, select_quickly
+from ..support.arguments import as_choice, as_count, as_seed
+from ..support.precision import available_device, precise_device, upload, warnings_suppressed
+from ..support.randomness import seeded_generator
+from ..support.types import SelectMethod
 
 __all__ = ["diverse_stream"]
 
