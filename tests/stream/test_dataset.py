@@ -1,15 +1,18 @@
+import collections
 import copy
+import io
 import itertools
 import pickle
 import weakref
 from functools import partial
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+from torch.utils.data import ChainDataset, DataLoader, IterableDataset, get_worker_info
 
 from torch_coredpp import diverse_stream, select
 
@@ -80,6 +83,89 @@ def test_a_large_window_is_selected_in_clusters_and_keeps_every_scene():
         in_clusters = list(stream)
     assert set(in_clusters) != set(stream)
     assert gaps(rows, rows[in_clusters]).max() < 0.1
+
+
+@pytest.mark.parametrize("method", METHODS[:3])
+def test_later_epochs_keep_other_items_that_cover_about_as_well(method):
+    stream = diverse_stream(range(400), rows_of, 10, keep=0.2, method=method)
+    epochs = []
+    for epoch in range(6):
+        stream.set_epoch(epoch)
+        epochs.append(list(stream))
+    assert sorted(epochs[0]) == sorted(select(ROWS, 80, method=method).tolist())
+    assert all(len(set(kept)) == 80 for kept in epochs)
+    assert len(set(itertools.chain(*epochs))) > 2 * 80
+    first, *later = (gaps(ROWS, ROWS[kept]).mean() for kept in epochs)
+    assert np.mean(later) < 1.2 * first
+    if method == "representative":
+        at_random = gaps(ROWS, ROWS[:80]).mean()
+        assert np.mean(later) < at_random
+
+
+def test_every_item_comes_in_some_epoch_and_a_lone_one_in_all():
+    rows = torch.cat([0.01 * points(5, 3), 10 * torch.eye(3)])
+    stream = diverse_stream(range(8), rows.__getitem__, 4, keep=0.5, method="farthest")
+    counts = collections.Counter()
+    for epoch in range(100):
+        stream.set_epoch(epoch)
+        counts.update(stream)
+    assert sorted(counts) == list(range(8))
+    assert [counts[item] for item in (5, 6, 7)] == [100] * 3
+
+
+def test_a_spent_generator_gets_a_warning_in_every_later_pass():
+    stream = diverse_stream(iter(range(20)), rows_of, 4)
+    assert len(list(stream)) == 20
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="can be read only once"):
+            assert list(stream) == []
+
+
+def test_a_thousand_streams_keep_few_files_open():
+    before = psutil.Process().num_fds()
+    chain = ChainDataset([diverse_stream(Numbers(), rows_of, 4) for _ in range(1000)])
+    assert psutil.Process().num_fds() - before < 10
+    chain.datasets[1].set_epoch(2)
+    assert (min(chain.datasets[0]), min(chain.datasets[1])) == (0, 200)
+
+
+Pair = collections.namedtuple("Pair", ["number", "row"])
+
+
+@pytest.mark.parametrize(
+    ("wrap", "unwrap"),
+    [
+        (lambda row: row, lambda item: item),
+        (lambda row: {"id": "a", "views": [row]}, lambda item: item["views"][0]),
+        (lambda row: collections.UserDict(pair=Pair(1, row)), lambda item: item["pair"].row),
+    ],
+)
+def test_a_window_of_tensors_from_workers_keeps_few_files_open(wrap, unwrap):
+    def embed(items):
+        assert psutil.Process().num_fds() - before < 30
+        return [unwrap(item) for item in items]
+
+    before = psutil.Process().num_fds()
+    source = DataLoader([wrap(row.clone()) for row in ROWS[:60]], batch_size=None, num_workers=1)
+    rows = [unwrap(item).tolist() for item in diverse_stream(source, embed, 4)]
+    assert sorted(rows) == sorted(ROWS[:60].tolist())
+
+
+def test_other_items_are_yielded_as_the_very_objects():
+    source = [{"row": row, "sparse": row.to_sparse(), "tokens": [1, 2]} for row in points(9, 3)]
+    stream = diverse_stream(source, lambda items: [item["row"] for item in items], 4)
+    assert sorted(map(id, stream)) == sorted(map(id, source))
+
+
+def test_a_stream_from_inference_mode_or_from_torchs_first_file_format_has_its_epoch():
+    with torch.inference_mode():
+        stream = diverse_stream(Numbers(), rows_of, 4)
+    stream.set_epoch(2)
+    stream.source = Numbers()
+    file = io.BytesIO()
+    torch.save(stream, file, _use_new_zipfile_serialization=False)
+    file.seek(0)
+    assert min(torch.load(file, weights_only=False)) == 200
 
 
 def test_it_holds_one_window_and_less_than_a_batch():

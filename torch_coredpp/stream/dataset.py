@@ -1,29 +1,27 @@
-"""Diverse batches from a stream, one window of items at a time."""
+"""`diverse_stream`, and the dataset that it returns, which keeps the epoch and the state."""
 
-import itertools
+import ctypes
+import dataclasses
+import multiprocessing.context
+import multiprocessing.sharedctypes
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.utils.data import IterableDataset, get_worker_info
+from torch.utils.data import IterableDataset
 
-from ..items.checks import LARGEST_VALUE
-from ..items.convert import as_rows, odd_row
-from ..module import CoreDPP
-from ..sampler.cover import cover_batches
 from ..saving import Record, SavedByRecord
-from ..selection.select import METHODS, select_quickly
+from ..selection.select import METHODS
 from ..support.arguments import as_choice, as_count, as_seed
-from ..support.precision import available_device, precise_device, upload, warnings_suppressed
-from ..support.randomness import seeded_generator
+from ..support.precision import available_device, warn
 from ..support.types import SelectMethod
+from .cursor import NO_EPOCH, Cursor, read_state, this_worker, write_state
+from .source import has_state, state_of
+from .windows import Settings, Windows
 
-__all__ = ["diverse_stream"]
-
-# Until `set_epoch` is called, the source keeps whatever epoch the user has given it.
-_NO_EPOCH = -1
+# The arguments that a state must have been saved with.
+_SAVED_SETTINGS = ("batch_size", "keep", "window", "method", "seed")
 
 
 def diverse_stream(
@@ -36,7 +34,7 @@ def diverse_stream(
     method: SelectMethod = "representative",
     seed: int = 0,
     device: torch.device | str | int | None = None,
-) -> IterableDataset[Any]:
+) -> "DiverseStream":
     """Reorder or thin out a stream, so that each batch of it is spread over the data.
 
     Use it where there is no dataset to index, or too much to embed in advance. It reads a window of
@@ -54,6 +52,7 @@ def diverse_stream(
             (n, d) embeddings. It runs without gradients, in the loader's workers if there are any.
         batch_size: The batch size that you give the `DataLoader`.
         keep: The share of the items to keep, above 0 and at most 1. With 1, every item comes once.
+            With less, each epoch after the first keeps other items.
         window: How many items are read at a time. Only items of one window are compared.
         method: How the kept items are chosen. `"representative"` keeps items that stand for the
             others, and `"farthest"` items that lie far apart. `"greedy"` keeps those that span the
@@ -65,11 +64,13 @@ def diverse_stream(
     Returns:
         An `IterableDataset` of the source's own items, for `DataLoader(stream, batch_size)`. Its
         `set_epoch(epoch)` gives another order, and is passed on to a source that has such a method.
+        Its `state_dict()` and `load_state_dict(state)` resume a pass exactly. With workers, let
+        torchdata's `StatefulDataLoader` call them.
 
     Raises:
         TypeError: If `source` is not iterable or `embed` is not a function.
         ValueError: If `keep` is not a share. While iterating, also if an item's embedding is
-            missing, of another width or not finite. The message gives its place in the stream.
+            missing, of another width or not finite. The message gives its index in the stream.
 
     Example:
         >>> stream = diverse_stream(torch.randn(100, 8), torch.stack, 10, keep=0.25)
@@ -101,11 +102,28 @@ def diverse_stream(
     )
 
 
+class _Shared(ctypes.Structure):
+    """What a stream shares with its copies in the workers, so `set_epoch` reaches persistent ones.
+
+    A shared tensor would keep a file open for each stream, where many of these share one.
+    """
+
+    _fields_ = (("epoch", ctypes.c_int64), ("is_read_by_workers", ctypes.c_bool))
+
+
 class DiverseStream(SavedByRecord, IterableDataset[Any]):
     """What `diverse_stream` returns, with its checked arguments."""
 
     _saved_as = "stream"
-    _private_attributes = ("_epoch",)
+    _private_attributes = (
+        "_shared",
+        "_saved_epoch",
+        "_varies_picks",
+        "_loaded",
+        "_cursor",
+        "_false_start",
+        "_has_given_items",
+    )
 
     def __init__(
         self,
@@ -127,11 +145,10 @@ class DiverseStream(SavedByRecord, IterableDataset[Any]):
         self.method = method
         self.seed = seed
         self.device = device
-        # In shared memory, so that `set_epoch` reaches persistent workers.
-        self._epoch = torch.tensor(_NO_EPOCH, device="cpu").share_memory_()
+        self._read_record({"epoch": torch.tensor(NO_EPOCH, device="cpu"), "varies_picks": True})
 
     def set_epoch(self, epoch: int) -> None:
-        """Choose the epoch of every later pass, which changes the order of the items.
+        """Choose the epoch of every later pass, which changes the order and the kept items.
 
         Args:
             epoch: The number of the epoch, from 0. A source that has `set_epoch` gets it too.
@@ -146,124 +163,140 @@ class DiverseStream(SavedByRecord, IterableDataset[Any]):
             >>> torch.equal(torch.stack(list(stream)), first)
             False
         """
-        self._epoch.fill_(as_count(epoch, "epoch", 0))
+        self._shared.epoch = as_count(epoch, "epoch", 0)
         self._tell_source()
+
+    def state_dict(self) -> dict[str, Any]:
+        """Say how far the present pass has come, in tensors and plain values.
+
+        The state holds no item. It includes the state of a source that has `state_dict`. Each
+        worker has a pass of its own, so with workers save the state of a `StatefulDataLoader`.
+
+        Returns:
+            A dict for `load_state_dict`.
+
+        Warns:
+            UserWarning: If the last pass was made by workers, of which this copy knows nothing.
+
+        Example:
+            >>> stream = diverse_stream(torch.randn(100, 8), torch.stack, 10)
+            >>> batch = next(iter(torch.utils.data.DataLoader(stream, 10)))
+            >>> stream.state_dict()["position"]
+            10
+        """
+        if self._shared.is_read_by_workers and not this_worker():
+            warn(
+                UserWarning(
+                    "This stream is read by a loader's workers, so its state here does not say how "
+                    "far they have come. Save the state of torchdata's StatefulDataLoader, or pass "
+                    "num_workers=0."
+                )
+            )
+        cursor = self._loaded or self._cursor or Cursor(self._epoch())
+        return write_state(cursor, self._saved_settings())
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Make the next pass go on from a state, with no item lost, repeated or embedded again.
+
+        A source with a state of its own goes back about one window. Any other is read from its
+        start. If `set_epoch` has chosen another epoch than the state's, that epoch begins instead.
+
+        Args:
+            state_dict: What `state_dict` gave, for the same source and the same arguments.
+
+        Raises:
+            ValueError: If the state is not a stream's, or was saved with other arguments.
+
+        Example:
+            >>> stream = diverse_stream(torch.randn(100, 8), torch.stack, 10)
+            >>> batch = next(iter(torch.utils.data.DataLoader(stream, 10)))
+            >>> stream.load_state_dict(stream.state_dict())
+            >>> len(list(stream))
+            90
+        """
+        self._loaded = read_state(state_dict, self._saved_settings())
+        self._shared.is_read_by_workers = False
+        if self._epoch() == NO_EPOCH:
+            self._shared.epoch = self._loaded.epoch
 
     def __iter__(self) -> Iterator[Any]:
+        # At once, since a loader asks for the state before it asks for an item.
+        self._cursor = self._loaded
+        self._loaded = None
+        self._shared.is_read_by_workers = bool(this_worker())
+        return self._items_after(self._cursor)
+
+    def _items_after(self, loaded: Cursor | None) -> Iterator[Any]:
+        cursor = self._cursor = self._begin(loaded)
         # A persistent worker has its own copy of the source.
         self._tell_source()
-        windows = _Windows(self, epoch=max(int(self._epoch), 0))
-        items = iter(self.source)
-        while not windows.has_ended:
-            # The window gets no name, so that it is freed before the next one is read.
-            yield from windows.deal(list(itertools.islice(items, self.window)))
+        settings = Settings(
+            self.embed,
+            device=self.device,
+            varies_picks=self._varies_picks,
+            **self._saved_settings(),
+        )
+        yield from Windows(self.source, settings, cursor)
+        if cursor.items_read:
+            self._has_given_items = True
+        elif self._has_given_items:
+            warn(
+                UserWarning(
+                    "The source gave items in an earlier pass, and now gives none. A generator can "
+                    "be read only once, so pass an IterableDataset or a list."
+                )
+            )
+
+    def _begin(self, loaded: Cursor | None) -> Cursor:
+        """The cursor of a new pass, which is the `loaded` one if that is of the same epoch."""
+        epoch = self._epoch()
+        false_start = self._false_start
+        self._false_start = None
+        if loaded is None:
+            if false_start is not None and false_start[0] == epoch:
+                self.source.load_state_dict(false_start[1])  # type: ignore[attr-defined]
+        elif loaded.items_read and max(loaded.epoch, 0) == max(epoch, 0):
+            loaded.require_own_worker()
+            return dataclasses.replace(loaded)
+        elif loaded.items_read and this_worker() and has_state(self.source):
+            # After a finished epoch, StatefulDataLoader's workers read ahead, and then start over.
+            self._false_start = epoch, state_of(self.source)
+        return Cursor(epoch)
+
+    def _epoch(self) -> int:
+        if self._shared.epoch == NO_EPOCH:
+            return int(self._saved_epoch)
+        return self._shared.epoch
+
+    def _saved_settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _SAVED_SETTINGS}
 
     def _tell_source(self) -> None:
-        epoch = int(self._epoch)
-        if epoch != _NO_EPOCH and hasattr(self.source, "set_epoch"):
+        epoch = self._epoch()
+        if epoch != NO_EPOCH and hasattr(self.source, "set_epoch"):
             self.source.set_epoch(epoch)
 
     def _write_record(self) -> Record:
-        return {"epoch": self._epoch}
+        record = {
+            "epoch": torch.tensor(self._epoch(), device="cpu"),
+            "varies_picks": self._varies_picks,
+            "loaded": None if self._loaded is None else vars(self._loaded),
+        }
+        # Only a worker that is being spawned gets this, so it never reaches a file.
+        if multiprocessing.context.get_spawning_popen() is not None:
+            # As a tensor, the epoch would be sent as an open file.
+            record |= {"shared": self._shared, "epoch": self._epoch()}
+        return record
 
     def _read_record(self, record: Record) -> None:
-        # A copy needs shared memory of its own. A worker's has the original's already.
-        self._epoch = record["epoch"].cpu().share_memory_()
-
-
-class _Windows:
-    """One worker's pass over a stream: its counts, and the kept items that wait for a batch."""
-
-    def __init__(self, stream: DiverseStream, epoch: int) -> None:
-        worker = get_worker_info()
-        self._stream = stream
-        self._epoch = epoch
-        self._worker = None if worker is None else worker.id
-        self._items_read = 0
-        self._items_kept = 0
-        self._waiting_items: list[Any] = []
-        self._waiting_rows: Tensor | None = None
-        self.has_ended = False
-
-    def deal(self, window: list[Any]) -> list[Any]:
-        """The whole batches that this window completes. A short one is the last, and gives all."""
-        stream = self._stream
-        self.has_ended = len(window) < stream.window
-        if not window:
-            return self._waiting_items
-        rows = self._embed(window)
-        generator = seeded_generator(stream.seed, self._epoch, self._worker or 0, self._items_read)
-        self._items_read += len(window)
-        # Their advice is about arguments that a stream does not have, and would come every window.
-        with warnings_suppressed():
-            kept = self._choose(rows, generator.initial_seed())
-            items = self._waiting_items + [window[position] for position in kept.tolist()]
-            rows = rows[kept]
-            if self._waiting_rows is not None:
-                rows = torch.cat([self._waiting_rows, rows])
-            order = _cover_order(rows, stream.batch_size, generator)
-
-        ready = len(order)
-        if not self.has_ended:
-            ready -= ready % stream.batch_size
-        items = [items[position] for position in order.tolist()]
-        self._waiting_items = items[ready:]
-        self._waiting_rows = rows[upload(order[ready:], rows.device)]
-        return items[:ready]
-
-    def _choose(self, rows: Tensor, seed: int) -> Tensor:
-        """The positions to keep. Rounding the running total keeps the share true over windows."""
-        total = max(1, round(self._stream.keep * self._items_read))
-        count = min(total - self._items_kept, len(rows))
-        self._items_kept += count
-        if count in (0, len(rows)):
-            return torch.arange(count, device=rows.device)
-        return select_quickly(rows, count, self._stream.method, seed)
-
-    def _embed(self, window: list[Any]) -> Tensor:
-        """The checked (n, d) rows of `window`, on the device that compares them."""
-        with torch.no_grad():
-            # A copy, since the function may sort or empty its list.
-            embedded = self._stream.embed(list(window))
-        try:
-            found = as_rows(embedded, name="the rows from embed")
-        except TypeError:
-            fault = odd_row(embedded, self._describe)
-            if fault is None:
-                raise
-            raise ValueError(f"Cannot read the rows from embed: {fault}.") from None
-        if len(found) != len(window):
-            raise ValueError(
-                f"embed gave {len(found)} rows for {len(window)} items, from {self._describe(0)} "
-                "on. It must give one row for each item of its list."
-            )
-        if self._waiting_rows is not None and found.dim != self._waiting_rows.shape[1]:
-            raise ValueError(
-                f"embed gave {found.dim} values for {self._describe(0)}, and "
-                f"{self._waiting_rows.shape[1]} for earlier ones. Pool its rows to a fixed width."
-            )
-        device = precise_device(self._stream.device or found.device)
-        rows = found.read(slice(None), device).detach()
-        # NaN fails this comparison too.
-        is_usable = rows.abs().amax(1).double() <= LARGEST_VALUE
-        if not is_usable.all():
-            position = int((~is_usable).nonzero()[0])
-            raise ValueError(
-                f"embed gave NaN, infinity or a value above {LARGEST_VALUE:g} for "
-                f"{self._describe(position)}. Filter such items out of the source, or mend embed."
-            )
-        return rows
-
-    def _describe(self, position: int) -> str:
-        """An item of the present window by its place in the stream, counted from 0."""
-        stream = "the stream" if self._worker is None else f"the stream of worker {self._worker}"
-        return f"item {self._items_read + position} of {stream}"
-
-
-def _cover_order(rows: Tensor, batch_size: int, generator: torch.Generator) -> Tensor:
-    """The positions of `rows` on the CPU, batch after batch, and then any that are left over."""
-    if len(rows) <= batch_size:
-        return torch.arange(len(rows), device="cpu")
-    # A local search would double the time of the fit, and makes cover batches no better.
-    dpp = CoreDPP(batch_size, passes=0, seed=generator.initial_seed(), device=rows.device).fit(rows)
-    return torch.cat(cover_batches(dpp.coreset, batch_size, generator))
+        self._shared = record.get("shared") or multiprocessing.sharedctypes.RawValue(
+            _Shared, NO_EPOCH, False
+        )
+        # Its value may not have been read from the file yet.
+        self._saved_epoch = torch.as_tensor(record["epoch"], device="cpu")
+        # A stream that was pickled before epochs varied goes on keeping the same items.
+        self._varies_picks: bool = record.get("varies_picks", False)
+        self._loaded = Cursor(**record["loaded"]) if record.get("loaded") else None
+        self._cursor: Cursor | None = None
+        self._false_start: tuple[int, Any] | None = None
+        self._has_given_items = False
