@@ -2,13 +2,13 @@
 
 The matches between items form a graph, and each of its connected components goes whole into one
 piece. `deduplicate`'s groups would not do, since copies of different kept items may match too.
+The user's own groups join components further, and `dealing` then shares them out.
 """
 
-import itertools
 import math
 import numbers
-import random
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +16,15 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..items.data_set import DataSet, home_of, working_ranks
+from ..items.indices import as_classes
 from ..kernels import KernelLike, as_kernel
 from ..shards.formats import Array
 from ..support.arguments import as_seed
-from ..support.numerics import apportion, where_true
+from ..support.numerics import where_true
 from ..support.precision import full_precision, warn
 from ..support.randomness import Estimate, new_generator
-from ..support.types import Embeddings
+from ..support.types import ArrayLike, Embeddings
+from .dealing import deal, quotas, tally
 from .deduplication import (
     Layout,
     check_options,
@@ -45,6 +47,8 @@ def split(
     shares: Sequence[float],
     threshold: float = 0.95,
     *,
+    groups: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
     kernel: KernelLike = "cosine",
     recall: float = 0.99,
     seed: int | None = None,
@@ -55,14 +59,18 @@ def split(
 
     Use it for training, validation and test sets that do not leak into one another. Two items
     match if their similarity is at least `threshold`. Items that match, directly or through a chain
-    of others, go into the same piece. The sizes of the pieces follow `shares` as nearly as those
-    groups allow. No item is dropped.
+    of others, go into the same piece, and so do the items of one group. The sizes of the pieces
+    follow `shares` as nearly as that allows. No item is dropped.
 
     Args:
         embeddings: (N, d), with one row for each item. This may be a tensor, a NumPy array, a
             table, a path, or `Shards` for files that do not fit in memory.
         shares: A positive share for each piece. They must sum to 1, such as [0.8, 0.1, 0.1].
         threshold: The similarity from which two items match, above 0 and at most 1.
+        groups: (N,) integers or strings, such as each item's patient or video. Items with the same
+            value stay together. An item with -100 is in no group.
+        labels: (N,) classes, as integers or strings. Each class is then divided in the same shares,
+            as nearly as the matches and the groups allow. The items with -100 are divided likewise.
         kernel: The measure of similarity. It is "cosine", "rbf", "linear", a kernel from
             `torch_coredpp.kernels`, or a function from (n, d) and (m, d) rows to their (n, m)
             similarities. With "precomputed", `embeddings` is the (N, N) matrix of similarities.
@@ -78,17 +86,22 @@ def split(
 
     Raises:
         ValueError: If the shares are not positive or do not sum to 1, if `threshold` or `recall`
-            is out of range, or if the rows hold NaN or infinity.
+            is out of range, if the rows hold NaN or infinity, or if `groups` or `labels` do not
+            have one value for each item.
         MemoryError: If the tables for so many items could never fit on the device.
 
     Warns:
-        UserWarning: If a large group of matching items keeps a piece more than 5% from its size.
+        UserWarning: If a piece is empty, lacks a class, or is more than 5% from its size.
 
     Example:
         >>> rows = torch.eye(5).repeat(2, 1)
         >>> train, test = split(rows, [0.8, 0.2], seed=0)
         >>> len(train), int(test[1] - test[0])
         (8, 5)
+        >>> patients = ["a", "a", "b", "c", "c", "d"]
+        >>> pieces = split(torch.eye(6), [0.5, 0.5], groups=patients, labels=[0, 0, 1, 0, 0, 1])
+        >>> [len({patients[item] for item in piece}) for piece in pieces]
+        [2, 2]
     """
     fractions = _as_shares(shares)
     check_options(threshold, recall, None, None)
@@ -96,25 +109,31 @@ def split(
     home = home_of(embeddings)
     data = DataSet(working_ranks(None, device, home), embeddings, as_kernel(kernel))
     require_room(data)
+    count = len(data.rows)
+    group_numbers = None if groups is None else as_classes(groups, count, name="groups")[0]
+    classes, names = _as_strata(labels, count)
     items, everyone, _ = data.prepare()
     with tqdm(desc="Splitting", unit="pair", unit_scale=True, disable=not progress) as bar:
         pair_count = math.comb(items.count, 2)
         matcher = Matcher(
             items, everyone, pair_count, float(threshold), float(recall), 0, bar.update
         )
-        components = _components(matcher).cpu()
+        of_matches = _components(matcher).cpu()
 
-    _, components, sizes = components.unique(return_inverse=True, return_counts=True)
-    count = len(components)
-    most = torch.full_like(fractions, count, dtype=torch.long)
-    wanted = apportion(fractions * count, count, most).numpy()
-    pieces = _deal(sizes.numpy(), wanted, generator.initial_seed())
-    _warn_of_missed_shares(sizes.numpy(), pieces, wanted, float(threshold))
-    piece_of_item = torch.from_numpy(pieces)[components]
-    return [where_true(piece_of_item == piece).to(home) for piece in range(len(wanted))]
+    joined = _with_groups(of_matches, group_numbers)
+    components = joined.unique(return_inverse=True)[1].numpy()
+    wanted = quotas(np.bincount(classes), fractions, generator.initial_seed())
+    pieces = deal(components, classes, wanted, generator.initial_seed())
+
+    reached = tally(classes, pieces, wanted.shape)
+    cause = _why_items_stay_together(of_matches, group_numbers, joined, float(threshold))
+    _warn_of_missed_sizes(reached.sum(0), wanted.sum(0), fractions, cause)
+    _warn_of_lacking_classes(reached, names, classes, components)
+    piece_of_item = torch.from_numpy(pieces)
+    return [where_true(piece_of_item == piece).to(home) for piece in range(len(fractions))]
 
 
-def _as_shares(shares: Sequence[float]) -> Tensor:
+def _as_shares(shares: Sequence[float]) -> Array:
     values = shares.tolist() if hasattr(shares, "tolist") else shares
     are_numbers = isinstance(values, Sequence) and all(isinstance(x, numbers.Real) for x in values)
     are_positive = are_numbers and all(share > 0 for share in values)
@@ -123,7 +142,27 @@ def _as_shares(shares: Sequence[float]) -> Tensor:
             f"shares must be positive numbers that sum to 1, got {shares!r}. Try [0.9, 0.1]."
         )
     fractions = torch.tensor(values, dtype=torch.float64, device="cpu")
-    return fractions / fractions.sum()
+    return (fractions / fractions.sum()).numpy()
+
+
+def _as_strata(labels: ArrayLike | None, count: int) -> tuple[Array, list[Any]]:
+    """(N,) classes and their labels. The items without a label come last, as one more class."""
+    if labels is None:
+        return np.zeros(count, np.int64), []
+    classes, names = as_classes(labels, count)
+    return classes.masked_fill(classes < 0, len(names)).numpy(), names
+
+
+def _with_groups(components: Tensor, groups: Tensor | None) -> Tensor:
+    """The `components`, merged where they share one of the `groups`."""
+    if groups is None:
+        return components
+    members = where_true(groups >= 0)
+    members = members[groups[members].argsort()]
+    is_same = groups[members].diff() == 0
+    merged = components.clone()
+    _join(merged, members[:-1][is_same], members[1:][is_same])
+    return merged
 
 
 def _components(matcher: Matcher) -> Tensor:
@@ -193,92 +232,63 @@ def _estimated_recall(matcher: Matcher, searched: Tensor, components: Tensor) ->
     return measured(estimate, matcher.recall).value
 
 
-def _deal(sizes: Array, wanted: Array, seed: int) -> Array:
-    """A piece for each component, so that the pieces come near their `wanted` sizes.
-
-    The largest components go first. Each draws lots among the pieces that it fits into, in
-    proportion to their room, so that a small piece gets its share of large components too.
-    """
-    lots = random.Random(seed)
-    order = np.random.default_rng(seed).permutation(len(sizes))
-    largest_first = (-sizes[order]).argsort(kind="stable")
-    order = order[largest_first]
-    groups = order[sizes[order] > 1]
-    pieces = np.empty_like(sizes)
-    rooms = wanted.tolist()
-    for component, size in zip(groups.tolist(), sizes[groups].tolist(), strict=True):
-        weights = [room if room >= size else 0 for room in rooms]
-        if any(weights):
-            piece = lots.choices(range(len(rooms)), weights)[0]
-        else:
-            piece = rooms.index(max(rooms))
-        pieces[component] = piece
-        rooms[piece] -= size
-    # Lone items fill the room that is left.
-    places = np.repeat(np.arange(len(rooms)), np.maximum(rooms, 0))
-    pieces[order[len(groups) :]] = places[: len(sizes) - len(groups)]
-    has_improved = True
-    while has_improved:
-        has_improved = _mend_a_pair(sizes, pieces, wanted, order)
-    return pieces
-
-
-def _mend_a_pair(sizes: Array, pieces: Array, wanted: Array, order: Array) -> bool:
-    """Share out anew the components of two pieces, if that brings their sizes nearer."""
-    excess = np.bincount(pieces, sizes, len(wanted)).astype(np.int64) - wanted
-    for large, small in itertools.permutations(range(len(wanted)), 2):
-        if excess[large] - excess[small] < 2:
-            continue
-        members = order[np.isin(pieces[order], (large, small))]
-        fair_excess = (excess[large] + excess[small]) / 2
-        is_taken = _subset_nearest(sizes[members], wanted[large] + fair_excess)
-        new_excess = sizes[members[is_taken]].sum() - wanted[large]
-        if abs(new_excess - fair_excess) < abs(excess[large] - fair_excess):
-            pieces[members] = np.where(is_taken, large, small)
-            return True
-    return False
-
-
-def _subset_nearest(sizes: Array, goal: float) -> Array:
-    """Flags for some of the descending `sizes`, whose sum is as near `goal` as any can be.
-
-    Equal sizes are bundled in ones, twos, fours and so on, so that there are few bundles. Bit s of
-    an integer says whether the bundles so far can sum to s.
-    """
-    bundles = []
-    start = 0
-    for size, run in itertools.groupby(sizes.tolist()):
-        end = start + len(list(run))
-        length = 1
-        while start < end:
-            stop = min(start + length, end)
-            bundles.append((slice(start, stop), size * (stop - start)))
-            start = stop
-            length *= 2
-    reachable = [1]
-    for _, total in bundles:
-        reachable.append(reachable[-1] | (reachable[-1] << total))
-    bits = reversed(f"{reachable[-1]:b}")
-    sums = [total for total, bit in enumerate(bits) if bit == "1"]
-    left = min(sums, key=lambda total: abs(total - goal))
-    is_taken = np.zeros(len(sizes), bool)
-    for (members, total), before in zip(reversed(bundles), reversed(reachable[:-1]), strict=True):
-        is_reachable_without = (before >> left) & 1
-        if not is_reachable_without:
-            is_taken[members] = True
-            left -= total
-    return is_taken
-
-
-def _warn_of_missed_shares(sizes: Array, pieces: Array, wanted: Array, threshold: float) -> None:
-    reached = np.bincount(pieces, sizes, len(wanted)).astype(np.int64)
+def _warn_of_missed_sizes(reached: Array, wanted: Array, shares: Array, cause: str) -> None:
+    """For the (P,) sizes of the pieces, and the `cause` of any miss but by rounding."""
     allowed_misses = np.maximum(1, _NOTABLE_MISS * wanted)
-    if (np.abs(reached - wanted) > allowed_misses).any():
+    is_missed = (np.abs(reached - wanted) > allowed_misses) | ((reached == 0) & (wanted > 0))
+    if is_missed.any():
         warn(
             UserWarning(
                 f"The pieces hold {reached.tolist()} items, where the shares ask for "
-                f"{wanted.tolist()}, since chains of matches join {sizes.max():,} items into one "
-                f"group. Raise threshold above {threshold:g}, or drop the copies first with "
-                "deduplicate."
+                f"{wanted.tolist()}, since {cause}"
             )
         )
+    elif not reached.all():
+        piece = int(reached.argmin())
+        warn(
+            UserWarning(
+                f"The pieces hold {reached.tolist()} items, since a share of {shares[piece]:g} of "
+                f"{reached.sum():,} items is less than one. Raise that share."
+            )
+        )
+
+
+def _why_items_stay_together(
+    of_matches: Tensor, groups: Tensor | None, components: Tensor, threshold: float
+) -> str:
+    """What made the largest component, and the remedy."""
+    largest = int(components.bincount().max())
+    remedy = "Drop the copies first with deduplicate."
+    if threshold < 1:
+        remedy = f"Raise threshold above {threshold:g}, or drop the copies first with deduplicate."
+    if groups is None or int(of_matches.bincount().max()) == largest:
+        return f"chains of matches join {largest:,} items into one group. {remedy}"
+    if int(groups[groups >= 0].bincount().max()) == largest:
+        return f"one of the groups has {largest:,} items. Pass smaller groups, or other shares."
+    return f"matches between different groups join {largest:,} items into one. {remedy}"
+
+
+def _warn_of_lacking_classes(
+    reached: Array, names: list[Any], classes: Array, components: Array
+) -> None:
+    """For the (C, P) counts of the classes that have `names`. An empty piece is told of apart."""
+    is_lacking = (reached[: len(names)] == 0) & reached.any(0)
+    if not is_lacking.any():
+        return
+    lacking = np.flatnonzero(is_lacking.any(1))
+    number = lacking[reached[lacking].sum(1).argmax()]
+    piece = int(is_lacking[number].argmax())
+    own_components = components[classes == number]
+    size = len(own_components)
+    count = len(np.unique(own_components))
+    reason = f"that class has only {size:,} of the {len(classes):,} items"
+    if np.isin(components, own_components).sum() > count:
+        plural = "s" if count > 1 else ""
+        reason = f"that class has its {size:,} items in {count:,} group{plural} that cannot be cut"
+    warn(
+        UserWarning(
+            f"Some pieces lack the classes {[names[number] for number in lacking]!r:.200}. Piece "
+            f"{piece} lacks {names[number]!r}, since {reason}. Raise that piece's share, or give "
+            "the label -100 to a class that need not be in every piece."
+        )
+    )

@@ -114,12 +114,14 @@ def as_masks(masks: Any, count: int, device: torch.device) -> Tensor:
     return values.bool()
 
 
-def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Tensor, list[Any]]:
+def as_classes(
+    labels: Any, count: int, ranks: Ranks | None = None, name: str = "labels"
+) -> tuple[Tensor, list[Any]]:
     """(N,) classes numbered from 0, or -1 where the label is -100, and their sorted labels.
 
     With `ranks`, `labels` are those of this rank's `count` items, and the classes those of all.
     """
-    values = _one_label_each(labels, count)
+    values = _one_label_each(labels, count, name)
     names, classes = np.unique(values, return_inverse=True)
     if ranks is not None and ranks.sharded:
         own_names = names
@@ -128,31 +130,32 @@ def as_classes(labels: Any, count: int, ranks: Ranks | None = None) -> tuple[Ten
         classes = np.searchsorted(names, own_names.astype(names.dtype))[classes]
         classes = ranks.join(torch.from_numpy(classes)).numpy()
     # Among strings, NumPy has made a string of -100 too.
-    is_class = np.array([name not in _IGNORED_NAMES for name in names.tolist()], bool)
+    is_class = np.array([label not in _IGNORED_NAMES for label in names.tolist()], bool)
     numbers = np.where(is_class, is_class.cumsum() - 1, -1)
     return torch.from_numpy(numbers[classes]).long(), names[is_class].tolist()
 
 
-def _one_label_each(labels: Any, count: int) -> np.ndarray[Any, Any]:
+def _one_label_each(labels: Any, count: int, name: str) -> np.ndarray[Any, Any]:
     """(N,) labels that can be sorted. Lists, fractions and missing values are refused."""
     values = _label_array(labels)
+    noun, plural = ("group", "ids") if name == "groups" else ("class", "classes")
     if values is None:
         raise ValueError(
-            "labels hold lists, but an item can have only one class. Pass one for each, such as "
+            f"{name} hold lists, but an item can have only one {noun}. Pass one for each, such as "
             "its rarest tag."
         )
     if values.shape not in ((count,), (count, 1)):
         raise ValueError(
-            f"labels have shape {values.shape}, but there are {count} items. "
-            f"Pass one class for each, of shape ({count},)."
+            f"{name} have shape {values.shape}, but there are {count} items. "
+            f"Pass one {noun} for each, of shape ({count},)."
         )
     values = values.reshape(-1)
     if values.dtype == object and all(map(_is_class, values)):
         values = np.array(values.tolist())
     elif np.ma.is_masked(labels) or not _are_whole(values):
         raise ValueError(
-            "labels must be classes, but some are fractions or missing. Give -100 to an item that "
-            "has no class, or leave labels out."
+            f"{name} must be {plural}, but some are fractions or missing. Give -100 to an item "
+            f"that has no {noun}, or leave {name} out."
         )
     return values
 
