@@ -116,3 +116,9 @@ def test_the_plots_show_the_results():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.long, torch.float32])
+def test_a_mask_stands_for_its_rows(dtype):
+    mask = torch.arange(700) % 4 == 3
+    assert torch.equal(coverage(ROWS, mask.to(dtype)).curve, coverage(ROWS, range(3, 700, 4)).curve)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..clusters.neighbours import Tile, all_tiles, compare
 from ..items.data_set import DataSet, home_of, working_ranks
-from ..items.indices import as_classes, as_indices
+from ..items.indices import as_classes, as_indices_or_mask
 from ..items.items import Items
 from ..kernels import KernelLike, as_kernel
 from ..saving import saved_by_key
@@ -286,7 +286,8 @@ def coverage(
 
     Args:
         embeddings: A row for each item: an (N, d) tensor, array or table, a path, or `Shards`.
-        picks: (k,) indices of rows, best first, as `select` returns them.
+        picks: (k,) indices of rows, best first, as `select` returns them. An (N,) mask stands for
+            its rows in their own order.
         kernel: The measure of similarity: "rbf", "cosine", "linear", "precomputed", or a function
             of two matrices of rows.
         labels: (N,) classes. Each class's share of the items and of the picks is then reported.
@@ -306,7 +307,7 @@ def coverage(
     ranks = working_ranks(None, None, home_of(embeddings))
     data = DataSet(ranks, embeddings, as_kernel(kernel))
     count = len(data.rows)
-    picks = as_indices(picks, count, ranks.device, "picks")
+    picks = as_indices_or_mask(picks, count, ranks.device, "picks")
     if picks.ndim != 1 or not 0 < len(picks) <= count:
         raise ValueError(f"picks have shape {tuple(picks.shape)}. Pass 1 to {count} indices.")
     class_shares = {}

@@ -28,6 +28,15 @@ def as_indices(indices: Any, count: int, device: torch.device, name: str = "indi
     return values
 
 
+def as_indices_or_mask(values: Any, count: int, device: torch.device, name: str) -> Tensor:
+    """Indices, from indices or from a mask of booleans or of zeros and ones."""
+    values = as_tensor(values, name)
+    # Of one or two items, integers could as well be indices.
+    if _could_be_mask(values, count) and (values.dtype == torch.bool or count > 2):
+        values = where_true(values.reshape(-1))
+    return as_indices(values, count, device, name)
+
+
 def as_subsets(subsets: Any, k: int, count: int, device: torch.device) -> Tensor:
     """(..., k) indices."""
     values = as_indices(subsets, count, device, "subsets")
@@ -85,7 +94,11 @@ def _could_be_mask(values: Tensor, count: int) -> bool:
 
 def as_partition(labels: Any) -> Tensor:
     """Integer labels of shape (N,), renumbered in order from 0 with no gaps."""
-    values = as_integers(labels, "init")
+    values = as_tensor(labels, "init")
+    # Here zeros and ones are no mask, but two parts.
+    if bool(((values == 0) | (values == 1)).all()):
+        values = values.long()
+    values = as_integers(values, "init")
     if values.ndim != 1 or len(values) == 0:
         raise ValueError(
             f"init has shape {tuple(values.shape)}. Pass 'kmeans++', 'random', or a partition "
@@ -99,8 +112,17 @@ def as_integers(values: Any, name: str) -> Tensor:
     """int64 values, which are not read."""
     tensor = as_tensor(values, name)
     if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
-        raise TypeError(f"{name} must hold integers, got {tensor.dtype}. Convert it with .long().")
+        raise TypeError(f"{name} must hold integers, got {tensor.dtype}. {_to_integers(tensor)}")
     return tensor.long()
+
+
+def _to_integers(values: Tensor) -> str:
+    """Advice that keeps the meaning. A plain cast would turn a mask into items 0 and 1."""
+    if bool(((values == 0) | (values == 1)).all()):
+        return "For a mask, pass its indices: torch.as_tensor(mask).nonzero()[:, -1]."
+    if not bool((values.frac() == 0).all()):
+        return "Some values are not whole, so pass the integers that you mean, and no scores."
+    return "Convert it with torch.as_tensor(values).long()."
 
 
 def as_masks(masks: Any, count: int, device: torch.device) -> Tensor:
