@@ -14,6 +14,7 @@ from .ranks import Ranks
 # torch's `ignore_index`.
 _IGNORED = -100
 _IGNORED_NAMES = (_IGNORED, "-100", "-100.0")
+_CLASS_TYPES = (str, bytes, int, np.integer, np.bool_)
 
 
 def as_indices(indices: Any, count: int, device: torch.device, name: str = "indices") -> Tensor:
@@ -194,7 +195,10 @@ def _label_array(labels: Any) -> np.ndarray[Any, Any] | None:
         if values.dtype.kind in "SU" and not isinstance(labels, np.ndarray):
             # Among strings, NumPy would make a string of NaN too.
             values = np.asarray(labels, dtype=object)
-        is_ragged = values.dtype == object and any(np.ndim(label) for label in values.flat)
+        one_of_each_type = {}
+        if values.dtype == object:
+            one_of_each_type = {type(label): label for label in values.flat}
+        is_ragged = any(np.ndim(label) for label in one_of_each_type.values())
     except ValueError:
         return None
     return None if is_ragged else values
@@ -255,5 +259,4 @@ def _is_table_of_tags(labels: Any) -> bool:
 
 def _is_class(label: Any) -> bool:
     """pandas turns the -100 among other labels into a float."""
-    is_ignored = isinstance(label, float) and label == _IGNORED
-    return is_ignored or isinstance(label, str | bytes | int | np.integer | np.bool_)
+    return isinstance(label, _CLASS_TYPES) or (isinstance(label, float) and label == _IGNORED)
