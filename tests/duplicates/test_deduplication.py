@@ -280,3 +280,10 @@ def test_rare_copies_are_found_even_if_they_differ_along_the_leading_axes(seed):
     with switched(duplicate_pairs=0):
         found = deduplicate(rows, 0.95, seed=seed)
     assert (found.source[-200:] >= 0).float().mean() >= 0.97
+
+
+def test_qualities_are_only_compared_so_they_may_be_negative():
+    rows = torch.eye(3).repeat(2, 1)
+    assert deduplicate(rows, quality=[-5, -1, -2, -1, -5, 1]).keep.tolist() == [1, 3, 5]
+    with pytest.raises(ValueError, match="NaN or infinity in quality"):
+        deduplicate(rows, quality=[-5, -1, -2, -1, -5, np.nan])

@@ -149,7 +149,7 @@ def deduplicate(
             `torch_coredpp.kernels`, or a function from (n, d) and (m, d) rows to their (n, m)
             similarities. With "precomputed", `embeddings` is the (N, N) matrix of similarities.
             The kernel should give 1 for a row and itself.
-        quality: (N,) non-negative values. Of two copies, the one of higher quality is kept.
+        quality: (N,) scores of any sign. Of two copies, the one of higher quality is kept.
         against: The (M, d) rows of another set, such as test data. An item is then dropped only if
             it matches one of these rows, and copies within `embeddings` are left alone.
         seed: Varies the clusters and samples of a large search. None is the same as 0, so the
@@ -192,16 +192,16 @@ def deduplicate(
             ranks,
             embeddings,
             as_kernel(kernel),
-            quality,
             options={"threshold": threshold, "recall": recall},
             others={"against": against},
         )
+        quality = data.read_weights(quality, "quality", any_sign=True)
         seed = ranks.first(seed)
         require_room(data)
         items, own, other_sets = data.prepare()
         by_quality = positions_in(own)
-        if data.quality is not None:
-            by_quality = data.quality.argsort(descending=True, stable=True)
+        if quality is not None:
+            by_quality = quality.argsort(descending=True, stable=True)
         # From here on an item is a place in `order`, where a source precedes its copies.
         order = torch.cat([other_sets["against"], own[by_quality]])
         layout = Layout(first_own=len(other_sets["against"]), is_leak_check=against is not None)

@@ -10,7 +10,7 @@ from ..kernels import Kernel, Precomputed
 from ..support.numerics import where_true
 from ..support.precision import available_device, precise_device
 from .checks import as_quality, check_finite
-from .convert import as_rows
+from .convert import as_rows, as_tensor
 from .items import Items, as_items, fit_kernel
 from .ranks import Ranks
 from .rows import JoinedRows, Rows
@@ -101,7 +101,7 @@ class DataSet:
         items = as_items(rows, self._kernel, device, ranks)
         return AllSets(fit_kernel(items, 1, None, widening), own, others)
 
-    def read_weights(self, weights: Any, name: str) -> Tensor | None:
+    def read_weights(self, weights: Any, name: str, any_sign: bool = False) -> Tensor | None:
         """(N,) values for all ranks, from those of this rank. An empty shard need not pass any."""
         count = len(self.rows)
         shards = self.ranks.all_gather_object((count, weights is not None))
@@ -114,7 +114,13 @@ class DataSet:
             return None
         if weights is None:
             weights = []
-        own = as_quality(weights, count, self.ranks.device, name)
+        if any_sign:
+            values = as_tensor(weights, name).to(self.ranks.device).double()
+            own = as_quality(values.abs(), count, self.ranks.device, name).copysign(
+                values.flatten()
+            )
+        else:
+            own = as_quality(weights, count, self.ranks.device, name)
         return self.ranks.join(own.detach())
 
 
