@@ -122,3 +122,23 @@ def test_bad_input_is_explained(call, message):
 def test_a_mask_stands_for_its_rows(dtype):
     mask = torch.arange(700) % 4 == 3
     assert torch.equal(coverage(ROWS, mask.to(dtype)).curve, coverage(ROWS, range(3, 700, 4)).curve)
+
+
+@pytest.mark.parametrize("kernel", ["cosine", "linear", RBF(1.0)])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
+def test_a_match_is_what_it_is_to_deduplicate(kernel, dtype):
+    base = torch.nn.functional.normalize(points(150, 32))
+    noise = torch.logspace(-4, -1.5, 150).unsqueeze(1) * points(150, 32, seed=1)
+    rows = torch.nn.functional.normalize(base + noise).to(dtype)
+    found = similarities(rows, against=base.to(dtype), kernel=kernel)
+    for threshold in (0.99, 0.999, 1):
+        dropped = deduplicate(rows, threshold, against=base.to(dtype), kernel=kernel).source >= 0
+        assert found.share_above(threshold) == pytest.approx(dropped.double().mean().item())
+
+
+def test_an_exact_copy_is_found_among_copies_that_are_nearly_exact():
+    rows = points(100, 32, dtype=torch.float32)
+    against = torch.cat(
+        [rows + 1e-4 * points(100, 32, seed=1).float(), rows, points(900, 32, seed=2).float()]
+    )
+    assert similarities(rows, against=against).share_above(1) == 1

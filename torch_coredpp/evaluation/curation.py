@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..clusters.neighbours import Tile, all_tiles, compare
+from ..duplicates.scoring import least_match
 from ..items.data_set import DataSet, home_of, working_ranks
 from ..items.indices import as_classes, as_indices_or_mask
 from ..items.items import Items
 from ..kernels import KernelLike, as_kernel
+from ..kernels.dot_product import FittedCosine
 from ..saving import saved_by_key
 from ..support.arguments import as_count
 from ..support.memory import chunk_slices
@@ -30,8 +32,6 @@ _SAMPLE_SIZE = 2048
 _COVERAGE_PAIRS = 1 << 26
 # float32 serves if it errs by less than this in a kernel value.
 _VALUE_TOLERANCE = 1e-3
-# Our own rounding in float64, so that exact copies reach a threshold of 1.
-_ROUNDING = 1e-12
 # A summary should fit on a screen.
 _THRESHOLDS_SHOWN = (0.8, 0.9, 0.95, 0.98, 0.99, 0.999)
 _CLASSES_SHOWN = 12
@@ -49,6 +49,8 @@ class Similarities:
         matches: (S,) the index of each row's best match, among the other rows or in `against`.
         values: (S,) the float64 similarity of each row with that match.
         num_items: The number of rows that the sample was taken from.
+        epsilon: The relative rounding of the input, within which a value reaches a threshold.
+        is_cosine: Whether the values are cosines, for which that rounding is one of the angle.
 
     Example:
         >>> found = similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1]])
@@ -60,11 +62,14 @@ class Similarities:
     matches: Tensor
     values: Tensor
     num_items: int
+    epsilon: float = 0.0
+    is_cosine: bool = False
 
     def share_above(self, threshold: float) -> float:
         """Estimate the share of all rows whose best match reaches a threshold.
 
-        Within one set `deduplicate` drops fewer rows than this, since it keeps one of each group.
+        A match is what it is to `deduplicate`, which allows for the rounding of the input. Within
+        one set `deduplicate` drops fewer rows than this, since it keeps one of each group.
 
         Args:
             threshold: A similarity, such as the one that you plan to pass to `deduplicate`.
@@ -76,7 +81,9 @@ class Similarities:
             >>> similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1], [-1.0, 0.0]]).share_above(0.95)
             0.5
         """
-        has_match = self.values >= threshold - _ROUNDING
+        if 0 < threshold <= 1:
+            threshold = least_match(threshold, self.epsilon, self.is_cosine)
+        has_match = self.values >= threshold
         return float(has_match.double().mean())
 
     def pairs_near(self, threshold: float, n: int = 10) -> Tensor:
@@ -266,7 +273,21 @@ def similarities(
     queries = everyone[sample]
     matches = _best_other(items, queries, base)
     values = _paired_values(items, queries, base[matches])
-    return Similarities(sample.cpu(), matches.cpu(), values.cpu(), len(everyone))
+    # Of the matches that float32 cannot tell from a copy, the one that it found may not be the best.
+    rounding = items.fitted.width * torch.finfo(items.fitted.dtype).eps + items.value_error(queries)
+    is_copy = values >= least_match(1, 0, is_cosine=False)
+    unsure = where_true((values > 1 - rounding) & ~is_copy)
+    if len(unsure):
+        matches[unsure] = _best_other(items.in_float64(), queries[unsure], base)
+        values[unsure] = _paired_values(items, queries[unsure], base[matches[unsure]])
+    return Similarities(
+        sample.cpu(),
+        matches.cpu(),
+        values.cpu(),
+        len(everyone),
+        items.input_epsilon(),
+        isinstance(items.fitted, FittedCosine),
+    )
 
 
 @full_precision
