@@ -142,3 +142,15 @@ def test_an_exact_copy_is_found_among_copies_that_are_nearly_exact():
         [rows + 1e-4 * points(100, 32, seed=1).float(), rows, points(900, 32, seed=2).float()]
     )
     assert similarities(rows, against=against).share_above(1) == 1
+
+
+def test_an_impossible_size_is_refused_before_a_row_is_read(monkeypatch):
+    monkeypatch.delattr(curation.DataSet, "prepare")
+    huge = torch.ones(1, 5).expand(10**13, 5)
+    for call in (
+        lambda: similarities(huge),
+        lambda: similarities(ROWS, against=huge),
+        lambda: coverage(huge, [0, 1]),
+    ):
+        with pytest.raises(MemoryError, match="Pass a part of the rows"):
+            call()

@@ -16,7 +16,7 @@ from ..kernels import KernelLike, as_kernel
 from ..kernels.dot_product import FittedCosine
 from ..saving import saved_by_key
 from ..support.arguments import as_count
-from ..support.memory import chunk_slices
+from ..support.memory import chunk_slices, require_memory
 from ..support.numerics import running_sum, smallest, where_true
 from ..support.precision import full_precision, upload
 from ..support.randomness import seeded_generator
@@ -32,6 +32,8 @@ _SAMPLE_SIZE = 2048
 _COVERAGE_PAIRS = 1 << 26
 # float32 serves if it errs by less than this in a kernel value.
 _VALUE_TOLERANCE = 1e-3
+# Three int64 tables over all the rows.
+_BYTES_PER_ROW = 24
 # A summary should fit on a screen.
 _THRESHOLDS_SHOWN = (0.8, 0.9, 0.95, 0.98, 0.99, 0.999)
 _CLASSES_SHOWN = 12
@@ -254,6 +256,7 @@ def similarities(
     Raises:
         ValueError: If there is no other row to compare with, a value is not finite, or the two
             sets differ in width.
+        MemoryError: If the tables for so many rows could never fit on the device.
 
     Example:
         >>> similarities([[1.0, 0.0], [0.0, 1.0], [2.0, 0.1], [-1.0, 0.0]]).share_above(0.95)
@@ -266,6 +269,7 @@ def similarities(
         other_rows = len(data.rows) - 1
     if other_rows == 0:
         raise ValueError("There is no other row to compare a row with. Pass more rows.")
+    _require_room(data)
     items, everyone, others = data.prepare()
     items = _precise_enough(items)
     base = everyone if against is None else others["against"]
@@ -320,6 +324,7 @@ def coverage(
     Raises:
         ValueError: If there is no pick, a pick is out of range, a value is not finite, or there is
             not one label for each item.
+        MemoryError: If the tables for so many rows could never fit on the device.
 
     Example:
         >>> coverage(torch.eye(4), [2, 0], kernel="cosine").curve
@@ -327,6 +332,7 @@ def coverage(
     """
     ranks = working_ranks(None, None, home_of(embeddings))
     data = DataSet(ranks, embeddings, as_kernel(kernel))
+    _require_room(data)
     count = len(data.rows)
     picks = as_indices_or_mask(picks, count, ranks.device, "picks")
     if picks.ndim != 1 or not 0 < len(picks) <= count:
@@ -342,6 +348,12 @@ def coverage(
     random = _running_coverage(items, sample, random_picks)[0]
     sizes = best.bincount(minlength=len(picks)).double() * (count / len(sample))
     return Coverage(curve.cpu(), random.cpu(), sizes.cpu(), class_shares)
+
+
+def _require_room(data: DataSet) -> None:
+    count = len(data.rows) + sum(data.other_counts.values())
+    what = f"A summary of {count:,} rows"
+    require_memory(_BYTES_PER_ROW * count, data.ranks.device, what, "Pass a part of the rows.")
 
 
 def _random_items(count: int, size: int, device: torch.device, purpose: str = "sample") -> Tensor:
