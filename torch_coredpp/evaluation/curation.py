@@ -277,7 +277,7 @@ def similarities(
     queries = everyone[sample]
     matches = _best_other(items, queries, base)
     values = _paired_values(items, queries, base[matches])
-    # Of the matches that float32 cannot tell from a copy, the one that it found may not be the best.
+    # Among matches that float32 cannot tell from a copy, it may have missed the best.
     rounding = items.fitted.width * torch.finfo(items.fitted.dtype).eps + items.value_error(queries)
     is_copy = values >= least_match(1, 0, is_cosine=False)
     unsure = where_true((values > 1 - rounding) & ~is_copy)
