@@ -18,6 +18,8 @@ from ..support.numerics import apportion
 
 # Moves and swaps are sought among so many components of one class, and as many of any class.
 _CANDIDATES = 128
+# The search ends with a round that leaves over this share of the squared errors.
+_STALLED = 0.99
 # Less than this, relative to the numbers that it came from, is rounding.
 _ROUNDING = 1e-9
 
@@ -193,17 +195,21 @@ def _exchange(
     def sample_of(components: Array) -> Array:
         return lots.choice(components, min(len(components), _CANDIDATES), replace=False)
 
+    def cost() -> float:
+        return float(weights @ np.square(excess).sum(1))
+
     def improve(holders: Array) -> bool:
         candidates = np.union1d(sample_of(holders), sample_of(everyone))
         classes, counts = contents.dense(candidates)
         classes = np.append(classes, -1)
         counts = np.column_stack([counts, counts.sum(1)])
+        cost_before = cost()
         before = pieces[candidates]
         after = _descend(counts, weights[classes], excess[classes], before)
         in_piece = np.eye(excess.shape[1], dtype=np.int64)
         excess[classes] += counts.T @ (in_piece[after] - in_piece[before])
         pieces[candidates] = after
-        return bool((after != before).any())
+        return cost() < _STALLED * cost_before
 
     is_mixed = np.diff(contents.starts) > 1
     for number, entries in enumerate(contents.by_class):
