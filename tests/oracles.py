@@ -205,3 +205,20 @@ def naive_sources(similarity, threshold, quality=None):
 def gaps(rows, picks):
     """Each row's squared distance to the nearest of the rows `picks`."""
     return torch.cat([torch.cdist(some, picks).amin(1) for some in rows.split(1000)]).square()
+
+
+def enumerated_law(features, log_quality, sizes, given=(), excluded=()):
+    """The subsets of these `sizes` as masks, and the log of each one's minor beside the `given`.
+
+    The qualities stay apart as logs, so it is accurate under any of them. It is in torch, so that
+    autograd can go through it.
+    """
+    count = len(features)
+    free = [item for item in range(count) if item not in (*given, *excluded)]
+    subsets = [list(subset) for size in sizes for subset in itertools.combinations(free, size)]
+    masks = torch.tensor([[item in subset for item in range(count)] for subset in subsets])
+    volumes = []
+    for subset in subsets:
+        rows = features[[*given, *subset]]
+        volumes.append(torch.logdet(rows @ rows.T))
+    return masks, torch.stack(volumes) + 2 * masks.double() @ log_quality

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..coreset.draws import Coreset
 from ..items.indices import as_subsets
 from ..items.items import Items, fit_kernel
-from ..kdpp.probabilities import log_minors
+from ..kdpp.probabilities import log_minors, log_normalizer
 from ..kdpp.spectrum import Spectrum, decompose, rescale, warn_low_rank
 from ..saving import (
     Record,
@@ -280,7 +280,7 @@ class ExactLaw:
     def __init__(self, eligible: Tensor, spectrum: Spectrum) -> None:
         self.eligible = eligible
         self.spectrum = spectrum
-        self.log_normalizer = spectrum.leave_out.log_total
+        self.log_normalizer = log_normalizer(spectrum)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, k) independent draws."""

@@ -92,9 +92,14 @@ def as_quality(quality: Any, count: int, device: torch.device, name: str = "qual
     """(N,) finite, non-negative float64 qualities, with their gradient."""
     values = as_tensor(quality, name)
     if values.shape not in ((count,), (count, 1)):
+        remedy = f"Pass one value for each, of shape ({count},)."
+        if name == "quality" and values.shape[-1:] == (count,):
+            remedy += (
+                " For a batch of queries that each have their own qualities, use "
+                "KDPP.from_features(features, k, quality=quality)."
+            )
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, but there are {count} items. "
-            f"Pass one value for each, of shape ({count},)."
+            f"{name} has shape {tuple(values.shape)}, but there are {count} items. {remedy}"
         )
     values = values.reshape(count).to(device).double()
     check_magnitude(check_finite(Rows(values), name), name)
@@ -105,6 +110,35 @@ def as_quality(quality: Any, count: int, device: torch.device, name: str = "qual
             "Map scores to positive values, for example with exp or softplus."
         )
     return values
+
+
+def as_quality_batch(quality: Any, count: int) -> Tensor:
+    """(*batch, N) finite, non-negative qualities, on their own device and with their gradient."""
+    values = as_tensor(quality, "quality")
+    if values.shape[-1:] != (count,) or values.numel() == 0:
+        raise ValueError(
+            f"quality has shape {tuple(values.shape)}, but there are {count} items. Pass one value "
+            f"for each, of shape (*batch, {count}), with no batch dimension empty."
+        )
+    values = values.to(torch.promote_types(values.dtype, torch.float32))
+    least, greatest = torch.stack(values.detach().aminmax()).tolist()
+    if not 0 <= least <= greatest <= LARGEST_VALUE:
+        # The first bad row raises.
+        for row in values.reshape(-1, count):
+            as_quality(row, count, precise_device(row.device))
+    return values
+
+
+def as_features(features: Any) -> Tensor:
+    """A (*batch, N, r) tensor of finite numbers."""
+    values = as_tensor(features, "features")
+    if values.ndim < 2 or values.numel() == 0:
+        raise ValueError(
+            f"features has shape {tuple(values.shape)}. Pass a row for each item, of shape "
+            "(*batch, N, r), with no dimension empty."
+        )
+    check_magnitude(check_finite(Rows(values.flatten(0, -2)), "features"), "features")
+    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def check_enough_quality(quality: Tensor, k: int, name: str = "quality") -> None:

@@ -1,4 +1,4 @@
-"""Exact DPPs on a matrix: spectra, draws, gradients and the exchange chain."""
+"""Exact DPPs on a matrix or on features: spectra, draws, gradients and the exchange chain."""
 
 from .distributions import DPP, KDPP
 from .loss import diversity_loss

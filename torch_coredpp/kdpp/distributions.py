@@ -1,47 +1,55 @@
-"""The exact k-DPP and DPP of a kernel matrix, as distributions."""
+"""The exact k-DPP and DPP of a kernel matrix or of features, as distributions."""
 
 import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..items.checks import as_kernel_matrix, check_symmetric, rounding_tolerance
-from ..items.indices import as_masks, as_subsets
+from ..items.checks import (
+    as_features,
+    as_kernel_matrix,
+    as_quality_batch,
+    check_spectrum,
+    check_symmetric,
+    rounding_tolerance,
+)
+from ..items.indices import as_indices, as_masks, as_subsets
 from ..saving import Record, SavedByRecord, device_marker, device_with_values
 from ..support.arguments import as_count, as_shape, check_generator, check_k
 from ..support.memory import require_memory
-from ..support.precision import full_precision, moved, precise_device
+from ..support.precision import full_precision, moved, precise_device, warn
 from ..support.randomness import uniform
-from ..support.transforms import with_gradient
 from ..support.types import ArrayLike
-from . import probabilities
-from .probabilities import log_minors
-from .sampling import draw_projections, group_by_size
-from .spectrum import Spectrum, checked_eigenpairs, decompose, warn_low_rank
+from .dense import DenseKernel
+from .factor import Factor
+from .kernel import Condition, ExactKernel, check_enough_items
+from .low_rank import LowRankKernel
+from .sampling import group_by_size
+from .spectrum import LowRankWarning, Spectrum, decompose, warn_low_rank
 
-Expandable = TypeVar("Expandable", bound="MatrixDistribution")
+Same = TypeVar("Same", bound="MatrixDistribution")
 
 
 class MatrixDistribution(SavedByRecord, Distribution, abc.ABC):
-    """A distribution over the subsets of each of a batch of N × N kernel matrices.
+    """A distribution over the subsets of N items, for each of a batch of kernels.
 
     After `expand`, several members of the batch share one kernel and its decomposition.
     """
 
     arg_constraints = {"kernel_matrix": constraints.positive_semidefinite}  # noqa: RUF012
-    # (*kernels, N, N) in float64, without the dimensions that `expand` has added.
-    _kernel: Tensor
+    # Without the dimensions that `expand` has added.
+    _kernel: ExactKernel
 
     @property
     def kernel_matrix(self) -> Tensor:
-        """The kernel that is drawn from, with any ridge, of shape `(*batch, N, N)`."""
-        return self._export(self._kernel).expand(*self.batch_shape, -1, -1)
+        """The `(*batch, N, N)` kernel that is drawn from, with the qualities and any ridge."""
+        return self._export(self._kernel.matrix()).expand(*self.batch_shape, -1, -1)
 
-    def expand(self: Expandable, batch_shape: Sequence[int], _instance: Any = None) -> Expandable:
+    def expand(self: Same, batch_shape: Sequence[int], _instance: Any = None) -> Same:
         """Give the same distribution with a larger batch shape, without computing anything again.
 
         Args:
@@ -54,8 +62,7 @@ class MatrixDistribution(SavedByRecord, Distribution, abc.ABC):
             >>> KDPP(torch.eye(3), k=2).expand((5,)).sample().shape
             torch.Size([5, 2])
         """
-        expanded = object.__new__(type(self))
-        vars(expanded).update(vars(self))
+        expanded = self._copy(_instance)
         expanded._batch_shape = self._kernel_numbers().expand(batch_shape).shape
         return expanded
 
@@ -83,7 +90,7 @@ class MatrixDistribution(SavedByRecord, Distribution, abc.ABC):
         shape = as_shape(sample_shape)
         check_generator(generator)
         numbers = self._kernel_numbers().flatten()
-        sharing = len(numbers) // self._kernel.shape[:-2].numel()
+        sharing = len(numbers) // self._kernel.shape.numel()
         draws = self._draw(sharing * math.prod(shape), generator)
         draws = draws.reshape(len(numbers), math.prod(shape), *self.event_shape)
         if sharing > 1:
@@ -95,43 +102,144 @@ class MatrixDistribution(SavedByRecord, Distribution, abc.ABC):
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(kernels, count, *event_shape) draws."""
 
-    @abc.abstractmethod
-    def _event_size(self) -> int: ...
+    def _copy(self: Same, instance: Any = None) -> Same:
+        """A shallow copy, or a subclass's own `instance` with all that it lacks."""
+        copy: Same = object.__new__(type(self)) if instance is None else instance
+        vars(copy).update(vars(self) | vars(copy))
+        return copy
 
-    def _set_shapes(self, batch_shape: torch.Size, validate_args: bool | None) -> None:
-        # The matrix has had our own checks, which forgive rounding where torch's would not.
-        Distribution.__init__(self, batch_shape, torch.Size([self._event_size()]), False)
-        if validate_args is None:
-            validate_args = Distribution._validate_args
-        self._validate_args = validate_args
+    @property
+    def _work_device(self) -> torch.device:
+        return self._kernel.spectrum.values.device
 
     def _kernel_numbers(self) -> Tensor:
         """(*batch_shape,) each member's kernel, as an index into the flattened kernels."""
-        kernels = self._kernel.shape[:-2]
-        numbers = torch.arange(kernels.numel(), device=self._kernel.device)
+        kernels = self._kernel.shape
+        numbers = torch.arange(kernels.numel(), device=self._work_device)
         return numbers.view(kernels).expand(self.batch_shape)
 
-    def _read_matrix(self, kernel_matrix: Any, validate_args: bool | None) -> tuple[Tensor, float]:
-        """Take its shape. Returns it symmetric in float64, and the relative error to forgive."""
-        shape = tuple(getattr(kernel_matrix, "shape", ()))
-        home = torch.device("cpu")
-        if isinstance(kernel_matrix, Tensor):
-            home = kernel_matrix.device
-        require_memory(
-            40 * math.prod(shape),
-            home,
-            f"An exact {type(self).__name__} on a kernel of shape {shape}",
-            "Use CoreDPP, which never forms the N × N matrix.",
-        )
+    def _use(self, kernel: ExactKernel, validate_args: bool | None) -> None:
+        """Take a kernel and its shapes, and warn of what it could not do."""
+        self._kernel = kernel
+        spectrum = kernel.spectrum
+        # The input has had our own checks, which forgive rounding where torch's would not.
+        Distribution.__init__(self, kernel.shape, torch.Size([spectrum.k or self.num_items]), False)
+        if validate_args is None:
+            validate_args = Distribution._validate_args
+        self._validate_args = validate_args
+        if not spectrum.is_accurate:
+            warn(
+                LowRankWarning(
+                    "The qualities span too many decades for these items: rounding in the best of "
+                    "them outweighs the others, so probabilities or gradients may be wrong. Narrow "
+                    "the range, as quality.sqrt() does, or drop near copies of the best items."
+                )
+            )
+        elif spectrum.k is not None and spectrum.rank < spectrum.k:
+            warn_low_rank(spectrum.rank, spectrum.k)
+
+    def _read_quality(
+        self, values: Tensor, quality: Any, k: int | None
+    ) -> tuple[torch.Size, Tensor | None]:
+        """Take the size and the type of (*batch, N, ...) `values`.
+
+        Returns:
+            The whole batch shape, and any qualities on the device that does the work.
+        """
+        self.num_items = values.shape[-2]
+        self.device = values.device
+        self.dtype = torch.promote_types(values.dtype, torch.float32)
+        check_k(k or 0, self.num_items)
+        if quality is None:
+            return values.shape[:-2], None
+        quality = as_quality_batch(quality, self.num_items).to(precise_device(self.device))
+        shape = _broadcast_shapes(values.shape[:-2], quality=quality)
+        check_enough_items(quality.detach(), k)
+        return shape, quality
+
+    def _read_matrix(self, kernel_matrix: Any, quality: Any, k: int | None) -> DenseKernel:
+        self._require_room(getattr(kernel_matrix, "shape", ()), kernel_matrix)
         matrix = as_kernel_matrix(kernel_matrix)
-        self.num_items = matrix.shape[-1]
-        self._set_shapes(matrix.shape[:-2], validate_args)
-        self.device = matrix.device
-        self.dtype = torch.promote_types(matrix.dtype, torch.float32)
+        shape, weights = self._read_quality(matrix, quality, k)
+        self._require_room((*shape, *matrix.shape[-2:]), matrix)
         tolerance = rounding_tolerance(matrix.dtype)
         matrix = moved(matrix, precise_device(self.device), torch.float64)
         check_symmetric(matrix.detach(), matrix.detach().mT, tolerance)
-        return (matrix + matrix.mT) / 2, tolerance
+        matrix = (matrix + matrix.mT) / 2
+        if weights is None:
+            return DenseKernel(decompose(matrix, k, tolerance))
+        # Qualities could hide a negative eigenvalue, or magnify one that is only rounding.
+        check_spectrum(torch.linalg.eigvalsh(matrix.detach()), tolerance)
+        weights = weights.double().expand(*shape, -1)
+        matrix = matrix * (weights.unsqueeze(-1) * weights.unsqueeze(-2))
+        return DenseKernel(decompose(matrix, k, math.inf, weights.square()))
+
+    def _require_room(self, shape: Sequence[int], matrix: Any) -> None:
+        name = type(self).__name__
+        require_memory(
+            40 * math.prod(shape),
+            matrix.device if isinstance(matrix, Tensor) else torch.device("cpu"),
+            f"An exact {name} on a kernel of shape {tuple(shape)}",
+            f"Use CoreDPP or {name}.from_features, which never form the N × N matrix.",
+        )
+
+    def _read_features(self, features: Any, quality: Any, k: int | None) -> LowRankKernel:
+        features = as_features(features)
+        shape, weights = self._read_quality(features, quality, k)
+        if features.shape[:-2].numel() > 1:
+            features = features.expand(*shape, -1, -1)
+        device = precise_device(self.device)
+        rank = features.shape[-1]
+        require_memory(
+            shape.numel() * (16 * self.num_items + 64 * rank**2) + 8 * features.numel(),
+            device,
+            f"A batch of shape {tuple(shape)} over {self.num_items:,} × {rank:,} features",
+            "Take fewer queries at a time.",
+        )
+        # Copies, so that an optimiser's step in place cannot change the distribution.
+        features = features.to(device, copy=True).reshape(-1, self.num_items, rank)
+        weights = features.new_ones(self.num_items) if weights is None else weights.clone()
+        weights = weights.expand(*shape, -1).reshape(-1, self.num_items)
+        return LowRankKernel.decomposed(shape, Factor(features, weights), k)
+
+    def _conditioned(
+        self: Same, given: Tensor, valid: Tensor, excluded: Any, k: int | None
+    ) -> Same:
+        """The distribution of the other k items, beside the `valid` ones among (..., g) `given`."""
+        is_out = torch.zeros(self.num_items, dtype=torch.bool, device=given.device)
+        if excluded is not None:
+            is_out = as_masks(excluded, self.num_items, given.device)
+        shape = _broadcast_shapes(self.batch_shape, given=given, excluded=is_out)
+        if shape.numel() == 0:
+            raise ValueError(f"The batch shape {tuple(shape)} is empty. Pass at least one query.")
+        groups = self._kernel_numbers().expand(shape).flatten()
+        given, valid, is_out = (
+            part.expand(*shape, -1).reshape(len(groups), -1) for part in (given, valid, is_out)
+        )
+        with torch.no_grad():
+            is_impossible = self._log_minors(given, groups, valid).isinf()
+        if is_impossible.any():
+            first = int(is_impossible.nonzero()[0])
+            raise ValueError(
+                f"The given items {given[first][valid[first]].tolist()} have no probability "
+                "together: one is repeated, has a quality of 0, was given or excluded before, or "
+                "is spanned by the others. Leave that item out of given."
+            )
+        is_out = is_out | torch.zeros_like(is_out).scatter_(1, given, valid)
+        condition = Condition(shape, groups, given, valid, is_out)
+        rest = self._copy()
+        rest._use(self._kernel.conditioned(condition, k), self._validate_args)
+        return rest
+
+    def _log_minors(self, subsets: Tensor, groups: Tensor, valid: Tensor) -> Tensor:
+        """The kernel's, but -inf for a subset that is larger than its rank."""
+        logs = self._kernel.log_minors(subsets, groups, valid)
+        sizes = valid.sum(-1)
+        is_too_large = sizes > self._kernel.values.count_nonzero(1)[groups]
+        if is_too_large.any():
+            # An eigenvalue may be too small to show only because of a low quality.
+            is_too_large &= sizes > self._kernel.ranks()[groups]
+        return logs.masked_fill(is_too_large, -math.inf)
 
     def _broadcast(self, subsets: Tensor) -> tuple[Tensor, Tensor]:
         """(..., n) `subsets` against the batch, and each one's index into the flattened batch."""
@@ -159,7 +267,7 @@ class MatrixDistribution(SavedByRecord, Distribution, abc.ABC):
 
 
 class KDPP(MatrixDistribution):
-    """The exact distribution over diverse subsets of k items, differentiable in its kernel matrix.
+    """The exact distribution over diverse subsets of k items, with gradients.
 
     The kernel matrix L says how similar each two items are. A k-DPP gives a subset Y of k items a
     probability in proportion to the determinant of their kernel, which is small if they are alike::
@@ -171,7 +279,7 @@ class KDPP(MatrixDistribution):
 
     Set-up takes O(N³), and a draw O(N k²). The work is in float64, and probabilities come back in
     the kernel's precision, float32 at least. If the rank is below k, a ridge is added with a
-    `LowRankWarning`, and the probabilities include it.
+    `LowRankWarning`, and the probabilities include it. For many items, use `from_features`.
 
     Reference: Kulesza and Taskar, "k-DPPs: Fixed-Size Determinantal Point Processes", 2011.
 
@@ -179,6 +287,8 @@ class KDPP(MatrixDistribution):
         kernel_matrix: L, of shape `(*batch, N, N)`, symmetric and positive semidefinite.
         k: The size of a subset, from 1 to N.
         validate_args: Taken as by any `Distribution`. Arguments are checked whatever its value.
+        quality: Values of shape `(*batch, N)` that are not negative, and are broadcast against the
+            kernels. Row i and column i of L are both multiplied by the quality of item i.
 
     Raises:
         ValueError: If the matrix is not finite, symmetric and positive semidefinite, or another
@@ -192,16 +302,54 @@ class KDPP(MatrixDistribution):
     """
 
     _saved_as = "KDPP"
-    _private_attributes = ("device", "_spectrum")
+    # The pickle of a subclass may still hold the last.
+    _private_attributes = ("device", "_kernel", "_spectrum")
 
     @full_precision
-    def __init__(self, kernel_matrix: ArrayLike, k: int, validate_args: bool | None = None) -> None:
+    def __init__(
+        self,
+        kernel_matrix: ArrayLike,
+        k: int,
+        validate_args: bool | None = None,
+        *,
+        quality: ArrayLike | None = None,
+    ) -> None:
         self.k = as_count(k, "k")
-        matrix, tolerance = self._read_matrix(kernel_matrix, validate_args)
-        check_k(self.k, self.num_items)
-        self._spectrum = decompose(matrix, self.k, tolerance)
-        if self._spectrum.rank < self.k:
-            warn_low_rank(self._spectrum.rank, self.k)
+        self._use(self._read_matrix(kernel_matrix, quality, self.k), validate_args)
+
+    @classmethod
+    @full_precision
+    def from_features(
+        cls, features: ArrayLike, k: int, *, quality: ArrayLike | None = None
+    ) -> "KDPP":
+        """Make the k-DPP whose kernel is `features @ features.mT`, without forming that matrix.
+
+        Set-up takes O(N r²) for each member of the batch. So many queries, each with its own
+        qualities, can share one large catalogue. Both tensors get gradients.
+
+        Args:
+            features: A row for each item, of shape `(*batch, N, r)`. With rows of unit length the
+                kernel is their cosine.
+            k: The size of a subset, from 1 to the rank of the features.
+            quality: Values of shape `(*batch, N)` that are not negative, and are broadcast against
+                the features. Each multiplies its item's row.
+
+        Returns:
+            The distribution. The constructor of a subclass is not called.
+
+        Raises:
+            ValueError: If an input is not finite, or if the rows of positive quality have a rank
+                below k.
+
+        Example:
+            >>> slates = KDPP.from_features(torch.randn(1000, 8), k=3, quality=torch.rand(5, 1000))
+            >>> slates.sample().shape
+            torch.Size([5, 3])
+        """
+        kdpp = object.__new__(cls)
+        kdpp.k = as_count(k, "k")
+        kdpp._use(kdpp._read_features(features, quality, kdpp.k), None)
+        return kdpp
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
@@ -225,9 +373,9 @@ class KDPP(MatrixDistribution):
             >>> KDPP(torch.eye(3), k=2).log_prob([0, 2]).exp()
             tensor(0.3333)
         """
-        subsets = as_subsets(subsets, self.k, self.num_items, self._kernel.device)
-        logs = log_minors(self._kernel, *self._broadcast(subsets))
-        return self._export(logs - probabilities.log_normalizer(self._spectrum))
+        subsets = as_subsets(subsets, self.k, self.num_items, self._work_device)
+        logs = self._kernel.log_minors(*self._broadcast(subsets))
+        return self._export(logs - self._kernel.log_normalizer())
 
     @full_precision
     def inclusion_probs(self) -> Tensor:
@@ -240,7 +388,7 @@ class KDPP(MatrixDistribution):
             >>> KDPP(torch.eye(4), k=2).inclusion_probs()
             tensor([0.5000, 0.5000, 0.5000, 0.5000])
         """
-        return self._export_for_batch(probabilities.inclusion_probs(self._spectrum), self.num_items)
+        return self._export_for_batch(self._kernel.inclusion_probs(), self.num_items)
 
     @full_precision
     def log_normalizer(self) -> Tensor:
@@ -253,31 +401,80 @@ class KDPP(MatrixDistribution):
             >>> KDPP(torch.eye(4), k=2).log_normalizer().exp().round()
             tensor(6.)
         """
-        return self._export_for_batch(probabilities.log_normalizer(self._spectrum))
+        return self._export_for_batch(self._kernel.log_normalizer())
+
+    @full_precision
+    def condition(
+        self, given: ArrayLike | None = None, *, excluded: ArrayLike | None = None
+    ) -> "KDPP":
+        """Give the distribution of the other items of a draw that is partly known.
+
+        It is over the same N items with the same indices, and has gradients. Given and excluded
+        items have no probability in it. If one pick is left, its `inclusion_probs()` are the
+        probabilities of that last item.
+
+        Args:
+            given: (*batch, g) indices of items that the draw holds, with g below k.
+            excluded: (*batch, N) booleans that mark items that the other picks must avoid.
+
+        Returns:
+            A `KDPP` of k - g items. Its batch shape is broadcast against both arguments.
+
+        Raises:
+            ValueError: If the given items have no probability together, or too few items are left.
+
+        Example:
+            >>> rest = KDPP(torch.eye(4), k=2).condition([0], excluded=[False, True, False, False])
+            >>> rest.inclusion_probs()
+            tensor([0.0000, 0.0000, 0.5000, 0.5000])
+        """
+        given = [] if given is None else given
+        indices = as_indices(given, self.num_items, self._work_device, "given")
+        if indices.ndim == 0 or indices.shape[-1] >= self.k:
+            raise ValueError(
+                f"given has shape {tuple(indices.shape)}. Pass indices of shape (*batch, g), with "
+                f"g below k={self.k} so that an item is left to draw."
+            )
+        k = self.k - indices.shape[-1]
+        if k == self.k:
+            indices = indices.new_zeros(*indices.shape[:-1], 1)
+        valid = torch.full_like(indices, k < self.k, dtype=torch.bool)
+        rest = self._conditioned(indices, valid, excluded, k)
+        rest.k = k
+        return rest
+
+    @full_precision
+    def greedy(self) -> Tensor:
+        """Pick k items in turn, each time the one that raises the determinant most.
+
+        This is the usual stand-in for the likeliest subset, which is hard to find. A tie goes to
+        the first item.
+
+        Returns:
+            int64 indices of shape `(*batch, k)`, best first.
+
+        Example:
+            >>> KDPP(torch.eye(3), k=2, quality=[1.0, 3.0, 2.0]).greedy()
+            tensor([1, 2])
+        """
+        return self._kernel.greedy(self.k)[self._kernel_numbers()].to(self.device)
 
     def __repr__(self) -> str:
         return self._describe(f"k={self.k}")
 
-    @property
-    def _kernel(self) -> Tensor:  # type: ignore[override]
-        return self._spectrum.kernel
-
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._spectrum.sampler.draw(count, generator)
-
-    def _event_size(self) -> int:
-        return self.k
+        return self._kernel.draw(count, generator)
 
     def _write_record(self) -> Record:
-        return {"spectrum": self._spectrum.record(), "probe": device_marker(self.device)}
+        return self._kernel.record() | {"probe": device_marker(self.device)}
 
     def _read_record(self, record: Record) -> None:
         self.device = device_with_values(record["probe"])
-        self._spectrum = Spectrum.from_record(record["spectrum"])
+        self._kernel = _kernel_from(record)
 
 
 class DPP(MatrixDistribution):
-    """The exact distribution over diverse subsets of any size, differentiable in its kernel matrix.
+    """The exact distribution over diverse subsets of any size, with gradients.
 
     The kernel matrix L says how similar each two items are. A DPP gives any subset Y, the empty one
     included, a probability in proportion to the determinant of their kernel, which is small if they
@@ -290,13 +487,15 @@ class DPP(MatrixDistribution):
 
     The mean size is Σ λ / (1 + λ) over the eigenvalues, so scaling L up gives larger subsets.
     Set-up takes O(N³), and a draw of n items O(N n²). The work is in float64, and probabilities
-    come back in the kernel's precision, float32 at least.
+    come back in the kernel's precision, float32 at least. For many items, use `from_features`.
 
     Reference: Hough, Krishnapur, Peres and Virág, "Determinantal Processes and Independence", 2006.
 
     Args:
         kernel_matrix: L, of shape `(*batch, N, N)`, symmetric and positive semidefinite.
         validate_args: Taken as by any `Distribution`. Arguments are checked whatever its value.
+        quality: Values of shape `(*batch, N)` that are not negative, and are broadcast against the
+            kernels. Row i and column i of L are both multiplied by the quality of item i.
 
     Raises:
         ValueError: If the matrix is not finite, symmetric and positive semidefinite, or another
@@ -309,18 +508,47 @@ class DPP(MatrixDistribution):
     """
 
     _saved_as = "DPP"
+    # The pickle of a subclass may still hold the last three.
     _private_attributes = ("device", "_kernel", "_values", "_vectors", "_drawable")
 
     support = constraints.independent(constraints.boolean, 1)
 
     @full_precision
-    def __init__(self, kernel_matrix: ArrayLike, validate_args: bool | None = None) -> None:
-        self._kernel, tolerance = self._read_matrix(kernel_matrix, validate_args)
-        plain = self._kernel.detach()
-        values, vectors, noise = checked_eigenpairs(plain, tolerance)
-        self._values = values * (values > noise)
-        self._drawable = plain.diagonal(dim1=-2, dim2=-1) > 0
-        self._vectors = vectors
+    def __init__(
+        self,
+        kernel_matrix: ArrayLike,
+        validate_args: bool | None = None,
+        *,
+        quality: ArrayLike | None = None,
+    ) -> None:
+        self._use(self._read_matrix(kernel_matrix, quality, None), validate_args)
+
+    @classmethod
+    @full_precision
+    def from_features(cls, features: ArrayLike, *, quality: ArrayLike | None = None) -> "DPP":
+        """Make the DPP whose kernel is `features @ features.mT`, without forming that matrix.
+
+        Set-up takes O(N r²) for each member of the batch, and a draw holds r items at most. Both
+        tensors get gradients.
+
+        Args:
+            features: A row for each item, of shape `(*batch, N, r)`.
+            quality: Values of shape `(*batch, N)` that are not negative, and are broadcast against
+                the features. Each multiplies its item's row.
+
+        Returns:
+            The distribution. The constructor of a subclass is not called.
+
+        Raises:
+            ValueError: If an input is not finite, or the shapes do not match.
+
+        Example:
+            >>> DPP.from_features(torch.eye(2), quality=[1.0, 2.0]).inclusion_probs()
+            tensor([0.5000, 0.8000])
+        """
+        dpp = object.__new__(cls)
+        dpp._use(dpp._read_features(features, quality, None), None)
+        return dpp
 
     @property
     def mean(self) -> Tensor:
@@ -350,14 +578,10 @@ class DPP(MatrixDistribution):
             >>> DPP(torch.eye(2)).log_prob([True, False]).exp()
             tensor(0.2500)
         """
-        masks, groups = self._broadcast(as_masks(mask, self.num_items, self._values.device))
-        sizes = masks.sum(-1)
-        largest = 1
-        if sizes.numel():
-            largest = max(int(sizes.max()), 1)
-        valid, subsets = masks.byte().topk(largest)
-        logs = log_minors(self._kernel, subsets, groups, valid.bool()) - self._log_normalizer()
-        return self._export(logs.masked_fill(sizes > (self._values > 0).sum(-1), -math.inf))
+        masks, groups = self._broadcast(as_masks(mask, self.num_items, self._work_device))
+        subsets, valid = _as_padded_indices(masks)
+        logs = self._log_minors(subsets, groups, valid)
+        return self._export(logs - self._kernel.log_normalizer())
 
     @full_precision
     def inclusion_probs(self) -> Tensor:
@@ -370,10 +594,7 @@ class DPP(MatrixDistribution):
             >>> DPP(3 * torch.eye(2)).inclusion_probs()
             tensor([0.7500, 0.7500])
         """
-        probs = self._values / (1 + self._values)
-        probs = (self._vectors.square() @ probs.unsqueeze(-1)).squeeze(-1) * self._drawable
-        probs = self._with_gradient(probs.clamp_max(1), _inclusion_gradient)
-        return self._export_for_batch(probs, self.num_items)
+        return self._export_for_batch(self._kernel.inclusion_probs(), self.num_items)
 
     @full_precision
     def log_normalizer(self) -> Tensor:
@@ -386,62 +607,91 @@ class DPP(MatrixDistribution):
             >>> DPP(torch.eye(2)).log_normalizer().exp().round()
             tensor(4.)
         """
-        return self._export_for_batch(self._log_normalizer())
+        return self._export_for_batch(self._kernel.log_normalizer())
+
+    @full_precision
+    def condition(
+        self, given: ArrayLike | None = None, *, excluded: ArrayLike | None = None
+    ) -> "DPP":
+        """Give the distribution of the other items of a draw that is partly known.
+
+        It is over the same N items, and has gradients. Given and excluded items have no
+        probability in it.
+
+        Args:
+            given: (*batch, N) booleans that mark items that the draw holds.
+            excluded: (*batch, N) booleans that mark items that the rest of the draw must avoid.
+
+        Returns:
+            A `DPP`. Its batch shape is broadcast against both arguments.
+
+        Raises:
+            ValueError: If the given items have no probability together.
+
+        Example:
+            >>> DPP(torch.ones(2, 2) + torch.eye(2)).condition([True, False]).inclusion_probs()
+            tensor([0.0000, 0.6000])
+        """
+        masks = torch.zeros(self.num_items, dtype=torch.bool, device=self._work_device)
+        if given is not None:
+            masks = as_masks(given, self.num_items, self._work_device)
+        return self._conditioned(*_as_padded_indices(masks), excluded, None)
 
     def __repr__(self) -> str:
         return self._describe()
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        device = self._values.device
-        shape = (count, self._kernel.shape[:-2].numel(), self.num_items)
-        what = f"Drawing {count:,} masks of shape {tuple(self._values.shape)}"
-        require_memory(40 * math.prod(shape), device, what, "Draw fewer at a time.")
-        rows = self._vectors.mT * self._drawable.unsqueeze(-2)
-        rows = rows.float().reshape(-1, self.num_items).contiguous()
+        values = self._kernel.values
+        device = values.device
+        kernels, rank = values.shape
+        what = f"Drawing {count:,} masks of shape {(*self._kernel.shape, self.num_items)}"
+        needed = count * kernels * (36 * rank + 4 * self.num_items)
+        require_memory(needed, device, what, "Draw fewer at a time.")
         # Each eigenvector is taken on its own. Draws that took equally many are then made together.
-        chances = (self._values / (1 + self._values)).reshape(shape[1:])
-        taken = (uniform(shape, generator, device) <= chances).view(-1, self.num_items)
-        masks = torch.zeros_like(taken)
-        for size, draws in group_by_size(taken.sum(1)):
-            # The eigenvectors of a draw's own kernel begin at this row.
-            first_rows = (draws * self.num_items % len(rows)).unsqueeze(1)
-            chosen = first_rows + taken[draws].byte().topk(size).indices
-            subsets = draw_projections(rows, chosen, generator)
-            masks[draws] = torch.zeros_like(taken[draws]).scatter_(1, subsets, True)
-        return masks.view(shape).transpose(0, 1)
-
-    def _event_size(self) -> int:
-        return self.num_items
-
-    def _log_normalizer(self) -> Tensor:
-        return self._with_gradient(self._values.log1p().sum(-1), _normalizer_gradient)
-
-    def _with_gradient(self, value: Tensor, rule: Callable[..., Tensor]) -> Tensor:
-        if not self._kernel.requires_grad:
-            return value
-        resolvent = (self._vectors / (1 + self._values).unsqueeze(-2)) @ self._vectors.mT
-        return with_gradient(value, self._kernel, rule, resolvent)
+        taken = uniform((count, kernels, rank), generator, device) <= values / (1 + values)
+        masks = taken.new_zeros(count, kernels, self.num_items)
+        for run, project in self._kernel.projections(taken.any(0)):
+            for size, positions in group_by_size(taken[:, run].sum(2).flatten()):
+                draws = positions // (run.stop - run.start)
+                groups = run.start + positions % (run.stop - run.start)
+                chosen = rank * groups.unsqueeze(1) + taken[draws, groups].byte().topk(size).indices
+                subsets = project(chosen, generator)
+                masks[draws.unsqueeze(1), groups.unsqueeze(1), subsets] = True
+        return masks.transpose(0, 1)
 
     def _write_record(self) -> Record:
-        return {
-            "kernel": self._kernel,
-            "eigenvalues": self._values,
-            "eigenvectors": self._vectors,
-            "drawable": self._drawable,
-            "probe": device_marker(self.device),
-        }
+        # This class's record holds the entries of the spectrum itself.
+        record = self._kernel.record()
+        return record.pop("spectrum") | record | {"probe": device_marker(self.device)}
 
     def _read_record(self, record: Record) -> None:
         self.device = record["probe"].device
-        self._kernel = record["kernel"]
-        self._values = record["eigenvalues"]
-        self._vectors = record["eigenvectors"]
-        self._drawable = record["drawable"]
+        self._kernel = _kernel_from(record | {"spectrum": {"k": None, "rank": 0} | record})
 
 
-def _normalizer_gradient(upstream: Tensor, resolvent: Tensor) -> Tensor:
-    return upstream[..., None, None] * resolvent
+def _kernel_from(record: Record) -> ExactKernel:
+    if "features" in record:
+        return LowRankKernel.from_record(record)
+    return DenseKernel(Spectrum.from_record(record["spectrum"]))
 
 
-def _inclusion_gradient(upstream: Tensor, resolvent: Tensor) -> Tensor:
-    return (resolvent * upstream.unsqueeze(-2)) @ resolvent
+def _as_padded_indices(masks: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct (..., n) indices of (..., N) `masks`, and flags for the first, which count."""
+    sizes = masks.count_nonzero(-1)
+    largest = int(sizes.max()) if sizes.numel() else 0
+    valid, indices = masks.byte().topk(max(largest, 1))
+    return indices, valid.bool()
+
+
+def _broadcast_shapes(batch_shape: torch.Size, **arguments: Tensor) -> torch.Size:
+    """`batch_shape`, broadcast against all but the last dimension of each of the `arguments`."""
+    for name, values in arguments.items():
+        try:
+            batch_shape = torch.broadcast_shapes(batch_shape, values.shape[:-1])
+        except RuntimeError as error:
+            raise ValueError(
+                f"{name} has the batch shape {tuple(values.shape[:-1])}, which does not broadcast "
+                f"against {tuple(batch_shape)}. Pass one row for each member of the batch, or a "
+                "single row for all."
+            ) from error
+    return batch_shape

@@ -68,8 +68,18 @@ class LeaveOut(NamedTuple):
     inverses: Tensor
 
     @classmethod
-    def of(cls, eigenvalues: Tensor, k: int) -> "LeaveOut":
-        """From (..., R) float64 `eigenvalues`, at least k of them positive."""
+    def of(cls, eigenvalues: Tensor, k: int | None) -> "LeaveOut":
+        """From (..., R) float64 `eigenvalues`, at least k of them positive.
+
+        Without k, each polynomial is summed over all j, as a DPP of any size needs. That is the
+        product's value at the single node z = 1.
+        """
+        if k is None:
+            one = (1 + eigenvalues).reciprocal()
+            radius = torch.ones_like(one[..., :1])
+            inverses = one.unsqueeze(-2).cdouble()
+            log_total = eigenvalues.log1p().sum(-1)
+            return cls(one, log_total, radius, inverses.new_ones(1), radius.cdouble(), inverses)
         rounds = 2
         if k > 64:
             rounds = 3

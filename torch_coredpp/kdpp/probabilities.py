@@ -13,12 +13,21 @@ from ..support.memory import chunk_slices
 from ..support.transforms import with_gradient
 from .polynomials import LeaveOut
 from .sampling import blockwise
-from .spectrum import Spectrum
+from .spectrum import Spectrum, compose
 
 
 def log_normalizer(spectrum: Spectrum) -> Tensor:
     """(...,) log e_k(L), the log of the sum of all k × k principal minors."""
-    return _with_gradient(spectrum.leave_out.log_total, _normalizer_gradient, spectrum)
+    logs = _with_gradient(spectrum.leave_out.log_total, _normalizer_gradient, spectrum)
+    if spectrum.log_excess is None:
+        return logs
+    return logs + spectrum.log_excess
+
+
+def normalizer_slopes(spectrum: Spectrum) -> Tensor:
+    """(..., M, M) the gradient of log e_k in the decomposed matrix, with a gradient of its own."""
+    slopes = compose(spectrum.vectors, spectrum.leave_out.one)
+    return _with_gradient(slopes, _slopes_gradient, spectrum)
 
 
 def inclusion_probs(spectrum: Spectrum) -> Tensor:
@@ -37,7 +46,11 @@ def repeats(subsets: Tensor) -> Tensor:
 
 
 def log_minors(
-    kernel: Tensor, subsets: Tensor, groups: Tensor | None = None, valid: Tensor | None = None
+    kernel: Tensor,
+    subsets: Tensor,
+    groups: Tensor | None = None,
+    valid: Tensor | None = None,
+    floor: float = 0.0,
 ) -> Tensor:
     """(...,) log det L[Y, Y]. A singular minor gives -inf and no gradient.
 
@@ -46,6 +59,7 @@ def log_minors(
         subsets: (..., k) indices.
         groups: (...,) the kernel of each subset, as an index into the flattened batch.
         valid: (..., k) which of the indices count. By default, all.
+        floor: A minor is singular if the others leave no more than this share of an item.
     """
     size = kernel.shape[-1]
     k = subsets.shape[-1]
@@ -62,7 +76,7 @@ def log_minors(
             minors = torch.where(
                 flags.unsqueeze(1) & flags.unsqueeze(2), minors, (~flags).diag_embed()
             )
-        logs.append(log_determinants_of(minors, repeats(columns[some])))
+        logs.append(log_determinants_of(minors, repeats(columns[some]), floor))
     return torch.cat(logs).view(subsets.shape[:-1])
 
 
@@ -81,17 +95,20 @@ def log_block_minors(kernel: Tensor, subsets: Tensor) -> Tensor:
     return torch.cat(logs).view(subsets.shape[:-1]).masked_fill(repeats(subsets), -math.inf)
 
 
-def log_determinants_of(minors: Tensor, singular: Tensor) -> Tensor:
+def log_determinants_of(minors: Tensor, singular: Tensor, floor: float = 0.0) -> Tensor:
     """(B,) log determinants of (B, k, k) `minors`: -inf where flagged or found `singular`."""
     factors, failures = torch.linalg.cholesky_ex(minors.detach())
     singular = singular | failures.bool()
-    logs = factors.diagonal(dim1=1, dim2=2).log().sum(1).mul_(2).masked_fill_(singular, -math.inf)
+    roots = factors.diagonal(dim1=1, dim2=2)
+    if floor:
+        singular |= (roots.square() <= floor * minors.detach().diagonal(dim1=1, dim2=2)).any(1)
+    logs = roots.log().sum(1).mul_(2).masked_fill_(singular, -math.inf)
     return with_gradient(logs, minors, _determinant_gradient, factors, singular)
 
 
 def _with_gradient(value: Tensor, rule: Callable[..., Tensor], spectrum: Spectrum) -> Tensor:
     saved = spectrum.values, spectrum.vectors, *spectrum.leave_out
-    return with_gradient(value, spectrum.kernel, rule, *saved)
+    return with_gradient(value, spectrum.decomposed, rule, *saved)
 
 
 def _determinant_gradient(upstream: Tensor, factors: Tensor, singular: Tensor) -> Tensor:
@@ -104,7 +121,17 @@ def _normalizer_gradient(
     upstream: Tensor, values: Tensor, vectors: Tensor, *parts: Tensor
 ) -> Tensor:
     slopes = LeaveOut(*parts).one.view_as(values) * upstream.unsqueeze(-1)
-    return (vectors * slopes.unsqueeze(-2)) @ vectors.mT
+    return compose(vectors, slopes)
+
+
+def _slopes_gradient(upstream: Tensor, values: Tensor, vectors: Tensor, *parts: Tensor) -> Tensor:
+    leave_out = LeaveOut(*parts)
+    one = leave_out.one
+    rotated = vectors.mT @ upstream @ vectors
+    own = rotated.diagonal(dim1=-2, dim2=-1)
+    through_values = leave_out.times_two(own) - one * (own * one).sum(-1, keepdim=True)
+    inner = torch.diag_embed(through_values) - leave_out.two(2) * rotated
+    return vectors @ inner @ vectors.mT
 
 
 def _inclusion_gradient(

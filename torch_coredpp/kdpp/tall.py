@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from ..support.memory import chunk_slices
 from ..support.numerics import cumulative_probs, running_sum
+from ..support.precision import TINY
 from ..support.randomness import uniform
+from .probabilities import repeats
 from .projection import accept_in_turn, new_directions, plan_stages
 from .sampling import until_valid
 
@@ -23,9 +25,14 @@ _MARGIN = 2.5
 
 
 class TallBasis:
-    """(N, R) orthonormal float32 columns, where N is a multiple of `RUN`."""
+    """(N, R) float32 columns, of which those that one draw chooses are orthonormal.
+
+    They may lie in memory by rows or by columns. They are copied unless N is a multiple of `RUN`.
+    """
 
     def __init__(self, vectors: Tensor) -> None:
+        if len(vectors) % RUN:
+            vectors = nn.functional.pad(vectors, (0, 0, 0, -len(vectors) % RUN))
         self.vectors = vectors
         count, rank = vectors.shape
         sums = torch.empty(rank, count // RUN, dtype=torch.float64, device=vectors.device)
@@ -35,7 +42,7 @@ class TallBasis:
         # One rising table serves all columns: column c takes the range from c to c + 1.
         for some in chunk_slices(rank, sums.shape[1], vectors.device):
             running = cumulative_probs(sums[some])
-            sums[some] = running / running[:, -1:]
+            sums[some] = running / running[:, -1:].clamp_min(TINY)
         self._edges = sums.add_(torch.arange(rank, device=vectors.device).unsqueeze(1)).view(-1)
 
     def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -60,7 +67,9 @@ class TallBasis:
             if done + wanted < size:
                 directions[:, done : done + wanted] = new_directions(factor, features.mT, positions)
             done += wanted
-        return torch.cat(items, 1), valid
+        subsets = torch.cat(items, 1)
+        # Rounding can leave a repeated proposal a sliver of residual.
+        return subsets, valid & ~repeats(subsets)
 
     def _pool(
         self, chosen: Tensor, spent: Tensor, wanted: int, generator: torch.Generator | None
@@ -73,10 +82,7 @@ class TallBasis:
         noise = uniform((4, count, tries), generator, chosen.device)
         columns = chosen.gather(1, (noise[0] * size).ceil_().long() - 1)
         pool = self._propose(columns, noise[1], noise[2])
-        features = self.vectors.new_empty(count, tries, size)
-        for some in chunk_slices(count, 2 * tries * self.vectors.shape[1], chosen.device):
-            rows = nn.functional.embedding(pool[some], self.vectors)
-            torch.gather(rows, 2, chosen[some, None].expand(-1, tries, -1), out=features[some])
+        features = self.vectors[pool.unsqueeze(2), chosen.unsqueeze(1)]
         lengths = torch.linalg.vector_norm(features, dim=2)
         if not done:
             return pool, features, lengths > 0
@@ -94,11 +100,10 @@ class TallBasis:
 
     def _propose(self, columns: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
         """For each of `columns`, an item in proportion to its squared entry there."""
-        count, rank = self.vectors.shape
         # `coarse` picks a run of items, and `fine` an item within that run.
         runs = torch.searchsorted(self._edges, coarse.clamp_min(1e-9).add_(columns))
-        starts = runs * RUN % count
-        steps = torch.arange(0, RUN * rank, rank, device=columns.device)
-        entries = self.vectors.take((starts * rank + columns).unsqueeze(-1) + steps)
+        starts = runs * RUN % len(self.vectors)
+        steps = torch.arange(RUN, device=columns.device)
+        entries = self.vectors[starts.unsqueeze(-1) + steps, columns.unsqueeze(-1)]
         running = running_sum(entries.square_())
         return starts + (running < running[..., -1:] * fine.float().unsqueeze(-1)).sum(-1)

@@ -1,7 +1,7 @@
 """Working beside autograd and `torch.func`: plain tensors, and gradients in closed form."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -36,27 +36,44 @@ def with_gradient(
     value: Tensor, source: Tensor, rule: Callable[..., Tensor], *saved: Tensor
 ) -> Tensor:
     """`value`, whose gradient in `source` is `rule(upstream, *saved)`. A second one raises."""
-    if not source.requires_grad:
+    return with_gradients(value, [source], lambda *inputs: [rule(*inputs)], *saved)
+
+
+def with_gradients(
+    value: Tensor,
+    sources: Sequence[Tensor | None],
+    rule: Callable[..., Sequence[Tensor | None]],
+    *saved: Tensor | None,
+) -> Tensor:
+    """`with_gradient` for several `sources`. The `rule` gives a gradient or None for each."""
+    if not any(map(needs_gradient, sources)):
         return value.clone()
-    if in_transform():
-        return _Transformable.apply(rule, value, source, *saved)
-    return _Formula.apply(rule, value, source, *saved)
+    formula = _Transformable if in_transform() else _Formula
+    return formula.apply(rule, len(sources), value, *sources, *saved)
+
+
+def needs_gradient(source: Tensor | None) -> bool:
+    """Whether there is a tensor, and autograd follows it."""
+    return source is not None and source.requires_grad
 
 
 class _Formula(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Tensor:
         _Transformable.setup_context(ctx, inputs, None)
-        return inputs[1].clone()
+        return inputs[2].clone()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        source, *saved = ctx.saved_tensors
+        tensors = ctx.saved_tensors
+        sources = tensors[: ctx.num_sources]
+        saved = tensors[ctx.num_sources :]
         with torch.no_grad():
-            gradient = ctx.rule(upstream, *saved)
-        if torch.is_grad_enabled():
-            gradient = _LastDerivative.apply(gradient, source, upstream)
-        return None, None, gradient, *(None for _ in saved)
+            gradients = list(ctx.rule(upstream, *saved))
+        for position, gradient in enumerate(gradients):
+            if gradient is not None and torch.is_grad_enabled():
+                gradients[position] = _LastDerivative.apply(gradient, upstream, *sources)
+        return None, None, None, *gradients, *(None for _ in saved)
 
 
 class _Transformable(_Formula):
@@ -64,12 +81,12 @@ class _Transformable(_Formula):
 
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
-        return inputs[1].clone()
+        return inputs[2].clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.rule = inputs[0]
-        ctx.save_for_backward(*inputs[2:])
+        ctx.rule, ctx.num_sources = inputs[:2]
+        ctx.save_for_backward(*inputs[3:])
 
 
 class _LastDerivative(torch.autograd.Function):
@@ -82,7 +99,7 @@ class _LastDerivative(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(gradient: Tensor, source: Tensor, upstream: Tensor) -> Tensor:
+    def forward(gradient: Tensor, *causes: Tensor | None) -> Tensor:
         return gradient.clone()
 
     @staticmethod
