@@ -18,10 +18,11 @@ from ..items.convert import as_rows
 from ..items.indices import as_subsets
 from ..items.items import Items, as_items, fit_kernel
 from ..kdpp.exchange import JITTER, sweep
-from ..kdpp.polynomials import LeaveOut
+from ..kdpp.polynomials import LeaveOut, log_polynomial_table
 from ..kdpp.probabilities import log_determinants_of, repeats
-from ..kdpp.sampling import Eigenbasis
+from ..kdpp.sampling import choose_eigenvectors
 from ..kdpp.spectrum import noise_level
+from ..kdpp.tall import TallBasis
 from ..kernels import KernelLike, as_kernel, kind_of
 from ..kernels.custom import kernel_diagonal
 from ..saving import Record, SavedByRecord, device_marker, device_with_values
@@ -260,7 +261,7 @@ class NystromDPP(SavedByRecord, Baseline):
 
     It approximates the kernel from M landmark items, by the Nyström method. The landmarks are
     drawn in 10 rounds, which favour the items that earlier landmarks explain least. Only an M × M
-    matrix is decomposed, and a draw costs O(N k²).
+    matrix is decomposed, and the cost of a draw does not depend on N.
 
     Args:
         embeddings: (N, d) a row for each item, or the (N, N) matrix with `kernel="precomputed"`.
@@ -283,7 +284,14 @@ class NystromDPP(SavedByRecord, Baseline):
     """
 
     _saved_as = "NystromDPP"
-    _private_attributes = ("device", "_eigenvalues", "_eigenvectors", "_polynomials", "_eigenbasis")
+    _private_attributes = (
+        "device",
+        "_eigenvalues",
+        "_eigenvectors",
+        "_polynomials",
+        "_log_table",
+        "_eigenbasis",
+    )
 
     @full_precision
     @torch.no_grad()
@@ -336,15 +344,20 @@ class NystromDPP(SavedByRecord, Baseline):
         return logs.view(subsets.shape[:-1]) - self._polynomials.log_total
 
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._eigenbasis.draw(count, generator)[0]
+        chosen = choose_eigenvectors(self._log_table, count, generator)
+        return self._eigenbasis.draw(chosen, generator)
 
     @cached_property
     def _polynomials(self) -> LeaveOut:
         return LeaveOut.of(self._eigenvalues, self.k)
 
     @cached_property
-    def _eigenbasis(self) -> Eigenbasis:
-        return Eigenbasis(self._eigenvectors, self._eigenvalues, self.k, self._polynomials.radius)
+    def _log_table(self) -> Tensor:
+        return log_polynomial_table(self._eigenvalues.unsqueeze(0), self.k)
+
+    @cached_property
+    def _eigenbasis(self) -> TallBasis:
+        return TallBasis(self._eigenvectors.T.contiguous())
 
     def _write_record(self) -> Record:
         return {
