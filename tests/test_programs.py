@@ -106,7 +106,7 @@ EDGES = "entrez_a\tentrez_b\n10\t20\n20\t30\n30\t20\n20\t40\n40\t50\n50\t50\n7\t
         EDGES.encode(),
         gzip.compress(EDGES.encode(), mtime=0),
         EDGES.replace("10\t20\n", "1e+01\t20.0\n# 1 2\n").encode(),
-        EDGES.replace("\t", ";").replace("\n", "\r\n\r\n").encode("utf-16"),
+        EDGES.replace("\t", ";").replace("\n", "\r\n\r\n").encode(),
         EDGES.partition("\n")[2].replace("\t", ",").encode("utf-8-sig"),
     ],
 )
@@ -121,6 +121,12 @@ def test_genes_are_distances_to_hubs_in_the_largest_component(tmp_path, content)
 def test_a_bad_line_is_named(tmp_path, text):
     (tmp_path / "edges").write_text(text)
     with pytest.raises(SystemExit, match="line 2"):
+        read_edges(tmp_path / "edges")
+
+
+def test_edges_in_another_encoding_are_refused(tmp_path):
+    (tmp_path / "edges").write_text(EDGES, "utf-16")
+    with pytest.raises(SystemExit, match="not in UTF-8"):
         read_edges(tmp_path / "edges")
 
 

@@ -10,8 +10,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, shortest_path
 from torch import Tensor
 
-from examples.texts import decode
-
 HUBS = 330
 HELP = "BioGRID interactions, two Entrez ids a line, plain or .gz; GENES is left out without it"
 
@@ -40,8 +38,12 @@ def read_edges(path: Path) -> np.ndarray:
         raise SystemExit(f"{path} is not a file. Pass --genes a list of interactions.")
     raw = path.read_bytes()
     raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    try:
+        text = raw.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise SystemExit(f"{path} is not in UTF-8 ({error}). Save it in that encoding.") from None
     edges = []
-    for number, line in enumerate(decode(raw).splitlines(), 1):
+    for number, line in enumerate(text.splitlines(), 1):
         fields = re.findall(r"""[^\s,;|"']+""", line)
         ids = [int(float(field)) for field in fields if _is_id(field)]
         is_heading = not edges and not any(map(_is_id, fields[:1] + fields[-1:]))
