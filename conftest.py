@@ -29,6 +29,7 @@ QUICK = (
     "tests/sampler/test_loader.py",
     "tests/sampler/adaptive/test_plan.py",
     "tests/duplicates/test_deduplication.py",
+    "tests/sampler/test_systematic.py",
     "tests/selection/objectives/test_facility_location.py",
     "tests/selection/objectives/test_log_determinant.py",
     "tests/selection/objectives/test_k_center.py",
