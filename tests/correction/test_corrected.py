@@ -212,3 +212,23 @@ def test_a_draw_touches_nothing_of_the_size_of_n():
     with LargestAllocation() as largest:
         true.log_prob(true.sample(3))
     assert 0 < largest.bytes < 100_000
+
+
+@pytest.mark.parametrize(
+    ("count", "stages"),
+    [
+        (100, ["decomposing the kernel"]),
+        (1100, ["comparing items with", "drawing proposals", "weighing proposals"]),
+    ],
+)
+def test_progress_is_shown_on_request_and_changes_nothing(count, stages, capsys):
+    rows = points(count, 4)
+    dpp = CoreDPP(3, seed=0).fit(rows)
+    arguments = dpp.ground(rows), dpp.coreset, 0.1
+    silent = corrected.CorrectedDPP(*arguments, rng())
+    assert capsys.readouterr().err == ""
+    shown = corrected.CorrectedDPP(*arguments, rng(), progress=True)
+    output = capsys.readouterr().err
+    assert all(stage in output for stage in stages)
+    assert "100%" in output
+    assert shown.log_normalizer() == silent.log_normalizer()

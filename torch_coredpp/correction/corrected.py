@@ -6,6 +6,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ..coreset.draws import Coreset
 from ..items.indices import as_subsets
@@ -24,7 +25,7 @@ from ..support.memory import require_memory
 from ..support.precision import full_precision, without_gradients
 from ..support.randomness import Estimate
 from ..support.types import ArrayLike
-from .proposal import Proposal
+from .proposal import Bar, Proposal, begin
 from .rejection import LEAST_TOLERANCE, Rejection, Threshold, calibrated_rejection
 
 # Up to here a full decomposition is quicker than a pilot.
@@ -85,7 +86,13 @@ class CorrectedDPP(SavedByRecord):
     acceptance: float
 
     def __init__(
-        self, items: Items, coreset: Coreset, tolerance: float, generator: torch.Generator
+        self,
+        items: Items,
+        coreset: Coreset,
+        tolerance: float,
+        generator: torch.Generator,
+        *,
+        progress: bool = False,
     ) -> None:
         if not isinstance(tolerance, numbers.Real) or not LEAST_TOLERANCE <= tolerance < 1:
             raise ValueError(
@@ -109,10 +116,13 @@ class CorrectedDPP(SavedByRecord):
         assert items.weights is not None
         self._log_scale: Tensor = 2 * self.k * items.quality.max().log()
         eligible = items.weights.nonzero().squeeze(1)
-        rejection = _rejection_for(items, len(eligible), coreset, tolerance, generator)
-        if rejection is None:
-            self._law = _exact_law(items, eligible, self.k)
-            return
+        with tqdm(desc="Correcting", unit="", disable=not progress) as bar:
+            rejection = _rejection_for(items, len(eligible), coreset, tolerance, generator, bar)
+            if rejection is None:
+                begin(bar, "decomposing the kernel", 1)
+                self._law = _exact_law(items, eligible, self.k)
+                bar.update()
+                return
         assert rejection.threshold is not None
         self._law = rejection
         self.total_variation = rejection.threshold.total_variation
@@ -308,14 +318,21 @@ def _exact_law(items: Items, eligible: Tensor, k: int) -> ExactLaw:
 
 
 def _rejection_for(
-    items: Items, num_eligible: int, coreset: Coreset, tolerance: float, generator: torch.Generator
+    items: Items,
+    num_eligible: int,
+    coreset: Coreset,
+    tolerance: float,
+    generator: torch.Generator,
+    bar: Bar,
 ) -> Rejection | None:
     """A calibrated sampler, or None where the exact law is the better choice."""
     if num_eligible <= max(_EXACT_ITEMS, len(coreset.cores)):
         return None
     may_be_exact = num_eligible <= AFFORDABLE_ITEMS
     patience = _PROPOSALS_WHERE_AFFORDABLE if may_be_exact else _MOST_PROPOSALS_PER_DRAW
-    rejection, num_landmarks = calibrated_rejection(items, coreset, tolerance, patience, generator)
+    rejection, num_landmarks = calibrated_rejection(
+        items, coreset, tolerance, patience, generator, bar
+    )
     if rejection.threshold is not None:
         return rejection
     if may_be_exact:

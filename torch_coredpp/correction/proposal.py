@@ -5,6 +5,8 @@ the size j of S, then S from the j-DPP of BBᵀ, then k - j items independently 
 repeated item are to be thrown away. Set-up costs O(N M²), and a draw does not depend on N.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -20,6 +22,15 @@ from ..support.randomness import uniform
 
 # Relative to the largest of their kind: the least eigenvalue to keep, and the least residual.
 _CUTOFFS = {torch.float32: (1e-6, 1e-6), torch.float64: (1e-12, 1e-13)}
+
+# A tqdm progress bar, which may be disabled.
+Bar = Any
+
+
+def begin(bar: Bar, stage: str, total: int) -> None:
+    """Start the `bar` anew. How many stages a correction takes is not known beforehand."""
+    bar.set_description(f"Correcting: {stage}", refresh=False)
+    bar.reset(total)
 
 
 class Proposal:
@@ -63,13 +74,15 @@ class Proposal:
         mean_pairs = size_probs @ (others * (others - 1) / 2)
         self.clashes = float(mean_pairs * (residuals / total_residual).square().sum())
 
-    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+    def draw(self, count: int, generator: torch.Generator | None, bar: Bar = None) -> Tensor:
         """(count, k) items, which may repeat."""
         sizes = _search(self._size_edges, (count,), generator)
         subsets = _search(self._residual_edges, (count, self.k), generator)
         for size, draws in group_by_size(sizes):
             chosen = choose_eigenvectors(self._log_table[None, : size + 1], len(draws), generator)
             subsets[draws, :size] = self._basis.draw(chosen, generator)
+            if bar is not None:
+                bar.update(len(draws))
         return subsets
 
     def gram(self, subsets: Tensor) -> Tensor:
@@ -81,29 +94,32 @@ class Proposal:
         return gram
 
 
-def make_proposal(items: Items, landmarks: Tensor, k: int, ridge: float) -> Proposal:
+def make_proposal(items: Items, landmarks: Tensor, k: int, ridge: float, bar: Bar) -> Proposal:
     """The proposal that is exact on the `landmarks`, for fitted `items` that have weights.
 
     `ridge` is what to add to the kernel's diagonal, as a share of it.
     """
     dtype = items.fitted.dtype
-    features, residuals, dual = _features(items, landmarks, dtype, ridge)
+    features, residuals, dual = _features(items, landmarks, dtype, ridge, bar)
+    begin(bar, "making tables", len(features))
     values, rotation = torch.linalg.eigh(dual)
     is_kept = values > 1e-13 * values[-1]
     rotation *= values.clamp_min(TINY).rsqrt() * is_kept
     # The features become the eigenvectors in place, since they are the largest table.
     for some in chunk_slices(len(features), len(values), items.device):
         features[some] = features[some].double() @ rotation
+        bar.update(some.stop - some.start)
     return Proposal(features, values * is_kept, residuals, k, dtype)
 
 
 def _features(
-    items: Items, landmarks: Tensor, dtype: torch.dtype, ridge: float
+    items: Items, landmarks: Tensor, dtype: torch.dtype, ridge: float, bar: Bar
 ) -> tuple[Tensor, Tensor, Tensor]:
     """B in float32 with rows of padding, r, and BᵀB."""
     assert items.weights is not None
     fitted = items.fitted
     device = items.device
+    begin(bar, f"comparing items with {len(landmarks):,} landmarks", items.count)
     least_value, least_residual = _CUTOFFS[dtype]
     values, vectors, noise = checked_eigenpairs(
         items.checked_gram(items.read(landmarks)), items.tolerance
@@ -127,6 +143,7 @@ def _features(
         features[some] = rows.mul_(weights.sqrt().to(dtype).unsqueeze(1))
         stored = features[some].double()
         dual.addmm_(stored.T, stored)
+        bar.update(len(stored))
     return features, residuals, dual
 
 

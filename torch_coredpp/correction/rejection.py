@@ -21,7 +21,7 @@ from ..support.memory import at_once, chunk_slices, require_memory
 from ..support.numerics import running_sum
 from ..support.randomness import Estimate, mean_of, uniform
 from ..support.transforms import small_steps
-from .proposal import Proposal, make_proposal
+from .proposal import Bar, Proposal, begin, make_proposal
 
 # The pilot grows as 1 / tolerance.
 LEAST_TOLERANCE = 1e-4
@@ -138,11 +138,17 @@ class Rejection:
         assert self.threshold is not None
         return self.proposal.log_normalizer + self.threshold.log_mean.value
 
-    def calibrate(self, tolerance: float, patience: int, generator: torch.Generator) -> None:
+    def calibrate(
+        self, tolerance: float, patience: int, generator: torch.Generator, bar: Bar
+    ) -> None:
         """Set the threshold, unless a draw would then take more than `patience` proposals."""
 
         def log_ratios(count: int) -> Tensor:
-            return self._propose(count, generator)[1]
+            with small_steps():
+                begin(bar, "drawing proposals", count)
+                subsets = self.proposal.draw(count, generator, bar)
+                begin(bar, "weighing proposals", count)
+                return self._in_chunks(subsets, self._log_ratios, bar)
 
         if self.proposal.clashes < _MOST_CLASHES:
             self.threshold = calibrate(log_ratios, tolerance, patience)
@@ -205,17 +211,26 @@ class Rejection:
         log_weights = self.weights[subsets].log().sum(1)
         return log_determinants_of(gram, repeats(subsets)) + log_weights
 
-    def _in_chunks(self, subsets: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
+    def _in_chunks(
+        self, subsets: Tensor, measure: Callable[[Tensor], Tensor], bar: Bar = None
+    ) -> Tensor:
         k = self.proposal.k
         width = k * (k + self.items.rows.dim + len(self.proposal.values))
         logs = torch.empty(len(subsets), dtype=torch.float64, device=subsets.device)
         for some in chunk_slices(len(subsets), width, subsets.device):
             logs[some] = measure(subsets[some])
+            if bar is not None:
+                bar.update(some.stop - some.start)
         return logs
 
 
 def calibrated_rejection(
-    items: Items, coreset: Coreset, tolerance: float, patience: int, generator: torch.Generator
+    items: Items,
+    coreset: Coreset,
+    tolerance: float,
+    patience: int,
+    generator: torch.Generator,
+    bar: Bar,
 ) -> tuple[Rejection, int]:
     """A sampler for fitted `items` that have weights, and the number of landmarks that it took.
 
@@ -232,13 +247,13 @@ def calibrated_rejection(
     doublings = 0
     while True:
         _require_room(items, len(landmarks))
-        proposal = make_proposal(items, landmarks, k, ridge)
+        proposal = make_proposal(items, landmarks, k, ridge, bar)
         if proposal.rank < k and proposal.spans_everything and ridge == 0:
             warn_low_rank(proposal.rank, k)
             ridge = _RIDGE
-            proposal = make_proposal(items, landmarks, k, ridge)
+            proposal = make_proposal(items, landmarks, k, ridge, bar)
         rejection = Rejection(items, weights, coreset.cores, ridge, proposal)
-        rejection.calibrate(tolerance, patience, generator)
+        rejection.calibrate(tolerance, patience, generator, bar)
 
         may_double = doublings < _DOUBLINGS and 2 * len(landmarks) <= _MOST_LANDMARKS
         if rejection.threshold is not None or not may_double:
