@@ -107,7 +107,7 @@ class DiverseTrainer(transformers.Trainer):
             dataset = self._remove_unused_columns(dataset, description="Training")
         else:
             collate = self._get_collator_with_removed_columns(collate, description="Training")
-        options = {}
+        options: dict[str, Any] = {}
         # An older torch lacks this argument.
         if not getattr(args, "dataloader_in_order", True):
             options["in_order"] = False
