@@ -128,3 +128,12 @@ def test_dir_shows_every_table_that_can_be_read(dpp):
     readable = [name for name in vars(dpp.coreset) if hasattr(dpp, name)]
     assert "part_probs" in readable
     assert set(readable) <= set(dir(dpp))
+
+
+def test_correcting_shows_its_progress_on_request(capsys):
+    rows = points(1500, 3)
+    dpp = CoreDPP(2, 16, seed=0).fit(rows)
+    dpp.corrected(rows, tolerance=0.1)
+    assert capsys.readouterr().err == ""
+    dpp.corrected(rows, tolerance=0.1, progress=True)
+    assert "Correcting" in capsys.readouterr().err

@@ -551,7 +551,9 @@ class CoreDPP(CoresetBuffers):
 
     @full_precision
     @without_gradients()
-    def corrected(self, embeddings: Embeddings, *, tolerance: float = 0.01) -> CorrectedDPP:
+    def corrected(
+        self, embeddings: Embeddings, *, tolerance: float = 0.01, progress: bool = False
+    ) -> CorrectedDPP:
         """Make a sampler of the true k-DPP under this module's kernel and qualities, at any N.
 
         The cores make a proposal, and one step accepts or rejects it. The result holds tables of
@@ -561,6 +563,7 @@ class CoreDPP(CoresetBuffers):
             embeddings: The N embeddings that were fitted. They are read again in every draw.
             tolerance: How far the draws may be from the true k-DPP, as a total variation distance
                 from 0.0001 to below 1.
+            progress: Whether to show a progress bar. At a k of hundreds, this can take minutes.
 
         Returns:
             A `CorrectedDPP`. Later fits and training of this module do not change it.
@@ -577,7 +580,8 @@ class CoreDPP(CoresetBuffers):
         rows = self._items(embeddings, coreset).source
         kernel = snapshot(self.kernel, self.device)
         generator = seeded_generator(new_generator(self.settings.seed).initial_seed(), "corrected")
-        return CorrectedDPP(as_items(rows, kernel, self.device), coreset, tolerance, generator)
+        items = as_items(rows, kernel, self.device)
+        return CorrectedDPP(items, coreset, tolerance, generator, progress=progress)
 
     def ground(self, embeddings: Embeddings) -> Items:
         """Pair the fitted embeddings with this module's kernel, as the diagnostics need them.
