@@ -16,7 +16,6 @@ QUICK = (
     "tests/coreset/test_search.py",
     "tests/coreset/test_shares.py",
     "tests/coreset/test_state.py",
-    "tests/correction/test_proposal.py",
     "tests/evaluation/",
     "tests/shards/test_shards.py",
     "tests/items/test_tables.py",

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_coredpp import KDPP, LowRankWarning
+from torch_coredpp.kernels import RBF
 
 from ..oracles import distinct, fits, kdpp_law, marginals, minor, points, rbf, rng
 
@@ -82,3 +83,11 @@ def test_bad_input_is_explained(matrix, k, message):
 def test_a_kernel_too_large_is_refused_at_once():
     with pytest.raises(MemoryError, match="Use CoreDPP"):
         KDPP(torch.ones(1).expand(10**6, 10**6), 2)
+
+
+@pytest.mark.parametrize(("span", "width"), [(365, 1), (1e5, 3)])
+def test_our_own_rbf_matrix_of_widely_spread_rows_is_accepted(span, width):
+    places = span * torch.rand(20, width, generator=rng())
+    rows = places.repeat(4, 1) + points(80, width, dtype=torch.float32)
+    found = KDPP(RBF(1.0)(rows, rows), 5).inclusion_probs()
+    np.testing.assert_allclose(found, KDPP(rbf(rows, 1.0), 5).inclusion_probs(), rtol=1e-4)

@@ -160,8 +160,11 @@ class RBF(SavedByRecord, nn.Module):
         if not self._exact["base"]:
             self.set_bandwidth(bandwidth_of(b.detach().flatten(0, -2)) or 1.0)
         a, b = _as_floats(a, b)
-        a, b = centred(a, b)
-        distances = squared_distances(a, b)
+        dtype = a.dtype
+        # float32 would lose the small distances among rows that span many bandwidths.
+        if precise_device(a.device) == a.device:
+            a, b = _as_floats(a, b, torch.float64)
+        distances = squared_distances(*centred(a, b)).to(dtype)
         return gaussian(distances, moved(self.length(), a.device, distances.dtype))
 
     def extra_repr(self) -> str:
@@ -362,8 +365,8 @@ def snapshot(kernel: Kernel, device: torch.device) -> Kernel:
     return kernel
 
 
-def _as_floats(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    dtype = torch.promote_types(torch.promote_types(a.dtype, b.dtype), torch.float32)
+def _as_floats(a: Tensor, b: Tensor, least: torch.dtype = torch.float32) -> tuple[Tensor, Tensor]:
+    dtype = torch.promote_types(torch.promote_types(a.dtype, b.dtype), least)
     first = a.to(dtype)
     if a is b:
         return first, first
