@@ -3,6 +3,8 @@
 Those private classes are loaded as `Old` objects, which have attributes and no behaviour. Each
 public class has a converter here, which turns what they hold into today's record for the class to
 read. So this module knows the past and the records, and none of today's private names.
+
+Releases are named by their commits: 41aeaad is 0.1.0, and 740d1b4 is 0.2.0.
 """
 
 import importlib

@@ -159,6 +159,7 @@ def _whole_state(thing: SavedByRecord, state: Attributes) -> Attributes:
     state = dict(state)
     was_rebuilt = bool(vars(thing))
     if not was_rebuilt and thing._saved_as in CONVERTERS:
+        # The pickle is from before there were records.
         record = CONVERTERS[thing._saved_as](state)
         if record is None:
             return state
@@ -166,6 +167,7 @@ def _whole_state(thing: SavedByRecord, state: Attributes) -> Attributes:
             thing._read_record(record)
         return vars(thing) | state
     if _PRIVATE_PLACEHOLDER in state:
+        # The state is for a subclass's own `__setstate__`.
         del state[_PRIVATE_PLACEHOLDER]
         return vars(thing) | state
     return state
@@ -179,7 +181,7 @@ def _given_whole_state(set_state: SetState) -> SetState:
         from_record = dict(vars(thing))
         if isinstance(state, dict):
             set_state(thing, _whole_state(thing, state))
-            # A pickle with no placeholder lacks the private ones, and may replace `__dict__`.
+            # It may have replaced `__dict__` by a state of 0.2.0, which has no placeholder.
             vars(thing).update(from_record | vars(thing))
             return
         # A state of another shape hides the private attributes of the release that wrote it.

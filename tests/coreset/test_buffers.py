@@ -200,3 +200,34 @@ def test_a_subclass_may_use_the_names_of_tables():
     dpp.add_module("starts", nn.Identity())
     assert (len(dpp.members), len(dpp.masses), type(dpp.starts)) == (2, 3, nn.Identity)
     assert torch.equal(dpp.sample(9, generator=rng()), model_with()[1].sample(9, generator=rng()))
+
+
+def test_a_subclass_may_reassign_a_buffer_that_is_not_saved():
+    dpp = CoreDPP(4)
+    dpp.register_buffer("cache", torch.zeros(1), persistent=False)
+    dpp.cache = torch.ones(1)
+    assert dpp.cache == 1
+    assert "cache" not in dpp.state_dict()
+
+
+def assign_buffers(target, source):
+    for name, value in source.named_buffers(recurse=False):
+        setattr(target, name, value.clone())
+
+
+def test_assigned_buffers_bring_their_own_k():
+    dpp = CoreDPP(4)
+    assign_buffers(dpp, CoreDPP(8, blocks=2).fit(FIRST))
+    assert dpp.k == 8
+    assert dpp.sample().shape == (8,)
+
+
+def test_buffers_of_another_kind_of_kernel_are_refused():
+    saved = CoreDPP(4, kernel="cosine").fit(FIRST)
+    dpp = CoreDPP(4, kernel="linear")
+    assign_buffers(dpp, saved)
+    with pytest.raises(RuntimeError, match="another kind of kernel"):
+        dpp.sample()
+    assert not dpp.is_fitted
+    dpp.load_state_dict(saved.state_dict())
+    assert_one_of(dpp, [saved])

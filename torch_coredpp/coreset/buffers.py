@@ -1,6 +1,5 @@
 """A module's buffers: a public copy of its private coreset, and how that is saved and loaded."""
 
-import contextlib
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -53,9 +52,10 @@ class CoresetBuffers(SavedByRecord, nn.Module):
 
     Others may broadcast, average or cast the buffers, and draws never read them.
 
-    Reading or setting a buffer does nothing else, so a loader may set them one at a time. When the
-    fit is next used or saved, `_reconcile` adopts changed buffers if they hold a whole coreset, as
-    after a load or DDP's broadcast. Otherwise it writes the module's own over them.
+    Reading or setting a buffer changes no other, so a loader may set them one at a time. When the
+    fit is next used, moved or saved, `_reconcile` adopts changed buffers if they hold a whole
+    coreset, as after a load or DDP's broadcast. Otherwise it writes the module's own over them, and
+    raises or warns if that undoes an assignment.
 
     A `state_dict` of any released format loads into a module of any size, and is checked whole
     before any of it is taken.
@@ -72,7 +72,7 @@ class CoresetBuffers(SavedByRecord, nn.Module):
     _derived: Coreset | None = None
     _buffer_versions: list[tuple[Any, ...]] | None = None
     _checksums: tuple[Tensor, Tensor] | None = None
-    # The buffers that have been assigned to since then.
+    # The buffers that have been assigned to since the last `_reconcile`.
     _assigned: frozenset[str] = frozenset()
 
     def __init__(self, settings: Settings, kernel: Kernel, device: torch.device) -> None:
@@ -84,6 +84,9 @@ class CoresetBuffers(SavedByRecord, nn.Module):
     @property
     def k(self) -> int:
         """The number of items in a draw."""
+        if len(self._assigned) == len(NAMES):
+            # A loader has finished, and its fit may have another k.
+            self._reconcile()
         return self.settings.k
 
     @property
@@ -170,20 +173,23 @@ class CoresetBuffers(SavedByRecord, nn.Module):
         return value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in NAMES and not isinstance(value, Tensor):
+        if name not in NAMES:
+            super().__setattr__(name, value)
+            return
+        if not isinstance(value, Tensor):
             raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. {_TO_CHANGE}")
-        super().__setattr__(name, value)
-        if name in NAMES:
-            self._assigned |= {name}
-            self._buffer_versions = None
+        # torch would read the attribute first, and so join a kernel's blocks into one matrix.
+        self._buffers[name] = value
+        self._assigned |= {name}
+        self._buffer_versions = None
 
-    def register_buffer(self, name: str, *arguments: Any, **options: Any) -> None:
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         """As on any module.
 
         :meta private:
         """
         _make_way(name, self._buffers)
-        super().register_buffer(name, *arguments, **options)
+        super().register_buffer(name, tensor, persistent)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         """As on any module.
@@ -286,11 +292,9 @@ class CoresetBuffers(SavedByRecord, nn.Module):
             return
 
         lost = changed & assigned
-        # The other two buffers follow from these.
+        # `core_kernel` and `format_version` follow from these.
         if changed & {"partition", "cores", "record"}:
-            # A blend of two coresets, as after averaging, is none.
-            with contextlib.suppress(StateError):
-                self._adopt(decode(public), self.device)
+            if self._adopt_buffers(public):
                 return
         elif "record" in assigned:
             # A loader has set the present fit again, perhaps in another precision.
@@ -303,6 +307,21 @@ class CoresetBuffers(SavedByRecord, nn.Module):
             self.kernel.refill_buffers()
         if lost and tells_of_loss:
             self._tell_of_loss(lost, is_unwritten)
+
+    def _adopt_buffers(self, public: dict[str, Tensor]) -> bool:
+        """Take up the coreset in the buffers, if they hold one. A blend of two is none."""
+        try:
+            contents = decode(public)
+            if "record" not in self._assigned or contents.kernel_code == self._kernel_code():
+                self._adopt(contents, self.device)
+                return True
+        except StateError:
+            return False
+        self._publish(self._private, self._derived, self.device)
+        raise StateError(
+            "its buffers were saved with another kind of kernel",
+            "Build CoreDPP with the kernel that it was saved with, or call load_state_dict.",
+        )
 
     def _tell_of_loss(self, names: set[str], is_unwritten: bool) -> None:
         if not is_unwritten:
