@@ -4,8 +4,8 @@ The methods here check their arguments and hand the work on:
 
 - `fit` and `rebuild` call `build` in `coreset/fit`, which seeds some parts and improves them by the
   paper's Algorithm 2: `local_search` in `coreset/search`.
-- `sample` is the paper's Algorithm 1: `Coreset.draw` in `coreset/draws`. `log_prob` and
-  `inclusion_probs` read the same tables.
+- `sample` is the paper's Algorithm 1: `Coreset.draw` in `coreset/draws`, by way of `_draw` in the
+  base class. `log_prob` and `inclusion_probs` read the same tables.
 - `forward` assembles such tables for one call, with gradients.
 - `corrected` hands over to `correction`.
 
@@ -123,9 +123,9 @@ class CoreDPP(CoresetBuffers):
         seed: Makes a fit repeatable. With None, a fit takes its seed from the global generator.
         device: Where the module is built, as for any torch layer.
         blocks: The number of groups of nearby parts. The kernel between groups is left out, which
-            makes the cost linear in k. With 1 it is the paper's algorithm. None takes groups of
-            256 cores where k is above 256 and `num_cores`, `init` and `core_rule` are left alone,
-            and otherwise 1.
+            makes the cost linear in k. With 1, as in the paper, nothing is left out. None takes
+            groups of 256 cores where k is above 256 and `num_cores`, `init` and `core_rule` are
+            left alone, and otherwise 1.
 
     Attributes:
         partition: (N,) the part of each item.
@@ -247,7 +247,7 @@ class CoreDPP(CoresetBuffers):
         With `passes=1` and the same N, it moves only the items that have strayed from their cores,
         which is quicker than a fit. If most have strayed, or N has changed, it seeds new parts as a
         fit does. So it does with `labels`, or in blocks. It keeps the numbers of cores and blocks,
-        but not the qualities or the shares: pass those again.
+        unless every item was a core. It does not keep the qualities or shares: pass those again.
 
         Args:
             embeddings: (N, ...) a row for each item, in any common container and on any device.

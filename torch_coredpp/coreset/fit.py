@@ -1,4 +1,4 @@
-"""A fit from start to finish.
+"""The first two steps of a fit. `CoreDPP._fit` takes all four in turn.
 
 1. `read_for_fit` checks the input and fits the kernel to it. Later steps reach other ranks
    only through `Items`.

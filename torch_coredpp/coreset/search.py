@@ -41,7 +41,11 @@ _FLOAT32_CONDITION = 2e4
 
 
 def local_search(search: "Search") -> Built:
-    """The paper's Algorithm 2, with items that move in rounds and not one at a time."""
+    """The paper's Algorithm 2, with items that move in rounds and not one at a time.
+
+    The paper's settings are `core_rule="volume"` and `passes=None`. By default there is one pass,
+    no item is offered as a core, and the medoids are chosen at its end.
+    """
     for _ in range(search.most_passes):
         if not search.begin_pass():
             break
@@ -58,7 +62,7 @@ class Search:
     """The steps of a search from some `parts`, whose partition it edits in place.
 
     Args:
-        rounds: How often a pass refreshes its scores. With N, it is the literal algorithm.
+        rounds: How often a pass refreshes its scores. With N, items move one at a time.
 
     Attributes:
         items: The items, under a bandwidth at which k of the first cores can differ.
@@ -98,7 +102,10 @@ class Search:
         return True
 
     def rounds(self, among: Tensor | None = None) -> Iterator[Tensor]:
-        """All the items, or those `among` them, in random groups of a fixed share of all."""
+        """All the items, or those `among` them, in random groups of about N / `rounds` items.
+
+        It also starts the sums from which `choose_cores` takes the medoids.
+        """
         self._fit.begin("moving items")
         self._sums = None
         if among is None:

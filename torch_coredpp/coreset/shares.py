@@ -38,7 +38,7 @@ class Shares:
         classes: (N,) the class of each item.
         names: The label of each class, but for that last one.
         wanted: (C,) shares, which sum to 1.
-        within: (N,) each item's part of the squared qualities of its class.
+        within: (N,) each item's fraction of the squared qualities of its class.
     """
 
     classes: Tensor
@@ -65,8 +65,16 @@ class Shares:
     def give(self, coreset: Coreset, tolerance: float, ranks: Ranks, remedy: str = "") -> Coreset:
         """A `coreset` that was made under `quality()`, with the classes at their shares."""
         factors = ranks.on_rank_zero(lambda: self._factors(coreset, tolerance))
-        parts = coreset.partition, coreset.cores, coreset.core_gram
-        given = assemble(*parts, self.quality(factors), coreset.k, tolerance, coreset)
+        quality = self.quality(factors)
+        given = assemble(
+            coreset.partition,
+            coreset.cores,
+            coreset.core_gram,
+            quality,
+            coreset.k,
+            tolerance,
+            coreset,
+        )
         self._warn_if_missed(given, remedy)
         return given
 
@@ -126,7 +134,7 @@ class Shares:
         )
 
     def _found(self, weights: Tensor, partition: Tensor, drawn: Coreset) -> Tensor:
-        """(C,) each class's expected part of a draw, whose parts come as those of `drawn` do."""
+        """(C,) each class's expected share of a draw, whose parts come as those of `drawn` do."""
         probs_per_mass = drawn.part_probs / drawn.masses.clamp_min(TINY)
         probs = weights * probs_per_mass[partition]
         return add_rows(torch.zeros_like(self.wanted), self.classes, probs) / drawn.k
@@ -148,8 +156,8 @@ def read_shares(labels: Any, shares: Any, quality: Tensor | None, ranks: Ranks) 
             raise ValueError("shares are given for each label, but there are none. Pass labels=.")
         return None
     classes, names = as_classes(labels, ranks.counts[ranks.rank], ranks)
-    parts = _parts_of_a_draw(shares, names)
-    ranks.check_agreement(parts, "shares")
+    fractions = _fractions_of_a_draw(shares, names)
+    ranks.check_agreement(fractions, "shares")
 
     classes = classes.to(ranks.device)
     weights = torch.ones_like(classes, dtype=torch.float64)
@@ -162,17 +170,17 @@ def read_shares(labels: Any, shares: Any, quality: Tensor | None, ranks: Ranks) 
             "Every item that can be drawn has the label -100, so there are no classes to share a "
             "draw. Leave labels out."
         )
-    parts = [part * (1 - unlabelled) for part in parts]
+    fractions = [fraction * (1 - unlabelled) for fraction in fractions]
     if unlabelled > 0:
-        parts.append(unlabelled)
+        fractions.append(unlabelled)
     # With no such last class, unlabelled items have no weight, and may lie in any other.
-    classes = classes.masked_fill(is_unlabelled, len(parts) - 1)
-    wanted = weights.new_tensor(parts)
+    classes = classes.masked_fill(is_unlabelled, len(fractions) - 1)
+    wanted = weights.new_tensor(fractions)
     totals = add_rows(torch.zeros_like(wanted), classes, weights)
     return Shares(classes, names, wanted, weights / totals.clamp_min(TINY)[classes])
 
 
-def _parts_of_a_draw(shares: Any, names: list[Any]) -> list[float]:
+def _fractions_of_a_draw(shares: Any, names: list[Any]) -> list[float]:
     """The `shares` in the order of the labels `names`, scaled to a sum of 1."""
     if shares is None:
         return [1 / len(names) for _ in names]
