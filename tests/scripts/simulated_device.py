@@ -114,6 +114,8 @@ def refuse_faults_of_cuda(operation, args):
     kind = operation.overloadpacket
     if kind in NEED_NVRTC:
         raise RuntimeError(f"{operation} needs NVRTC on CUDA")
+    if kind in (aten.sort, aten.argsort) and args[0].dtype == torch.bool:
+        raise RuntimeError(f"{operation} cannot sort booleans on CUDA before torch 2.6")
     if kind is aten.linalg_solve_triangular:
         is_batched = max(matrix.shape[:-2].numel() for matrix in args[:2]) > 1
         if is_batched and args[1].shape[-1] > MOST_SOLVED_COLUMNS:
@@ -301,6 +303,8 @@ if __name__ == "__main__":
             torch.ones(2, device=DEVICE) + torch.ones(2)
         with pytest.raises(RuntimeError, match="NVRTC"):
             torch.eye(2).to(DEVICE).det()
+        with pytest.raises(RuntimeError, match="sort booleans"):
+            torch.ones(2, dtype=torch.bool, device=DEVICE).argsort(stable=True)
         wide = torch.ones(2, 1, MOST_SOLVED_COLUMNS + 1, device=DEVICE)
         with pytest.raises(RuntimeError, match="so many columns"):
             torch.linalg.solve_triangular(wide[..., :1], wide, upper=False)

@@ -255,6 +255,6 @@ class BlockEigenbasis:
             slots = (starts[runs].unsqueeze(1) + offsets).masked_fill_(is_filler, -1)
             spanning = torch.where(is_filler, first_filler + beyond_run, chosen[slots])
             drawn = draw_projections(self._rows, spanning, generator)
-            fillers_last = (drawn >= self._side).argsort(dim=1, stable=True)
+            fillers_last = (drawn >= self._side).byte().argsort(dim=1, stable=True)
             positions[slots] = drawn.gather(1, fillers_last)
         return positions[:-1]
