@@ -43,6 +43,8 @@ NOT_DETERMINISTIC = {
 # CUDA compiles these at run time, which fails where NVRTC is missing. A determinant calls `prod`.
 NEED_NVRTC = (
     aten.prod,
+    aten.lgamma,
+    aten.lgamma_,
     aten.linalg_det,
     aten._linalg_det,
     aten.linalg_slogdet,
@@ -303,6 +305,8 @@ if __name__ == "__main__":
             torch.ones(2, device=DEVICE) + torch.ones(2)
         with pytest.raises(RuntimeError, match="NVRTC"):
             torch.eye(2).to(DEVICE).det()
+        with pytest.raises(RuntimeError, match="NVRTC"):
+            torch.ones(2, device=DEVICE).lgamma()
         with pytest.raises(RuntimeError, match="sort booleans"):
             torch.ones(2, dtype=torch.bool, device=DEVICE).argsort(stable=True)
         wide = torch.ones(2, 1, MOST_SOLVED_COLUMNS + 1, device=DEVICE)

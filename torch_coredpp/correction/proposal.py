@@ -16,7 +16,7 @@ from ..kdpp.sampling import choose_eigenvectors, group_by_size
 from ..kdpp.spectrum import checked_eigenpairs
 from ..kdpp.tall import RUN, TallBasis
 from ..support.memory import chunk_slices
-from ..support.numerics import cumulative_probs
+from ..support.numerics import cumulative_probs, running_sum
 from ..support.precision import TINY
 from ..support.randomness import uniform
 
@@ -67,7 +67,9 @@ class Proposal:
 
         # For each size j of S from 0 to k: the k - j items drawn by r, and the weight of that size.
         others = torch.arange(k, -1, -1, dtype=torch.float64, device=values.device)
-        log_weights = self._log_table[:, -1] + others * total_residual.log() - (others + 1).lgamma()
+        # On CUDA, `lgamma` needs a compiler at run time.
+        log_factorials = running_sum(others.flip(0).clamp_min(1).log()).flip(0)
+        log_weights = self._log_table[:, -1] + others * total_residual.log() - log_factorials
         self.log_normalizer = log_weights.logsumexp(0)
         size_probs = (log_weights - self.log_normalizer).exp()
         self._size_edges = cumulative_probs(size_probs)
