@@ -160,6 +160,7 @@ def tf32_does_not_change_what_the_layers_give(rows):
     product = sets @ sets.mT
     with scenarios.tf32():
         assert (sets @ sets.mT - product).abs().max() > 1e-4
+        assert (sets[:, :1] @ sets.mT - product[:, :1]).abs().max() > 1e-4
         torch.testing.assert_close(layer(sets).log_prob.cpu(), expected, rtol=0.02, atol=0)
 
 

@@ -228,7 +228,7 @@ def run(operation, args, kwargs):
     is_product = (
         on_device and operation.overloadpacket in PRODUCTS and args[-1].dtype == torch.float32
     )
-    if is_product and torch.backends.cuda.matmul.allow_tf32 and args[-2].shape[-2] > 1:
+    if is_product and torch.backends.cuda.matmul.allow_tf32:
         plain_args = (*plain_args[:-2], *map(as_tf32, plain_args[-2:]))
     result = operation(*plain_args, **plain_kwargs)
     for counts in counting:
