@@ -42,7 +42,7 @@ def checks(scenarios: Sequence[Callable], device: torch.device, failed: list[str
     for scenario in scenarios:
         torch.manual_seed(0)
         try:
-            outcome = f"passed in {show(seconds(partial(scenario, device)))}"
+            outcome = f"passed in {show(seconds(_to_the_end(partial(scenario, device), device)))}"
         except SkipTest as reason:
             outcome = f"skipped: {reason}"
         except Exception as error:
@@ -61,13 +61,29 @@ def comparisons(
         torch.manual_seed(0)
         try:
             verdict = judge(there[name], here[name])
-            times = race(there[name].run, here[name].run, rounds=1 if quick else 3)
+            times = race(
+                _to_the_end(there[name].run, device), here[name].run, rounds=1 if quick else 3
+            )
             row = versus(name, *times, verdict)
         except Exception as error:
             row = [name, "", "", "", _failure(error)]
         if row[-1].startswith(_FAILED):
             failed.append(name)
         yield row
+
+
+def _to_the_end(job: Callable[[], object], device: torch.device) -> Callable[[], None]:
+    """`job`, and then a wait for `device`, which need not be CUDA's current one."""
+
+    def run() -> None:
+        job()
+        _wait_for(device)
+
+    return run
+
+
+def _wait_for(device: torch.device) -> None:
+    torch.ones(1, device=device).item()
 
 
 def judge(job: Job, on_cpu: Job) -> str:
@@ -109,7 +125,7 @@ def _while_it_answers(device: torch.device, rows: Iterable[Row]) -> Iterator[Row
     for row in rows:
         yield row
         try:
-            torch.ones(1, device=device).item()
+            _wait_for(device)
         except RuntimeError:
             return
 
@@ -164,7 +180,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("the checks are assertions, which Python's -O turns off. Run without it.")
     device = options.device
     try:
-        torch.ones(1, device=device).item()
+        _wait_for(device)
     except Exception as error:
         parser.error(f"--device {device} does not work here ({error}). Leave it out to find one.")
     start = time.monotonic()

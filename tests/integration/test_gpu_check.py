@@ -145,6 +145,27 @@ def test_an_error_stops_no_other_check_or_job(recorded):
     assert rows[1][-1].startswith("agrees")
 
 
+def test_a_timing_waits_for_the_device_that_did_the_work(recorded):
+    job = recorded["`deduplicate`, 50,000"]
+    second = torch.device("cuda", 1)
+    waits_in_each_timing = []
+
+    def counting_waits(run, *others, **_):
+        run()
+        waits_in_each_timing.append(wait_for.call_args_list[:])
+        wait_for.reset_mock()
+        return [1.0, 1.0] if others else 1.0
+
+    with (
+        mock.patch.multiple(gpu, race=counting_waits, seconds=counting_waits),
+        mock.patch.object(gpu, "make_jobs", return_value={"job": job}),
+        mock.patch.object(gpu, "_wait_for") as wait_for,
+    ):
+        list(gpu.comparisons(second, True, []))
+        list(gpu.checks([lambda device: None], second, []))
+    assert waits_in_each_timing == [[mock.call(second)]] * 2
+
+
 def test_a_crash_or_a_hang_costs_only_its_own_step():
     steps = ["a", "crash", "b", "spoil", "c", "hang", "d"]
     results = list(in_worker(fragile_steps.work, steps, 4, time.monotonic() + 600))
