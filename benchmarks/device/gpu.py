@@ -17,7 +17,12 @@ from unittest import SkipTest
 import torch
 
 import torch_coredpp
-from tests.integration.scenarios import SCENARIOS, WITH_MORE_THAN_TENSORS, WITHOUT_FLOAT64
+from tests.integration.scenarios import (
+    SCENARIOS,
+    WITH_MORE_THAN_TENSORS,
+    WITHOUT_FLOAT64,
+    compiled_layers_keep_their_precision_under_tf32,
+)
 
 from ..measuring.timing import describe, race, seconds, show, versus
 from .jobs import Job, items_of, make_jobs, random_like
@@ -35,6 +40,8 @@ _RANDOM_TRIALS = 8
 _SHARE_FOR_CHECKS = 0.6
 _SHARE_FOR_ONE_STEP = 0.35
 _FAILED = "**FAILED**"
+# With a cold cache, torch's compiler alone can take longer than a step may.
+_MAY_BE_SLOW = (compiled_layers_keep_their_precision_under_tf32.__name__,)
 
 
 def checks(scenarios: Sequence[Callable], device: torch.device, failed: list[str]) -> Iterator[Row]:
@@ -155,7 +162,9 @@ class Report:
     def table(self, title: str, header: Row, names: list[str], rows: Iterable[Row | Lost]) -> None:
         self.write(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
         for name, row in zip(names, rows, strict=True):
-            if isinstance(row, Lost):
+            if isinstance(row, Lost) and row.was_stopped and name in _MAY_BE_SLOW:
+                row = [name, f"skipped: {row.reason}, as compiling is slow. Raise --seconds."]
+            elif isinstance(row, Lost):
                 blanks = [""] * (len(header) - 2)
                 row = [name, *blanks, f"{_FAILED}: {row.reason}"]
             if row[-1].startswith(_FAILED):

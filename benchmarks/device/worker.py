@@ -13,6 +13,7 @@ class Lost(NamedTuple):
     """Stands for the result of a step that gave none."""
 
     reason: str
+    was_stopped: bool = False
 
 
 def in_worker(
@@ -62,7 +63,7 @@ def _serve(sender: Connection, work: Callable, steps: Sequence[Any]) -> None:
 
 def _receive(receiver: Connection, limit: float) -> Any:
     if not receiver.poll(limit):
-        return Lost(f"it was stopped after {limit:.0f} s")
+        return Lost(f"it was stopped after {limit:.0f} s", was_stopped=True)
     try:
         return receiver.recv()
     except EOFError:

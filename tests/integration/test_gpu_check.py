@@ -173,6 +173,7 @@ def test_a_crash_or_a_hang_costs_only_its_own_step():
         "crash",
         "hang",
     ]
+    assert [results[1].was_stopped, results[5].was_stopped] == [False, True]
     assert results[0] != results[2] == results[3] != results[4] != results[6]
     late = list(in_worker(fragile_steps.work, ["a"], 4, time.monotonic()))
     assert late == [Lost("no time was left to run it")]
@@ -189,6 +190,18 @@ def test_failed_checks_leave_the_timings_in_the_report_and_fail_the_run(tmp_path
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     assert "| one_rank_agrees_with_no_group | **FAILED**: its process died |" in report
     assert "| A fit, 60,000 × 128 | 1 s | 2 s | 2.0× | agrees |" in report
+
+
+def test_a_slow_compile_is_no_failure_but_a_crash_or_another_slow_step_is(tmp_path):
+    compiling = scenarios.compiled_layers_keep_their_precision_under_tf32.__name__
+    stopped = Lost("it was stopped after 98 s", was_stopped=True)
+    report = gpu.Report(tmp_path / "report.md")
+    report.table("Correctness", ["Scenario", "Result"], [compiling], [stopped])
+    assert report.failed == []
+    assert "skipped: it was stopped" in report.path.read_text(encoding="utf-8")
+    names = [compiling, "saving"]
+    report.table("Correctness", ["Scenario", "Result"], names, [Lost("its process died"), stopped])
+    assert report.failed == names
 
 
 def installed_with(name, extras=("",)):
