@@ -179,6 +179,36 @@ def differentiating(device):
     torch.testing.assert_close(gradient(device), gradient(torch.device("cpu")))
 
 
+def slates_for_a_batch_of_queries(device):
+    features = points(7, 4)
+    # The second query's best item towers over the others, so its spectrum gets a cap.
+    scores = points(2, 7, seed=1) / 2
+    scores[1, 3] = 12
+
+    def results(device, from_features):
+        inputs = [values.to(device).requires_grad_() for values in (features.clone(), scores.exp())]
+        rows, quality = inputs
+        if from_features:
+            law = KDPP.from_features(rows, 3, quality=quality)
+            free = DPP.from_features(rows, quality=quality)
+        else:
+            law = KDPP(rows @ rows.T, 3, quality=quality)
+            free = DPP(rows @ rows.T, quality=quality)
+        rest = law.condition([[0], [1]], excluded=torch.arange(7) == 6)
+        masks = free.condition(torch.arange(7) == 0)
+        loss = rest.log_prob([2, 3]).sum() + masks.inclusion_probs()[:, 1].sum()
+        assert masks.log_prob(masks.sample(3)).isfinite().all()
+        for draws, own in zip(law.sample(3000).cpu().unbind(1), scores.exp(), strict=True):
+            assert fits(draws, kdpp_law(features @ features.T, 3, own.numpy()))
+        found = loss, rest.greedy(), *torch.autograd.grad(loss, inputs)
+        assert {values.device.type for values in found} == {device.type}
+        return [values.cpu() for values in found]
+
+    expected = results(torch.device("cpu"), False)
+    for from_features in (False, True):
+        torch.testing.assert_close(results(device, from_features), expected, atol=1e-5, rtol=1e-5)
+
+
 def selecting(device):
     rows = points(1500, 6)
     options = {"given": [3], "quality": torch.rand(1500) + 0.5}
@@ -399,6 +429,8 @@ def without_float64(device):
     assert len(deduplicate(rows).keep) > 40
     assert len(select((9 * rows).long(), 3)) == 3
     assert KDPP(Cosine()(rows, rows), 2).inclusion_probs().device.type == device.type
+    rest = KDPP.from_features(rows, 2, quality=rows[:, 0].exp()).condition([0])
+    assert rest.log_prob(rest.greedy()).device.type == device.type
 
 
 @contextlib.contextmanager
@@ -539,6 +571,7 @@ SCENARIOS = [
     drawing,
     saving,
     differentiating,
+    slates_for_a_batch_of_queries,
     selecting,
     evaluating,
 ]
