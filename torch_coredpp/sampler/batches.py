@@ -44,7 +44,8 @@ class CoreDPPBatchSampler(EpochSampler):
     in one call.
 
     Each pass over the sampler is a new epoch, so you need not call `set_epoch`. The batches depend
-    only on the seed, the number of the epoch, the rank and the module's present fit.
+    only on the seed, the number of the epoch, the rank and the module's present fit. If a framework
+    makes several passes under one number, each of them gets batches of its own.
 
     This sampler does not suit a loss that needs positive pairs within a batch, such as a supervised
     contrastive or a triplet loss.
@@ -111,8 +112,8 @@ class CoreDPPBatchSampler(EpochSampler):
     # The loader that `diverse_loader` made. It is held weakly, since the sampler may move on to one
     # with another dataset.
     _loader: "weakref.ref[DataLoader[Any]] | None" = None
-    # The fit that the latest epoch made at once came from. It is emptied when the loop is left,
-    # which with workers is well after the last batch has been taken.
+    # The fit that the latest epoch made at once came from. It is emptied when that pass's iterator
+    # is freed, and not at its last batch, which workers take well before it is trained on.
     _fit_of_epoch: Sequence[Coreset] = ()
 
     def __init__(
@@ -188,7 +189,8 @@ class CoreDPPBatchSampler(EpochSampler):
         With `mode="cover"` the weight is 1, unless some items have a quality of zero.
 
         The weights are those of the module's present fit. During a cover epoch or an epoch without
-        replacement, they are those of the fit that the epoch began with, as its batches are.
+        replacement, they are those of the fit that the epoch began with, as its batches are. Ask
+        for them with each batch, since persistent workers keep an epoch open until the next begins.
 
         Args:
             indices: The indices of items, as `WithIndices` gives them.

@@ -1,7 +1,8 @@
 """How a sampler counts its epochs, and resumes within one.
 
-A *pass* is one loop over a sampler. The rule is that every pass uses up its epoch, however early it
-ends, except that a look at the first batch alone does not use up an epoch that was set.
+A *pass* is one loop over a sampler. Every pass uses up its epoch, however early it ends. It does so
+at its first batch, but after `set_epoch` or a load only at its second, or at its end. So a look at
+one batch does not spoil a resume.
 
 Three parties may say which epoch it is: the sampler itself, which counts its passes; the user, by
 `set_epoch`; and a framework, through a `FrameworkCounter`. All three write to one `EpochClock`,
@@ -58,8 +59,8 @@ class EpochClock:
         requested: The highest epoch that the user has set since a pass last began.
         resume: Where to begin instead, if the next epoch is this cursor's.
         latest: Where the latest pass stands, unless an epoch has been set since.
-        unfinished: Where it stands if it has batches left, until a framework gives its next count.
-            It outlasts the sampler's own `set_epoch`, which Accelerate calls first.
+        unfinished: The last pass's cursor if it was cut short, kept to number the next attempt.
+            Unlike `latest`, it outlasts the sampler's `set_epoch`, which Accelerate calls first.
         is_led: Whether a framework numbers the epochs. The next number is then the framework's to
             give, and a pass that comes before it is a further attempt at the `latest` epoch.
     """

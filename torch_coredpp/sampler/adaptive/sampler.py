@@ -49,6 +49,8 @@ class _Learnt:
     """What training has taught a sampler, which is most of its `state_dict`.
 
     Attributes:
+        seen: The features and the loss of each item, as last observed.
+        history: What the earlier plans have handed on.
         plan: What batches come from. None is a shuffle.
         built_for: The pass that the plan was made for.
         earlier_draws: How many items any pass before the latest drew from the plan.
