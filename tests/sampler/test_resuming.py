@@ -226,6 +226,18 @@ def test_a_stateful_loader_that_was_saved_when_the_sampler_had_no_state_resumes(
     assert [batch.tolist() for batch in resumed] == unbroken("dpp", 0)[1:]
 
 
+def test_a_state_of_version_1_keeps_its_meaning():
+    numbers = {"format_version": 1, "batch_size": 4, "epoch": 3, "attempt": 0, "position": 2}
+    state = {name: torch.tensor(value) for name, value in numbers.items()}
+    state["seed"] = torch.tensor([212, 254], dtype=torch.uint8)
+    resumed = make("dpp")
+    resumed.load_state_dict(state)
+    torch.testing.assert_close(resumed.state_dict(), state)
+    expected = CoreDPPBatchSampler(module(), seed=-300)
+    expected.set_epoch(3)
+    assert list(resumed) == list(expected)[2:]
+
+
 @pytest.mark.parametrize(
     ("entries", "message"),
     [

@@ -102,6 +102,18 @@ def test_an_epoch_and_its_weights_keep_their_fit_and_the_next_takes_the_new_one(
     assert min(map(min, sampler)) >= 100
 
 
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_under_persistent_workers_each_batch_gets_the_weights_of_its_own_fit(rows):
+    workers = {"num_workers": 1, "persistent_workers": True}
+    loader = diverse_loader(range(200), rows, 40, replacement=False, **workers)
+    sampler = loader.batch_sampler
+    for epoch in range(2):
+        expected = sampler.dpp.importance_weights(range(200))
+        for batch in loader:
+            sampler.dpp.set_quality(rows[:, epoch].exp())
+            torch.testing.assert_close(sampler.importance_weights(batch), expected[batch])
+
+
 def test_refine_is_refused_and_either_option_alone_works(dpp, rows):
     with pytest.raises(ValueError, match="Leave one of the two out"):
         CoreDPPBatchSampler(dpp, refine=1, embeddings=rows, replacement=False)
