@@ -159,6 +159,25 @@ def accuracies(options: argparse.Namespace) -> Iterator[list[str]]:
         yield [name, *(mean_and_error(values, 1) for values in runs)]
 
 
+def later_epochs(options: argparse.Namespace) -> Iterator[list[str]]:
+    """For one window: the mean squared distance to a kept item, and the share that epochs show."""
+    images, labels = datasets.fashion_mnist(options, train=False)
+    for name, make in STREAMS.items():
+        frames, _ = make((images.flatten(1), labels), torch.Generator().manual_seed(0))
+        rows = datasets.principal_components(frames[: 200 if options.quick else WINDOW], 64)
+        stream = diverse_stream(range(len(rows)), rows.__getitem__, BATCH_SIZE, keep=SHARE)
+        epochs = []
+        for epoch in range(4):
+            stream.set_epoch(epoch)
+            epochs.append(torch.tensor(list(stream)))
+        at_random = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+        kept = [*epochs, at_random[: len(epochs[0])]]
+        gaps = torch.stack([torch.cdist(rows, rows[some]).amin(1).square().mean() for some in kept])
+        gaps = gaps / gaps[0]
+        seen = len(torch.cat(epochs).unique()) / len(rows)
+        yield [name, f"{gaps[1:-1].mean():.2f}", f"{gaps[-1]:.2f}", f"{seen:.0%}"]
+
+
 def prepare_pass(options: argparse.Namespace, count: int, keep: float) -> Callable[[], object]:
     """A pass over `count` items, which are rows of 384 columns from a correlated stream."""
     images, labels = datasets.fashion_mnist(options)
@@ -183,12 +202,17 @@ def costs(options: argparse.Namespace) -> Iterator[list[str]]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = trials.parser(__doc__)
-    parser.add_argument("--only", choices=["accuracy", "cost"])
+    parser.add_argument("--only", choices=["accuracy", "epochs", "cost"])
     options = parser.parse_args(arguments)
     print(describe(torch.device("cpu")))
-    if options.only != "cost":
+    if options.only in (None, "accuracy"):
         print_table("Accuracy after one pass", ["Items", *STREAMS], accuracies(options))
-    if options.only != "accuracy":
+    if options.only in (None, "epochs"):
+        header = ["Stream", "Later epochs", "A random quarter", "Seen in four epochs"]
+        print_table(
+            "Squared distance to a kept item, over epoch 0's", header, later_epochs(options)
+        )
+    if options.only in (None, "cost"):
         header = ["`keep`", "Items read", "Items a second", "Memory"]
         print_table("The cost, without that of embedding", header, costs(options))
 
