@@ -23,6 +23,8 @@ def follow(mistake, message, remedies):
     assert remedies
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        # torchdata 0.11 makes torch say this for every loader.
+        warnings.filterwarnings("ignore", "'set_vital' is deprecated")
         with pytest.raises(Exception, match=re.escape(message)):
             mistake()
         for remedy in remedies:
