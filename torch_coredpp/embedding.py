@@ -89,11 +89,14 @@ def embed(
     batch_size = as_count(batch_size, "batch_size")
     has_forward = forward is not None
     loader = _ordered_loader(dataset, batch_size, loader_options, has_forward)
+    # The items of a loader with batch_size=None may be batches, so its length is no count of rows.
+    may_hold_batches = isinstance(dataset, DataLoader) and dataset.batch_sampler is None
     dataset = loader.dataset
+    has_count = hasattr(dataset, "__len__") and not may_hold_batches
     module = _module_behind(model)
     if device is None:
         device = _device_of(module)
-    if out is not None and hasattr(dataset, "__len__") and out.shape[0] != len(dataset):
+    if out is not None and has_count and out.shape[0] != len(dataset):
         raise ValueError(
             f"out has {out.shape[0]} rows for {len(dataset)} items. It must have one row for each."
         )
@@ -124,7 +127,7 @@ def embed(
             filled += len(outputs)
     if filled == 0:
         raise ValueError("The dataset is empty. Pass one with at least one item.")
-    expected = len(dataset) if hasattr(dataset, "__len__") else filled
+    expected = len(dataset) if has_count else filled
     is_out_unfilled = out is not None and out.shape[0] != filled
     if filled != expected or is_out_unfilled:
         raise ValueError(

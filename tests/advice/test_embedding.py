@@ -55,6 +55,10 @@ def as_object(rows):
         "forward=lambda model, batches: model(torch.cat(batches))",
         lambda: embed(DataLoader(ROWS, batch_size=None).dataset),
         lambda: embed(
+            DataLoader(ROWS.split(5), batch_size=None),
+            forward=lambda model, batches: model(torch.cat(batches)),
+        ),
+        lambda: embed(
             DataLoader(Stream(ROWS.split(5)), batch_size=None),
             forward=lambda model, batches: model(torch.cat(batches)),
         ),
