@@ -23,8 +23,9 @@ from .lazy import lazy_greedy
 
 # Before the lazy loop gains any ground, it works out every gain about this many times.
 _OPENING_REFRESHES = 12
-# On an accelerator, so many steps of the plain loop launch no more than the lazy one's rounds.
-_FEW_PICKS_ON_DEVICE = 160
+# On an accelerator only launches count. A round takes those of five steps, and 32 rounds are usual.
+_STEPS_IN_A_ROUND = 5
+_FEW_PICKS_ON_DEVICE = 32 * _STEPS_IN_A_ROUND
 
 
 def exact_greedy(problem: Problem, objective: type[Objective], k: int) -> Picks:
@@ -96,7 +97,7 @@ class _Run:
         def keeps_pace(refreshed: int, picked: int) -> bool:
             nonlocal depth
             steps = refreshed / len(self._problem) * form.gain_cost(self._sizes, depth)
-            self._credit += picked - steps
+            self._credit += picked - (steps if self._sizes.on_cpu else _STEPS_IN_A_ROUND)
             depth += picked
             bar.update(min(picked, self._k - bar.n))
             self._watch_rounding(form.bounds)

@@ -150,7 +150,8 @@ def _leaders(form: LazyGains, size: int) -> tuple[Picks, int]:
     fresh = form.items.on_rank_zero(lambda: bounds.topk(count, sorted=False).indices)
     stale = stale_above_level(fresh, refresh(fresh))
     scout_count = len(stale) // _STALE_PER_SCOUT
-    if scout_count > count:
+    # An accelerator works out many more gains in the same few launches.
+    if scout_count > count and bounds.is_cpu and not form.items.is_sharded:
         # Near copies of the last picks may have set the level far too low. Others raise it.
         scouts = highest(stale, scout_count).sort().values
         refresh(scouts)
