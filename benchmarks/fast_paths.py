@@ -13,6 +13,7 @@ from examples.tables import print_table
 from torch_coredpp import CoreDPP, rerank, select
 from torch_coredpp.kdpp import conditional_poisson, exchange, sampling
 from torch_coredpp.selection.solvers import exact
+from torch_coredpp.support import numerics
 from torch_coredpp.support.switches import SWITCHES
 
 from .measuring.operations import count
@@ -62,6 +63,7 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
     reranking = importlib.import_module("torch_coredpp.selection.rerank")
     labels = torch.arange(len(rows)) // 50
     probs = torch.linspace(0, 0.5, 512 if quick else 16_384, dtype=torch.float64)
+    tile = torch.randn(2048, 512)
     paths = {
         "`rerank` of one query in NumPy": (
             repeated(partial(rerank, rows[:100], rows[:100, 0], 10), calls),
@@ -86,6 +88,10 @@ def comparisons(quick: bool) -> Iterator[list[str]]:
         "One exchange chain in NumPy": (
             repeated(partial(refined.sample, refine=4, embeddings=rows), calls),
             (exchange, "_MOST_CHAINS_ONE_BY_ONE", 0),
+        ),
+        "The 24 highest of 2,048 values, through pooled maxima": (
+            repeated(lambda: numerics.pooled_maxima(tile, 24)[0].topk(24), calls),
+            (numerics, "_LARGEST_POOL", 1),
         ),
         "Classes of 50 side by side": (
             partial(select, rows, 0.1, method="representative", labels=labels),

@@ -29,6 +29,7 @@ _NO_EXACT = {
     "shortlist_items": 128,
 }
 _NEARBY = {"search_work": 0, "search_rows": 8, "search_probes": 3}
+_GRAPH = {"cluster_pairs": 0, "graph_cluster": 8}
 # Each path's switches, its arguments, and whether it promises the plain greedy's own picks.
 PATHS = {
     "whole": ({}, {}, True),
@@ -46,7 +47,7 @@ PATHS = {
         False,
     ),
     "clusters": (_NO_EXACT, {}, False),
-    "clusters and nearby search": (_NO_EXACT | _NEARBY, {}, False),
+    "clusters and nearby search": (_NO_EXACT | _NEARBY | _GRAPH, {}, False),
 }
 
 

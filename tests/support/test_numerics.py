@@ -27,3 +27,14 @@ def test_on_a_device_the_greedy_loop_makes_no_product_that_tf32_could_round():
     operations = count(lambda: greedy(Residuals(rows_of, ones, ones, ones, 3), 3))
     assert operations.calls.total() > 0
     assert operations.arithmetic.total() == 0
+
+
+@pytest.mark.parametrize("height", [9, 64, 333, 2000])
+def test_pooled_maxima_hold_the_highest_value_and_nearly_all_of_the_next(height):
+    values = torch.randn(height, 200)
+    maxima, rows = numerics.pooled_maxima(values, 4)
+    assert torch.equal(maxima, values.T.gather(1, rows))
+    assert maxima.shape[1] < max(height / 1.9, 5)
+    is_found = (values.T.topk(4).indices.unsqueeze(2) == rows.unsqueeze(1)).any(2)
+    assert is_found[:, 0].all()
+    assert is_found.float().mean() > 0.9

@@ -146,13 +146,20 @@ class InvertedFile:
 
     Args:
         scales: (d,) factors on the items' coordinates, to cluster them under another metric.
+        points_per_centre: The size of the sample that k-means runs on, over `count`.
 
     Attributes:
         count: C, the number of clusters, which is about the one asked for.
     """
 
     def __init__(
-        self, items: Items, index: Tensor, count: int, seed: int, scales: Tensor | None = None
+        self,
+        items: Items,
+        index: Tensor,
+        count: int,
+        seed: int,
+        scales: Tensor | None = None,
+        points_per_centre: int = _POINTS_PER_CENTRE,
     ) -> None:
         if count >= 128:
             # `rare_entries` is several times as quick on such rows.
@@ -161,7 +168,7 @@ class InvertedFile:
         self._scales = scales
         self.count = min(count, len(index))
         order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
-        sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
+        sample = index[upload(order[: points_per_centre * count], items.device)]
         pieces = sample.split(rows_per_load(items))
         points = torch.cat([self._coordinates(items.gather(piece)) for piece in pieces])
 
@@ -332,7 +339,7 @@ def search_tiles(
     cheapest: Callable[[Tensor, Tensor, Tile, int], tuple[Tensor, Tensor]],
     count: int,
 ) -> tuple[Tensor, Tensor]:
-    """`search` among the pairs in `tiles`. Here `cheapest` is told the whole tile."""
+    """`search` among the pairs in `tiles`. `cheapest` gets the tile, and may give more costs."""
     fitted = items.fitted
     device = items.device
 
@@ -342,15 +349,16 @@ def search_tiles(
         points = fitted.centred(points, others)
         others = fitted.centred(others, others)
         costs, which = cheapest(points, others, tile, min(count, len(others)))
-        return costs.view(len(rows), -1), tile.base[which.view(len(rows), -1)]
+        return costs.view(len(rows), -1), tile.base.take(which.view(len(rows), -1))
 
     costs = torch.full((len(queries), count), math.inf, dtype=fitted.dtype, device=device)
     positions = torch.zeros_like(costs, dtype=torch.long)
     results = compare(items, queries, base, tiles, work)
     for run, new_costs, new_positions in _by_queries(results, count):
-        least, best = smallest(torch.cat([costs[run], *new_costs], 1), count)
+        least, best = smallest(torch.cat([costs.index_select(0, run), *new_costs], 1), count)
+        options = torch.cat([positions.index_select(0, run), *new_positions], 1)
         costs[run] = least
-        positions[run] = torch.cat([positions[run], *new_positions], 1).gather(1, best)
+        positions[run] = options.gather(1, best)
     return costs, positions
 
 

@@ -24,7 +24,7 @@ from typing import ClassVar, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..support.numerics import nearest, squared_distances, squared_lengths
+from ..support.numerics import nearest, pooled_maxima, squared_distances, squared_lengths
 from . import Kernel
 from .bandwidth import Bandwidth
 
@@ -157,6 +157,10 @@ class FittedKernel:
     def similarities(self, a: Tensor, b: Tensor) -> Tensor:
         """The `submatrix` less `offset`, which keeps the digits of values near that."""
         return self.submatrix(a, b)
+
+    def most_similar(self, a: Tensor, b: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The `pooled_maxima` of the `similarities` of (m, d) points `a` to (n, d) points `b`."""
+        return pooled_maxima(self.similarities(a, b), count)
 
     def costs(self, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
         """(n, m) values that fall as the `submatrix` times the `weights` of `b` rises."""

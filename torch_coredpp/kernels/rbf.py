@@ -13,6 +13,7 @@ from ..support.numerics import (
     FLOAT32_LENGTHS,
     centred,
     gaussian,
+    pooled_maxima,
     squared_distances,
     squared_lengths,
 )
@@ -125,6 +126,14 @@ class FittedRBF(FittedKernel):
         add_product = torch.addmm if a.ndim == 2 else torch.baddbmm
         exponents = add_product(b_terms.mT, a, b.mT, alpha=scale).add_(a_terms)
         return exponents.clamp_max_(0).expm1_()
+
+    def most_similar(self, a: Tensor, b: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        # What changes no order within a column is left until after the pooling.
+        scale = self.bandwidth.value**-2
+        a_terms = squared_lengths(a).unsqueeze(1).mul_(-scale / 2)
+        exponents, rows = pooled_maxima(torch.addmm(a_terms, a, b.T, alpha=scale), count)
+        exponents.sub_(squared_lengths(b).unsqueeze(1), alpha=scale / 2)
+        return exponents.clamp_max_(0).expm1_(), rows
 
     def costs(self, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
         # In logs, which still rank rows that are too far apart for the kernel itself.

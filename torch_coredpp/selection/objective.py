@@ -104,6 +104,10 @@ class Objective(abc.ABC):
         """
         return torch.arange(turns.shape[1], device=turns.device).expand_as(turns)
 
+    def own_gains(self, batch: Batch) -> Tensor:
+        """(B, 1, n) what each member is sure to gain by itself, if it were picked now."""
+        return torch.zeros_like(batch.weights)
+
     @classmethod
     def merged(cls, problem: Problem, kept: Tensor, leaders: Tensor) -> Problem:
         """The problem at the positions `kept`, where (n,) `leaders` says which stands for whom."""

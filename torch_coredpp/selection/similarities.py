@@ -8,7 +8,7 @@ from torch import Tensor
 from ..clusters.neighbours import Tile, search_tiles
 from ..items.items import Positions
 from ..kernels.fitted import FittedKernel
-from ..support.numerics import smallest
+from ..support.numerics import pooled_maxima
 from ..support.switches import SWITCHES
 from .problem import Problem
 
@@ -41,31 +41,39 @@ def best_facilities(
     """(T, count) each target's highest similarities to the `facilities`, and which those are.
 
     The `facilities` are positions in the `problem`. Only the pairs in the `tiles` are looked at.
+    The best of those is certain, and the next may give way to a slightly less similar one.
     """
     fitted = problem.items.fitted
 
     def cheapest(points: Tensor, others: Tensor, tile: Tile, most: int) -> tuple[Tensor, Tensor]:
-        positions = facilities[tile.base].unsqueeze(0)
-        scales = None if problem.targets is None else problem.weights[positions]
-        # The kernel is symmetric, so this has a row for each target.
-        values = similarities_of(fitted, points, others, scales)
-        if problem.scores is not None:
-            theirs = problem.scores[tile.queries].unsqueeze(1)
-            discounted(values, fitted.offset, problem.scores[positions], theirs)
-        return smallest(values.neg_(), most)
+        if problem.targets is None and problem.scores is None:
+            values, which = fitted.most_similar(others, points, most)
+        else:
+            positions = facilities[tile.base].unsqueeze(1)
+            scales = None if problem.targets is None else problem.weights[positions]
+            values = similarities_of(fitted, others, points, scales)
+            if problem.scores is not None:
+                theirs = problem.scores[tile.queries].unsqueeze(0)
+                discounted(values, fitted.offset, problem.scores[positions], theirs)
+            values, which = pooled_maxima(values, most)
+        return values.neg_(), which
 
     base = problem.candidates[facilities]
     costs, places = search_tiles(problem.items, problem.to_cover[0], base, tiles, cheapest, count)
     return costs.neg_(), places
 
 
-def strongest(problem: Problem, index: Tensor, weights: Tensor | float) -> Tensor:
-    """Positions in `index` of the longest items, which may serve even a far target best."""
+def strengths_of(problem: Problem, index: Tensor, weights: Tensor | float) -> Tensor:
+    """The lengths of the items at `index` in the kernel's feature space, times their `weights`."""
     fitted = problem.items.fitted
 
     def diagonal(rows: Tensor, _: Positions) -> Tensor:
         return fitted.diagonal(fitted.points(rows))
 
-    strengths = weights * problem.items.map(index, diagonal, torch.float64).sqrt()
-    count = min(len(index), SWITCHES.search_rows // 4)
+    return weights * problem.items.map(index, diagonal, torch.float64).sqrt()
+
+
+def strongest(problem: Problem, strengths: Tensor) -> Tensor:
+    """The positions of the highest `strengths`, whose items may serve even a far client best."""
+    count = min(len(strengths), SWITCHES.search_rows // 4)
     return problem.items.on_rank_zero(lambda: strengths.topk(count).indices)

@@ -14,6 +14,8 @@ from .transforms import in_transform
 FLOAT32_LENGTHS = (1e-12, 1e12)
 # Long enough for vector instructions.
 _LONG_ROW = 32
+# Pooling more values at once would save no more time.
+_LARGEST_POOL = 16
 # A row is huge, like an attention sink or a fill value, at this many times the length that nine in
 # ten of its set stay within.
 _HUGE = 8
@@ -170,6 +172,22 @@ def smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     else:
         least, positions = values.topk(count, largest=False)
     return least, positions
+
+
+def pooled_maxima(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """(n, `count` or more) high values of each column of (m, n) `values`, and their rows.
+
+    A CPU gives the highest of every few rows, among which the top `count` nearly all are (Chern et
+    al., 2022). That is several times as quick as `topk`: see `benchmarks.fast_paths`.
+    """
+    size = min(len(values) // max(2 * count, _LONG_ROW), _LARGEST_POOL)
+    if size < 2 or not values.is_cpu:
+        highest, rows = values.topk(count, 0, sorted=False)
+        return highest.T, rows.T
+    # With the columns as the channels of an image, pooling is vectorised, which `max` is not.
+    image = values[None, :, None, :].permute(0, 3, 1, 2)
+    maxima, rows = nn.functional.max_pool2d(image, (size, 1), ceil_mode=True, return_indices=True)
+    return maxima[0, :, :, 0], rows[0, :, :, 0]
 
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:

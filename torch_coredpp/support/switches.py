@@ -45,8 +45,10 @@ class Switches:
     # The least number of picks that the second round chooses among, if there are enough items.
     shortlist_items: int = 4096
     # Up to this many items, facility location always chooses across the clusters' borders, which
-    # takes a few times as long. Beyond, it does so only where a sample finds them very costly.
+    # takes a few times as long. Beyond, it does so only if neighbours lie in every direction.
     border_items: int = 1 << 16
+    # To look across them, each item probes an inverted file whose clusters have about this size.
+    graph_cluster: int = 256
 
     # Beyond this many small classes, they are solved side by side as a padded batch.
     few_classes: int = 32

@@ -1,4 +1,4 @@
-"""The reverse greedy on lists of similarities, against the coverage of a dense matrix."""
+"""The reverse greedy on a graph, against the coverage of a dense matrix."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_coredpp.selection.solvers.reverse_greedy import Similarities, reverse_greedy
+from torch_coredpp.selection.solvers.reverse_greedy import Graph, reverse_greedy
 from torch_coredpp.support import memory
 
 from ...oracles import clusters, points, rbf
@@ -20,7 +20,7 @@ ORDER = np.random.default_rng(1).permutation(9)
 def lists_of(matrix, length, masses):
     values, facilities = torch.tensor(matrix).topk(length)
     steps = -values.diff(append=values.new_zeros(len(values), 1))
-    return Similarities(facilities, steps, torch.tensor(masses).view(-1, 1))
+    return Graph(facilities, steps, torch.tensor(masses).view(-1, 1))
 
 
 def covered(places):
@@ -28,38 +28,36 @@ def covered(places):
 
 
 @pytest.fixture
-def similarities(monkeypatch):
+def graph(monkeypatch):
     monkeypatch.setattr(memory, "_CPU_CHUNK_ELEMENTS", 512)
     return lists_of(MATRIX, 9, MASSES)
 
 
-def test_gains_are_those_of_the_dense_coverage(similarities):
+def test_gains_are_those_of_the_dense_coverage(graph):
     totals = [covered(ORDER[:count]) for count in range(10)]
-    np.testing.assert_allclose(similarities.gains(torch.tensor(ORDER)), np.diff(totals))
+    np.testing.assert_allclose(graph.gains(torch.tensor(ORDER)), np.diff(totals))
     on_return = [covered([*ORDER[:4], place]) - totals[4] for place in ORDER[4:]]
-    np.testing.assert_allclose(similarities.gains_on_return(torch.tensor(ORDER), 4), on_return)
+    np.testing.assert_allclose(graph.gains_on_return(torch.tensor(ORDER), 4), on_return)
 
 
 @pytest.mark.parametrize("rate", [0, 0.3])
-def test_a_loss_is_the_mean_over_every_way_to_drop_the_others(similarities, rate):
+def test_a_loss_is_the_mean_over_every_way_to_drop_the_others(graph, rate):
     expected = np.zeros(5)
     for turn, size in itertools.product(range(5), range(5)):
         for others in itertools.combinations(np.delete(ORDER[:5], turn), size):
             chance = (1 - rate) ** size * rate ** (4 - size)
             expected[turn] += chance * (covered([*others, ORDER[turn]]) - covered(others))
-    np.testing.assert_allclose(
-        similarities.losses(torch.tensor(ORDER), 5, rate, torch.ones(())), expected
-    )
+    np.testing.assert_allclose(graph.losses(torch.tensor(ORDER), 5, rate, torch.ones(())), expected)
 
 
-def test_each_target_counts_for_its_best_pick(similarities):
-    found = similarities.masses_served(torch.tensor(ORDER), 4)
+def test_each_target_counts_for_its_best_pick(graph):
+    found = graph.masses_served(torch.tensor(ORDER), 4)
     np.testing.assert_allclose(found, np.bincount(MATRIX[:, ORDER[:4]].argmax(1), MASSES))
 
 
 @pytest.mark.parametrize("kept", [1, 3, 8, 9])
-def test_it_comes_near_the_best_subset(similarities, kept):
-    order = reverse_greedy(similarities, 9, kept).tolist()
+def test_it_comes_near_the_best_subset(graph, kept):
+    order = reverse_greedy(graph, 9, kept).tolist()
     assert sorted(order) == list(range(9))
     assert covered(order[:kept]) > 0.98 * max(map(covered, itertools.combinations(range(9), kept)))
 

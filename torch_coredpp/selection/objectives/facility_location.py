@@ -26,8 +26,8 @@ from ...support.switches import SWITCHES
 from ..method import Method
 from ..objective import AddsWeights
 from ..problem import Batch, Problem, Sizes
-from ..similarities import best_facilities, discounted, similarities_of, strongest
-from ..solvers.borders import across_borders
+from ..similarities import best_facilities, discounted, similarities_of, strengths_of, strongest
+from ..solvers.graph import greedy_on_graph
 from ..solvers.greedi import greedi
 from ..solvers.lazy import LazyGains, unopposed
 
@@ -154,7 +154,7 @@ class FacilityLocation(AddsWeights, Method):
     lazy_form = _LazyCoverage
     # A wide kernel counts every item's distance, as k-means does, which chose better labels.
     widening = 2
-    # The search across the borders takes twice what the clusters themselves do.
+    # The search for the graph takes twice what the clusters themselves do.
     bytes_per_pair = 12
 
     def __init__(self, batch: Batch) -> None:
@@ -193,6 +193,10 @@ class FacilityLocation(AddsWeights, Method):
         self._step += 1
         return self._masses @ (self._covered - before).mT
 
+    def own_gains(self, batch: Batch) -> Tensor:
+        own = self._similarities.diagonal(dim1=1, dim2=2).unsqueeze(1)
+        return batch.masses * (own - self._covered).clamp_min_(0)
+
     def _refresh(self) -> None:
         """Compute all gains afresh."""
         count, size, targets = self._similarities.shape
@@ -224,7 +228,7 @@ class FacilityLocation(AddsWeights, Method):
 
     @classmethod
     def solve_large(cls, problem: Problem, k: int) -> Picks:
-        return across_borders(problem, cls, k)
+        return greedy_on_graph(problem, cls, k)
 
     @classmethod
     def with_given(cls, problem: Problem) -> Problem:
@@ -248,7 +252,7 @@ class FacilityLocation(AddsWeights, Method):
             problem.given,
             best_similarities,
             exhaustive=problem.exact,
-            always=strongest(problem, problem.given, 1.0),
+            always=strongest(problem, strengths_of(problem, problem.given, 1.0)),
         )
         covered = covered.maximum(-costs.squeeze(1))
         return replace(problem, served=covered, given=problem.given[:0])

@@ -17,7 +17,7 @@ from ...support.precision import upload
 from ...support.randomness import fixed_sample
 from ...support.switches import SWITCHES
 from ..problem import Problem
-from ..similarities import strongest
+from ..similarities import strengths_of, strongest
 from .facility_location import FacilityLocation
 
 # An item that serves many targets need not be the very best for any, so several are kept for each.
@@ -76,7 +76,7 @@ def _best_candidates(problem: Problem, targets: Tensor, depth: int) -> tuple[Ten
     def cheapest(points: Tensor, others: Tensor, base: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return smallest(fitted.costs(points, others, weights[base].to(points.dtype)), count)
 
-    always = strongest(problem, problem.candidates, weights)
+    always = strongest(problem, strengths_of(problem, problem.candidates, weights))
     return search(
         problem.items,
         targets,

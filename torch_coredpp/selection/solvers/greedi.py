@@ -39,40 +39,41 @@ def greedi(problem: Problem, objective: type[Objective], k: int, largest: int = 
     """k picks, best first, from clusters of at most `largest` items or of the usual size."""
     count = len(problem)
     given = len(objective.given_members(problem))
-    largest = largest or _largest_cluster(count + given)
+    largest = largest or largest_cluster(count + given)
     if (k + given) * _ITEMS_PER_PICK <= count:
         # Few picks: round one only makes the shortlist.
         length = max(_SHORTLIST_PER_PICK * k, count // _ITEMS_PER_PICK)
         if objective.is_quick(k):
             # It is solved whole, which a longer one makes better at little cost.
             length = max(length, min(SWITCHES.shortlist_items, count // _SHORTLIST_PER_PICK))
-        runs, merged = _round_one(problem, objective, length, largest)
-        return _round_two(runs, merged.positions, k, 0)
+        runs, merged = round_one(problem, objective, length, largest)
+        return round_two(runs, merged.positions, k, 0)
     # Many picks: round one chooses them, and round two puts the best of them first.
-    runs, merged = _round_one(problem, objective, k, largest)
+    runs, merged = round_one(problem, objective, k, largest)
     wanted = max(_SHORTLIST_PER_CLUSTER * len(runs.sizes), SWITCHES.shortlist_items // 4)
     shortlist = merged.positions[: min(wanted, count // 8)]
     head = objective.picks_to_reorder(len(shortlist) // _SHORTLIST_PER_PICK)
     if head <= given:
         return merged
-    first = _round_two(runs, shortlist, head, largest)
-    is_first = torch.zeros_like(runs.turns, dtype=torch.bool).index_fill_(0, first.positions, True)
-    rest = where_true(~is_first[merged.positions])
-    return first.then(merged.at(rest[: k - head]))
+    first = round_two(runs, shortlist, head, largest)
+    return first.then(without(merged, first, count).at(slice(k - head)))
 
 
-def shortlist_from_clusters(problem: Problem, objective: type[Objective], length: int) -> Tensor:
-    """The positions of the `length` best picks of round one alone."""
-    largest = _largest_cluster(len(problem) + len(objective.given_members(problem)))
-    return _round_one(problem, objective, length, largest)[1].positions
+def without(picks: Picks, taken: Picks, count: int) -> Picks:
+    """Those `picks` among `count` candidates that are not `taken`."""
+    is_free = taken.positions.new_ones(count, dtype=torch.bool).index_fill_(
+        0, taken.positions, False
+    )
+    return picks.at(where_true(is_free[picks.positions]))
 
 
-def _largest_cluster(members: int) -> int:
+def largest_cluster(members: int) -> int:
+    """The usual limit on a cluster's size, among so many members."""
     least_size, most_size = SWITCHES.cluster_sizes
     return min(max(SWITCHES.cluster_pairs // members, least_size), most_size)
 
 
-def _round_one(
+def round_one(
     problem: Problem, objective: type[Objective], k: int, largest: int
 ) -> tuple[ClusterRuns, Picks]:
     """The clusters' runs, and the k of their picks that gained most."""
@@ -151,7 +152,7 @@ def _compare_first_picks(runs: ClusterRuns) -> None:
     runs.gains[firsts] = gains.minimum(runs.gains[firsts]).maximum(second_gains[order])
 
 
-def _round_two(runs: ClusterRuns, shortlist: Tensor, k: int, largest: int) -> Picks:
+def round_two(runs: ClusterRuns, shortlist: Tensor, k: int, largest: int) -> Picks:
     """k picks from among the `shortlist`."""
     shortlist = runs.objective.shortlist(shortlist, runs.turns)
     picks = _choose_again(runs.led_by(shortlist), runs.objective, k, largest)

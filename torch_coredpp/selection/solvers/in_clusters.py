@@ -58,6 +58,7 @@ class ClusterRuns:
         gains: (n,) what each candidate gained, or -1 if it was not picked.
         turns: (n,) how many candidates of its cluster were picked before it, or 2³¹ - 1.
         parents: (n,) the positions of the objective's `parents`.
+        own_gains: (n,) the objective's `own_gains` where each cluster stopped.
         last_gains: For each cluster, the gain at which it stopped, or -1 if it has none left.
         sizes: Each cluster's number of candidates.
     """
@@ -83,7 +84,9 @@ class ClusterRuns:
         parents = torch.arange(len(problem) + 1, device=problem.items.device)
         gains = torch.full_like(parents, -1, dtype=torch.float64)
         turns = torch.full_like(parents, _NOT_PICKED, dtype=torch.int32)
-        self._tables = [gains, turns, parents]
+        own_gains = torch.zeros_like(gains)
+        self._tables = [gains, turns, parents, own_gains]
+        self.own_gains = own_gains[:-1]
         self.gains = gains[:-1]
         self.turns = turns[:-1]
         self.parents = parents[:-1]
@@ -157,7 +160,7 @@ class ClusterRuns:
                 yield taken[start : start + count]
 
     def _solve(self, rows: Tensor, job: _Job) -> tuple[Tensor, ...]:
-        """The three tables' (B, n) entries, and each cluster's last gain."""
+        """The four tables' (B, n) entries, and each cluster's last gain."""
         batch = self._batch(rows, job)
         objective = self.objective(batch)
         sizes = job.valid.sum(1)
@@ -178,7 +181,7 @@ class ClusterRuns:
         if len(self._members) > len(self.problem):
             forced = is_given.sum(1, keepdim=True)
             turns = torch.where(turns == _NOT_PICKED, turns, turns - forced)
-        return gains, turns, parents, last_gains
+        return gains, turns, parents, objective.own_gains(batch).squeeze(1), last_gains
 
     def _batch(self, rows: Tensor, job: _Job) -> Batch:
         problem = self.problem

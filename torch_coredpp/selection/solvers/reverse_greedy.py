@@ -1,8 +1,8 @@
-"""The reverse greedy for facility location: begin with a shortlist, and drop the least useful.
+"""The reverse greedy for facility location: begin with all facilities, and drop the least useful.
 
-It needs only each target's few best facilities, since a target that loses its best falls back on
-the next. A target that loses them all counts as not covered. So the coverage is never overrated,
-and a group of near copies cannot lose its last pick unnoticed. A round costs O(T m), for T targets
+It needs only each client's few best facilities, since a client that loses its best falls back on
+the next. A client that loses them all counts as not covered. So the coverage is never overrated,
+and a group of near copies cannot lose its last pick unnoticed. A round costs O(T m), for T clients
 with m facilities each, and never waits for the device.
 """
 
@@ -24,14 +24,14 @@ _EXCHANGES = 2
 _KEPT_PER_RETURN = 10
 
 
-class Similarities(NamedTuple):
-    """Each target's m best facilities on a shortlist, the best first.
+class Graph(NamedTuple):
+    """Each client's m best facilities of a list, the best first.
 
     Attributes:
-        facilities: (T, m) their places on the shortlist.
+        facilities: (T, m) their places in that list.
         steps: (T, m) by how much each is more similar than the next. After the last come the given
-            items. A target loses a step once that facility and all better ones are dropped.
-        masses: (T, 1) how much each target counts.
+            items. A client loses a step once that facility and all better ones are dropped.
+        masses: (T, 1) how much each client counts.
     """
 
     facilities: Tensor
@@ -50,7 +50,7 @@ class Similarities(NamedTuple):
         """What each of the first `left` places in `order` adds to the others of those.
 
         It is the mean over dropping each of the others with the probability `drop_rate`. But a
-        target of more than the `heavy` mass will keep its best facility, and needs no more
+        client of more than the `heavy` mass will keep its best facility, and needs no more
         stand-ins than one of that mass does.
         """
         losses = self.masses.new_zeros(len(order))
@@ -73,7 +73,7 @@ class Similarities(NamedTuple):
 
     def masses_served(self, order: Tensor, kept: int) -> Tensor:
         """For each of the first `kept` places in `order`, the mass that it serves best."""
-        # A last entry takes the targets that have no facility left.
+        # A last entry takes the clients that have no facility left.
         served = self.masses.new_zeros(kept + 1, dtype=torch.float64)
         for turns, chunk in self._in_turns(order):
             is_kept = turns < kept
@@ -82,45 +82,47 @@ class Similarities(NamedTuple):
         return served[:kept].clamp_min_(TINY)
 
     def _in_turns(self, order: Tensor) -> Iterator[tuple[Tensor, slice]]:
-        """Each facility's turn in `order`, for one chunk of the targets after another."""
-        turns = order.argsort()
+        """Each facility's turn in `order`, for one chunk of the clients after another."""
+        turns = torch.empty_like(order).scatter_(
+            0, order, torch.arange(len(order), device=order.device)
+        )
         count, length = self.facilities.shape
         for chunk in chunk_slices(count, 4 * length, order.device):
             yield torch.take(turns, self.facilities[chunk]), chunk
 
 
-def reverse_greedy(similarities: Similarities, count: int, kept: int) -> Tensor:
+def reverse_greedy(graph: Graph, count: int, kept: int) -> Tensor:
     """All `count` places: the `kept` best ones, and then the others, the first dropped last."""
-    order = torch.arange(count, device=similarities.facilities.device)
+    order = torch.arange(count, device=graph.facilities.device)
     if kept == count:
         return order
-    heavy = heavy_mass(similarities.masses.squeeze(1), kept)
+    heavy = heavy_mass(graph.masses.squeeze(1), kept)
     left = count
     for rounds_to_go in reversed(range(_ROUNDS)):
         # Late rounds make the close decisions, so they drop fewer.
         way_to_go = (rounds_to_go / _ROUNDS) ** 1.5
         goal = round(kept * (count / kept) ** way_to_go)
         # A typical item has the most stand-ins, but most of those are yet to be dropped.
-        _drop(similarities, order, left, goal, 1 - kept / left, heavy)
+        _drop(graph, order, left, goal, 1 - kept / left, heavy)
         left = goal
     returning = min(kept // _KEPT_PER_RETURN + 1, count - kept)
     for _ in range(_EXCHANGES):
-        gains = similarities.gains_on_return(order, kept)
+        gains = graph.gains_on_return(order, kept)
         returns = torch.zeros_like(gains).index_fill_(0, gains.topk(returning).indices, 1)
         _sort(order[kept:], returns)
         halfway = kept + returning // 2
-        _drop(similarities, order, kept + returning, halfway, 0, heavy)
-        _drop(similarities, order, halfway, kept, 0, heavy)
+        _drop(graph, order, kept + returning, halfway, 0, heavy)
+        _drop(graph, order, halfway, kept, 0, heavy)
     return order
 
 
 def heavy_mass(masses: Tensor, picks: int) -> Tensor:
-    """The mass above which there are so few targets that each could have a pick of its own."""
+    """The mass above which there are so few clients that each could have a pick of its own."""
     return kth_smallest(masses, max(1, len(masses) - picks))
 
 
 def _drop(
-    similarities: Similarities, order: Tensor, left: int, goal: int, drop_rate: float, heavy: Tensor
+    graph: Graph, order: Tensor, left: int, goal: int, drop_rate: float, heavy: Tensor
 ) -> None:
     """Rearrange the first `left` places of `order`, so that the best `goal` of them lead.
 
@@ -129,9 +131,9 @@ def _drop(
     """
     if goal == left:
         return
-    _sort(order[:left], similarities.losses(order, left, drop_rate, heavy))
+    _sort(order[:left], graph.losses(order, left, drop_rate, heavy))
     in_doubt = slice(max(0, 2 * goal - left), left)
-    _sort(order[in_doubt], similarities.gains(order)[in_doubt])
+    _sort(order[in_doubt], graph.gains(order)[in_doubt])
 
 
 def _sort(places: Tensor, values: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Facility location across the clusters' borders, against a dense greedy in NumPy."""
+"""Facility location on a graph of neighbours, against a dense greedy in NumPy."""
 
 from dataclasses import replace
 from functools import cache
@@ -18,12 +18,12 @@ from torch_coredpp.selection.objectives.facility_location import (
     QuickFacilityLocation,
 )
 from torch_coredpp.selection.problem import Problem
-from torch_coredpp.selection.solvers import borders
+from torch_coredpp.selection.solvers import graph
 
 from ...oracles import clusters, points, rbf
 
 CLUSTERS = {"facility_location_pairs": 0, "cluster_sizes": (96, 96), "shortlist_items": 256}
-NEARBY = {"cluster_pairs": 0, "search_work": 0, "search_rows": 128}
+NEARBY = {"cluster_pairs": 0, "search_work": 0, "search_rows": 128, "graph_cluster": 64}
 # Noise has good facilities in every direction, and a plane has them only nearby.
 NOISE = points(2000, 24, dtype=torch.float32)
 PLANE = points(2000, 2, dtype=torch.float32)
@@ -92,24 +92,53 @@ def test_among_many_items_only_costly_borders_are_crossed(switch):
     assert lead_lost("noise", choose("noise", K)) < 0.1
 
 
-def test_the_sample_asks_for_more_probes_the_farther_the_similarities_lie():
-    def probes(rows):
-        problem = FacilityLocation.with_given(problem_of(rows, RBF(8.0)))
-        picks = select(rows, 200, method="representative", kernel=RBF(8.0))
-        return borders.probes_needed(problem, picks)
+def test_the_sample_tells_whether_the_best_facilities_lie_nearby():
+    def lie_nearby(rows):
+        return graph.has_nearby_facilities(FacilityLocation.with_given(problem_of(rows, RBF(8.0))))
 
-    assert probes(clusters(50, 20, dim=24, spread=0.01)) <= 2
-    assert probes(NOISE[:1000]) >= 5
+    assert lie_nearby(clusters(50, 20, dim=24, spread=0.01))
+    assert lie_nearby(PLANE)
+    assert not lie_nearby(NOISE[:1000])
+    # A mass of near copies does not hide the other rows.
+    assert not lie_nearby(torch.cat([NOISE[:1000], 9 + 1e-3 * NOISE]))
+
+
+def test_a_graph_of_short_lists_still_gives_each_group_of_near_copies_one_pick(switch):
+    switch(**CLUSTERS, **NEARBY)
+    # Each group fills any list of neighbours, and the last fills many.
+    groups = torch.cat([torch.arange(400) // 40, torch.full((600,), 10)])
+    copies = 2 * points(11, 24, 1, torch.float32)[groups] + 1e-2 * NOISE[:1000]
+    picks = select(torch.cat([copies, NOISE]), 230, method="representative", kernel=RBF(8.0))
+    assert groups[picks[picks < 1000]].sort().values.tolist() == list(range(11))
+
+
+def test_items_that_no_cluster_picks_can_still_be_picked(switch):
+    switch(**CLUSTERS)
+    with mock.patch.object(graph, "_far_from_picks", lambda _, picks, __: picks[:0]):
+        from_clusters_alone = choose("noise", K)
+    assert lead_lost("noise", choose("noise", K)) < lead_lost("noise", from_clusters_alone) / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_picks_are_chosen_among_many_items_and_not_among_the_picks(switch, seed):
+    rows, kernel, matrix, exact = reference("plane")
+    switch(**CLUSTERS)
+    picks = select(rows, 12, method="representative", kernel=kernel, seed=seed)
+    for length in (1, 2):
+        assert (
+            matrix[picks[:length].tolist()].max(0).sum()
+            > 0.98 * matrix[exact[:length]].max(0).sum()
+        )
 
 
 def test_long_rows_are_met_however_far_they_lie(switch):
-    switch(**CLUSTERS, **NEARBY, search_probes=1)
+    switch(**CLUSTERS, **NEARBY)
     rows = PLANE.clone()
     rows[:8] *= 100
     problem = FacilityLocation.with_given(problem_of(rows, "linear"))
     shortlist = torch.arange(1600)
-    tiles = borders._tiles_for(problem, shortlist, K, probes=20)
-    similarities = borders.best_similarities(problem, problem.candidates, shortlist, tiles, 3)
+    tiles = graph.tiles_for(problem, shortlist, probes=4)
+    similarities = graph.neighbour_graph(problem, shortlist, tiles, 3)
     assert torch.equal(similarities.facilities[:, 0], (rows @ rows[:1600].T).argmax(1))
     assert (similarities.facilities[:, 0] != similarities.facilities[:, 1]).all()
 
@@ -134,7 +163,7 @@ def test_the_lists_hold_the_best_similarities_of_the_dense_matrix(option, kernel
     problem = FacilityLocation.with_given(problem)
     shortlist = torch.arange(39, 0, -3)
     tiles = all_tiles(problem.items, everyone[:40], everyone[:13])
-    similarities = borders.best_similarities(problem, everyone[:40], shortlist, tiles, 5)
+    similarities = graph.neighbour_graph(problem, shortlist, tiles, 5)
     best = -np.sort(-offered[:, shortlist])[:, :5]
     expected = (best - held.max(1, initial=0, keepdims=True)).clip(0) * masses[:, None]
     found = similarities.steps.flip(1).cumsum(1).flip(1) * similarities.masses

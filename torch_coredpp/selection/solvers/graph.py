@@ -1,0 +1,233 @@
+"""Facility location on many items, by a greedy on a graph of near neighbours.
+
+Within a cluster, the greedy cannot see that a facility also serves the clients of other clusters,
+nor that those are served already. On embeddings of text that loses a fifth of its lead over random
+picks. A graph of each client's best facilities knows no borders:
+
+1. GreeDi makes the first few picks, each of which has too many clients for a graph to hold.
+2. Its round one also tells which items are worth keeping as facilities.
+3. Every client finds its best facilities through an inverted file.
+4. On that graph, the reverse greedy drops the facilities whose loss costs least, until k are left.
+5. Steps 3 and 4, on the picks alone, put the best of them first.
+
+Without step 2, a client in a group of near copies would have only copies as its neighbours, and the
+graph could not tell what the group is worth.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...clusters.neighbours import InvertedFile, NearestClusters, Tile, all_tiles, positions_in
+from ...kdpp.greedy import Picks
+from ...support.memory import chunk_slices
+from ...support.numerics import squared_lengths, where_true
+from ...support.precision import upload
+from ...support.randomness import seeded_generator
+from ...support.switches import SWITCHES
+from ..objective import Objective
+from ..problem import Problem
+from ..similarities import best_facilities, strengths_of, strongest
+from .greedi import greedi, largest_cluster, round_one, round_two, without
+from .in_clusters import ClusterRuns
+from .reverse_greedy import Graph, reverse_greedy
+
+# GreeDi makes up to a third of the picks, as long as it has so many to choose from for each.
+_SHORTLIST_PER_FIRST_PICK = 16
+# A client's list is so long that a cut leaves this many, on average. With 2, heavy-tailed rows lose
+# twice as much.
+_KEPT_NEIGHBOURS = 4
+_LONGEST_LIST = 24
+# The last cut keeps at least one facility in so many, and any other cut one in so many.
+_LAST_CUT = 10
+_CUT = 4
+# The probes where neighbours lie nearby, as those of images do, and the fewest where they do not.
+_FEW_PROBES = 3
+_MANY_PROBES = 6
+# A sample of so many clients and facilities tells which. With few probes, images miss about 5% of
+# their best facilities, and text over 20%.
+_SAMPLE_SIZES = (512, 4096)
+_MOST_MISSED = 0.12
+# The fewer clusters a client probes, the better they must be.
+_POINTS_PER_CENTRE = 64
+# While picks are put in order, each stands for its clients if it has so many on average. With 3,
+# the first third of the picks lose several times as much.
+_CLIENTS_TO_STAND_FOR = 6
+
+
+def greedy_on_graph(problem: Problem, objective: type[Objective], k: int) -> Picks:
+    """k picks, best first. Any targets must be paired with the candidates, one for one.
+
+    The gains are those that the graph tells. A pick of gain 0 adds nothing to the others.
+    """
+    is_local = has_nearby_facilities(problem)
+    if is_local and len(problem) > SWITCHES.border_items:
+        return greedi(problem, objective, k)
+    depth = _depth_of_round_one(len(problem), k, is_local)
+    # Where nearly all items will be facilities anyway, the smallest clusters do.
+    takes_all = not is_local and _LAST_CUT * k >= len(problem)
+    largest = SWITCHES.cluster_sizes[0] if takes_all else largest_cluster(len(problem))
+    runs, merged = round_one(problem, objective, depth, largest)
+    shortlist = merged.positions[: SWITCHES.shortlist_items // 4]
+    head = min(math.ceil(k / 3), math.ceil(len(shortlist) / _SHORTLIST_PER_FIRST_PICK))
+    first = round_two(runs, shortlist, head, 0)
+    if head == k:
+        return first
+    # About what the last pick will gain.
+    least_gain = merged.gains[k - 1]
+    facilities = without(merged, first, len(problem)).positions
+    probes = _FEW_PROBES
+    if not is_local:
+        others = _far_from_picks(runs, torch.cat([first.positions, facilities]), least_gain)
+        room = max(0, _LAST_CUT * (k - head) - len(facilities))
+        facilities = torch.cat([facilities, others[:room]])
+        probes = max(
+            _MANY_PROBES, SWITCHES.cluster_pairs // (len(problem) * SWITCHES.graph_cluster)
+        )
+    del runs
+    problem = objective.with_picks(replace(problem, progress=False), first.positions)
+    picks, masses = _keep_best(problem, facilities, k - head, probes, least_gain)
+    return first.then(picks.at(_best_first(problem, objective, picks.positions, masses)))
+
+
+def has_nearby_facilities(problem: Problem) -> bool:
+    """Whether few probes of an inverted file find nearly every client's best facility."""
+    items = problem.items
+    most_clients, most_facilities = _SAMPLE_SIZES
+    generator = seeded_generator(problem.seed, "nearby")
+    order = torch.randperm(len(problem), generator=generator, device="cpu")
+    sample = problem.among(upload(order[: most_clients + most_facilities], items.device))
+    count = min(most_clients, len(sample) // 2)
+    clients, facilities = positions_in(sample.candidates).split([count, len(sample) - count])
+    tiles = all_tiles(items, clients, positions_in(facilities))
+    best = facilities[best_facilities(sample, facilities, tiles, 1)[1][:count, 0]]
+    pairs = torch.cat([sample.to_cover[0][clients], sample.candidates[best]])
+    base = sample.candidates[facilities]
+    file = InvertedFile(items, base, math.isqrt(len(base)), problem.seed)
+    of_clients, of_best = file.remoteness(pairs).split(count)
+    points, best_points = items.coordinates(items.gather(pairs)).split(count)
+
+    def judge() -> bool:
+        to_home = of_clients.gather(1, of_best.argmin(1, keepdim=True))
+        is_missed = (of_clients < to_home).sum(1) >= _FEW_PROBES
+        # Near copies are always found, and say nothing of the other items.
+        weights = squared_lengths(points - best_points)
+        return bool((weights * is_missed).sum() <= _MOST_MISSED * weights.sum())
+
+    return items.on_rank_zero(judge)
+
+
+def _depth_of_round_one(count: int, k: int, is_local: bool) -> int:
+    """How many of `count` items the clusters are to pick, for k to be kept."""
+    # The last third of the other items would add much to the time, and little to the coverage.
+    most = k + (count - k) * 2 // 3
+    # Few picks get the most facilities that cost no more pairs than the clusters do.
+    least = min(SWITCHES.cluster_pairs // count, SWITCHES.shortlist_items, count // 4)
+    # Where other items become facilities too, many picks need few spare ones from the clusters.
+    spare = k if is_local else min(3 * k, count // (2 * _LAST_CUT))
+    return min(max(k + spare, least), most)
+
+
+def _far_from_picks(runs: ClusterRuns, picks: Tensor, least_gain: Tensor) -> Tensor:
+    """The positions that are neither `picks` nor near copies of one, in a random order."""
+    problem = runs.problem
+    # Half a list of these items is worth a pick, so no list lies wholly within one pick's reach.
+    is_far = runs.gains.maximum(runs.own_gains) > 2 * least_gain / _LONGEST_LIST
+    far = where_true(is_far.index_fill_(0, picks, False))
+    order = torch.randperm(len(far), generator=seeded_generator(problem.seed, "far"), device="cpu")
+    return far[upload(order, far.device)]
+
+
+def _keep_best(
+    problem: Problem, facilities: Tensor, k: int, probes: int, least_gain: Tensor
+) -> tuple[Picks, Tensor]:
+    """The k best `facilities`, and the mass of the clients that each serves best."""
+    while len(facilities) > _LAST_CUT * k:
+        kept = len(facilities) // _CUT
+        facilities = facilities[_cut(problem, facilities, kept, probes)[0][:kept]]
+    order, gains, masses = _cut(problem, facilities, k, probes, least_gain)
+    return Picks(facilities[order[:k]], gains), masses
+
+
+def _best_first(
+    problem: Problem, objective: type[Objective], picks: Tensor, masses: Tensor
+) -> Tensor:
+    """An order of the `picks`, which serve these `masses`, in which every prefix covers well."""
+    # The exact greedy orders a few hundred picks in less time than a cut takes.
+    if len(picks) <= max(SWITCHES.shortlist_items // 16, 1):
+        return objective.solve_exactly(problem.among(picks, masses), len(picks)).positions
+    if len(problem) >= _CLIENTS_TO_STAND_FOR * len(picks):
+        problem = problem.among(picks, masses)
+        picks = positions_in(picks)
+    count = math.ceil(len(picks) / _CUT)
+    order, _, masses = _cut(problem, picks, count, _FEW_PROBES)
+    head = order[:count]
+    head = head[_best_first(problem, objective, picks[head], masses)]
+    return torch.cat([head, order[count:]])
+
+
+def _cut(
+    problem: Problem, facilities: Tensor, kept: int, probes: int, least_gain: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The places of the `facilities`, the `kept` ones first. Then their gains and masses."""
+    length = min(math.ceil(_KEPT_NEIGHBOURS * len(facilities) / kept), len(facilities))
+    tiles = tiles_for(problem, facilities, probes)
+    graph = neighbour_graph(problem, facilities, tiles, min(length, _LONGEST_LIST))
+    if least_gain is not None and length > _LONGEST_LIST:
+        # Many clients will lose so short a list, and yet have a pick just beyond its end. They then
+        # lose only so much that a group which fills half a list is still worth a pick.
+        most = 2 * least_gain / (_LONGEST_LIST * graph.masses)
+        graph.steps[:, -1:].clamp_max_(most.to(graph.steps.dtype))
+
+    def decide() -> tuple[Tensor, Tensor, Tensor]:
+        order = reverse_greedy(graph, len(facilities), kept)
+        gains = graph.gains(order)[:kept].double()
+        return order, gains, graph.masses_served(order, kept)
+
+    return problem.items.on_rank_zero(decide)
+
+
+def neighbour_graph(
+    problem: Problem, facilities: Tensor, tiles: Iterator[Tile], length: int
+) -> Graph:
+    """Each client's `length` best `facilities`, among the pairs in the `tiles`."""
+    assert problem.served is not None
+    values, places = best_facilities(problem, facilities, tiles, length)
+    for chunk in chunk_slices(len(values), 4 * length, values.device):
+        floors = problem.served[chunk].unsqueeze(1)
+        # The steps take the place of the similarities, which saves memory.
+        values[chunk] = values[chunk].double().maximum(floors).diff(append=floors).neg_()
+    masses = problem.to_cover[1].unsqueeze(1)
+    # The masses stay in float64 if the lightest could underflow.
+    if problem.mass_range < torch.finfo(values.dtype).max ** 0.5:
+        masses = masses.to(values.dtype)
+    return Graph(places, values, masses)
+
+
+def tiles_for(problem: Problem, facilities: Tensor, probes: int) -> Iterator[Tile]:
+    """The pairs of a client and a place among the `facilities` that are worth looking at."""
+    items = problem.items
+    clients = problem.to_cover[0]
+    base = problem.candidates[facilities]
+    # With more clusters than this root, finding them would cost more than searching them.
+    count = min(len(base) // SWITCHES.graph_cluster, math.isqrt(probes * len(base)))
+    # Each probe reads the client's row again, so it costs as much as two clusters of a full search.
+    if count <= 2 * probes or len(clients) * len(base) <= SWITCHES.cluster_pairs:
+        yield from all_tiles(items, positions_in(clients), positions_in(base))
+        return
+    others = positions_in(base)
+    scales = 1.0 if problem.targets is None else problem.weights[facilities]
+    strengths = strengths_of(problem, base, scales)
+    if items.on_rank_zero(lambda: not torch.allclose(*strengths.aminmax())):
+        # A long row may be the best facility of a far client, as under the linear kernel.
+        strong = strongest(problem, strengths)
+        yield from all_tiles(items, positions_in(clients), strong)
+        others = where_true(torch.ones_like(base, dtype=torch.bool).index_fill_(0, strong, False))
+        if len(others) == 0:
+            return
+    file = InvertedFile(items, base, count, problem.seed, points_per_centre=_POINTS_PER_CENTRE)
+    for tile in file.tiles(clients, base[others], NearestClusters(probes)):
+        yield Tile(tile.queries, others[tile.base])
