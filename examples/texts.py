@@ -69,15 +69,26 @@ def reuters_passages(options: argparse.Namespace) -> Tensor:
     return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
 
 
-def _passages_of(options: argparse.Namespace, stems: Iterable[str]) -> Tensor:
+def short_passages(options: argparse.Namespace) -> Tensor:
+    """Those of both sets at 8 words, which are harder to cluster, in a fixed shuffled order."""
+    if options.quick:
+        return labelled(options, "")[0]
+    rows = _passages_of(options, SETS.values(), 8)
+    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
+
+
+def _passages_of(
+    options: argparse.Namespace, stems: Iterable[str], length: int = _PASSAGE_WORDS
+) -> Tensor:
     folder = options.texts or _installed_folder()
     found = []
     for stem, part in itertools.product(stems, ("train", "test")):
         for _, text in read(folder / f"{stem}-{part}.tab"):
-            words = text.split()[: _PASSAGES_PER_TEXT * _PASSAGE_WORDS]
-            starts = range(0, len(words) - _PASSAGE_WORDS + 1, _PASSAGE_WORDS)
-            found += [" ".join(words[start : start + _PASSAGE_WORDS]) for start in starts]
-    return datasets.cached(f"passages-{len(found)}-minilm", lambda: _embed(found))
+            words = text.split()[: _PASSAGES_PER_TEXT * length]
+            starts = range(0, len(words) - length + 1, length)
+            found += [" ".join(words[start : start + length]) for start in starts]
+    words_name = "" if length == _PASSAGE_WORDS else f"-{length}-words"
+    return datasets.cached(f"passages-{len(found)}{words_name}-minilm", lambda: _embed(found))
 
 
 def read(path: Path) -> list[tuple[str, str]]:
