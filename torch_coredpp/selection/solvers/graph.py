@@ -55,7 +55,7 @@ _MOST_MISSED = 0.12
 _POINTS_PER_CENTRE = 64
 # While picks are put in order, each stands for its clients if it has so many on average. With 3,
 # the first third of the picks lose several times as much.
-_CLIENTS_TO_STAND_FOR = 6
+_CLIENTS_TO_STAND_FOR = 8
 
 
 def greedy_on_graph(problem: Problem, objective: type[Objective], k: int) -> Picks:
