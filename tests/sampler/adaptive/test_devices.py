@@ -4,6 +4,7 @@ import torch
 
 from torch_coredpp import AdaptiveBatchSampler
 
+from ...integration.test_devices import SIMULATED
 from ...oracles import points
 from ...processes import python
 
@@ -29,6 +30,7 @@ with simulated_device.simulation():
 """
 
 
+@SIMULATED
 def test_a_state_that_was_loaded_on_the_host_is_planned_on_the_device():
     assert python("-c", RESUME_ON_THE_HOST).split() == ["True"] * 3
 
