@@ -144,7 +144,10 @@ class Residuals:
         if step:
             earlier = self._factor[:, :step]
             own = earlier.gather(2, picks.expand(-1, step, -1))
-            row = row - precise_products(own.mT, earlier.mT)
+            if row.is_cpu:
+                row = row.baddbmm(own.mT, earlier, alpha=-1)
+            else:
+                row = row - precise_products(own.mT, earlier.mT)
         pivots = residuals.gather(2, picks)
         roots = pivots.sqrt()
         # A pick that the earlier ones span explains nothing more.

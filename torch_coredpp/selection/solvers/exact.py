@@ -50,6 +50,9 @@ def lazy_credit(problem: Problem, objective: type[Objective], k: int) -> float:
     )
     if sizes.sharded or is_too_large:
         return math.inf
+    # Such a form takes a plain step on its pool for each pick, so the pool must be a small part.
+    if form.in_order and sizes.candidates <= 4 * form.largest_pool:
+        return -1
     opening = _OPENING_REFRESHES * form.gain_cost(sizes, 0)
     few_picks = opening if sizes.on_cpu else max(opening, _FEW_PICKS_ON_DEVICE)
     return few_picks if k > few_picks else -1
