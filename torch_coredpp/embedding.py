@@ -92,13 +92,14 @@ def embed(
     # The items of a loader with batch_size=None may be batches, so its length is no count of rows.
     may_hold_batches = isinstance(dataset, DataLoader) and dataset.batch_sampler is None
     dataset = loader.dataset
-    has_count = hasattr(dataset, "__len__") and not may_hold_batches
+    length = len(dataset) if hasattr(dataset, "__len__") else None
+    count = None if may_hold_batches else length
     module = _module_behind(model)
     if device is None:
         device = _device_of(module)
-    if out is not None and has_count and out.shape[0] != len(dataset):
+    if out is not None and count is not None and out.shape[0] != count:
         raise ValueError(
-            f"out has {out.shape[0]} rows for {len(dataset)} items. It must have one row for each."
+            f"out has {out.shape[0]} rows for {count} items. It must have one row for each."
         )
 
     def rows_of(batch: Any) -> Tensor:
@@ -113,7 +114,7 @@ def embed(
         rows = as_tensor(outputs, "the model's outputs")
         return rows.reshape(len(rows), -1)
 
-    total = math.ceil(len(dataset) / batch_size) if hasattr(dataset, "__len__") else None
+    total = None if length is None else math.ceil(length / batch_size)
     pieces = []
     filled = 0
     with _evaluating(module), torch.no_grad():
@@ -127,7 +128,7 @@ def embed(
             filled += len(outputs)
     if filled == 0:
         raise ValueError("The dataset is empty. Pass one with at least one item.")
-    expected = len(dataset) if has_count else filled
+    expected = filled if count is None else count
     is_out_unfilled = out is not None and out.shape[0] != filled
     if filled != expected or is_out_unfilled:
         raise ValueError(
