@@ -341,6 +341,5 @@ def _rejection_for(
         f"Cannot come within {tolerance} of the true k-DPP at k={coreset.k} and "
         f"N={num_eligible:,}: on {num_landmarks:,} landmarks, under 1 in {patience} proposals "
         "would be accepted. That happens when k² is far above N, or the cores explain too little. "
-        "Lower k, raise num_cores or tolerance, widen the bandwidth, or use "
-        "sample(refine=4, embeddings=embeddings)."
+        "Lower k, raise num_cores or tolerance, or use sample(refine=4, embeddings=embeddings)."
     )
