@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from torch_coredpp import (
     DPP,
+    KDPP,
     AdaptiveBatchSampler,
     CoreDPP,
     deduplicate,
@@ -225,6 +226,22 @@ def adaptive(labels):
         "Round soft labels, or pass one class for each item",
         lambda: adaptive(ROWS.softmax(1).round()),
         lambda: adaptive(ROWS.argmax(1)),
+    ),
+    advice(
+        lambda: KDPP(GRAM, 3, quality=torch.ones(2, 9)),
+        "Pass one value for each, of shape (*batch, 30)",
+        lambda: KDPP(GRAM, 3, quality=torch.ones(2, 30)).sample().shape == (2, 3),
+    ),
+    advice(
+        lambda: KDPP.from_features(SCORES, 1),
+        "Pass a row for each item, of shape (*batch, N, r)",
+        lambda: KDPP.from_features(SCORES[:, None], 1).sample(),
+    ),
+    advice(
+        lambda: picks(WITH_NAN),
+        "Drop or repair such rows",
+        lambda: picks(WITH_NAN[WITH_NAN.isfinite().all(1)]),
+        lambda: picks(WITH_NAN.nan_to_num()),
     ),
     advice(
         lambda: picks(ROWS * 1e70),

@@ -214,7 +214,7 @@ def _exchange(
     is_mixed = np.diff(contents.starts) > 1
     for number, entries in enumerate(contents.by_class):
         holders = contents.components[entries]
-        has_improved = is_mixed[holders].any()
+        has_improved = bool(is_mixed[holders].any())
         while has_improved and excess[number].any():
             has_improved = improve(holders)
     has_improved = True

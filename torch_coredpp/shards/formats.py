@@ -84,9 +84,10 @@ class ShardFormat(abc.ABC):
 @contextlib.contextmanager
 def naming(path: Path, *errors: type[Exception]) -> Iterator[None]:
     """Put the file's name in a reader's own error: a `ValueError`, an `OSError` or `errors`."""
+    errors += (ValueError, OSError)
     try:
         yield
-    except (ValueError, OSError, *errors) as error:
+    except errors as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Download or write it again."
         ) from error
