@@ -121,7 +121,7 @@ def as_quality_batch(quality: Any, count: int) -> Tensor:
             f"for each, of shape (*batch, {count}), with no batch dimension empty."
         )
     values = values.to(torch.promote_types(values.dtype, torch.float32))
-    least, greatest = torch.stack(values.detach().aminmax()).tolist()
+    least, greatest = map(float, values.detach().aminmax())
     if not 0 <= least <= greatest <= LARGEST_VALUE:
         # The first bad row raises.
         for row in values.reshape(-1, count):
