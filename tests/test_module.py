@@ -118,9 +118,13 @@ def test_a_warning_that_is_an_error_leaves_the_module_as_it_was(method, cause):
     torch.testing.assert_close(dpp.state_dict(), before, rtol=0, atol=0)
 
 
-def test_qualities_that_raise_a_warning_are_not_taken(dpp):
+def test_qualities_that_raise_a_warning_are_not_taken(rows):
+    # Four parts hold nothing but copies of one row, and the qualities leave only those.
+    partition = torch.arange(200) % 16
+    rows[partition < 4] = rows[0].clone()
+    dpp = CoreDPP(4, init=partition, passes=0).fit(rows)
     with pytest.raises(LowRankWarning):
-        dpp.set_quality(torch.full((200,), 1e-30).double().index_fill(0, torch.tensor(0), 1))
+        dpp.set_quality(partition < 4)
     assert len(dpp.quality) == 0
 
 
