@@ -77,9 +77,10 @@ class LeaveOut(NamedTuple):
         if k is None:
             one = (1 + eigenvalues).reciprocal()
             radius = torch.ones_like(one[..., :1])
-            inverses = one.unsqueeze(-2).cdouble()
+            inverses = one.unsqueeze(-2).to(torch.complex128)
             log_total = eigenvalues.log1p().sum(-1)
-            return cls(one, log_total, radius, inverses.new_ones(1), radius.cdouble(), inverses)
+            node = radius.to(torch.complex128)
+            return cls(one, log_total, radius, inverses.new_ones(1), node, inverses)
         rounds = 2
         if k > 64:
             rounds = 3

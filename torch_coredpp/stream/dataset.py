@@ -125,6 +125,12 @@ class DiverseStream(SavedByRecord, IterableDataset[Any]):
         "_has_given_items",
     )
 
+    # A state that the next pass goes on from, and where the present pass stands.
+    _loaded: Cursor | None
+    _cursor: Cursor | None
+    # The epoch and the source's state, for a pass that a loader will begin again.
+    _false_start: tuple[int, Any] | None
+
     def __init__(
         self,
         source: Iterable[Any],
@@ -297,6 +303,6 @@ class DiverseStream(SavedByRecord, IterableDataset[Any]):
         # A stream that was pickled before epochs varied goes on keeping the same items.
         self._varies_picks: bool = record.get("varies_picks", False)
         self._loaded = Cursor(**record["loaded"]) if record.get("loaded") else None
-        self._cursor: Cursor | None = None
-        self._false_start: tuple[int, Any] | None = None
+        self._cursor = None
+        self._false_start = None
         self._has_given_items = False

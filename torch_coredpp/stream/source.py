@@ -116,8 +116,8 @@ def _is_same(first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(map(_is_same, first, second))
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return torch.equal(first.cpu(), second.cpu())
-    kind: Any = type(first)
-    if type(second) is kind and kind.__eq__ is object.__eq__:
+    equality: object = type(first).__eq__
+    if type(second) is type(first) and equality is object.__eq__:
         return True
     return np.array_equal(first, second)
 
