@@ -130,14 +130,6 @@ class Ranks:
         dist.all_reduce(counts, dist.ReduceOp.MAX, self.group)
         return int(counts)
 
-    def broadcast(self, values: Tensor) -> Tensor:
-        """The first rank's `values`, since ranks may round the same work differently."""
-        return self.reduce(values if self.rank == 0 else torch.zeros_like(values))
-
-    def first_tensors(self, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        """The first rank's `tensors`, whose shapes the others need not know."""
-        return next(iter(self.all_gather_results([tensors] if self.rank == 0 else [])[0]))
-
     def join(self, values: Tensor) -> Tensor:
         """One value for every item, from one for each of this rank's."""
         if not self.sharded:
