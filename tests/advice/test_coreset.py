@@ -158,6 +158,7 @@ def among_candidates(dpp, among=None):
         "Use more blocks, fewer cores, a smaller k, or fewer items",
         within(30, lambda: fitted(MANY, num_cores=600, blocks=4, passes=0)),
         within(30, lambda: fitted(MANY, num_cores=60)),
+        within(30, lambda: fitted(MANY[:60], num_cores=600, blocks=1)),
     ),
     advice(
         within(30, lambda: fitted(MANY, core_rule="match")),

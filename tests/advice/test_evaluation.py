@@ -1,6 +1,7 @@
 import re
 from unittest import mock
 
+import pytest
 import torch
 from matplotlib.figure import Figure
 
@@ -120,3 +121,25 @@ def test_a_report_on_too_few_cores_names_enough():
 def test_a_report_on_a_narrow_bandwidth_names_a_good_one():
     (wider,) = re.findall(r"to about (.*), the", advice_of_report("bandwidth", kernel=RBF(0.05)))
     assert "No sign" in advice_of_report("bandwidth", kernel=RBF(float(wider)))
+
+
+def test_a_report_on_blocks_is_satisfied_by_one_block():
+    assert "Fewer give" in advice_of_report("num_cores", num_cores=100, blocks=4)
+    assert "draws are exact" in advice_of_report("num_cores", num_cores=100, blocks=1)
+
+
+@pytest.mark.filterwarnings("ignore::torch_coredpp.LowRankWarning")
+def test_a_report_on_a_wide_bandwidth_is_satisfied_by_the_default():
+    assert "Narrow it, or use kernel='rbf'" in advice_of_report("bandwidth", kernel=RBF(1000.0))
+    assert "No sign" in advice_of_report("bandwidth", kernel="rbf")
+    assert "No sign" in advice_of_report("bandwidth", kernel=RBF(2.0))
+
+
+def test_a_report_on_coarse_parts_names_calls_that_draw_from_the_true_kdpp():
+    rows = MANY[:100]
+    assert "use corrected or refine=4" in advice_of_report("refine", num_cores=3)
+    dpp = fitted(rows, num_cores=3)
+    for draws in (dpp.corrected(rows).sample(200), dpp.sample(200, refine=4, embeddings=rows)):
+        # A plain draw never holds two items of one part.
+        parts = dpp.partition[draws].sort().values
+        assert (parts.diff() == 0).any()

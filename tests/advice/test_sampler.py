@@ -349,6 +349,21 @@ def grown(**options):
         "pass embeddings[indices]",
         in_the_subsets_order,
     ),
+    advice(
+        lambda: CoreDPPBatchSampler(fitted(), lengths=torch.ones(23)),
+        "Pass one for each item, in the dataset's order",
+        lambda: list(CoreDPPBatchSampler(fitted(), lengths=torch.ones(24))),
+    ),
+    advice(
+        lambda: CoreDPPBatchSampler(fitted(), lengths=torch.arange(24) - 1),
+        "Pass each item's own length",
+        lambda: list(CoreDPPBatchSampler(fitted(), lengths=torch.arange(24) + 1)),
+    ),
+    advice(
+        lambda: diverse_loader(range(24), ROWS[:20], 4),
+        "but there are 20 embeddings. Pass one for each item",
+        lambda: list(diverse_loader(range(24), ROWS, 4)),
+    ),
 )
 def test_the_advice_works(mistake, message, remedies):
     follow(mistake, message, remedies)

@@ -8,6 +8,8 @@ from .table import advice, each_row_of, follow
 ROWS = points(120, 4)
 LABELS = torch.arange(120) % 3
 ONE_RARE = (torch.arange(120) == 0).long()
+# The members of one part, which a draw can hold only one of.
+CLOSE_AND_RARE = (CoreDPP(4, 16, seed=0).fit(ROWS).partition == 0).long()
 
 
 def fit(k=3, **options):
@@ -53,6 +55,11 @@ def leaves_class_2_out():
         "Give those classes less in shares=, or draw fewer items at a time",
         lambda: fit(4, labels=ONE_RARE, shares={0: 9, 1: 1}),
         lambda: fit(1, labels=ONE_RARE),
+    ),
+    advice(
+        lambda: fit(4).set_quality(None, labels=CLOSE_AND_RARE),
+        "Only fit(embeddings, labels=labels) gives a small class more parts",
+        lambda: fit(4, labels=CLOSE_AND_RARE),
     ),
 )
 def test_the_advice_works(mistake, message, remedies):
