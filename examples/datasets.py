@@ -82,7 +82,8 @@ def crops(images: Tensor, side: int = 12, stride: int = 5) -> Tensor:
 def principal_components(rows: Tensor, count: int) -> Tensor:
     """(N, count) the rows along the directions in which they vary most."""
     sample = rows[:: len(rows) // 20_000 + 1]
-    directions = torch.linalg.eigh(sample.T.cov())[1][:, -count:]
+    # In float32 the many constant pixels can keep the decomposition from converging.
+    directions = torch.linalg.eigh(sample.T.cov().double())[1][:, -count:].to(rows.dtype)
     return torch.addmm(-sample.mean(0) @ directions, rows, directions)
 
 
