@@ -315,3 +315,38 @@ def write_h5(name):
 )
 def test_the_advice_works(mistake, message, remedies):
     follow(mistake, message, remedies)
+
+
+def test_a_delta_tables_present_files_are_listed_as_advised():
+    deltalake = pytest.importorskip("deltalake")
+    for vectors in (VECTORS, VECTORS[:3]):
+        deltalake.write_deltalake("table", pa.table({"v": vectors}), mode="overwrite")
+    with pytest.warns(UserWarning, match=r"DeltaTable\(folder\).file_uris\(\)"):
+        assert len(Shards("table")) == 11
+    present = Shards(deltalake.DeltaTable("table").file_uris())
+    np.testing.assert_allclose(present[:], VECTORS[:3])
+
+
+def test_sparse_spark_vectors_are_converted_as_advised():
+    pytest.importorskip("pyspark", reason="pyspark needs Java, so the extra dev leaves it out")
+    from pyspark.ml.functions import vector_to_array
+    from pyspark.ml.linalg import Vectors
+    from pyspark.sql import SparkSession
+
+    builder = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
+    builder = builder.config("spark.driver.host", "127.0.0.1")
+    with builder.config("spark.driver.bindAddress", "127.0.0.1").getOrCreate() as spark:
+        table = spark.createDataFrame([(Vectors.sparse(3, {1: 2.0}),)], ["v"])
+        table.write.parquet(os.path.abspath("sparse"))
+        table.select(vector_to_array("v").alias("v")).write.parquet(os.path.abspath("dense"))
+    with pytest.raises(ValueError, match="vector_to_array"):
+        Shards("sparse")[:]
+    assert Shards("dense")[:].tolist() == [[0, 2, 0]]
+
+
+def test_the_arrays_of_anndata_are_passed_as_advised():
+    anndata = pytest.importorskip("anndata", reason="anndata would hold back pandas in dev")
+    cells = anndata.AnnData(ROWS, obsm={"X_pca": ROWS[:, :2]})
+    with pytest.raises((TypeError, ValueError), match=r"such as \.X or \.obsm"):
+        select(cells, 2)
+    assert len(select(cells.X, 2)) == len(select(cells.obsm["X_pca"], 2)) == 2
