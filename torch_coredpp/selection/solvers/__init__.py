@@ -1,1 +1,1 @@
-"""The algorithms that maximise an objective. Start at `choice`."""
+"""The algorithms that maximise an objective. Start at `exact`, or at `greedi`."""
