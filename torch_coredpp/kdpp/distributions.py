@@ -414,8 +414,8 @@ class KDPP(MatrixDistribution):
         probabilities of that last item.
 
         Args:
-            given: (*batch, g) indices of items that the draw holds, with g below k.
-            excluded: (*batch, N) booleans that mark items that the other picks must avoid.
+            given: `(*batch, g)` indices of items that the draw holds, with g below k.
+            excluded: `(*batch, N)` booleans that mark items that the other picks must avoid.
 
         Returns:
             A `KDPP` of k - g items. Its batch shape is broadcast against both arguments.
@@ -619,8 +619,8 @@ class DPP(MatrixDistribution):
         probability in it.
 
         Args:
-            given: (*batch, N) booleans that mark items that the draw holds.
-            excluded: (*batch, N) booleans that mark items that the rest of the draw must avoid.
+            given: `(*batch, N)` booleans that mark items that the draw holds.
+            excluded: `(*batch, N)` booleans that mark items that the rest of the draw must avoid.
 
         Returns:
             A `DPP`. Its batch shape is broadcast against both arguments.
