@@ -371,7 +371,10 @@ def test_the_advice_works(mistake, message, remedies):
 
 def test_the_advice_to_pass_a_group_works(tmp_path, monkeypatch):
     def observe(**options):
-        AdaptiveBatchSampler(24, 4, world_size=2, **options).observe(range(24), ROWS)
+        sampler = AdaptiveBatchSampler(24, 4, world_size=2, **options)
+        sampler.observe(range(24), ROWS)
+        # This waits for the exchange, which must end before its group does.
+        return bool(sampler.state_dict()["feature_dim"] == 4)
 
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     store = dist.FileStore(str(tmp_path / "store"), 1)
