@@ -12,7 +12,6 @@ from unittest import mock
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("simulated")
@@ -60,6 +59,29 @@ is_compiled = False
 counting = []
 
 
+def tensors_in(values):
+    """Those among an operation's arguments or results. torch's pytrees take most of a run."""
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += tensors_in(value)
+    return found
+
+
+def map_tensors(function, value):
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)([map_tensors(function, entry) for entry in value])
+    return value
+
+
+def plain(tensor):
+    return getattr(tensor, "held", tensor)
+
+
 @dataclass
 class Counts:
     """Launches are a lower bound, since a sort or a factorisation is several kernels."""
@@ -76,7 +98,7 @@ class Counts:
 
     def note(self, operation, args, kwargs, results, on_device):
         kind = operation.overloadpacket
-        inputs = tree_leaves(args)
+        inputs = tensors_in(args)
         work = results[0].numel() * args[-1].shape[-2] if kind in PRODUCTS else 0
         if not (on_device or any(isinstance(t, Simulated) for t in inputs)):
             self.host_products += work
@@ -103,7 +125,7 @@ class Counts:
 def waits(operation, args, kwargs, on_device):
     """Whether the host waits for the device in this operation."""
     kind = operation.overloadpacket
-    inputs = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
+    inputs = tensors_in(args)
     if not (on_device or any(isinstance(tensor, Simulated) for tensor in inputs)):
         return False
     sides = {isinstance(tensor, Simulated) for tensor in inputs if tensor.ndim}
@@ -132,8 +154,7 @@ def fuse(operation, args, kwargs, result):
     signs = {aten.add.Tensor: 1, aten.sub.Tensor: -1}
     if not is_product and operation not in signs:
         return
-    plain = [getattr(value, "held", value) for value in args]
-    first, second = (torch.as_tensor(value, dtype=torch.float64).detach() for value in plain)
+    first, second = (torch.as_tensor(plain(value), dtype=torch.float64).detach() for value in args)
     if is_product:
         result.unrounded = (first * second, result.held._version)
         return
@@ -184,7 +205,7 @@ class Simulated(torch.Tensor):
 
 
 def run(operation, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = tensors_in([*args, *kwargs.values()])
     on_device = any(isinstance(tensor, Simulated) for tensor in tensors)
     if kwargs.get("device") is not None:
         on_device = kwargs["device"].type == DEVICE.type
@@ -209,12 +230,11 @@ def run(operation, args, kwargs):
     leaves = isinstance(args[0], Simulated) if args else False
     if lacks_float64 and leaves and kwargs.get("dtype") == torch.float64:
         raise RuntimeError(f"{operation} casts to float64 on the device, or while leaving it")
-    plain_args, plain_kwargs = tree_map(lambda leaf: getattr(leaf, "held", leaf), (args, kwargs))
-    originals = {id(getattr(tensor, "held", tensor)): tensor for tensor in tensors}
+    plain_args = map_tensors(plain, args)
+    plain_kwargs = {name: map_tensors(plain, value) for name, value in kwargs.items()}
+    originals = {id(plain(tensor)): tensor for tensor in tensors}
 
     def wrap(result):
-        if not isinstance(result, torch.Tensor):
-            return result
         if operation._schema.is_mutable and id(result) in originals:
             return originals[id(result)]
         if not on_device:
@@ -232,9 +252,8 @@ def run(operation, args, kwargs):
         plain_args = (*plain_args[:-2], *map(as_tf32, plain_args[-2:]))
     result = operation(*plain_args, **plain_kwargs)
     for counts in counting:
-        results = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
-        counts.note(operation, args, kwargs, results, on_device)
-    result = tree_map(wrap, result)
+        counts.note(operation, args, kwargs, tensors_in([result]), on_device)
+    result = map_tensors(wrap, result)
     if is_compiled:
         fuse(operation, args, kwargs, result)
     return result
