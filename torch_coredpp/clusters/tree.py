@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..support.numerics import add_rows, nearest
+from ..support.numerics import add_rows, nearest, where_true
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
 from .jobs import padded_ranges, rows_per_load, run_jobs
@@ -65,7 +65,7 @@ def split_into_clusters(items: Items, index: Tensor, largest: int, seed: int) ->
     generator = seeded_generator(seed, len(index))
     labels = torch.zeros_like(index)
     distances = torch.zeros_like(index, dtype=torch.float64)
-    clusters = Clusters.from_labels(labels, 1)
+    clusters = Clusters(torch.arange(len(index), device=index.device), [0], [len(index)], [0.0])
     while max(clusters.sizes) > largest:
         children = torch.zeros_like(labels)
         for ways, parents in _by_ways(clusters.sizes, largest):
@@ -74,8 +74,7 @@ def split_into_clusters(items: Items, index: Tensor, largest: int, seed: int) ->
                 to_centre, child = found
                 distances[positions] = to_centre.double()
                 children[positions] = child
-        labels, count = _relabel(labels, children, clusters, largest)
-        clusters = Clusters.from_labels(labels, count)
+        labels, clusters = _next_level(labels, children, clusters, largest)
     totals = add_rows(distances.new_zeros(len(clusters.sizes)), labels, distances).tolist()
     spreads = [total / size for total, size in zip(totals, clusters.sizes, strict=True)]
     return clusters._replace(spreads=items.on_rank_zero(lambda: spreads))
@@ -168,21 +167,29 @@ def _assign(
         yield positions, found
 
 
-def _relabel(
+def _next_level(
     labels: Tensor, children: Tensor, clusters: Clusters, largest: int
-) -> tuple[Tensor, int]:
-    """The labels of the next level, and how many there are."""
+) -> tuple[Tensor, Clusters]:
+    """The labels of the next level, and its clusters. It waits for the device once."""
     most_ways = _WAYS[-1]
     # A key numbers a child among all that the parents could have.
     keys = labels * most_ways + children
-    counts = labels.new_zeros(len(clusters.sizes), most_ways)
-    add_rows(counts.view(-1), keys, torch.ones_like(keys))
+    counts = add_rows(
+        labels.new_zeros(len(clusters.sizes) * most_ways), keys, torch.ones_like(keys)
+    )
+    counts = counts.cpu().view(-1, most_ways)
     # k-means cannot part items that the kernel finds identical, so any halves will do.
     is_stuck = (counts.count_nonzero(1) == 1) & (counts.sum(1) > largest)
-    for number in itertools.compress(itertools.count(), is_stuck.tolist()):
-        members = clusters.members_of(number)
-        halves = torch.arange(len(members), device=keys.device) % 2
-        keys[members] = number * most_ways + halves
-        counts[number] = torch.arange(most_ways, device=keys.device) < 2
-    numbers = (counts.view(-1) > 0).cumsum(0)
-    return numbers[keys] - 1, int(numbers[-1])
+    for number in where_true(is_stuck).tolist():
+        size = clusters.sizes[number]
+        halves = torch.arange(size, device=keys.device) % 2
+        keys[clusters.members_of(number)] = number * most_ways + halves
+        counts[number] = 0
+        counts[number, 0] = size - size // 2
+        counts[number, 1] = size // 2
+    is_used = counts.view(-1) > 0
+    labels = upload(is_used.cumsum(0) - 1, keys.device)[keys]
+    sizes = counts.view(-1)[is_used]
+    starts = sizes.cumsum(0) - sizes
+    members = labels.argsort(stable=True)
+    return labels, Clusters(members, starts.tolist(), sizes.tolist(), [0.0] * len(sizes))

@@ -117,7 +117,8 @@ def _run_to_common_threshold(runs: ClusterRuns, k: int) -> None:
 
 def _threshold(runs: ClusterRuns, count: float) -> float:
     """The gain that `count` picks reach, without the clusters' first ones."""
-    gains = runs.gains[(runs.turns > 0) & (runs.gains >= 0)]
+    gains = runs.gains.masked_fill(runs.turns == 0, -1).cpu()
+    gains = gains[gains >= 0]
     if len(gains) == 0:
         return 0.0
     return float(kth_smallest(gains, max(1, len(gains) - math.ceil(count))))
