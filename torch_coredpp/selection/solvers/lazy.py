@@ -132,6 +132,10 @@ def _leaders(form: LazyGains, size: int) -> tuple[Picks, int]:
     """The `size` candidates that gain most now, best first, and how many gains that took."""
     bounds = form.bounds
     count = min(2 * size, form.left)
+    sizes = form.problem.sizes
+    # To refresh all of a small problem's gains costs an accelerator less than to wait for a list.
+    if not sizes.on_cpu and sizes.candidates * sizes.targets <= form.items.chunk_elements:
+        count = form.left
 
     def refresh(positions: Tensor) -> Tensor:
         gains = torch.add(form.gains(positions), positions, alpha=-_TIE_BREAK)
@@ -143,6 +147,8 @@ def _leaders(form: LazyGains, size: int) -> tuple[Picks, int]:
         return positions[top]
 
     def stale_above_level(fresh: Tensor, gains: Tensor) -> Tensor:
+        if len(fresh) == form.left:
+            return fresh[:0]
         # The gains of the fresh candidates set a level that enough are known to reach.
         level = kth_smallest(gains, len(gains) + 1 - size)
         return where_true((bounds > level).index_fill_(0, fresh, False))
