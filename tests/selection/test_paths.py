@@ -16,9 +16,12 @@ def test_every_path_is_near_brute_force_and_exact_ones_agree_with_it(path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_margin_is_missed_by_picks_that_invert_the_qualities(method):
-    request = Request(method, "rbf", 0, True, False, False, False, 45)
-    careless = replace(request)
-    vars(careless)["data"] = request.data | {
-        "quality": np.where(request.data["quality"] > 0, 1 / (request.data["quality"] + 0.1), 0)
-    }
-    assert request.shortfall(careless.run("whole")) > MARGINS[method]
+    shortfalls = []
+    for seed in range(3):
+        request = Request(method, "rbf", seed, True, False, False, False, 45)
+        quality = request.data["quality"]
+        careless = replace(request)
+        inverted = np.where(quality > 0, 1 / (quality + 0.1), 0)
+        vars(careless)["data"] = request.data | {"quality": inverted}
+        shortfalls.append(request.shortfall(careless.run("whole")))
+    assert np.mean(shortfalls) > MARGINS[method]

@@ -18,7 +18,7 @@ from torch_coredpp import (
 )
 from torch_coredpp.kernels import RBF
 
-from ..oracles import gaps, naive_farthest, naive_sources, points, rng
+from ..oracles import gaps, naive_sources, points, rng
 from ..probes import LargestAllocation
 from .checks import count_checks
 from .paths import switched
@@ -49,16 +49,11 @@ def test_farthest_picks_gain_what_those_of_the_plain_loop_do(rows, share, qualit
     squared = cdist(rows, rows, "sqeuclidean")
     k = int(share * len(rows))
 
-    def gains(picks):
-        held = [0, *picks]
-        return [
-            quality[pick] ** 2 * squared[pick, held[: n + 1]].min() for n, pick in enumerate(picks)
-        ]
-
     picks = select(rows, k, method="farthest", quality=quality, given=[0]).tolist()
-    expected = naive_farthest(squared, k, quality**2, [0])
+    # Distances tie on float32's grid, so each pick is judged after the picks that came before it.
+    gains = quality**2 * np.minimum.accumulate(squared[[0, *picks[:-1]]])
     np.testing.assert_allclose(
-        gains(picks), gains(expected), rtol=0.02, atol=1e-11 * quality.max() ** 2
+        gains[range(k), picks], gains.max(1), rtol=0.02, atol=1e-11 * quality.max() ** 2
     )
 
 
