@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import torch
 
@@ -39,6 +41,20 @@ def test_the_pairs_met_are_those_that_the_rule_names(monkeypatch, rule, is_self,
     assert torch.equal(met, expected)
 
 
+@pytest.mark.parametrize("rows_at_once", [70, 1000])
+def test_a_base_within_the_queries_meets_the_same_pairs(monkeypatch, rows_at_once):
+    monkeypatch.setattr(neighbours, "_ROWS_AT_ONCE", rows_at_once)
+    items = fitted(points(500, 4)).in_float64()
+    queries = torch.arange(100, 500)
+    base = torch.randperm(400, generator=rng())[:150]
+    file = InvertedFile(items, queries[base], 16, seed=0)
+    rule = NearestClusters(3)
+    found = [(a.tolist(), b.tolist()) for a, b in file.tiles_within(queries, base, rule)]
+    expected = [(a.tolist(), b.tolist()) for a, b in file.tiles(queries, queries[base], rule)]
+    assert len(found) >= 16
+    assert found == expected
+
+
 @pytest.mark.parametrize("width", [8, 30, 96])
 @pytest.mark.parametrize("share", [0, 0.05, 1])
 def test_rare_entries_are_the_nonzero_ones(width, share):
@@ -49,10 +65,8 @@ def test_rare_entries_are_the_nonzero_ones(width, share):
 def test_a_deep_search_is_exact_and_merges_seldom(monkeypatch):
     rows = points(30_000, 2)
     items = fitted(rows).in_float64()
-    merges = []
-    monkeypatch.setattr(
-        neighbours, "smallest", lambda *given: merges.append(given[1]) or smallest(*given)
-    )
+    merge = mock.Mock(wraps=smallest)
+    monkeypatch.setattr(neighbours, "smallest", merge)
 
     def cheapest(a, b, _, count):
         return smallest(torch.cdist(a, b), count)
@@ -60,4 +74,4 @@ def test_a_deep_search_is_exact_and_merges_seldom(monkeypatch):
     found = neighbours.search(items, torch.arange(3), torch.arange(30_000), cheapest, 12_000)[1]
     assert torch.equal(found, torch.cdist(rows[:3], rows).argsort(1)[:, :12_000])
     # There are 21 tiles.
-    assert len(merges) == 3
+    assert merge.call_count == 3

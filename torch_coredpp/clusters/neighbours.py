@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
+from ..support.memory import chunk_slices
 from ..support.numerics import nearest, smallest, squared_distances, unit_rows, where_true
 from ..support.precision import upload
 from ..support.randomness import seeded_generator
@@ -146,20 +147,13 @@ class InvertedFile:
 
     Args:
         scales: (d,) factors on the items' coordinates, to cluster them under another metric.
-        points_per_centre: The size of the sample that k-means runs on, over `count`.
 
     Attributes:
         count: C, the number of clusters, which is about the one asked for.
     """
 
     def __init__(
-        self,
-        items: Items,
-        index: Tensor,
-        count: int,
-        seed: int,
-        scales: Tensor | None = None,
-        points_per_centre: int = _POINTS_PER_CENTRE,
+        self, items: Items, index: Tensor, count: int, seed: int, scales: Tensor | None = None
     ) -> None:
         if count >= 128:
             # `rare_entries` is several times as quick on such rows.
@@ -168,7 +162,7 @@ class InvertedFile:
         self._scales = scales
         self.count = min(count, len(index))
         order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
-        sample = index[upload(order[: points_per_centre * count], items.device)]
+        sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
         pieces = sample.split(rows_per_load(items))
         points = torch.cat([self._coordinates(items.gather(piece)) for piece in pieces])
 
@@ -198,6 +192,11 @@ class InvertedFile:
         probes_abroad = (_abroad(probes, base_homes) for probes in base_probes)
         for tile in self._meetings(probes_abroad, query_homes):
             yield Tile(tile.base, tile.queries)
+
+    def tiles_within(self, queries: Tensor, base: Tensor, rule: ProbeRule) -> Iterator[Tile]:
+        """`tiles`, where the `base` is positions among the `queries`. One pass then serves both."""
+        probes, homes = self._survey(queries, rule)
+        yield from self._meetings(probes, homes[base])
 
     def remoteness(self, index: Tensor) -> Tensor:
         """(n, C) squared distances of items from the centres, each item's less a constant."""
@@ -349,16 +348,22 @@ def search_tiles(
         points = fitted.centred(points, others)
         others = fitted.centred(others, others)
         costs, which = cheapest(points, others, tile, min(count, len(others)))
-        return costs.view(len(rows), -1), tile.base.take(which.view(len(rows), -1))
+        found = tile.base.expand(len(rows), -1).gather(1, which.view(len(rows), -1))
+        return costs.view(len(rows), -1), found
 
     costs = torch.full((len(queries), count), math.inf, dtype=fitted.dtype, device=device)
     positions = torch.zeros_like(costs, dtype=torch.long)
     results = compare(items, queries, base, tiles, work)
     for run, new_costs, new_positions in _by_queries(results, count):
-        least, best = smallest(torch.cat([costs.index_select(0, run), *new_costs], 1), count)
+        all_costs = torch.cat([costs.index_select(0, run), *new_costs], 1)
+        least, best = smallest(all_costs, count, in_order=False)
         options = torch.cat([positions.index_select(0, run), *new_positions], 1)
         costs[run] = least
         positions[run] = options.gather(1, best)
+    if count > 1:
+        for chunk in chunk_slices(len(queries), count, device):
+            costs[chunk], order = costs[chunk].sort(1)
+            positions[chunk] = positions[chunk].gather(1, order)
     return costs, positions
 
 

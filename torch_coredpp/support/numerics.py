@@ -32,6 +32,8 @@ def add_rows(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
     """Add `values[i]` to `totals[index[i]]` in place, in a repeatable order."""
     if totals.device.type != "cpu":
         return totals.index_put_((index,), values, accumulate=True)
+    if values.ndim == 1:
+        return totals.scatter_add_(0, index, values)
     if values.ndim == 2 and values.shape[1] >= _LONG_ROW:
         # On rows this is over twice as quick as `index_add_`, and uses every thread.
         return totals.scatter_add_(0, index.unsqueeze(1).expand_as(values), values)
@@ -165,12 +167,12 @@ def nearest(
     return distances, labels
 
 
-def smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` least values along the last dimension, ascending, and their positions."""
+def smallest(values: Tensor, count: int, in_order: bool = True) -> tuple[Tensor, Tensor]:
+    """The `count` least values along the last dimension, and their positions."""
     if count == 1:
         least, positions = values.min(-1, keepdim=True)
     else:
-        least, positions = values.topk(count, largest=False)
+        least, positions = values.topk(count, largest=False, sorted=in_order)
     return least, positions
 
 
@@ -180,7 +182,7 @@ def pooled_maxima(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     A CPU gives the highest of every few rows, among which the top `count` nearly all are (Chern et
     al., 2022). That is several times as quick as `topk`: see `benchmarks.fast_paths`.
     """
-    size = min(len(values) // max(2 * count, _LONG_ROW), _LARGEST_POOL)
+    size = min(len(values) // max(count, _LONG_ROW), _LARGEST_POOL)
     if size < 2 or not values.is_cpu:
         highest, rows = values.topk(count, 0, sorted=False)
         return highest.T, rows.T

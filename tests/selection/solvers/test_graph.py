@@ -77,10 +77,19 @@ def test_the_lead_that_the_borders_lose_is_won_back(switch, k):
     assert lead_lost("noise", picks[: k // 4]) < 0.15
 
 
+def test_where_most_items_are_picked_one_graph_also_puts_the_best_quarter_first(switch):
+    switch(**CLUSTERS)
+    with mock.patch.object(graph, "neighbour_graph", wraps=graph.neighbour_graph) as graphs:
+        picks = choose("noise", 1200)
+    facilities = [len(call.args[1]) for call in graphs.call_args_list]
+    assert facilities[0] > 1200 > 2 * max(facilities[1:])
+    assert lead_lost("noise", picks[:300]) < 0.15
+
+
 def test_nearby_clusters_are_enough_where_the_sample_says_so(switch):
     switch(**CLUSTERS, **NEARBY)
     with mock.patch.object(
-        InvertedFile, "tiles", autospec=True, side_effect=InvertedFile.tiles
+        InvertedFile, "tiles_within", autospec=True, side_effect=InvertedFile.tiles_within
     ) as tiles:
         assert lead_lost("plane", choose("plane", K)) < 0.05
     assert tiles.called

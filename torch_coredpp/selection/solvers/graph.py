@@ -51,8 +51,6 @@ _MANY_PROBES = 6
 # their best facilities, and text over 20%.
 _SAMPLE_SIZES = (512, 4096)
 _MOST_MISSED = 0.12
-# The fewer clusters a client probes, the better they must be.
-_POINTS_PER_CENTRE = 64
 # While picks are put in order, each stands for its clients if it has so many on average. With 3,
 # the first third of the picks lose several times as much.
 _CLIENTS_TO_STAND_FOR = 8
@@ -67,9 +65,9 @@ def greedy_on_graph(problem: Problem, objective: type[Objective], k: int) -> Pic
     if is_local and len(problem) > SWITCHES.border_items:
         return greedi(problem, objective, k)
     depth = _depth_of_round_one(len(problem), k, is_local)
-    # Where nearly all items will be facilities anyway, the smallest clusters do.
+    # Where nearly all items will be facilities anyway, very small clusters do.
     takes_all = not is_local and _LAST_CUT * k >= len(problem)
-    largest = SWITCHES.cluster_sizes[0] if takes_all else largest_cluster(len(problem))
+    largest = SWITCHES.cluster_sizes[0] // 2 if takes_all else largest_cluster(len(problem))
     runs, merged = round_one(problem, objective, depth, largest)
     shortlist = merged.positions[: SWITCHES.shortlist_items // 4]
     head = min(math.ceil(k / 3), math.ceil(len(shortlist) / _SHORTLIST_PER_FIRST_PICK))
@@ -89,8 +87,7 @@ def greedy_on_graph(problem: Problem, objective: type[Objective], k: int) -> Pic
         )
     del runs
     problem = objective.with_picks(replace(problem, progress=False), first.positions)
-    picks, masses = _keep_best(problem, facilities, k - head, probes, least_gain)
-    return first.then(picks.at(_best_first(problem, objective, picks.positions, masses)))
+    return first.then(_keep_best(problem, objective, facilities, k - head, probes, least_gain))
 
 
 def has_nearby_facilities(problem: Problem) -> bool:
@@ -124,8 +121,9 @@ def _depth_of_round_one(count: int, k: int, is_local: bool) -> int:
     """How many of `count` items the clusters are to pick, for k to be kept."""
     # The last third of the other items would add much to the time, and little to the coverage.
     most = k + (count - k) * 2 // 3
-    # Few picks get the most facilities that cost no more pairs than the clusters do.
-    least = min(SWITCHES.cluster_pairs // count, SWITCHES.shortlist_items, count // 4)
+    # Few picks get a whole shortlist, or more while that costs no more pairs than the clusters do.
+    affordable = max(SWITCHES.cluster_pairs // count, SWITCHES.shortlist_items // 4)
+    least = min(affordable, SWITCHES.shortlist_items, count // 4)
     # Where other items become facilities too, many picks need few spare ones from the clusters.
     spare = k if is_local else min(3 * k, count // (2 * _LAST_CUT))
     return min(max(k + spare, least), most)
@@ -142,14 +140,25 @@ def _far_from_picks(runs: ClusterRuns, picks: Tensor, least_gain: Tensor) -> Ten
 
 
 def _keep_best(
-    problem: Problem, facilities: Tensor, k: int, probes: int, least_gain: Tensor
-) -> tuple[Picks, Tensor]:
-    """The k best `facilities`, and the mass of the clients that each serves best."""
+    problem: Problem,
+    objective: type[Objective],
+    facilities: Tensor,
+    k: int,
+    probes: int,
+    least_gain: Tensor,
+) -> Picks:
+    """The k best `facilities`, best first."""
     while len(facilities) > _LAST_CUT * k:
         kept = len(facilities) // _CUT
-        facilities = facilities[_cut(problem, facilities, kept, probes)[0][:kept]]
-    order, gains, masses = _cut(problem, facilities, k, probes, least_gain)
-    return Picks(facilities[order[:k]], gains), masses
+        facilities = facilities[_cut(problem, facilities, kept, kept, probes)[0][:kept]]
+    # Where the picks have few clients each, this graph also serves for the first cut among them.
+    leaders = math.ceil(k / _CUT)
+    if _can_stand_for_clients(problem, k) or len(facilities) > _LAST_CUT * leaders:
+        leaders = k
+    order, gains, masses = _cut(problem, facilities, k, leaders, probes, least_gain)
+    picks = Picks(facilities[order[:k]], gains)
+    best = _best_first(problem, objective, picks.positions[:leaders], masses)
+    return picks.at(best).then(picks.at(slice(leaders, None)))
 
 
 def _best_first(
@@ -159,33 +168,49 @@ def _best_first(
     # The exact greedy orders a few hundred picks in less time than a cut takes.
     if len(picks) <= max(SWITCHES.shortlist_items // 16, 1):
         return objective.solve_exactly(problem.among(picks, masses), len(picks)).positions
-    if len(problem) >= _CLIENTS_TO_STAND_FOR * len(picks):
+    if _can_stand_for_clients(problem, len(picks)):
         problem = problem.among(picks, masses)
         picks = positions_in(picks)
     count = math.ceil(len(picks) / _CUT)
-    order, _, masses = _cut(problem, picks, count, _FEW_PROBES)
+    order, _, masses = _cut(problem, picks, count, count, _FEW_PROBES)
     head = order[:count]
     head = head[_best_first(problem, objective, picks[head], masses)]
     return torch.cat([head, order[count:]])
 
 
+def _can_stand_for_clients(problem: Problem, picks: int) -> bool:
+    return len(problem) >= _CLIENTS_TO_STAND_FOR * picks
+
+
 def _cut(
-    problem: Problem, facilities: Tensor, kept: int, probes: int, least_gain: Tensor | None = None
+    problem: Problem,
+    facilities: Tensor,
+    kept: int,
+    leaders: int,
+    probes: int,
+    least_gain: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The places of the `facilities`, the `kept` ones first. Then their gains and masses."""
-    length = min(math.ceil(_KEPT_NEIGHBOURS * len(facilities) / kept), len(facilities))
+    """The places of the `facilities`, the `kept` ones first, and of those the best `leaders` first.
+
+    Then the gains of the kept ones, and the mass of the clients that each leader serves best.
+    """
+    wanted = math.ceil(_KEPT_NEIGHBOURS * len(facilities) / leaders)
+    length = min(wanted, len(facilities), _LONGEST_LIST)
     tiles = tiles_for(problem, facilities, probes)
-    graph = neighbour_graph(problem, facilities, tiles, min(length, _LONGEST_LIST))
-    if least_gain is not None and length > _LONGEST_LIST:
+    graph = neighbour_graph(problem, facilities, tiles, length)
+    is_short = length < min(_KEPT_NEIGHBOURS * len(facilities) / kept, len(facilities))
+    if least_gain is not None and is_short:
         # Many clients will lose so short a list, and yet have a pick just beyond its end. They then
         # lose only so much that a group which fills half a list is still worth a pick.
         most = 2 * least_gain / (_LONGEST_LIST * graph.masses)
         graph.steps[:, -1:].clamp_max_(most.to(graph.steps.dtype))
 
     def decide() -> tuple[Tensor, Tensor, Tensor]:
-        order = reverse_greedy(graph, len(facilities), kept)
+        order = positions_in(facilities)
+        reverse_greedy(graph, order, len(order), kept)
+        reverse_greedy(graph, order, kept, leaders)
         gains = graph.gains(order)[:kept].double()
-        return order, gains, graph.masses_served(order, kept)
+        return order, gains, graph.masses_served(order, leaders)
 
     return problem.items.on_rank_zero(decide)
 
@@ -228,6 +253,10 @@ def tiles_for(problem: Problem, facilities: Tensor, probes: int) -> Iterator[Til
         others = where_true(torch.ones_like(base, dtype=torch.bool).index_fill_(0, strong, False))
         if len(others) == 0:
             return
-    file = InvertedFile(items, base, count, problem.seed, points_per_centre=_POINTS_PER_CENTRE)
-    for tile in file.tiles(clients, base[others], NearestClusters(probes)):
+    file = InvertedFile(items, base, count, problem.seed)
+    if problem.targets is None:
+        tiles = file.tiles_within(clients, facilities[others], NearestClusters(probes))
+    else:
+        tiles = file.tiles(clients, base[others], NearestClusters(probes))
+    for tile in tiles:
         yield Tile(tile.queries, others[tile.base])

@@ -6,14 +6,16 @@ and a group of near copies cannot lose its last pick unnoticed. A round costs O(
 with m facilities each, and never waits for the device.
 """
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ...support.memory import chunk_slices
-from ...support.numerics import add_rows, kth_smallest, running_sum
+from ...support.numerics import add_rows, kth_smallest
 from ...support.precision import TINY
 
 # The candidates are dropped in so many rounds, whatever their number.
@@ -24,7 +26,8 @@ _EXCHANGES = 2
 _KEPT_PER_RETURN = 10
 
 
-class Graph(NamedTuple):
+@dataclass(frozen=True)
+class Graph:
     """Each client's m best facilities of a list, the best first.
 
     Attributes:
@@ -56,19 +59,24 @@ class Graph(NamedTuple):
         losses = self.masses.new_zeros(len(order))
         for turns, chunk in self._in_turns(order):
             masses = self.masses[chunk]
-            rivals = (turns < left).cumsum(1).sub_(1).clamp_min_(0).to(masses.dtype)
-            as_stand_in = (drop_rate**rivals).mul_(masses.minimum(heavy))
-            at_stake = torch.where(rivals == 0, masses, as_stand_in).mul_(self.steps[chunk])
-            add_rows(losses, turns.flatten(), _sums_to_end(at_stake).flatten())
+            still_in = (turns < left).to(masses.dtype) @ self._triangle
+            as_stand_in: Tensor | float = 0.0
+            if drop_rate > 0:
+                # The rate to the power of the better rivals, for which `pow` is slow.
+                all_are_dropped = (still_in - 1).mul_(math.log(drop_rate)).exp_()
+                as_stand_in = all_are_dropped.mul_(masses.minimum(heavy))
+            at_stake = torch.where(still_in <= 1, masses, as_stand_in).mul_(self.steps[chunk])
+            add_rows(losses, turns.flatten(), (at_stake @ self._triangle.T).flatten())
         return losses[:left]
 
     def gains_on_return(self, order: Tensor, left: int) -> Tensor:
         """What each place in `order` after the first `left` would add to those first ones."""
         gains = self.masses.new_zeros(len(order))
         for turns, chunk in self._in_turns(order):
-            is_lost = (turns < left).cumsum(1) == 0
-            lost = (self.masses[chunk] * is_lost).mul_(self.steps[chunk])
-            add_rows(gains, turns.flatten(), _sums_to_end(lost).flatten())
+            masses = self.masses[chunk]
+            still_in = (turns < left).to(masses.dtype) @ self._triangle
+            lost = (masses * (still_in == 0)).mul_(self.steps[chunk])
+            add_rows(gains, turns.flatten(), (lost @ self._triangle.T).flatten())
         return gains[left:]
 
     def masses_served(self, order: Tensor, kept: int) -> Tensor:
@@ -81,6 +89,15 @@ class Graph(NamedTuple):
             add_rows(served, best.clamp_max_(kept), self.masses[chunk, 0].double())
         return served[:kept].clamp_min_(TINY)
 
+    @cached_property
+    def _triangle(self) -> Tensor:
+        """(m, m) a product with this sums each list so far, and with its transpose to the end.
+
+        On such short lists that is quicker than `cumsum`.
+        """
+        length = self.facilities.shape[1]
+        return self.masses.new_ones(length, length).triu_()
+
     def _in_turns(self, order: Tensor) -> Iterator[tuple[Tensor, slice]]:
         """Each facility's turn in `order`, for one chunk of the clients after another."""
         turns = torch.empty_like(order).scatter_(
@@ -88,14 +105,17 @@ class Graph(NamedTuple):
         )
         count, length = self.facilities.shape
         for chunk in chunk_slices(count, 4 * length, order.device):
-            yield torch.take(turns, self.facilities[chunk]), chunk
+            lists = self.facilities[chunk]
+            yield turns.expand(len(lists), -1).gather(1, lists), chunk
 
 
-def reverse_greedy(graph: Graph, count: int, kept: int) -> Tensor:
-    """All `count` places: the `kept` best ones, and then the others, the first dropped last."""
-    order = torch.arange(count, device=graph.facilities.device)
+def reverse_greedy(graph: Graph, order: Tensor, count: int, kept: int) -> None:
+    """Rearrange the first `count` places of `order`: the `kept` best lead, the first dropped last.
+
+    `order` holds every place. Those after the first `count` have been dropped for good.
+    """
     if kept == count:
-        return order
+        return
     heavy = heavy_mass(graph.masses.squeeze(1), kept)
     left = count
     for rounds_to_go in reversed(range(_ROUNDS)):
@@ -107,13 +127,12 @@ def reverse_greedy(graph: Graph, count: int, kept: int) -> Tensor:
         left = goal
     returning = min(kept // _KEPT_PER_RETURN + 1, count - kept)
     for _ in range(_EXCHANGES):
-        gains = graph.gains_on_return(order, kept)
+        gains = graph.gains_on_return(order, kept)[: count - kept]
         returns = torch.zeros_like(gains).index_fill_(0, gains.topk(returning).indices, 1)
-        _sort(order[kept:], returns)
+        _sort(order[kept:count], returns)
         halfway = kept + returning // 2
         _drop(graph, order, kept + returning, halfway, 0, heavy)
         _drop(graph, order, halfway, kept, 0, heavy)
-    return order
 
 
 def heavy_mass(masses: Tensor, picks: int) -> Tensor:
@@ -139,7 +158,3 @@ def _drop(
 def _sort(places: Tensor, values: Tensor) -> None:
     """Put `places` in falling order of their `values`, in place."""
     places.copy_(places[values.argsort(descending=True, stable=True)])
-
-
-def _sums_to_end(values: Tensor) -> Tensor:
-    return running_sum(values.flip(1)).flip(1)
