@@ -114,13 +114,13 @@ class Ranks:
             dist.broadcast_object_list(message, dist.get_global_rank(self.group, 0), self.group)
         return _with_tensors_on(self.device, message[0])
 
-    def reduce(self, values: Tensor, operation: str = "SUM") -> Tensor:
-        """The elementwise "SUM", "MIN" or "MAX" over ranks."""
+    def reduce(self, values: Tensor) -> Tensor:
+        """The elementwise sum over ranks."""
         if not self.sharded:
             return values
         self._share_errors()
         sent = values.to(self._comm_device, copy=True).contiguous()
-        dist.all_reduce(sent, getattr(dist.ReduceOp, operation), self.group)
+        dist.all_reduce(sent, dist.ReduceOp.SUM, self.group)
         return sent.to(values.device)
 
     def largest(self, count: int) -> int:
