@@ -18,7 +18,9 @@ from ..oracles import FALSE_ALARM, fits, kdpp_law, marginals, module_law, points
 ROWS = points(30, 3)
 STORED = 0.5 + torch.arange(30.0) % 3
 OWN = (points(1, 7, seed=2)[0] / 2).exp()
-VARIANTS = pytest.mark.parametrize(("blocks", "stored"), itertools.product([1, 2], [None, STORED]))
+VARIANTS = pytest.mark.parametrize(
+    ("blocks", "stored"), [*itertools.product([1, 2], [None, STORED])]
+)
 
 
 def fitted(blocks=1, stored=None, kernel=None):
