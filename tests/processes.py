@@ -3,7 +3,11 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
+
+import torch
+import torch.distributed as dist
 
 ROOT = Path(__file__).parent.parent
 
@@ -33,3 +37,13 @@ def torchrun(ranks, *arguments, **options):
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     return python(*launcher, *meeting, *arguments, GLOO_SOCKET_IFNAME=loopback, **options)
+
+
+def leave_group():
+    """`destroy_process_group`, which can hang on torch 2.4 right after an exchange.
+
+    It holds the GIL there while it joins gloo's threads, which need the GIL to free their tensors.
+    """
+    if torch.__version__ < "2.14":
+        time.sleep(1)
+    dist.destroy_process_group()

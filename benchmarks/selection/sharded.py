@@ -11,6 +11,7 @@ import torch.distributed as dist
 
 from examples import datasets
 from examples.tables import print_table
+from tests.processes import leave_group
 from torch_coredpp import deduplicate, select
 
 from .coverage import squared_distance
@@ -30,7 +31,7 @@ def serve(rank: int, size: int, folder: Path) -> None:
         sent = psutil.Process().io_counters().write_chars - before
         found[name] = sent, getattr(result, "keep", result)
     torch.save(found, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    leave_group()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch_coredpp import CoreDPP, select
 
 from ..oracles import points
+from ..processes import leave_group
 from .table import advice, follow
 
 ROWS = points(30, 4)
@@ -60,7 +61,7 @@ def follow_all(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     for row in ADVICE:
         follow(*row.values)
-    dist.destroy_process_group()
+    leave_group()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks, to spare the imports")

@@ -18,6 +18,7 @@ from torch_coredpp import (
 )
 
 from ..oracles import points
+from ..processes import leave_group
 from .table import advice, each_row_of, follow
 
 ROWS = points(24, 4, dtype=torch.float32)
@@ -382,4 +383,4 @@ def test_the_advice_to_pass_a_group_works(tmp_path, monkeypatch):
     try:
         follow(observe, "Pass group= with the ranks", [lambda: observe(group=dist.group.WORLD)])
     finally:
-        dist.destroy_process_group()
+        leave_group()

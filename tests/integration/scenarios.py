@@ -41,6 +41,7 @@ from torch_coredpp.support.precision import precise_device
 from torch_coredpp.support.switches import SWITCHES
 
 from ..oracles import coreset_law, distinct, fits, kdpp_law, module_law, points, rbf, rng
+from ..processes import leave_group
 
 
 def single_draws_follow_their_law(device):
@@ -514,7 +515,7 @@ def group_of_one(device):
         try:
             yield dist.group.WORLD
         finally:
-            dist.destroy_process_group()
+            leave_group()
 
 
 def one_rank_agrees_with_no_group(device):

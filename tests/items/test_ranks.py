@@ -8,6 +8,8 @@ from torch_coredpp import CoreDPP
 from torch_coredpp.items import ranks
 from torch_coredpp.items.ranks import _comm_device
 
+from ..processes import leave_group
+
 
 @pytest.mark.parametrize(
     ("config", "device", "expected"),
@@ -30,7 +32,7 @@ def test_a_group_with_no_named_backend_serves(monkeypatch, rows):
         device = "cuda" if torch.cuda.is_available() else "cpu"
         assert CoreDPP(4).to(device).fit(rows, group=dist.group.WORLD).num_items == 200
     finally:
-        dist.destroy_process_group()
+        leave_group()
 
 
 def test_ranks_on_unlike_devices_meet_on_the_host_and_a_subgroup_makes_no_group(monkeypatch):

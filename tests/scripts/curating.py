@@ -11,6 +11,7 @@ from tests.integration.test_curating import CALLS, ROWS, SIZES, on_every_path, w
 from torch_coredpp import deduplicate, select
 
 from ..probes import LargestAllocation
+from ..processes import leave_group
 
 
 def failures(rank, shard, group):
@@ -50,7 +51,7 @@ def main(folder):
         select(rows, 0.1, method="representative", group=group)
     torch.save(results | {"held": largest.bytes / rows.nbytes}, folder / f"{rank}.pt")
     dist.barrier()
-    dist.destroy_process_group()
+    leave_group()
 
 
 if __name__ == "__main__":

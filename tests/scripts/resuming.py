@@ -27,6 +27,8 @@ from torch_coredpp import (
 )
 from torch_coredpp.integrations.transformers import DiverseTrainer
 
+from ..processes import leave_group
+
 ROWS = points(96, 4, dtype=torch.float32)
 EPOCHS, BATCH_SIZE = 3, 4
 RANK, WORLD_SIZE = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
@@ -311,4 +313,4 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     (FOLDER / f"{RANK}.json").write_text(json.dumps({stack.__name__: stack() for stack in STACKS}))
     dist.barrier()
-    dist.destroy_process_group()
+    leave_group()

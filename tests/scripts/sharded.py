@@ -13,6 +13,7 @@ from torch_coredpp import AdaptiveBatchSampler, CoreDPP, DiverseTopK
 from torch_coredpp.kernels import RBF
 
 from ..oracles import redundant
+from ..processes import leave_group
 
 
 def fits(rank):
@@ -111,4 +112,4 @@ if __name__ == "__main__":
     results["layer"] = layer_under_ddp(rank)
     torch.save(results, Path(sys.argv[1]) / f"{rank}.pt")
     dist.barrier()
-    dist.destroy_process_group()
+    leave_group()

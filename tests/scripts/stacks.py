@@ -18,6 +18,8 @@ from torchdata.stateful_dataloader import StatefulDataLoader
 from tests.oracles import points
 from torch_coredpp import CoreDPP, CoreDPPBatchSampler
 
+from ..processes import leave_group
+
 ROWS = points(103, 4, dtype=torch.float32)
 EPOCHS = 3
 RANK, WORLD_SIZE = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
@@ -100,4 +102,4 @@ if __name__ == "__main__":
         results |= {f"{stack.__name__} {mode}": stack(mode) for mode in ("dpp", "cover")}
     (FOLDER / f"{RANK}.json").write_text(json.dumps(results))
     dist.barrier()
-    dist.destroy_process_group()
+    leave_group()

@@ -14,6 +14,8 @@ from tests.oracles import points, rng
 from torch_coredpp import AdaptiveBatchSampler, CoreDPP, DiversePool, diverse_loader
 from torch_coredpp.kernels import RBF
 
+from ..processes import leave_group
+
 ROWS = points(200, 6, dtype=torch.float32)
 
 
@@ -112,4 +114,4 @@ if __name__ == "__main__":
         check()
         print(check.__name__)
     dist.barrier()
-    dist.destroy_process_group()
+    leave_group()
