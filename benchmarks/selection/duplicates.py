@@ -26,7 +26,7 @@ THRESHOLD = 0.9
 _TILE = 2048
 
 
-def all_matches(rows: Tensor) -> tuple[Tensor, Tensor]:
+def all_matches(rows: Tensor, threshold: float = THRESHOLD) -> tuple[Tensor, Tensor]:
     """The later and the earlier item of every match, but those that float32 cannot judge."""
     rows = torch.nn.functional.normalize(rows)
     laters = []
@@ -37,8 +37,8 @@ def all_matches(rows: Tensor) -> tuple[Tensor, Tensor]:
             if left == top:
                 block.tril_(-1)
             # Most rows match nothing, and to skip them makes brute force twice as fast.
-            matched = (block.amax(1) >= THRESHOLD).nonzero().squeeze(1)
-            down, across = (block[matched] >= THRESHOLD + 1e-6).nonzero().unbind(1)
+            matched = (block.amax(1) >= threshold).nonzero().squeeze(1)
+            down, across = (block[matched] >= threshold + 1e-6).nonzero().unbind(1)
             laters.append((matched[down] + top).int())
             earliers.append((across + left).int())
     return torch.cat(laters), torch.cat(earliers)

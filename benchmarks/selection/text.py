@@ -1,4 +1,4 @@
-"""Representative picks from passages of 8 words under MiniLM, beside SuperKMeans and FAISS."""
+"""Representative picks and near copies among passages of 8 words under MiniLM."""
 
 import argparse
 import tempfile
@@ -12,11 +12,12 @@ from torch import Tensor
 
 from examples import datasets, texts
 from examples.tables import print_table
+from torch_coredpp import deduplicate
 
 from ..measuring import outside, peers
 from ..measuring.timing import describe, product, show, timed
 from .coverage import choose, fill, gaps
-from .duplicates import blends
+from .duplicates import all_matches, blends, recall
 
 # The numbers of rows and of picks.
 CASES = ((25_000, 2500), (50_000, 5000), (100_000, 10_000), (100_000, 50_000))
@@ -48,6 +49,13 @@ def comparison(rows: Tensor, k: int, rivals: list[str], path: Path) -> list[str]
     return [*line, squared_distance(rows, torch.randperm(len(rows))[:k])]
 
 
+def copies(rows: Tensor, threshold: float) -> list[str]:
+    time, found = timed(partial(deduplicate, rows, threshold))
+    true_recall = recall(found.keep, len(rows), *all_matches(rows, threshold))
+    dropped = f"{len(rows) - len(found.keep):,}"
+    return [str(threshold), dropped, true_recall, show(time), f"{time / product(rows):.1f}"]
+
+
 def sets(options: argparse.Namespace) -> Iterator[tuple[Tensor, int]]:
     passages = texts.short_passages(options)
     if options.quick:
@@ -75,6 +83,11 @@ def main(arguments: list[str] | None = None) -> None:
             ["Picks", "`select`", "In products", *rivals, "Random"],
             (comparison(rows, k, rivals, path) for rows, k in sets(options)),
         )
+    if not options.million:
+        rows = texts.short_passages(options)[:100_000]
+        header = ["Cosine", "Dropped", "True recall", "Time", "In products"]
+        lines = (copies(rows, threshold) for threshold in (0.9, 0.95))
+        print_table(f"`deduplicate` on {len(rows):,} passages", header, lines)
 
 
 if __name__ == "__main__":
