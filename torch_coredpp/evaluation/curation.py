@@ -193,7 +193,8 @@ class Coverage:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the coverage against the number of picks, for these picks and for random ones.
 
-        Where the curve of the picks flattens, more picks add little.
+        Equal steps along its axis double the picks. The level gap between the two curves shows how
+        many random picks it takes to cover the items as well.
 
         Args:
             ax: The matplotlib axes to draw on. By default it makes a new figure.
@@ -306,8 +307,8 @@ def coverage(
     """Measure how well the first n of some picks cover the items, for every n.
 
     The coverage is the mean similarity between an item and its most similar pick. Select
-    generously once, and read from the curve how many picks you need. Where N × k is above 2²⁶, the
-    mean is taken over a fixed sample of at least 2,048 items.
+    generously once, and read from the curve how many picks reach a coverage. Where N × k is above
+    2²⁶, the mean is taken over a fixed sample of at least 2,048 items.
 
     Args:
         embeddings: A row for each item: an (N, d) tensor, array or table, a path, or `Shards`.
