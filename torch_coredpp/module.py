@@ -433,7 +433,8 @@ class CoreDPP(CoresetBuffers):
         """Give weights that make a mean over an unrefined draw unbiased for the data's mean.
 
         Draws favour unusual items. An item's weight undoes that: it is k / (N × the probability
-        that a draw holds the item).
+        that a draw holds the item). N counts all the items, so those of zero quality, which are
+        never drawn, enter that mean as zeros.
 
         Args:
             indices: Items, in any shape.
