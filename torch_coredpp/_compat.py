@@ -39,14 +39,9 @@ class Old:
         return old
 
 
-def _attributes(old: Any) -> State:
-    """Those of an `Old`, or of an object whose class still has the name that the pickle gives."""
-    return vars(old)
-
-
 def _fields(old: Any) -> tuple[Any, ...]:
     """The values of what was a named tuple, which 41aeaad packed by name."""
-    attributes = _attributes(old)
+    attributes = vars(old)
     return attributes.get("fields") or tuple(attributes.values())
 
 
@@ -286,7 +281,7 @@ def _rbf_record(state: State) -> Record:
 def _epochs_record(state: State) -> Record:
     _drop(state, "_loader_asked")
     if "_clock" in state:
-        record = dict(_attributes(state.pop("_clock")))
+        record = dict(vars(state.pop("_clock")))
         for name in ("resume", "unfinished"):
             if record[name] is not None:
                 record[name] = _fields(record[name])
@@ -321,7 +316,7 @@ def _sampler_record(state: State) -> Record:
     _drop(state, "_weights", "_loader")
     rows = state.pop("_rows")
     return {
-        "embeddings": None if rows is None else _attributes(rows)["data"],
+        "embeddings": None if rows is None else vars(rows)["data"],
         "drop_last": state.pop("_drops_last", False),
         "lengths": state.pop("_lengths", None),
         "epochs": _epochs_record(state),
@@ -352,7 +347,7 @@ def _adaptive_sampler_record(state: State) -> Record:
 
 def _adaptive_state_dict(state: State) -> dict[str, Tensor]:
     """The `state_dict` that the pickle's own release would have written, less its place."""
-    seen = _attributes(state.pop("_seen"))
+    seen = vars(state.pop("_seen"))
     # Each row holds 32 features, an error and, from version 2, a loss. The last row is a spare.
     table = seen["_table"][: seen["_count"]]
     entries = {"features": table[:, :32], "errors": table[:, 32]}
@@ -385,14 +380,14 @@ def _adaptive_state_dict(state: State) -> dict[str, Tensor]:
     plan = state.pop("_plan", None)
     if plan is not None:
         renamed = {"widths": "chances", "clusters": "cells"}
-        entries |= {renamed.get(name, name): part for name, part in _attributes(plan).items()}
+        entries |= {renamed.get(name, name): part for name, part in vars(plan).items()}
     return entries | {name: torch.tensor(value, device="cpu") for name, value in numbers.items()}
 
 
 def _pass_record(progress: Any, batch_size: int) -> Record | None:
     if progress is None:
         return None
-    old = _attributes(progress)
+    old = vars(progress)
     record = {"attempt": 0, "turns": 1, "skips": False, "draws_ahead": None}
     if "_calls" in old:
         return record | old | {"observed": old["_observed"], "calls": old["_calls"]}
@@ -435,7 +430,7 @@ def _items_record(state: State) -> Record:
     elif "_function" in wrapped:
         kernel = wrapped["_function"]
     record = {
-        "embeddings": _attributes(state["source"])["data"],
+        "embeddings": vars(state["source"])["data"],
         "kernel": kernel,
         "probe": saving.device_marker(state["device"]),
     }
@@ -445,7 +440,7 @@ def _items_record(state: State) -> Record:
 
 
 def _spectrum_record(spectrum: Any) -> Record:
-    old = _attributes(spectrum)
+    old = vars(spectrum)
     return {
         "k": old["k"],
         "kernel": old["kernel"],
@@ -487,23 +482,23 @@ def _dpp_record(state: State) -> Record:
 @_converts("CorrectedDPP", "_law")
 def _corrected_record(state: State) -> Record:
     del state["device"]
-    law = _attributes(state.pop("_law"))
+    law = vars(state.pop("_law"))
     log_scale = state.pop("_log_scale")
     record = {"log_scale": log_scale, "probe": saving.device_marker(log_scale.device)}
     if "_spectrum" in law:
         spectrum = _spectrum_record(law["_spectrum"])
         return record | {"eligible": law["_eligible"], "spectrum": spectrum}
-    proposal = _attributes(law["_proposal"])
+    proposal = vars(law["_proposal"])
     log_cap, acceptance, total_variation, log_mean_ratio = _fields(law["threshold"])
     return record | {
         "items": law["_items"],
-        "weights": _attributes(law["_items"])["weights"],
+        "weights": vars(law["_items"])["weights"],
         "cores": law["landmarks"],
         "ridge": law["_ridge"],
         "k": proposal["_k"],
         "dtype": proposal["_dtype"],
         "eigenvalues": proposal["_values"],
-        "eigenvectors": _attributes(proposal["_basis"])["vectors"],
+        "eigenvectors": vars(proposal["_basis"])["vectors"],
         "residuals": proposal["residuals"],
         "log_cap": log_cap,
         "acceptance": acceptance,
@@ -515,7 +510,7 @@ def _corrected_record(state: State) -> Record:
 @_converts("KMeansDPP", "_coreset")
 def _kmeans_dpp_record(state: State) -> Record:
     del state["device"]
-    coreset = _attributes(state.pop("_coreset"))
+    coreset = vars(state.pop("_coreset"))
     return {
         "k": state["k"],
         "partition": coreset["partition"],
@@ -528,7 +523,7 @@ def _kmeans_dpp_record(state: State) -> Record:
 @_converts("NystromDPP", "_eigenbasis")
 def _nystrom_dpp_record(state: State) -> Record:
     _drop(state, "device", "_log_normalizer")
-    basis = _attributes(state.pop("_eigenbasis"))
+    basis = vars(state.pop("_eigenbasis"))
     return {
         "k": state["k"],
         "eigenvalues": basis["_values"][0],

@@ -44,7 +44,7 @@ def test_a_batch_follows_the_modules_law(quality, blocks):
 
 def test_turns_that_are_not_random_would_be_noticed(monkeypatch):
     monkeypatch.setattr(
-        systematic, "_shuffled_within_parts", lambda parts, _: parts.argsort(stable=True)
+        systematic, "argsort_with_random_ties", lambda parts, _: parts.argsort(stable=True)
     )
     dpp = CoreDPP(2, 4, seed=0).fit(FEW)
     assert not fits(one_batch_of_each_epoch(dpp), law_of(dpp, None))

@@ -17,8 +17,7 @@ from torch import Tensor
 from ..items.items import Items
 from ..support.memory import chunk_slices
 from ..support.numerics import nearest, smallest, squared_distances, unit_rows, where_true
-from ..support.precision import upload
-from ..support.randomness import seeded_generator
+from ..support.randomness import random_order, seeded_generator
 from ..support.switches import SWITCHES
 from .jobs import Result, joined, rows_per_load, run_jobs
 from .kmeans import k_means
@@ -31,16 +30,17 @@ _LLOYD_STEPS = 3
 _ROWS_AT_ONCE = 1 << 20
 _PROBES_AT_ONCE = 1 << 25
 
-# Maps (n, d) and (m, d) points, the positions of the m in the base, and a count, to each of the n
-# points' least costs and which of the m have them.
-Cheapest = Callable[[Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
-
 
 class Tile(NamedTuple):
     """Positions among the queries, each of which meets these positions in the base."""
 
     queries: Tensor
     base: Tensor
+
+
+# Maps a tile's (n, d) and (m, d) points, the tile and a count, to at least so many of each of the n
+# points' least costs, and which of the m have them.
+Cheapest = Callable[[Tensor, Tensor, Tile, int], tuple[Tensor, Tensor]]
 
 
 def positions_in(index: Tensor) -> Tensor:
@@ -161,9 +161,8 @@ class InvertedFile:
         self.items = items
         self._scales = scales
         self.count = min(count, len(index))
-        order = torch.randperm(len(index), generator=seeded_generator(seed, "ivf"), device="cpu")
-        sample = index[upload(order[: _POINTS_PER_CENTRE * count], items.device)]
-        pieces = sample.split(rows_per_load(items))
+        order = random_order(len(index), seeded_generator(seed, "ivf"), items.device)
+        pieces = index[order[: _POINTS_PER_CENTRE * count]].split(rows_per_load(items))
         points = torch.cat([self._coordinates(items.gather(piece)) for piece in pieces])
 
         def fit() -> tuple[Tensor, Tensor]:
@@ -323,11 +322,7 @@ def search(
         tiles = all_tiles(items, positions_in(queries), positions_in(base))
     else:
         tiles = _tiles_in_nearest_clusters(items, queries, base, always)
-
-    def in_tile(points: Tensor, others: Tensor, tile: Tile, most: int) -> tuple[Tensor, Tensor]:
-        return cheapest(points, others, tile.base, most)
-
-    return search_tiles(items, queries, base, tiles, in_tile, count)
+    return search_tiles(items, queries, base, tiles, cheapest, count)
 
 
 def search_tiles(
@@ -335,10 +330,10 @@ def search_tiles(
     queries: Tensor,
     base: Tensor,
     tiles: Iterable[Tile],
-    cheapest: Callable[[Tensor, Tensor, Tile, int], tuple[Tensor, Tensor]],
+    cheapest: Cheapest,
     count: int,
 ) -> tuple[Tensor, Tensor]:
-    """`search` among the pairs in `tiles`. `cheapest` gets the tile, and may give more costs."""
+    """`search` among the pairs in `tiles`."""
     fitted = items.fitted
     device = items.device
 
@@ -411,7 +406,7 @@ def surely_nearest(items: Items, queries: Tensor, base: Tensor) -> Tensor:
     if fitted.dtype == torch.float64:
         return nearest_items(items, queries, base)[1]
 
-    def two_nearest(points: Tensor, others: Tensor, _: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def two_nearest(points: Tensor, others: Tensor, _: Tile, count: int) -> tuple[Tensor, Tensor]:
         return nearest(points, others, count, least=_two_smallest)
 
     distances, positions = search(items, queries, base, two_nearest, 2)

@@ -15,8 +15,7 @@ from torch import Tensor
 from ..clusters.neighbours import InvertedFile, WithinMargin
 from ..items.items import Items
 from ..support.numerics import smallest
-from ..support.precision import upload
-from ..support.randomness import Estimate, seeded_generator
+from ..support.randomness import Estimate, random_order, seeded_generator
 from .scoring import scoring_of
 
 # Rows that are compared with all others, for the margin and again for the stated recall.
@@ -49,8 +48,8 @@ EFFORTS = (USUAL, WIDER, EVERY_PAIR)
 
 def sample_of(values: Tensor, size: int, seed: int, purpose: str) -> Tensor:
     """Up to `size` of the `values` at random, in their order."""
-    order = torch.randperm(len(values), generator=seeded_generator(seed, purpose), device="cpu")
-    return values[upload(order[:size].sort().values, values.device)]
+    chosen = random_order(len(values), seeded_generator(seed, purpose), values.device, size)
+    return values[chosen.sort().values]
 
 
 def sample_for_margin(queries: Tensor, seed: int) -> Tensor:

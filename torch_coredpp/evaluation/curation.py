@@ -18,8 +18,8 @@ from ..saving import saved_by_key
 from ..support.arguments import as_count
 from ..support.memory import chunk_slices, require_memory
 from ..support.numerics import running_sum, smallest, where_true
-from ..support.precision import full_precision, upload
-from ..support.randomness import seeded_generator
+from ..support.precision import full_precision
+from ..support.randomness import random_order, seeded_generator
 from ..support.types import ArrayLike, Embeddings
 from .plots import new_axes
 
@@ -274,7 +274,8 @@ def similarities(
     items, everyone, others = data.prepare()
     items = _precise_enough(items)
     base = everyone if against is None else others["against"]
-    sample = _random_items(len(everyone), _SAMPLE_SIZE, items.device).sort().values
+    generator = seeded_generator("sample")
+    sample = random_order(len(everyone), generator, items.device, _SAMPLE_SIZE).sort().values
     queries = everyone[sample]
     matches = _best_other(items, queries, base)
     values = _paired_values(items, queries, base[matches])
@@ -343,9 +344,9 @@ def coverage(
         class_shares = _class_shares(labels, count, picks.cpu())
     items = _precise_enough(data.prepare().items)
     size = max(_SAMPLE_SIZE, _COVERAGE_PAIRS // len(picks))
-    sample = _random_items(count, size, items.device).sort().values
+    sample = random_order(count, seeded_generator("sample"), items.device, size).sort().values
     curve, best = _running_coverage(items, sample, picks)
-    random_picks = _random_items(count, len(picks), items.device, "random picks")
+    random_picks = random_order(count, seeded_generator("random picks"), items.device, len(picks))
     random = _running_coverage(items, sample, random_picks)[0]
     sizes = best.bincount(minlength=len(picks)).double() * (count / len(sample))
     return Coverage(curve.cpu(), random.cpu(), sizes.cpu(), class_shares)
@@ -355,12 +356,6 @@ def _require_room(data: DataSet) -> None:
     count = len(data.rows) + sum(data.other_counts.values())
     what = f"A summary of {count:,} rows"
     require_memory(_BYTES_PER_ROW * count, data.ranks.device, what, "Pass a part of the rows.")
-
-
-def _random_items(count: int, size: int, device: torch.device, purpose: str = "sample") -> Tensor:
-    """Up to `size` distinct items, the same in every run."""
-    order = torch.randperm(count, generator=seeded_generator(purpose), device="cpu")
-    return upload(order[:size], device)
 
 
 def _precise_enough(items: Items) -> Items:

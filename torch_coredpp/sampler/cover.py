@@ -23,6 +23,7 @@ from ..kdpp.sampling import blockwise
 from ..support.memory import chunk_slices
 from ..support.numerics import add_rows, squared_distances, unit_rows
 from ..support.precision import full_precision, upload
+from ..support.randomness import random_order
 
 # Twice the coordinates, or four times the rounds, lowered the variances of
 # `benchmarks.training.batches` by under 0.01.
@@ -65,7 +66,7 @@ def cover_batches(
 ) -> list[Tensor]:
     """One rank's batches on the CPU, any short ones last. All ranks pass one generator state."""
     device = coreset.partition.device
-    items = _shuffled(len(coreset.partition), generator, device)
+    items = random_order(len(coreset.partition), generator, device)
     if len(coreset.quality):
         items = items[coreset.quality[items] > 0]
     full, short = batches_per_rank(len(items), batch_size, world_size, drop_last)
@@ -81,7 +82,7 @@ def cover_batches(
     batches = line.view(batch_size, full).T.contiguous()
     _balance(batches, coreset.partition, coordinates, generator)
 
-    batches = batches[_shuffled(full, generator, device)].cpu()
+    batches = batches[random_order(full, generator, device)].cpu()
     left_over = left_over.cpu()
     short_batches = [left_over[first::short] for first in range(short)]
     return list(batches) + short_batches
@@ -92,10 +93,6 @@ def ordered_parts(coreset: Coreset, generator: torch.Generator) -> Tensor:
     """(N,) each item's part on the CPU, numbered so that similar parts are neighbours."""
     position_of_part = _positions_in_line(_core_coordinates(coreset, generator), generator)
     return position_of_part[coreset.partition].cpu()
-
-
-def _shuffled(count: int, generator: torch.Generator, device: torch.device) -> Tensor:
-    return upload(torch.randperm(count, generator=generator, device="cpu"), device)
 
 
 def _noise(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:
@@ -215,7 +212,7 @@ def _balance(
     # Each round moves one item of a block, so two rounds for each item let all of them move.
     rounds = min(_MOST_ROUNDS, 2 * math.ceil(k / blocks))
     for _ in range(rounds):
-        pairs = _shuffled(count, generator, device)[: count - count % 2].view(-1, 2)
+        pairs = random_order(count, generator, device)[: count - count % 2].view(-1, 2)
         for some in chunk_slices(len(pairs), len(points) + blocks * width, device):
             _swap_best(pairs[some], batches, parts, sums, tables)
 

@@ -12,19 +12,18 @@ from torch import Tensor, nn
 
 from ..coreset.draws import Coreset
 from ..support.numerics import cumulative_probs
-from ..support.precision import upload
-from ..support.randomness import uniform
+from ..support.randomness import argsort_with_random_ties, uniform
 
 
 def systematic_members(coreset: Coreset, parts: Tensor, generator: torch.Generator) -> Tensor:
     """A member of each of an epoch's (n, k) `parts`, with as few repeats as their counts allow."""
     device = parts.device
     num_parts = len(coreset.cores)
-    line = _shuffled_within_parts(coreset.partition, generator)
+    line = argsort_with_random_ties(coreset.partition.int(), generator)
     ends = cumulative_probs(coreset.shares(line))
     edges = nn.functional.pad(ends, (1, 0))[coreset.starts]
 
-    draws = _shuffled_within_parts(parts.flatten(), generator)
+    draws = argsort_with_random_ties(parts.flatten().int(), generator)
     part = parts.take(draws)
     first_draws = torch.searchsorted(part, torch.arange(num_parts + 1, device=device))
     turn = torch.arange(len(draws), device=device) - first_draws[part]
@@ -38,9 +37,3 @@ def systematic_members(coreset: Coreset, parts: Tensor, generator: torch.Generat
     members = torch.empty_like(draws)
     members[draws] = line[torch.searchsorted(ends, points)]
     return members.view_as(parts)
-
-
-def _shuffled_within_parts(parts: Tensor, generator: torch.Generator) -> Tensor:
-    """The order that sorts (n,) `parts`, with ties broken at random."""
-    shuffled = upload(torch.randperm(len(parts), generator=generator, device="cpu"), parts.device)
-    return shuffled[parts.int()[shuffled].argsort(stable=True)]

@@ -14,7 +14,7 @@ from ..module import CoreDPP
 from ..sampler.cover import cover_batches
 from ..selection.select import nearest_picks, select_quickly
 from ..support.precision import precise_device, upload, warnings_suppressed
-from ..support.randomness import seeded_generator, uniform
+from ..support.randomness import argsort_with_random_ties, seeded_generator, uniform
 from .cursor import Cursor
 from .source import checksums_of_last, has_state, read_again, state_of, unshared
 
@@ -172,10 +172,9 @@ def _stand_ins(rows: Tensor, picks: Tensor, generator: torch.Generator) -> Tenso
     parts = nearest_picks(rows, picks)
     distances = (rows - rows[picks[parts]]).square().sum(1)
     is_candidate = uniform((len(rows),), generator, device) < parts.bincount()[parts].rsqrt()
-    # A part with no candidate gives the first of its items in this order.
-    shuffled = upload(torch.randperm(len(rows), generator=generator, device="cpu"), device)
+    # A part with no candidate gives a random one of its items.
     costs = distances.masked_fill(~is_candidate, math.inf)
-    order = shuffled[costs[shuffled].argsort(stable=True)]
+    order = argsort_with_random_ties(costs, generator)
     positions = torch.arange(len(rows), device=device)
     firsts = torch.full_like(picks, len(rows)).scatter_reduce_(0, parts[order], positions, "amin")
     return order[firsts]

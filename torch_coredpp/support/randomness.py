@@ -46,6 +46,19 @@ def uniform(
     return upload(torch.rsub(noise, 1), device)
 
 
+def random_order(
+    count: int, generator: torch.Generator, device: torch.device, first: int | None = None
+) -> Tensor:
+    """A permutation that is the same on every device, or so many of its `first` entries."""
+    return upload(torch.randperm(count, generator=generator, device="cpu")[:first], device)
+
+
+def argsort_with_random_ties(keys: Tensor, generator: torch.Generator) -> Tensor:
+    """The order that sorts (n,) `keys`, in which equal ones are shuffled."""
+    shuffled = random_order(len(keys), generator, keys.device)
+    return shuffled[keys[shuffled].argsort(stable=True)]
+
+
 @saved_by_key("Estimate")
 class Estimate(NamedTuple):
     """A figure that may have come from a sample, with its standard error.

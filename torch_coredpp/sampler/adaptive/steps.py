@@ -20,6 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...support.randomness import argsort_with_random_ties
 from ..lengths import group_by_length
 from .plan import FIXED_ONE, Plan
 
@@ -87,8 +88,7 @@ def batches_of_rank(
 
 def planned_steps(plan: Plan, count: int, generator: torch.Generator) -> Tensor:
     """(count, slots) distinct items. A step holds each with the plan's probability."""
-    shuffled = torch.randperm(len(plan.clusters), generator=generator, device="cpu")
-    line = shuffled[plan.clusters[shuffled].argsort(stable=True)]
+    line = argsort_with_random_ties(plan.clusters, generator)
     ends = plan.probs[line].cumsum(0)
     slots = int(ends[-1]) // FIXED_ONE
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...clusters.neighbours import search
+from ...clusters.neighbours import Tile, search
 from ...support.numerics import smallest, where_true
 from ...support.precision import upload
 from ...support.randomness import fixed_sample
@@ -73,8 +73,8 @@ def _best_candidates(problem: Problem, targets: Tensor, depth: int) -> tuple[Ten
     fitted = problem.items.fitted
     weights = problem.weights
 
-    def cheapest(points: Tensor, others: Tensor, base: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        return smallest(fitted.costs(points, others, weights[base].to(points.dtype)), count)
+    def cheapest(points: Tensor, others: Tensor, tile: Tile, count: int) -> tuple[Tensor, Tensor]:
+        return smallest(fitted.costs(points, others, weights[tile.base].to(points.dtype)), count)
 
     always = strongest(problem, strengths_of(problem, problem.candidates, weights))
     return search(

@@ -25,8 +25,7 @@ from ...clusters.neighbours import InvertedFile, NearestClusters, Tile, all_tile
 from ...kdpp.greedy import Picks
 from ...support.memory import chunk_slices
 from ...support.numerics import squared_lengths, where_true
-from ...support.precision import upload
-from ...support.randomness import seeded_generator
+from ...support.randomness import random_order, seeded_generator
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Problem
@@ -49,7 +48,8 @@ _FEW_PROBES = 3
 _MANY_PROBES = 6
 # A sample of so many clients and facilities tells which. With few probes, images miss about 5% of
 # their best facilities, and text over 20%.
-_SAMPLE_SIZES = (512, 4096)
+_SAMPLED_CLIENTS = 512
+_SAMPLED_ITEMS = _SAMPLED_CLIENTS + 4096
 _MOST_MISSED = 0.12
 # While picks are put in order, each stands for its clients if it has so many on average. With 3,
 # the first third of the picks lose several times as much.
@@ -93,11 +93,9 @@ def greedy_on_graph(problem: Problem, objective: type[Objective], k: int) -> Pic
 def has_nearby_facilities(problem: Problem) -> bool:
     """Whether few probes of an inverted file find nearly every client's best facility."""
     items = problem.items
-    most_clients, most_facilities = _SAMPLE_SIZES
     generator = seeded_generator(problem.seed, "nearby")
-    order = torch.randperm(len(problem), generator=generator, device="cpu")
-    sample = problem.among(upload(order[: most_clients + most_facilities], items.device))
-    count = min(most_clients, len(sample) // 2)
+    sample = problem.among(random_order(len(problem), generator, items.device, _SAMPLED_ITEMS))
+    count = min(_SAMPLED_CLIENTS, len(sample) // 2)
     clients, facilities = positions_in(sample.candidates).split([count, len(sample) - count])
     tiles = all_tiles(items, clients, positions_in(facilities))
     best = facilities[best_facilities(sample, facilities, tiles, 1)[1][:count, 0]]
@@ -135,8 +133,7 @@ def _far_from_picks(runs: ClusterRuns, picks: Tensor, least_gain: Tensor) -> Ten
     # Half a list of these items is worth a pick, so no list lies wholly within one pick's reach.
     is_far = runs.gains.maximum(runs.own_gains) > 2 * least_gain / _LONGEST_LIST
     far = where_true(is_far.index_fill_(0, picks, False))
-    order = torch.randperm(len(far), generator=seeded_generator(problem.seed, "far"), device="cpu")
-    return far[upload(order, far.device)]
+    return far[random_order(len(far), seeded_generator(problem.seed, "far"), far.device)]
 
 
 def _keep_best(
