@@ -5,6 +5,7 @@ candidates, one from each part, so its cost does not depend on the number of ima
 """
 
 import argparse
+import statistics
 from collections.abc import Callable
 from pathlib import Path
 
@@ -79,11 +80,10 @@ def classes_in(subsets: Tensor, labels: Tensor) -> Tensor:
     return nn.functional.one_hot(labels[subsets]).amax(-2).sum(-1).float()
 
 
-def train(picker: Picker, way: Way, images: Tensor, labels: Tensor, steps: int) -> list[float]:
-    """REINFORCE. Returns the mean reward of each step."""
+def train(picker: Picker, way: Way, images: Tensor, labels: Tensor, steps: int) -> None:
+    """REINFORCE."""
     optimizer = torch.optim.Adam(picker.parameters(), 3e-3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    curve = []
     for step in range(steps):
         if step % STEPS_BETWEEN_REBUILDS == 0:
             with torch.no_grad():
@@ -96,8 +96,6 @@ def train(picker: Picker, way: Way, images: Tensor, labels: Tensor, steps: int) 
         (-(rewards - baselines) * log_probs).mean().backward()
         optimizer.step()
         schedule.step()
-        curve.append(float(rewards.mean()))
-    return curve
 
 
 @torch.no_grad()
@@ -115,14 +113,16 @@ def load(options: argparse.Namespace, train: bool, uneven: bool) -> tuple[Tensor
     return images.flatten(1)[chosen] - MEAN_PIXEL, labels[chosen]
 
 
-def plot(curves: dict[str, dict[str, Tensor]], path: Path) -> None:
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    for axes, (title, by_way) in zip(figure.subplots(1, 2), curves.items(), strict=True):
-        for name, curve in by_way.items():
-            smoothed = curve.view(-1, 10).mean(1)
-            axes.plot(10 * torch.arange(1, len(smoothed) + 1), smoothed, label=name)
-        axes.set(title=title, xlabel="Step", ylabel="Classes in a training draw of 10")
-    figure.axes[0].legend()
+def plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
+    """One bar for each way, on the test images, with a dot for each seed."""
+    figure = Figure(figsize=(9, 2.6), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, (title, by_way) in zip(panels, results.items(), strict=True):
+        for name, runs in reversed(by_way.items()):
+            colour = "tab:blue" if WAYS.get(name) is through_candidates else "0.75"
+            axes.barh(name, statistics.fmean(runs), color=colour)
+            axes.plot(runs, [name] * len(runs), "k.")
+        axes.set(title=title, xlabel="Classes in a draw of 10 test images", xlim=(0, K))
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
 
@@ -132,25 +132,27 @@ def main(arguments: list[str] | None = None) -> None:
     steps = 20 if options.quick else 800
     seeds = range(1) if options.quick else range(10, 13)
     rounds = 2 if options.quick else 100
-    curves: dict[str, dict[str, Tensor]] = {"Balanced": {}, "Long-tailed": {}}
+    results: dict[str, dict[str, list[float]]] = {"Balanced": {}, "Long-tailed": {}}
     rows = []
-    for title, by_way in curves.items():
+    for title, by_way in results.items():
         images, labels = load(options, True, uneven=title == "Long-tailed")
         test = load(options, False, uneven=title == "Long-tailed")
         for name, way in WAYS.items():
             count = ITEMS_FOR_FIXED_CORES if way is through_fixed_cores else len(images)
-            before, runs, after = [], [], []
+            before = []
+            after = []
             for seed in seeds:
                 torch.manual_seed(seed)
                 before.append(assess(Picker(images.shape[1]), way, *test, rounds))
                 picker = Picker(images.shape[1])
-                runs.append(train(picker, way, images[:count], labels[:count], steps))
+                train(picker, way, images[:count], labels[:count], steps)
                 after.append(assess(picker, way, *test, rounds))
-            by_way[name] = torch.tensor(runs).mean(0)
+            by_way.setdefault("Untrained", before)
+            by_way[name] = after
             rows.append([title, name, mean_and_error(before), mean_and_error(after)])
     header = ["Data", "Draws through", "Untrained", f"After {steps} steps"]
     print_table("Classes in a draw of 10 from the test images", header, rows)
-    plot(curves, options.out / "learn_to_draw.png")
+    plot(results, options.out / "learn_to_draw.png")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from torch_coredpp import rerank, select
@@ -54,12 +55,19 @@ def main(arguments: list[str] | None = None) -> None:
         },
         "rerank, for a query at ★": rerank(points, scores, K, kernel="rbf", diversity=0.3),
     }
-    figure = Figure(figsize=(9, 4.8), layout="constrained")
+    figure = Figure(figsize=(9, 5.6), layout="constrained")
+    rows = []
     for place, (ax, (name, chosen)) in enumerate(
         zip(figure.subplots(2, 3).flat, picks.items(), strict=True)
     ):
-        ax.scatter(*points.T.numpy(), s=5, color="0.75")
-        ax.scatter(*points[chosen].T.numpy(), s=36, color="tab:red", edgecolor="white")
+        distances, nearest = torch.cdist(points, points[chosen]).min(1)
+        rows.append([name, f"{distances.mean():.2f}", f"{distances.max():.1f}"])
+        ax.scatter(*points.T.numpy(), s=5, color="0.65")
+        if place < 5:
+            lines = torch.stack([points, points[chosen[nearest]]], 1).numpy()
+            ax.add_collection(LineCollection(lines, colors="tab:blue", alpha=0.3, linewidths=0.6))
+            ax.set_xlabel(f"Mean distance {distances.mean():.2f}, greatest {distances.max():.1f}")
+        ax.scatter(*points[chosen].T.numpy(), s=36, color="tab:red", edgecolor="white", zorder=3)
         if place == 5:
             ax.scatter(*QUERY.tolist(), s=90, marker="*", color="black")
         ax.set(title=name, xticks=[], yticks=[], aspect="equal")
@@ -68,11 +76,8 @@ def main(arguments: list[str] | None = None) -> None:
     spanned_areas().savefig(options.out / "determinant.png", dpi=90)
     print_table(
         f"{K} of {len(points)} points. The picture is in {options.out / 'methods.png'}",
-        ["Choice", "Mean distance to the nearest pick"],
-        (
-            [name, f"{torch.cdist(points, points[chosen]).amin(1).mean():.2f}"]
-            for name, chosen in picks.items()
-        ),
+        ["Choice", "Mean distance to the nearest pick", "Greatest distance"],
+        rows,
     )
 
 

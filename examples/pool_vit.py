@@ -81,12 +81,13 @@ def main(arguments: list[str] | None = None) -> None:
     whole, _ = pooled_forward(model.vit, pixels, {})
     rows = [[GRID**2, *prediction(model, whole)]]
 
-    figure = Figure(figsize=(9, 3.3), layout="constrained")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
     for count, ax in zip((49, 24, 12), figure.subplots(1, 3), strict=True):
         pools = {halfway: DiversePool(count + 1).eval()}
         tokens, found = pooled_forward(model.vit, pixels, pools)
         rows.append([count, *prediction(model, tokens)])
         draw_parts(ax, image[0], found[0])
+    figure.supxlabel("A red dot marks the core of each part, and grows with the part's size.")
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "parts.png", dpi=80)
     title = f"The picture is in {options.out / 'parts.png'}"

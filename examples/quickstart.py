@@ -35,20 +35,28 @@ def main(arguments: list[str] | None = None) -> None:
     images = frames()
     items = range(FRAMES)
     embeddings = nn.functional.avg_pool2d(images / 255, 15).flatten(1)
-    sampler = CoreDPPBatchSampler(CoreDPP(BATCH_SIZE, seed=0).fit(embeddings))
+    dpp = CoreDPP(BATCH_SIZE, seed=0).fit(embeddings)
+    sampler = CoreDPPBatchSampler(dpp, replacement=False)
     picks = select(embeddings, BATCH_SIZE, method="representative")
     choices = {
         "A shuffled batch": list(DataLoader(items, BATCH_SIZE, shuffle=True, drop_last=True)),
-        "A batch from CoreDPPBatchSampler": list(DataLoader(items, batch_sampler=sampler)),
-        "A representative subset from select": [picks],
+        "A batch from CoreDPP": list(DataLoader(items, batch_sampler=sampler)),
+        "A representative subset": [picks],
     }
 
     figure = Figure(figsize=(10, 3.7), layout="constrained")
     rows = []
     for ax, (name, batches) in zip(figure.subplots(3), choices.items(), strict=True):
-        rows.append([name, f"{(torch.stack(batches) < STILL_FRAMES).sum(1).float().mean():.1f}"])
-        plot_images(images[batches[0]], columns=BATCH_SIZE, ax=ax)
-        ax.set_title(name, loc="left", size=13)
+        repeats = (torch.stack(batches) < STILL_FRAMES).sum(1)
+        rows.append([name, f"{repeats.float().mean():.1f}"])
+        # The batch that is shown is a typical one, and neither the best nor the worst.
+        median, typical = repeats.median(0)
+        plot_images(images[batches[typical]], columns=BATCH_SIZE, ax=ax)
+        ax.set_title(
+            f"{name} gives {median} of its {BATCH_SIZE} places to the common view",
+            loc="left",
+            size=13,
+        )
 
     print_table(
         f"{STILL_FRAMES:,} of {FRAMES:,} frames show the same view. Nothing is told which.",
