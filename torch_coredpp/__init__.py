@@ -44,6 +44,6 @@ __all__ = [
     "split",
 ]
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _compat.provide_old_names()

@@ -5,7 +5,7 @@ A pickle holds two things for an object:
 - Its public attributes, by name. These are its constructor's arguments, what torch keeps in any
   module, and whatever a user or a subclass has added.
 - A *record* in place of its private attributes: a dict of tensors and plain values, which is a
-  `state_dict` where the class has one. docs/format.md lists the records.
+  `state_dict` where the class has one. Its `_write_record` shows the entries.
 
 A class with private attributes inherits `SavedByRecord`, and writes and reads its own record.
 Loading calls `rebuild`, which hands an empty object its record, and then `__setstate__`, which sets

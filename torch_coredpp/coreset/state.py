@@ -2,6 +2,19 @@
 
 Tools that average a model blend its floats and copy its integers. So the floats that define a
 coreset are held as bits in the integer `record`, and are either taken whole or seen to be spoilt.
+
+Each number of `record` holds 16 bits, so that the mean of equal checkpoints keeps it exactly. Those
+bytes hold these little-endian values, in order:
+
+1. The uint32 CRC-32 of `partition` and `cores` as int64, followed by the rest of this list. It
+   leaves out the kernel's entries, which weight averaging may change.
+2. Three int64: k, the number of columns, and the kernel's index in `buffers.KERNEL_CODES`.
+3. The upper triangle of the plain kernel among the cores, row by row, as float64.
+4. The N qualities as float64, or nothing if all of them are 1.
+
+In version 3, part c lies in block c % B, and each block has room for ⌈M / B⌉ cores. The third item
+holds each block's triangle in turn, and the upper 32 bits of the kernel's code hold B - 1. Version
+1 has no record, but the entries of `_VERSION_1`.
 """
 
 import math

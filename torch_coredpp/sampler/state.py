@@ -1,6 +1,11 @@
 """The saved state of a `CoreDPPBatchSampler`, and what it shares with the adaptive sampler's.
 
-A state is a flat dict of tensors, which safetensors can store. docs/format.md lists the entries.
+A state is a flat dict of tensors, which safetensors can store:
+
+- `format_version` and `batch_size`. The latter must match only to resume within an epoch.
+- `seed`: its little-endian bytes, in two's complement.
+- `epoch` and `position`: the epoch of the next batch, and its position in that epoch.
+- `attempt`: how many passes a framework has already made under that epoch's number.
 """
 
 from collections.abc import Mapping

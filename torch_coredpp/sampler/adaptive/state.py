@@ -1,6 +1,23 @@
 """An adaptive sampler's saved state: how it is written, and read from any version.
 
-docs/format.md describes the entries.
+Beside the entries of `../state`, it has these. Those with a value for each item are marked (N).
+
+- `built_for`, `built_for_attempt`: the epoch and the attempt of the plan, or -1 without a plan.
+- `draws`: how many items all ranks together have drawn from that plan.
+- `feature_dim`: the width of the observed features, or 0 before any.
+- `features` (N, 32) and `losses` (N): the last ones seen. The seed fixes the projection.
+- `errors` (N): 1 - exp(-loss). It is -1 if the item was seen without a loss, -1.5 if its rows were
+  never finite, and -2 if it is unseen.
+- `leads` (N) and `suspicion`: as in `plan`, at the time that the plan was made.
+- `lead_rates` (N) and `suspicion_rate`: what N draws from the plan add to those.
+- `epochs_planned`: the number of draws from earlier plans, over N.
+- `chances` (N): each item's probability of being in a step, in units of 2⁻⁴⁰. `lasting` (N) is the
+  same without the favour for errors, and `cells` (N) is the cluster by which an item is ordered.
+- `device_type`: only if the features came from a device, its kind in ASCII. Plans are made there.
+
+Before version 4 the seed is an int64, and the epoch in progress counts in full towards the leads.
+For the rest of that epoch, `errors_only=True` also undoes the favour for rare groups. Version 1
+holds a `CoreDPP` under `dpp.*`, whose probabilities serve for the rest of its epoch.
 """
 
 from dataclasses import dataclass
