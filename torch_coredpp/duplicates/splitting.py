@@ -66,7 +66,8 @@ def split(
         embeddings: (N, d), with one row for each item. This may be a tensor, a NumPy array, a
             table, a path, or `Shards` for files that do not fit in memory.
         shares: A positive share for each piece. They must sum to 1, such as [0.8, 0.1, 0.1].
-        threshold: The similarity from which two items match, above 0 and at most 1.
+        threshold: The similarity from which two items match, above 0 and at most 1. For a table of
+            measurements, pass 1 and `kernel="rbf"`, so that only equal rows match.
         groups: (N,) integers or strings, such as each item's patient or video. Items with the same
             value stay together. An item with -100 is in no group.
         labels: (N,) classes, as integers or strings. Each class is then divided in the same shares,
