@@ -7,22 +7,11 @@ import pytest
 
 from .paths import MARGINS, METHODS, PATHS, Request, assert_sound, requests
 
-# With so few picks, one that differs can change all the others, for better or for worse.
-HANDFUL = 9
-
 
 @pytest.mark.parametrize("path", PATHS)
 def test_every_path_is_near_brute_force_and_exact_ones_agree_with_it(path):
     for request in requests(60):
-        results = request.run(path)
-        is_exact = PATHS[path][2]
-        if is_exact or request.k > HANDFUL or request.shortfall(results) <= MARGINS[request.method]:
-            assert_sound(request, path, results)
-            continue
-        # A fault would show on other rows too, where the greedy's luck does not.
-        repeats = [replace(request, seed=request.seed + 100 * number) for number in range(8)]
-        shortfalls = [repeat.shortfall(repeat.run(path)) for repeat in repeats]
-        assert np.mean(shortfalls) <= MARGINS[request.method], (request, shortfalls)
+        assert_sound(request, path, request.run(path))
 
 
 @pytest.mark.parametrize("method", METHODS)

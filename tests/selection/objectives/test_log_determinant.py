@@ -32,9 +32,9 @@ def test_coverage_reports_true_gains_and_never_waits(lazy):
     for kernel, picks, gains in zip(kernels, *found, strict=True):
         best = kernel[naive_coverage(kernel.numpy(), 40)].amax(0).sum().item()
         assert gains.sum().item() == pytest.approx(kernel[picks].amax(0).sum().item())
-        assert gains.sum().item() == pytest.approx(best, rel=2e-3)
+        assert gains.sum().item() == pytest.approx(best, rel=2e-3 if lazy else 1e-9)
         if not lazy:
-            # Two items that serve only each other tie, so each step is judged by itself.
+            # Each step gains the most that any item could.
             covered = torch.cat([kernel[:1] * 0, kernel[picks[:-1]]]).cummax(0).values
             most = (kernel - covered.unsqueeze(1)).clamp_min(0).sum(2).amax(1)
             torch.testing.assert_close(gains, most, rtol=1e-9, atol=0)
