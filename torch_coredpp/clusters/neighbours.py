@@ -161,8 +161,9 @@ class InvertedFile:
         self.items = items
         self._scales = scales
         self.count = min(count, len(index))
-        order = random_order(len(index), seeded_generator(seed, "ivf"), items.device)
-        pieces = index[order[: _POINTS_PER_CENTRE * count]].split(rows_per_load(items))
+        generator = seeded_generator(seed, "ivf")
+        sample = random_order(len(index), generator, items.device, _POINTS_PER_CENTRE * count)
+        pieces = index[sample].split(rows_per_load(items))
         points = torch.cat([self._coordinates(items.gather(piece)) for piece in pieces])
 
         def fit() -> tuple[Tensor, Tensor]:
