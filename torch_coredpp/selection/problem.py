@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from ..items.items import Items, Positions
 from ..kernels.fitted import FittedKernel
+from ..support.randomness import seeded_generator, uniform
 from ..support.switches import SWITCHES
 
 # The fields of a problem that have an entry for each candidate.
@@ -107,6 +108,26 @@ class Problem:
                 tables[name] = table[positions]
         return replace(self, **tables)
 
+    def with_sampled_clients(self, facilities: Tensor, count: int) -> "Problem":
+        """The problem `among` the `facilities`, and then `count` others that stand for the rest.
+
+        They are a priority sample (Duffield, Lund and Thorup, 2007). It holds every heavy row to
+        cover, and any sum over it is unbiased.
+        """
+        masses = self.to_cover[1]
+        count = min(count, len(self) - len(facilities))
+
+        def draw() -> tuple[Tensor, Tensor]:
+            generator = seeded_generator(self.seed, "clients", len(facilities))
+            priorities = masses / uniform((len(self),), generator, masses.device)
+            highest, clients = priorities.index_fill_(0, facilities, -1).topk(count + 1)
+            # In their own order, rows are quicker to read.
+            clients = clients[:-1].sort().values
+            return clients, masses[clients].maximum(highest[-1])
+
+        clients, shares = self.items.on_rank_zero(draw)
+        return self.among(torch.cat([facilities, clients]), torch.cat([masses[facilities], shares]))
+
     def gathered(self) -> "Problem":
         """The same problem, on a copy of its rows that is not sharded."""
         sets = [self.candidates, self.given]
@@ -180,6 +201,7 @@ class Batch:
         target_points: (B, T, d) the rows to cover, or None if the members cover one another.
         scores: As in `Problem`.
         served: As in `Problem`.
+        facilities: Under facility location, only so many of the first members may be picked.
         are_pieces: Whether the clusters are pieces of one problem, and not each a problem itself.
         exact: Whether the greedy within each must be exact.
         mass_range: The largest of all clusters' masses over the least.
@@ -198,6 +220,7 @@ class Batch:
     target_points: Tensor | None = None
     scores: Tensor | None = None
     served: Tensor | None = None
+    facilities: int | None = None
     are_pieces: bool = False
     exact: bool = True
     mass_range: float = 1.0

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -27,13 +28,21 @@ NEARBY = {"cluster_pairs": 0, "search_work": 0, "search_rows": 128, "graph_clust
 # Noise has good facilities in every direction, and a plane has them only nearby.
 NOISE = points(2000, 24, dtype=torch.float32)
 PLANE = points(2000, 2, dtype=torch.float32)
+# With these lengths, the best picks are a few rows in the middle, and then the farthest ones.
+TAILS = (0.5 * points(2000, 1, 1, torch.float32)).exp()
 K = 400
+KERNELS = {"rbf": RBF(2.0), "linear": "linear", "callable": lambda a, b: RBF(2.0)(a, b)}
 
 
 @cache
 def reference(name):
     """The rows, the kernel, its matrix, and the plain greedy's picks."""
-    rows, kernel = {"noise": (NOISE, RBF(8.0)), "plane": (PLANE, RBF(2.0))}[name]
+    rows, kernel = {
+        "noise": (NOISE, RBF(8.0)),
+        "plane": (PLANE, RBF(2.0)),
+        "heavy tails": (TAILS * NOISE, RBF(8.0)),
+        "wide heavy tails": (TAILS * points(2000, 64, 2, torch.float32), RBF(16.0)),
+    }[name]
     matrix = rbf(rows, kernel.bandwidth)
     gains, covered, picks = matrix.sum(0), np.zeros(len(rows)), []
     for _ in range(K):
@@ -77,12 +86,20 @@ def test_the_lead_that_the_borders_lose_is_won_back(switch, k):
     assert lead_lost("noise", picks[: k // 4]) < 0.15
 
 
-def test_where_most_items_are_picked_one_graph_also_puts_the_best_quarter_first(switch):
+def test_few_picks_are_judged_on_real_clients_and_not_on_themselves(switch):
+    switch(**CLUSTERS | {"shortlist_items": 1024})
+    picks = choose("wide heavy tails", 60)
+    assert lead_lost("wide heavy tails", picks[:20]) < 0.1
+
+
+def test_many_picks_that_stand_for_their_clients_are_not_overrated(switch):
     switch(**CLUSTERS)
-    with mock.patch.object(graph, "neighbour_graph", wraps=graph.neighbour_graph) as graphs:
-        picks = choose("noise", 1200)
-    facilities = [len(call.args[1]) for call in graphs.call_args_list]
-    assert facilities[0] > 1200 > 2 * max(facilities[1:])
+    assert lead_lost("heavy tails", choose("heavy tails", 240)[:60]) < 0.15
+
+
+def test_where_most_items_are_picked_the_best_quarter_still_comes_first(switch):
+    switch(**CLUSTERS)
+    picks = choose("noise", 1200)
     assert lead_lost("noise", picks[:300]) < 0.15
 
 
@@ -152,15 +169,15 @@ def test_long_rows_are_met_however_far_they_lie(switch):
     assert (similarities.facilities[:, 0] != similarities.facilities[:, 1]).all()
 
 
-@pytest.mark.parametrize("option", ["quality", "scores", "targets"])
-@pytest.mark.parametrize("kernel", ["rbf", "linear", "callable"])
-def test_the_lists_hold_the_best_similarities_of_the_dense_matrix(option, kernel):
+@pytest.fixture(params=list(product(["quality", "scores", "targets"], KERNELS)), ids="-".join)
+def dense(request):
+    """A problem, and for each client and facility its worth and its similarity."""
+    option, kernel = request.param
     rows = points(90, 4)
     matrix = (rows @ rows.T).numpy() if kernel == "linear" else rbf(rows, 2.0)
-    kernels = {"rbf": RBF(2.0), "linear": "linear", "callable": lambda a, b: RBF(2.0)(a, b)}
     weights = points(1, 40, 1)[0].exp()
     everyone = torch.arange(90)
-    problem = problem_of(rows, kernels[kernel])
+    problem = problem_of(rows, KERNELS[kernel])
     problem = replace(problem, candidates=everyone[:40], weights=weights, given=everyone[88:])
     masses, offered, held = weights.numpy(), matrix[:40, :40], matrix[:40, 88:]
     if option == "scores":
@@ -169,14 +186,40 @@ def test_the_lists_hold_the_best_similarities_of_the_dense_matrix(option, kernel
     if option == "targets":
         problem = replace(problem, targets=everyone[40:80], masses=torch.ones_like(weights))
         masses, offered, held = np.ones(40), matrix[40:80, :40] * masses, matrix[40:80, 88:]
-    problem = FacilityLocation.with_given(problem)
+    worth = (offered - held.max(1, initial=0, keepdims=True)).clip(0) * masses[:, None]
+    return FacilityLocation.with_given(problem), worth, offered
+
+
+def test_the_lists_hold_the_best_similarities_of_the_dense_matrix(dense):
+    problem, worth, offered = dense
     shortlist = torch.arange(39, 0, -3)
-    tiles = all_tiles(problem.items, everyone[:40], everyone[:13])
-    similarities = graph.neighbour_graph(problem, shortlist, tiles, 5)
-    best = -np.sort(-offered[:, shortlist])[:, :5]
-    expected = (best - held.max(1, initial=0, keepdims=True)).clip(0) * masses[:, None]
-    found = similarities.steps.flip(1).cumsum(1).flip(1) * similarities.masses
-    np.testing.assert_allclose(found, expected, atol=1e-4)
-    np.testing.assert_array_equal(
-        similarities.facilities, np.argsort(-offered[:, shortlist])[:, :5]
-    )
+    tiles = all_tiles(problem.items, torch.arange(40), torch.arange(13))
+    lists = graph.neighbour_graph(problem, shortlist, tiles, 5)
+    found = lists.steps.flip(1).cumsum(1).flip(1) * lists.masses
+    np.testing.assert_allclose(found, -np.sort(-worth[:, shortlist])[:, :5], atol=1e-4)
+    np.testing.assert_array_equal(lists.facilities, np.argsort(-offered[:, shortlist])[:, :5])
+
+
+def test_with_every_client_in_the_sample_the_first_picks_are_the_dense_greedy_ones(dense):
+    problem, worth, _ = dense
+    shortlist = torch.arange(39, 0, -3)
+    picks = graph._plain_greedy(problem, FacilityLocation, shortlist, 3, clients=100)
+    covered = np.zeros((40, 1))
+    for place, gain in zip(picks.positions.tolist(), picks.gains, strict=True):
+        gains = (worth[:, shortlist] - covered).clip(0).sum(0)
+        np.testing.assert_allclose([gains[place], gain], gains.max(), atol=1e-4)
+        covered = np.maximum(covered, worth[:, shortlist[place], None])
+
+
+def test_a_sample_of_clients_holds_the_heavy_ones_and_is_unbiased():
+    masses = torch.cat([torch.tensor([1e6, 1e3]), torch.linspace(0.5, 2, 38)]).double()
+    problem = replace(problem_of(PLANE[:40], RBF(2.0)), weights=masses)
+    facilities = torch.tensor([30, 7])
+    draws = torch.zeros(2000, 40, dtype=torch.float64)
+    for seed, draw in enumerate(draws):
+        sample = replace(problem, seed=seed).with_sampled_clients(facilities, 12)
+        assert sample.candidates[:2].tolist() == [30, 7]
+        draw[sample.candidates] = sample.weights
+    assert (draws.count_nonzero(1) == 14).all()
+    assert (draws[:, [0, 1, 7, 30]] == masses[[0, 1, 7, 30]]).all()
+    assert ((draws.mean(0) - masses).abs() <= 4.5 * draws.std(0) / len(draws) ** 0.5).all()

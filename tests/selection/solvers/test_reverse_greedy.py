@@ -20,7 +20,7 @@ ORDER = np.random.default_rng(1).permutation(9)
 def lists_of(matrix, length, masses):
     values, facilities = torch.tensor(matrix).topk(length)
     steps = -values.diff(append=values.new_zeros(len(values), 1))
-    return Graph(facilities, steps, torch.tensor(masses).view(-1, 1))
+    return Graph(facilities, steps, torch.tensor(masses).view(-1, 1), matrix.shape[1])
 
 
 def covered(places):
@@ -47,7 +47,7 @@ def test_a_loss_is_the_mean_over_every_way_to_drop_the_others(graph, rate):
         for others in itertools.combinations(np.delete(ORDER[:5], turn), size):
             chance = (1 - rate) ** size * rate ** (4 - size)
             expected[turn] += chance * (covered([*others, ORDER[turn]]) - covered(others))
-    np.testing.assert_allclose(graph.losses(torch.tensor(ORDER), 5, rate, torch.ones(())), expected)
+    np.testing.assert_allclose(graph.losses(torch.tensor(ORDER), 5, rate), expected)
 
 
 def test_each_target_counts_for_its_best_pick(graph):
@@ -57,25 +57,13 @@ def test_each_target_counts_for_its_best_pick(graph):
 
 @pytest.mark.parametrize("kept", [1, 3, 8, 9])
 def test_it_comes_near_the_best_subset(graph, kept):
-    order = torch.arange(9)
-    reverse_greedy(graph, order, 9, kept)
-    order = order.tolist()
+    order = reverse_greedy(graph, kept).tolist()
     assert sorted(order) == list(range(9))
     assert covered(order[:kept]) > 0.98 * max(map(covered, itertools.combinations(range(9), kept)))
-
-
-def test_a_second_cut_chooses_only_among_what_the_first_has_kept(graph):
-    order = torch.tensor(ORDER)
-    reverse_greedy(graph, order, 5, 2)
-    assert order[5:].tolist() == ORDER[5:].tolist()
-    best = max(map(covered, itertools.combinations(ORDER[:5], 2)))
-    assert covered(order[:2].tolist()) > 0.98 * best
 
 
 def test_no_group_of_near_copies_loses_its_last_pick():
     # Every candidate has three stand-ins, so each alone seems to cost nothing.
     matrix = rbf(clusters(50, 4, dim=8, spread=1e-3), 1.0)
-    order = torch.arange(200)
-    reverse_greedy(lists_of(matrix, 8, np.ones(200)), order, 200, 50)
-    kept = order[:50]
+    kept = reverse_greedy(lists_of(matrix, 8, np.ones(200)), 50)[:50]
     assert sorted((kept // 4).tolist()) == list(range(50))

@@ -160,7 +160,9 @@ class FacilityLocation(AddsWeights, Method):
     def __init__(self, batch: Batch) -> None:
         assert batch.served is not None
         similarities = _similarities_within(batch)
-        is_symmetric = batch.target_points is None and batch.scores is None
+        is_symmetric = (
+            batch.target_points is None and batch.scores is None and batch.facilities is None
+        )
         by_target = similarities if is_symmetric or batch.exact else similarities.mT.contiguous()
         self.rows_of = rows_in(similarities)
         self._rows_of_targets = rows_in(by_target)
@@ -170,10 +172,12 @@ class FacilityLocation(AddsWeights, Method):
         self._exact = batch.exact
         self._refreshes = _steps_to_refresh(batch, similarities.dtype)
         self._step = 0
-        self._gains = torch.zeros_like(batch.weights, dtype=similarities.dtype)
-        self._gains.masked_fill_(batch.weights == 0, -math.inf)
-        # The coverage that the gains reflect.
-        self._counted = self._covered
+        weights = batch.weights[..., : batch.facilities]
+        self._gains = torch.zeros_like(weights, dtype=similarities.dtype)
+        self._gains.masked_fill_(weights == 0, -math.inf)
+        # The coverage that the gains reflect. It lies beside the masses, so one launch reads both.
+        self._counted_and_masses = torch.cat([self._covered, self._masses], 1)
+        self._counted = self._counted_and_masses[:, :1]
 
     def gains(self) -> Tensor:
         """They may all be off by one constant, which changes no pick."""
@@ -204,15 +208,15 @@ class FacilityLocation(AddsWeights, Method):
         for chunk in chunk_slices(count, size * targets, self._similarities.device):
             fresh.append(gain(self._similarities[chunk], self._covered[chunk], self._masses[chunk]))
         self._gains = torch.cat(fresh).masked_fill_(self._gains == -math.inf, -math.inf)
-        self._counted = self._covered.clone()
+        self._counted.copy_(self._covered)
 
     def _update(self, changed: Tensor) -> None:
         """Take out of each gain the part of a similarity between the old coverage and the new."""
-        old = self._counted.gather(2, changed)
+        old, masses = self._counted_and_masses.gather(2, changed.expand(-1, 2, -1)).split(1, 1)
         new = self._covered.gather(2, changed)
         # Two clamps are several times quicker than one with both bounds.
         lost = self._rows_of_targets(changed).clamp_min_(old.mT).clamp_max_(new.mT)
-        self._gains.baddbmm_(self._masses.gather(2, changed), lost, alpha=-1)
+        self._gains.baddbmm_(masses, lost, alpha=-1)
         self._counted.scatter_(2, changed, new)
 
     @classmethod
@@ -309,16 +313,18 @@ class QuickFacilityLocation(FacilityLocation):
 
 
 def _similarities_within(batch: Batch) -> Tensor:
-    """(B, n, T) the similarities of each cluster's members to its targets."""
+    """(B, n, T) the similarities of each cluster's facilities to its targets."""
     fitted = batch.fitted
     points = fitted.centred(batch.points, batch.points)
+    first = slice(batch.facilities)
+    facilities = points if batch.facilities is None else points[:, first]
     if batch.target_points is not None:
         targets = fitted.centred(batch.target_points, batch.points)
-        return similarities_of(fitted, points, targets, batch.weights.mT)
-    similarities = similarities_of(fitted, points, points, None)
+        return similarities_of(fitted, facilities, targets, batch.weights.mT[:, first])
+    similarities = similarities_of(fitted, facilities, points, None)
     if batch.scores is None:
         return similarities
-    return discounted(similarities, fitted.offset, batch.scores.mT, batch.scores)
+    return discounted(similarities, fitted.offset, batch.scores.mT[:, first], batch.scores)
 
 
 def _steps_to_refresh(batch: Batch, dtype: torch.dtype) -> set[int]:

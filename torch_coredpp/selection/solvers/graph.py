@@ -4,14 +4,14 @@ Within a cluster, the greedy cannot see that a facility also serves the clients 
 nor that those are served already. On embeddings of text that loses a fifth of its lead over random
 picks. A graph of each client's best facilities knows no borders:
 
-1. GreeDi makes the first few picks, each of which has too many clients for a graph to hold.
-2. Its round one also tells which items are worth keeping as facilities.
+1. GreeDi's round one tells which items are worth keeping as facilities.
+2. The plain greedy makes the first few picks, which have too many clients for a graph to hold.
 3. Every client finds its best facilities through an inverted file.
 4. On that graph, the reverse greedy drops the facilities whose loss costs least, until k are left.
 5. Steps 3 and 4, on the picks alone, put the best of them first.
 
-Without step 2, a client in a group of near copies would have only copies as its neighbours, and the
-graph could not tell what the group is worth.
+Without step 1, a client in a group of near copies would have only copies as its neighbours, and the
+graph could not tell what the group is worth. Steps 2 and 5 look at only some of the clients.
 """
 
 import math
@@ -30,12 +30,13 @@ from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Problem
 from ..similarities import best_facilities, strengths_of, strongest
-from .greedi import greedi, largest_cluster, round_one, round_two, without
+from .greedi import greedi, largest_cluster, round_one, without
 from .in_clusters import ClusterRuns
 from .reverse_greedy import Graph, reverse_greedy
 
-# GreeDi makes up to a third of the picks, as long as it has so many to choose from for each.
-_SHORTLIST_PER_FIRST_PICK = 16
+# The plain greedy makes one pick in so many, as long as it has so many to choose from for each.
+_PICKS_PER_FIRST_PICK = 8
+_SHORTLIST_PER_FIRST_PICK = 32
 # A client's list is so long that a cut leaves this many, on average. With 2, heavy-tailed rows lose
 # twice as much.
 _KEPT_NEIGHBOURS = 4
@@ -51,9 +52,11 @@ _MANY_PROBES = 6
 _SAMPLED_CLIENTS = 512
 _SAMPLED_ITEMS = _SAMPLED_CLIENTS + 4096
 _MOST_MISSED = 0.12
-# While picks are put in order, each stands for its clients if it has so many on average. With 3,
-# the first third of the picks lose several times as much.
-_CLIENTS_TO_STAND_FOR = 8
+# A sample for a cut has at least so many other clients for each facility.
+_CLIENTS_PER_FACILITY = 3
+# A pick is worth more once its neighbours are dropped. With a factor of 1 or of 2, the first
+# quarter of the picks can lose twice as much.
+_WORTH_PER_LOSS = 1.25
 
 
 def greedy_on_graph(problem: Problem, objective: type[Objective], k: int) -> Picks:
@@ -70,8 +73,9 @@ def greedy_on_graph(problem: Problem, objective: type[Objective], k: int) -> Pic
     largest = SWITCHES.cluster_sizes[0] // 2 if takes_all else largest_cluster(len(problem))
     runs, merged = round_one(problem, objective, depth, largest)
     shortlist = merged.positions[: SWITCHES.shortlist_items // 4]
-    head = min(math.ceil(k / 3), math.ceil(len(shortlist) / _SHORTLIST_PER_FIRST_PICK))
-    first = round_two(runs, shortlist, head, 0)
+    head = math.ceil(min(k / _PICKS_PER_FIRST_PICK, len(shortlist) / _SHORTLIST_PER_FIRST_PICK))
+    places, gains = _plain_greedy(problem, objective, shortlist, head, SWITCHES.shortlist_items)
+    first = Picks(shortlist[places], gains)
     if head == k:
         return first
     # About what the last pick will gain.
@@ -147,69 +151,92 @@ def _keep_best(
     """The k best `facilities`, best first."""
     while len(facilities) > _LAST_CUT * k:
         kept = len(facilities) // _CUT
-        facilities = facilities[_cut(problem, facilities, kept, kept, probes)[0][:kept]]
-    # Where the picks have few clients each, this graph also serves for the first cut among them.
-    leaders = math.ceil(k / _CUT)
-    if _can_stand_for_clients(problem, k) or len(facilities) > _LAST_CUT * leaders:
-        leaders = k
-    order, gains, masses = _cut(problem, facilities, k, leaders, probes, least_gain)
-    picks = Picks(facilities[order[:k]], gains)
-    best = _best_first(problem, objective, picks.positions[:leaders], masses)
-    return picks.at(best).then(picks.at(slice(leaders, None)))
+        order = _cut(problem, _graph_to_cut(problem, facilities, kept, probes), kept)
+        facilities = facilities[order[:kept]]
+    picks, masses, losses = _last_cut(problem, facilities, k, probes, least_gain)
+    return picks.at(_best_first(problem, objective, picks.positions, masses, losses))
 
 
-def _best_first(
-    problem: Problem, objective: type[Objective], picks: Tensor, masses: Tensor
-) -> Tensor:
-    """An order of the `picks`, which serve these `masses`, in which every prefix covers well."""
-    # The exact greedy orders a few hundred picks in less time than a cut takes.
-    if len(picks) <= max(SWITCHES.shortlist_items // 16, 1):
-        return objective.solve_exactly(problem.among(picks, masses), len(picks)).positions
-    if _can_stand_for_clients(problem, len(picks)):
-        problem = problem.among(picks, masses)
-        picks = positions_in(picks)
-    count = math.ceil(len(picks) / _CUT)
-    order, _, masses = _cut(problem, picks, count, count, _FEW_PROBES)
-    head = order[:count]
-    head = head[_best_first(problem, objective, picks[head], masses)]
-    return torch.cat([head, order[count:]])
-
-
-def _can_stand_for_clients(problem: Problem, picks: int) -> bool:
-    return len(problem) >= _CLIENTS_TO_STAND_FOR * picks
-
-
-def _cut(
-    problem: Problem,
-    facilities: Tensor,
-    kept: int,
-    leaders: int,
-    probes: int,
-    least_gain: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The places of the `facilities`, the `kept` ones first, and of those the best `leaders` first.
-
-    Then the gains of the kept ones, and the mass of the clients that each leader serves best.
-    """
-    wanted = math.ceil(_KEPT_NEIGHBOURS * len(facilities) / leaders)
-    length = min(wanted, len(facilities), _LONGEST_LIST)
-    tiles = tiles_for(problem, facilities, probes)
-    graph = neighbour_graph(problem, facilities, tiles, length)
-    is_short = length < min(_KEPT_NEIGHBOURS * len(facilities) / kept, len(facilities))
-    if least_gain is not None and is_short:
+def _last_cut(
+    problem: Problem, facilities: Tensor, k: int, probes: int, least_gain: Tensor
+) -> tuple[Picks, Tensor, Tensor]:
+    """The k best `facilities`, the mass of each one's clients, and their loss without it."""
+    graph = _graph_to_cut(problem, facilities, k, probes)
+    length = graph.facilities.shape[1]
+    if length < min(_KEPT_NEIGHBOURS * len(facilities) / k, len(facilities)):
         # Many clients will lose so short a list, and yet have a pick just beyond its end. They then
         # lose only so much that a group which fills half a list is still worth a pick.
         most = 2 * least_gain / (_LONGEST_LIST * graph.masses)
         graph.steps[:, -1:].clamp_max_(most.to(graph.steps.dtype))
 
-    def decide() -> tuple[Tensor, Tensor, Tensor]:
-        order = positions_in(facilities)
-        reverse_greedy(graph, order, len(order), kept)
-        reverse_greedy(graph, order, kept, leaders)
-        gains = graph.gains(order)[:kept].double()
-        return order, gains, graph.masses_served(order, leaders)
+    def decide() -> tuple[Picks, Tensor, Tensor]:
+        order = reverse_greedy(graph, k)
+        picks = Picks(facilities[order[:k]], graph.gains(order)[:k].double())
+        return picks, graph.masses_served(order, k), graph.losses(order, k)
 
     return problem.items.on_rank_zero(decide)
+
+
+def _best_first(
+    problem: Problem, objective: type[Objective], picks: Tensor, masses: Tensor, losses: Tensor
+) -> Tensor:
+    """An order of the `picks` of the `_last_cut`, in which every prefix covers well."""
+    least_clients = 2 * SWITCHES.shortlist_items
+    order = positions_in(picks)
+    left = len(picks)
+    # The plain greedy orders a few hundred picks in less time than a cut takes.
+    while left > max(SWITCHES.shortlist_items // 16, 1):
+        kept = math.ceil(left / _CUT)
+        if left == len(picks):
+            graph = _graph_of_stand_ins(problem.among(picks, masses), kept, losses)
+        else:
+            clients = max(least_clients, _CLIENTS_PER_FACILITY * left)
+            sample = problem.with_sampled_clients(picks[order[:left]], clients)
+            graph = _graph_to_cut(sample, positions_in(order[:left]), kept, _FEW_PROBES)
+        order[:left] = order[_cut(problem, graph, kept)]
+        left = kept
+    first = _plain_greedy(problem, objective, picks[order[:left]], left, least_clients)
+    return torch.cat([order[first.positions], order[left:]])
+
+
+def _graph_of_stand_ins(problem: Problem, kept: int, losses: Tensor) -> Graph:
+    """`_graph_to_cut` for a `problem` among picks, each of which stands for its clients.
+
+    That is quicker than a large sample, but each pick would seem to serve its clients perfectly. In
+    many dimensions it is hardly nearer to them than other picks are, as their true `losses` tell.
+    """
+    places = positions_in(losses)
+    graph = _graph_to_cut(problem, places, kept, _FEW_PROBES)
+    steps = graph.steps[:, 0]
+    most = (_WORTH_PER_LOSS * losses / problem.to_cover[1]).to(steps.dtype)
+    steps.copy_(torch.where(graph.facilities[:, 0] == places, steps.minimum(most), steps))
+    return graph
+
+
+def _plain_greedy(
+    problem: Problem, objective: type[Objective], facilities: Tensor, k: int, clients: int
+) -> Picks:
+    """The places of k of the `facilities`, by their gains on a sample of so many `clients`."""
+    sample = objective.prepared(problem.with_sampled_clients(facilities, clients), k)
+    batch = replace(
+        sample.as_batch(facilities[:0], k),
+        facilities=len(facilities),
+        exact=False,
+        mass_range=problem.mass_range,
+    )
+    return problem.items.on_rank_zero(lambda: objective(batch).pick(k).at(0))
+
+
+def _graph_to_cut(problem: Problem, facilities: Tensor, kept: int, probes: int) -> Graph:
+    """A graph whose lists are long enough to tell which `kept` of the `facilities` are best."""
+    wanted = math.ceil(_KEPT_NEIGHBOURS * len(facilities) / kept)
+    length = min(wanted, len(facilities), _LONGEST_LIST)
+    return neighbour_graph(problem, facilities, tiles_for(problem, facilities, probes), length)
+
+
+def _cut(problem: Problem, graph: Graph, kept: int) -> Tensor:
+    """The places of the facilities of a `graph`: the `kept` best, and then the others."""
+    return problem.items.on_rank_zero(lambda: reverse_greedy(graph, kept))
 
 
 def neighbour_graph(
@@ -226,7 +253,7 @@ def neighbour_graph(
     # The masses stay in float64 if the lightest could underflow.
     if problem.mass_range < torch.finfo(values.dtype).max ** 0.5:
         masses = masses.to(values.dtype)
-    return Graph(places, values, masses)
+    return Graph(places, values, masses, len(facilities))
 
 
 def tiles_for(problem: Problem, facilities: Tensor, probes: int) -> Iterator[Tile]:

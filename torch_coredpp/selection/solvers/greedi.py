@@ -47,7 +47,7 @@ def greedi(problem: Problem, objective: type[Objective], k: int, largest: int = 
             # It is solved whole, which a longer one makes better at little cost.
             length = max(length, min(SWITCHES.shortlist_items, count // _SHORTLIST_PER_PICK))
         runs, merged = round_one(problem, objective, length, largest)
-        return round_two(runs, merged.positions, k, 0)
+        return _round_two(runs, merged.positions, k, 0)
     # Many picks: round one chooses them, and round two puts the best of them first.
     runs, merged = round_one(problem, objective, k, largest)
     wanted = max(_SHORTLIST_PER_CLUSTER * len(runs.sizes), SWITCHES.shortlist_items // 4)
@@ -55,7 +55,7 @@ def greedi(problem: Problem, objective: type[Objective], k: int, largest: int = 
     head = objective.picks_to_reorder(len(shortlist) // _SHORTLIST_PER_PICK)
     if head <= given:
         return merged
-    first = round_two(runs, shortlist, head, largest)
+    first = _round_two(runs, shortlist, head, largest)
     return first.then(without(merged, first, count).at(slice(k - head)))
 
 
@@ -153,7 +153,7 @@ def _compare_first_picks(runs: ClusterRuns) -> None:
     runs.gains[firsts] = gains.minimum(runs.gains[firsts]).maximum(second_gains[order])
 
 
-def round_two(runs: ClusterRuns, shortlist: Tensor, k: int, largest: int) -> Picks:
+def _round_two(runs: ClusterRuns, shortlist: Tensor, k: int, largest: int) -> Picks:
     """k picks from among the `shortlist`."""
     shortlist = runs.objective.shortlist(shortlist, runs.turns)
     picks = _choose_again(runs.led_by(shortlist), runs.objective, k, largest)

@@ -35,11 +35,13 @@ class Graph:
         steps: (T, m) by how much each is more similar than the next. After the last come the given
             items. A client loses a step once that facility and all better ones are dropped.
         masses: (T, 1) how much each client counts.
+        count: The length of that list.
     """
 
     facilities: Tensor
     steps: Tensor
     masses: Tensor
+    count: int
 
     def gains(self, order: Tensor) -> Tensor:
         """What each place in `order` adds to those before it. `order` holds every place."""
@@ -49,7 +51,9 @@ class Graph:
             add_rows(gains, turns.cummin(1).values.flatten(), worth.flatten())
         return gains
 
-    def losses(self, order: Tensor, left: int, drop_rate: float, heavy: Tensor) -> Tensor:
+    def losses(
+        self, order: Tensor, left: int, drop_rate: float = 0.0, heavy: Tensor | float = math.inf
+    ) -> Tensor:
         """What each of the first `left` places in `order` adds to the others of those.
 
         It is the mean over dropping each of the others with the probability `drop_rate`. But a
@@ -64,7 +68,7 @@ class Graph:
             if drop_rate > 0:
                 # The rate to the power of the better rivals, for which `pow` is slow.
                 all_are_dropped = (still_in - 1).mul_(math.log(drop_rate)).exp_()
-                as_stand_in = all_are_dropped.mul_(masses.minimum(heavy))
+                as_stand_in = all_are_dropped.mul_(masses.clamp_max(heavy))
             at_stake = torch.where(still_in <= 1, masses, as_stand_in).mul_(self.steps[chunk])
             add_rows(losses, turns.flatten(), (at_stake @ self._triangle.T).flatten())
         return losses[:left]
@@ -109,13 +113,12 @@ class Graph:
             yield turns.expand(len(lists), -1).gather(1, lists), chunk
 
 
-def reverse_greedy(graph: Graph, order: Tensor, count: int, kept: int) -> None:
-    """Rearrange the first `count` places of `order`: the `kept` best lead, the first dropped last.
-
-    `order` holds every place. Those after the first `count` have been dropped for good.
-    """
+def reverse_greedy(graph: Graph, kept: int) -> Tensor:
+    """All places of the facilities: the `kept` best lead, and the first to be dropped is last."""
+    count = graph.count
+    order = torch.arange(count, device=graph.facilities.device)
     if kept == count:
-        return
+        return order
     heavy = heavy_mass(graph.masses.squeeze(1), kept)
     left = count
     for rounds_to_go in reversed(range(_ROUNDS)):
@@ -127,12 +130,13 @@ def reverse_greedy(graph: Graph, order: Tensor, count: int, kept: int) -> None:
         left = goal
     returning = min(kept // _KEPT_PER_RETURN + 1, count - kept)
     for _ in range(_EXCHANGES):
-        gains = graph.gains_on_return(order, kept)[: count - kept]
+        gains = graph.gains_on_return(order, kept)
         returns = torch.zeros_like(gains).index_fill_(0, gains.topk(returning).indices, 1)
-        _sort(order[kept:count], returns)
+        _sort(order[kept:], returns)
         halfway = kept + returning // 2
         _drop(graph, order, kept + returning, halfway, 0, heavy)
         _drop(graph, order, halfway, kept, 0, heavy)
+    return order
 
 
 def heavy_mass(masses: Tensor, picks: int) -> Tensor:
