@@ -147,13 +147,20 @@ class InvertedFile:
 
     Args:
         scales: (d,) factors on the items' coordinates, to cluster them under another metric.
+        points_per_centre: The size of the sample. A larger one makes clusters more alike in size.
 
     Attributes:
         count: C, the number of clusters, which is about the one asked for.
     """
 
     def __init__(
-        self, items: Items, index: Tensor, count: int, seed: int, scales: Tensor | None = None
+        self,
+        items: Items,
+        index: Tensor,
+        count: int,
+        seed: int,
+        scales: Tensor | None = None,
+        points_per_centre: int = _POINTS_PER_CENTRE,
     ) -> None:
         if count >= 128:
             # `rare_entries` is several times as quick on such rows.
@@ -162,7 +169,7 @@ class InvertedFile:
         self._scales = scales
         self.count = min(count, len(index))
         generator = seeded_generator(seed, "ivf")
-        sample = random_order(len(index), generator, items.device, _POINTS_PER_CENTRE * count)
+        sample = random_order(len(index), generator, items.device, points_per_centre * count)
         pieces = index[sample].split(rows_per_load(items))
         points = torch.cat([self._coordinates(items.gather(piece)) for piece in pieces])
 

@@ -52,6 +52,8 @@ _MANY_PROBES = 6
 _SAMPLED_CLIENTS = 512
 _SAMPLED_ITEMS = _SAMPLED_CLIENTS + 4096
 _MOST_MISSED = 0.12
+# On text, a quarter as many points for each centre cost 30% more pairs, and find fewer neighbours.
+_POINTS_PER_CENTRE = 64
 # A sample for a cut has at least so many other clients for each facility.
 _CLIENTS_PER_FACILITY = 3
 # A pick is worth more once its neighbours are dropped. With a factor of 1 or of 2, the first
@@ -277,7 +279,7 @@ def tiles_for(problem: Problem, facilities: Tensor, probes: int) -> Iterator[Til
         others = where_true(torch.ones_like(base, dtype=torch.bool).index_fill_(0, strong, False))
         if len(others) == 0:
             return
-    file = InvertedFile(items, base, count, problem.seed)
+    file = InvertedFile(items, base, count, problem.seed, points_per_centre=_POINTS_PER_CENTRE)
     if problem.targets is None:
         tiles = file.tiles_within(clients, facilities[others], NearestClusters(probes))
     else:
