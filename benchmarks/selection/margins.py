@@ -117,6 +117,7 @@ def representative_rows(data: Data) -> Rows:
         ("Text", data.text, PAST_THE_LIMIT, [100, 600, 1600, 5000]),
         ("Text", data.text, 25_000, [2500]),
         ("Heavy-tailed noise", data.noise, PAST_THE_LIMIT, [100, 600, 1600]),
+        ("Heavy-tailed noise", data.noise, 25_000, [250, 2500]),
     ]
     for name, all_rows, count, sizes in cases:
         rows = all_rows[: data.scaled(count)]
