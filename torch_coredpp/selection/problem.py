@@ -201,7 +201,7 @@ class Batch:
         target_points: (B, T, d) the rows to cover, or None if the members cover one another.
         scores: As in `Problem`.
         served: As in `Problem`.
-        facilities: Under facility location, only so many of the first members may be picked.
+        similarities: (B, n, T) those of the members to the rows to cover, if they are known.
         are_pieces: Whether the clusters are pieces of one problem, and not each a problem itself.
         exact: Whether the greedy within each must be exact.
         mass_range: The largest of all clusters' masses over the least.
@@ -220,7 +220,7 @@ class Batch:
     target_points: Tensor | None = None
     scores: Tensor | None = None
     served: Tensor | None = None
-    facilities: int | None = None
+    similarities: Tensor | None = None
     are_pieces: bool = False
     exact: bool = True
     mass_range: float = 1.0

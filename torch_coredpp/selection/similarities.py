@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..clusters.neighbours import Tile, search_tiles
+from ..clusters.jobs import rows_per_load
+from ..clusters.neighbours import Tile, positions_in, search_tiles
 from ..items.items import Positions
 from ..kernels.fitted import FittedKernel
 from ..support.numerics import pooled_maxima
@@ -35,6 +36,33 @@ def discounted(values: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Te
     return values.mul_(shares).add_(shares.sub_(1), alpha=offset)
 
 
+def _offered(
+    problem: Problem, facilities: Tensor, points: Tensor, clients: Tensor, client_points: Tensor
+) -> Tensor:
+    """(n, T) the similarities of `facilities` to `clients`. Both are positions in the `problem`."""
+    fitted = problem.items.fitted
+    positions = facilities.unsqueeze(1)
+    scales = None if problem.targets is None else problem.weights[positions]
+    values = similarities_of(fitted, points, client_points, scales)
+    if problem.scores is None:
+        return values
+    theirs = problem.scores[clients].unsqueeze(0)
+    return discounted(values, fitted.offset, problem.scores[positions], theirs)
+
+
+def all_similarities(problem: Problem, facilities: Tensor) -> Tensor:
+    """(n, T) those of a few `facilities` to every target, whose rows are never all held at once."""
+    fitted = problem.items.fitted
+    targets = problem.to_cover[0]
+    points = problem.points_at(problem.candidates[facilities])
+    centred = fitted.centred(points, points)
+    pieces = []
+    for clients in positions_in(targets).split(rows_per_load(problem.items)):
+        client_points = fitted.centred(problem.points_at(targets[clients]), points)
+        pieces.append(_offered(problem, facilities, centred, clients, client_points))
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+
+
 def best_facilities(
     problem: Problem, facilities: Tensor, tiles: Iterable[Tile], count: int
 ) -> tuple[Tensor, Tensor]:
@@ -49,12 +77,7 @@ def best_facilities(
         if problem.targets is None and problem.scores is None:
             values, which = fitted.most_similar(others, points, most)
         else:
-            positions = facilities[tile.base].unsqueeze(1)
-            scales = None if problem.targets is None else problem.weights[positions]
-            values = similarities_of(fitted, others, points, scales)
-            if problem.scores is not None:
-                theirs = problem.scores[tile.queries].unsqueeze(0)
-                discounted(values, fitted.offset, problem.scores[positions], theirs)
+            values = _offered(problem, facilities[tile.base], others, tile.queries, points)
             values, which = pooled_maxima(values, most)
         return values.neg_(), which
 

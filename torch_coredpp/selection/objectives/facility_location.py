@@ -161,7 +161,7 @@ class FacilityLocation(AddsWeights, Method):
         assert batch.served is not None
         similarities = _similarities_within(batch)
         is_symmetric = (
-            batch.target_points is None and batch.scores is None and batch.facilities is None
+            batch.target_points is None and batch.scores is None and batch.similarities is None
         )
         by_target = similarities if is_symmetric or batch.exact else similarities.mT.contiguous()
         self.rows_of = rows_in(similarities)
@@ -172,9 +172,8 @@ class FacilityLocation(AddsWeights, Method):
         self._exact = batch.exact
         self._refreshes = _steps_to_refresh(batch, similarities.dtype)
         self._step = 0
-        weights = batch.weights[..., : batch.facilities]
-        self._gains = torch.zeros_like(weights, dtype=similarities.dtype)
-        self._gains.masked_fill_(weights == 0, -math.inf)
+        self._gains = torch.zeros_like(batch.weights, dtype=similarities.dtype)
+        self._gains.masked_fill_(batch.weights == 0, -math.inf)
         # The coverage that the gains reflect. It lies beside the masses, so one launch reads both.
         self._counted_and_masses = torch.cat([self._covered, self._masses], 1)
         self._counted = self._counted_and_masses[:, :1]
@@ -313,18 +312,18 @@ class QuickFacilityLocation(FacilityLocation):
 
 
 def _similarities_within(batch: Batch) -> Tensor:
-    """(B, n, T) the similarities of each cluster's facilities to its targets."""
+    """(B, n, T) the similarities of each cluster's members to its targets."""
+    if batch.similarities is not None:
+        return batch.similarities
     fitted = batch.fitted
     points = fitted.centred(batch.points, batch.points)
-    first = slice(batch.facilities)
-    facilities = points if batch.facilities is None else points[:, first]
     if batch.target_points is not None:
         targets = fitted.centred(batch.target_points, batch.points)
-        return similarities_of(fitted, facilities, targets, batch.weights.mT[:, first])
-    similarities = similarities_of(fitted, facilities, points, None)
+        return similarities_of(fitted, points, targets, batch.weights.mT)
+    similarities = similarities_of(fitted, points, points, None)
     if batch.scores is None:
         return similarities
-    return discounted(similarities, fitted.offset, batch.scores.mT[:, first], batch.scores)
+    return discounted(similarities, fitted.offset, batch.scores.mT, batch.scores)
 
 
 def _steps_to_refresh(batch: Batch, dtype: torch.dtype) -> set[int]:

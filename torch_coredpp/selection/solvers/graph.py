@@ -29,7 +29,7 @@ from ...support.randomness import random_order, seeded_generator
 from ...support.switches import SWITCHES
 from ..objective import Objective
 from ..problem import Problem
-from ..similarities import best_facilities, strengths_of, strongest
+from ..similarities import all_similarities, best_facilities, strengths_of, strongest
 from .greedi import greedi, largest_cluster, round_one, without
 from .in_clusters import ClusterRuns
 from .reverse_greedy import Graph, reverse_greedy
@@ -220,9 +220,13 @@ def _plain_greedy(
 ) -> Picks:
     """The places of k of the `facilities`, by their gains on a sample of so many `clients`."""
     sample = objective.prepared(problem.with_sampled_clients(facilities, clients), k)
+    assert sample.served is not None
+    places = positions_in(facilities)
     batch = replace(
-        sample.as_batch(facilities[:0], k),
-        facilities=len(facilities),
+        sample.among(places).as_batch(places[:0], k),
+        similarities=all_similarities(sample, places).unsqueeze(0),
+        masses=sample.to_cover[1].view(1, 1, -1),
+        served=sample.served.view(1, 1, -1),
         exact=False,
         mass_range=problem.mass_range,
     )
