@@ -43,6 +43,9 @@ def printed_by(name, folder):
         write_sentence_encoder(folder / SENTENCE_ENCODER)
     if "FashionMNIST" in code:
         write_fashion_mnist(folder / "data")
+    if "init_process_group" in code:
+        # Gloo's threads must be idle when Python exits: see `leave_group`.
+        code += "\nimport time\ntime.sleep(1)\n"
     script = folder / "page.py"
     script.write_text(code, "utf-8")
     if "init_process_group" in code:

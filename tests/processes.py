@@ -6,7 +6,6 @@ import sys
 import time
 from pathlib import Path
 
-import torch
 import torch.distributed as dist
 
 ROOT = Path(__file__).parent.parent
@@ -40,10 +39,10 @@ def torchrun(ranks, *arguments, **options):
 
 
 def leave_group():
-    """`destroy_process_group`, which can hang on torch 2.4 right after an exchange.
+    """`destroy_process_group`, once gloo's threads have had time to free their tensors.
 
-    It holds the GIL there while it joins gloo's threads, which need the GIL to free their tensors.
+    They need the GIL for that. Right after an exchange, torch 2.4 can hang as it joins them, and a
+    newer torch can abort as Python exits.
     """
-    if torch.__version__ < "2.14":
-        time.sleep(1)
+    time.sleep(1)
     dist.destroy_process_group()
