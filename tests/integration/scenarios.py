@@ -338,6 +338,16 @@ def curating_in_clusters(device):
         assert 500 <= len(deduplicate(there[500:], against=rows[:500]).keep) < 510
 
 
+def sending_half_precision_from_the_host(device):
+    rows = nn.functional.normalize(points(100, 8))
+    for dtype in (torch.float16, torch.bfloat16):
+        found = deduplicate(torch.cat([rows, 3 * rows]).to(dtype), 1.0, device=device)
+        assert found.source[100:].tolist() == list(range(100))
+    # Rounding leaves this kernel of rank 8 with negative eigenvalues.
+    kernel = (rows @ rows.T).bfloat16()
+    assert distinct(select(kernel, 5, kernel="precomputed", seed=0, device=device))
+
+
 def picking_in_a_model(device):
     def run(device):
         rows = points(60, 6, dtype=torch.float32).view(3, 20, 6).to(device).requires_grad_()
@@ -561,6 +571,7 @@ SCENARIOS = [
     curating,
     curating_in_clusters,
     scoring_splitting_and_looking,
+    sending_half_precision_from_the_host,
     picking_in_a_model,
     adapting,
     correcting,

@@ -1,5 +1,6 @@
 """Data on which float32, or a look at a sample, would give wrong answers, against float64."""
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -85,6 +86,13 @@ def test_copies_match_at_a_threshold_of_one_in_any_precision(dtype, kernel, agai
     else:
         found = deduplicate(torch.cat([rows.to(dtype), copies]), 1.0, kernel=kernel).source[200:]
     assert found.tolist() == list(range(200))
+
+
+def test_half_precision_is_forgiven_in_rows_that_are_loaded_from_disk(tmp_path):
+    rows = torch.nn.functional.normalize(points(100, 8))
+    with h5py.File(tmp_path / "half.h5", "w") as file:
+        file["rows"] = torch.cat([rows, 3 * rows]).half().numpy()
+        assert deduplicate(file["rows"], 1.0).source[100:].tolist() == list(range(100))
 
 
 def test_a_value_beyond_the_inputs_rounding_is_no_match():

@@ -216,7 +216,7 @@ def check_spectrum(eigenvalues: Tensor, tolerance: float) -> None:
 
 def check_precomputed(rows: Rows) -> None:
     """Check all of an N × N matrix for symmetry, and that no 2 × 2 minor is negative."""
-    tolerance = max(rounding_tolerance(rows.data.dtype), 1e-3)
+    tolerance = max(rounding_tolerance(rows.given_dtype), 1e-3)
     tiles = [slice(start, start + 1024) for start in range(0, len(rows), 1024)]
 
     def read(a: slice, b: slice) -> Tensor:

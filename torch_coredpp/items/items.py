@@ -423,7 +423,7 @@ def as_items(
         source = source.in_memory()
         rows = Rows(torch.arange(len(source), device=device).unsqueeze(1))
         kernel = MatrixLookup(source)
-        dtype = source.data.dtype
+        dtype = source.given_dtype
     elif fitted_class(kernel) is FittedCustom:
         kernel = UserKernel(kernel)
         dtype = kernel.dtype

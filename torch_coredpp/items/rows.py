@@ -27,6 +27,7 @@ class Rows:
     Attributes:
         data: The user's container, untouched.
         dtype: float32 if that holds every value exactly, otherwise float64.
+        given_dtype: The type that the user's values came in, which tells how they were rounded.
         columns: The names of the columns, if the rows came from a table.
         files: The files, if they came from some.
     """
@@ -36,6 +37,7 @@ class Rows:
 
     def __init__(self, data: Any) -> None:
         self.data = data
+        self.given_dtype = data.dtype
         self.dim = math.prod(data.shape[1:])
         if isinstance(data, Tensor):
             self.device = data.device
@@ -58,7 +60,7 @@ class Rows:
     @property
     def epsilon(self) -> float:
         """The relative spacing of the values that the user's own type can hold. 0 for integers."""
-        dtype = self.data.dtype
+        dtype = self.given_dtype
         if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
             return torch.finfo(dtype).eps
         if isinstance(dtype, np.dtype) and dtype.kind == "f":
@@ -89,6 +91,7 @@ class Rows:
         for chunk in chunk_slices(len(self), self.dim, device):
             values[chunk] = self.read(chunk, device)
         held = Rows(values)
+        held.given_dtype = self.given_dtype
         held.columns = self.columns
         held.files = self.files
         return held
@@ -134,6 +137,7 @@ class ChosenRows(Rows):
     def __init__(self, whole: Rows, index: Tensor) -> None:
         super().__init__(whole.data)
         self.dtype = whole.dtype
+        self.given_dtype = whole.given_dtype
         self._whole = whole
         self._index = index.to(whole.device)
         self.columns = whole.columns
