@@ -155,6 +155,13 @@ def test_gradients_are_finite_with_copies_zeros_and_k_beyond_the_rank(kernel, dt
     assert all(values.isfinite().all() for values in (draw.log_prob, rows.grad, scores.grad))
 
 
+@pytest.mark.parametrize("kind", [DiverseTopK, DiversePool])
+def test_a_set_of_one_repeated_row_gives_that_row_no_gradient_through_the_kernel(kind):
+    rows = points(10, 24).float().unsqueeze(1).repeat(1, 60, 1).requires_grad_()
+    kind(8)(rows, points(10, 60).float(), generator=rng()).log_prob.sum().backward()
+    assert rows.grad.abs().max() < 1e-3
+
+
 def test_it_has_no_state_but_its_kernels_and_takes_any_leading_dimensions():
     assert not DiverseTopK(4).state_dict()
     layer = DiverseTopK(4, kernel=RBF(learnable=True))

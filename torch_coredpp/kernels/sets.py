@@ -94,6 +94,8 @@ class _RBF(SetKernel):
         is_ordinary = (valid & ~(lengths > limit)).to(rows.dtype).unsqueeze(1)
         shares = is_ordinary / is_ordinary.sum(2, keepdim=True).clamp_min(1)
         middle = shares @ rows
+        # Where all rows are alike, its rounding would pass for their spread, and blow up gradients.
+        middle = middle + shares @ (rows.detach() - middle.detach())
         # Beyond this, a row's distance from itself would be lost in rounding. It stays far away.
         reach = limit * (0.1 * precision.eps**-0.3)
         shrinking = torch.where(lengths > reach, reach / lengths, 1).unsqueeze(2)
