@@ -75,17 +75,18 @@ def test_without_sysconf_windows_is_asked_and_then_psutil(files, monkeypatch):
 
 def test_the_driver_is_seldom_asked_and_what_torch_takes_is_seen_at_once(monkeypatch):
     driver = mock.Mock(return_value=(6 * GB, 16 * GB))
-    allocated = mock.Mock(return_value=GB)
+    allocated = {"current": GB}
+    statistics = {"allocated_bytes": {"all": allocated}}
     clock = mock.Mock(return_value=100.0)
     monkeypatch.setattr(torch.cuda, "mem_get_info", driver)
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 2 * GB)
-    monkeypatch.setattr(torch.cuda, "memory_allocated", allocated)
+    monkeypatch.setattr(torch.cuda, "memory_stats_as_nested_dict", lambda device: statistics)
     monkeypatch.setattr(memory, "time", SimpleNamespace(monotonic=clock))
     monkeypatch.setattr(memory, "_capacities", {})
     device = torch.device("cuda", 0)
 
     assert memory.free_memory(device) == 7 * GB
-    allocated.return_value = 5 * GB
+    allocated["current"] = 5 * GB
     assert {memory.free_memory(device) for _ in range(50)} == {3 * GB}
     assert driver.call_count == 1
 

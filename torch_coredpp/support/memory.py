@@ -67,7 +67,9 @@ def free_memory(device: torch.device) -> int:
         # Only other programs change this sum. What torch holds is known without the driver.
         capacity = backend.mem_get_info(device)[0] + backend.memory_reserved(device)
         _capacities[device] = (now, capacity)
-    return max(0, capacity - backend.memory_allocated(device))
+    # `memory_allocated` would flatten and sort all the statistics, at the cost of many launches.
+    statistics = backend.memory_stats_as_nested_dict(device)
+    return max(0, capacity - statistics["allocated_bytes"]["all"]["current"])
 
 
 def fits_in_memory(needed: int, device: torch.device) -> bool:
