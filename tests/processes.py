@@ -35,7 +35,9 @@ def torchrun(ranks, *arguments, **options):
     ]
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    return python(*launcher, *meeting, *arguments, GLOO_SOCKET_IFNAME=loopback, **options)
+    # The ranks work on the CPU. If Accelerate saw a GPU, it would ask for one for each of them.
+    environment = {"GLOO_SOCKET_IFNAME": loopback, "CUDA_VISIBLE_DEVICES": ""}
+    return python(*launcher, *meeting, *arguments, **environment, **options)
 
 
 def leave_group():
