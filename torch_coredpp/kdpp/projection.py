@@ -16,8 +16,10 @@ from ..support.memory import chunk_slices
 from ..support.numerics import running_sum
 from ..support.randomness import uniform
 
-# Larger pools cost more than drawing the few failures again.
+# On a CPU, larger pools cost more than drawing the few failures again. On an accelerator, one
+# failure takes as many launches as all the draws did.
 _DRY_POOL_PROBABILITY = 0.04
+_DRY_POOL_PROBABILITY_ON_DEVICE = 1e-5
 # A stage's cost grows with the square of its pool, and its overhead with the number of stages.
 _LAST_STAGE_ITEMS = 8
 _MAX_STAGE_ITEMS = 64
@@ -60,7 +62,7 @@ def pooled_rejection(
     rejection, and its steps touch the pool alone.
     """
     count, k = chosen.shape
-    stages = plan_stages(k)
+    stages = plan_stages(k, basis.is_cpu)
     pool_sizes = [pool_size for _, pool_size in stages]
     noise = uniform((2, count, sum(pool_sizes)), generator, basis.device, basis.dtype)
     residuals = basis.new_empty(count, basis.shape[1])
@@ -148,7 +150,7 @@ def accept_in_turn(gram: Tensor, noise: Tensor, wanted: int) -> tuple[Tensor, Te
 
 
 @functools.lru_cache(maxsize=64)
-def plan_stages(k: int) -> list[tuple[int, int]]:
+def plan_stages(k: int, on_cpu: bool) -> list[tuple[int, int]]:
     """Each stage's items and pool size. A stage takes half of what is left, at most."""
     steps = []
     left = k
@@ -158,7 +160,8 @@ def plan_stages(k: int) -> list[tuple[int, int]]:
             wanted = min(left // 2, _MAX_STAGE_ITEMS)
         steps.append((left, wanted))
         left -= wanted
-    probability = _DRY_POOL_PROBABILITY / len(steps)
+    in_any_stage = _DRY_POOL_PROBABILITY if on_cpu else _DRY_POOL_PROBABILITY_ON_DEVICE
+    probability = in_any_stage / len(steps)
     return [(wanted, _pool_size(left, wanted, probability)) for left, wanted in steps]
 
 

@@ -56,7 +56,7 @@ class TallBasis:
         valid = torch.ones(count, dtype=torch.bool, device=chosen.device)
         items = []
         done = 0
-        for wanted, pool_size in plan_stages(size):
+        for wanted, pool_size in plan_stages(size, chosen.is_cpu):
             pool, features, full = self._pool(chosen, directions[:, :done], pool_size, generator)
             noise = uniform((count, pool_size), generator, chosen.device, torch.float32)
             gram = features @ features.mT
