@@ -325,6 +325,7 @@ def curating_in_clusters(device):
     rows[1000:] = rows[:500] + 0.1 * rows[1000:]
     there = rows.to(device)
     small = {"cluster_sizes": (200, 200), "duplicate_pairs": 0, "search_work": 0, "search_rows": 64}
+    small["device_tile_pairs"] = 1
     with mock.patch.multiple(
         SWITCHES, facility_location_pairs=0, k_center_work=0, logdet_work=0, **small
     ):

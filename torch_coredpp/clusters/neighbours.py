@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..items.items import Items
-from ..support.memory import chunk_slices
+from ..support.memory import chunk_elements, chunk_slices
 from ..support.numerics import nearest, smallest, squared_distances, unit_rows, where_true
 from ..support.randomness import random_order, seeded_generator
 from ..support.switches import SWITCHES
@@ -285,6 +285,18 @@ class InvertedFile:
                     yield from all_tiles(self.items, queries, residents.members_of(number))
 
 
+def affordable_clusters(items: Items, wanted: int, queries: int, base: int, probes: int) -> int:
+    """The `wanted` number of clusters for a search, or fewer on an accelerator.
+
+    There, launching a cluster's tile takes as long as comparing millions of pairs.
+    """
+    # Ranks on unlike devices agree on the size of a chunk.
+    if items.chunk_elements <= chunk_elements(torch.device("cpu")):
+        return wanted
+    most = math.isqrt(probes * queries * base // SWITCHES.device_tile_pairs)
+    return max(1, min(wanted, most))
+
+
 def rare_entries(flags: Tensor) -> Tensor:
     """`flags.nonzero()`, for a matrix in which few are true.
 
@@ -438,7 +450,8 @@ def _tiles_in_nearest_clusters(
 ) -> Iterator[Tile]:
     rule = NearestClusters(SWITCHES.search_probes)
     # Finding the clusters and searching them would cost alike at √(v N). Half as many miss less.
-    cluster_count = math.ceil(math.sqrt(rule.count * len(base)) / 2)
+    wanted = math.ceil(math.sqrt(rule.count * len(base)) / 2)
+    cluster_count = affordable_clusters(items, wanted, len(queries), len(base), rule.count)
     yield from InvertedFile(items, base, cluster_count, seed=0).tiles(queries, base, rule)
     if always is not None:
         yield from all_tiles(items, positions_in(queries), always)

@@ -14,7 +14,15 @@ import torch
 from torch import Tensor
 
 from ..clusters.jobs import Result, joined, rows_per_load, run_jobs
-from ..clusters.neighbours import InvertedFile, Tile, WithinMargin, all_tiles, compare, positions_in
+from ..clusters.neighbours import (
+    InvertedFile,
+    Tile,
+    WithinMargin,
+    affordable_clusters,
+    all_tiles,
+    compare,
+    positions_in,
+)
 from ..items.items import Items
 from ..kernels.dot_product import FittedCosine
 from ..support.numerics import where_true
@@ -26,6 +34,8 @@ from .screen import make_screen, precise_screen
 
 # At this many clusters for each √N, assigning the rows and searching cost about alike.
 _CLUSTERS_PER_ROOT = 2.5
+# About how many of them a row probes, before the margin is known.
+_USUAL_PROBES = 4
 # Rows that probe over this share of the clusters might as well meet everything.
 _MOST_PROBED = 0.25
 # So many rows for each √N are compared with one another, to tell whether all matches could be
@@ -318,7 +328,10 @@ class Matcher:
             seed=self.seed,
         )
         typical_size = statistics.harmonic_mean([len(search.queries), len(base)])
-        cluster_count = math.ceil(_CLUSTERS_PER_ROOT * math.sqrt(typical_size))
+        wanted = math.ceil(_CLUSTERS_PER_ROOT * math.sqrt(typical_size))
+        cluster_count = affordable_clusters(
+            self.items, wanted, len(search.queries), len(base), _USUAL_PROBES
+        )
         screened = self._screen.items
         file = InvertedFile(screened, base, cluster_count, self.seed, calibration.scales(screened))
         return file, calibration.rule_for(file, self._effort.widening)

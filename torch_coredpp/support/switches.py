@@ -61,6 +61,8 @@ class Switches:
     search_rows: int = 4096
     # Beyond that, `nearest_picks` and the like look in this many clusters for each item.
     search_probes: int = 8
+    # On an accelerator an inverted file has so few clusters that a tile holds this many pairs.
+    device_tile_pairs: int = 1 << 23
     # `deduplicate` compares every pair up to this many, or on a GPU 16 times as many.
     duplicate_pairs: int = 1 << 28
 

@@ -21,7 +21,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...clusters.neighbours import InvertedFile, NearestClusters, Tile, all_tiles, positions_in
+from ...clusters.neighbours import (
+    InvertedFile,
+    NearestClusters,
+    Tile,
+    affordable_clusters,
+    all_tiles,
+    positions_in,
+)
 from ...kdpp.greedy import Picks
 from ...support.memory import chunk_slices
 from ...support.numerics import squared_lengths, where_true
@@ -268,7 +275,8 @@ def tiles_for(problem: Problem, facilities: Tensor, probes: int) -> Iterator[Til
     clients = problem.to_cover[0]
     base = problem.candidates[facilities]
     # With more clusters than this root, finding them would cost more than searching them.
-    count = min(len(base) // SWITCHES.graph_cluster, math.isqrt(probes * len(base)))
+    wanted = min(len(base) // SWITCHES.graph_cluster, math.isqrt(probes * len(base)))
+    count = affordable_clusters(items, wanted, len(clients), len(base), probes)
     # Each probe reads the client's row again, so it costs as much as two clusters of a full search.
     if count <= 2 * probes or len(clients) * len(base) <= SWITCHES.cluster_pairs:
         yield from all_tiles(items, positions_in(clients), positions_in(base))
