@@ -29,8 +29,8 @@ SIMULATED = pytest.mark.skipif(
 
 
 @SIMULATED
-def test_launches_waits_and_memory_stay_within_what_the_manual_says():
-    assert len(python("-m", "tests.scripts.device_costs").split()) == 11
+def test_launches_waits_and_memory_stay_within_their_bounds():
+    assert len(python("-m", "tests.scripts.device_costs").split()) == 15
 
 
 @SIMULATED

@@ -19,10 +19,13 @@ from torch_coredpp import (
     nearest_picks,
     select,
 )
+from torch_coredpp.selection.objectives.facility_location import FacilityLocation
+from torch_coredpp.selection.solvers import lazy
 from torch_coredpp.support import memory, numerics
 
 from ..integration import scenarios
 from ..oracles import points, rng
+from ..selection.paths import switched
 
 HOST = points(20_000, 16, dtype=torch.float32)
 
@@ -97,9 +100,38 @@ def a_round_takes_many_picks(rows):
     counts = counted(partial(select, rows, 2000, method="farthest"))
     assert counts.launches < 3 * 2000
     assert counts.waits < 200
-    # A step of the plain loops takes 13 and 27 launches, which a few hundred picks must not pay.
+    # A step of the plain loops takes 13 and 27 launches, which many hundred picks must not pay.
     assert counted(partial(select, rows, 700, method="farthest")).launches < 6 * 700
-    assert counted(partial(select, rows, 400, method="greedy")).launches < 16 * 400
+    assert counted(partial(select, rows, 700, method="greedy")).launches < 16 * 700
+
+
+def the_lazy_loop_of_facility_location_runs_to_the_end(_):
+    with mock.patch.object(FacilityLocation, "on_whole", side_effect=AssertionError):
+        assert len(select(points(3000, 64).to(DEVICE), 600, method="representative")) == 600
+
+
+def the_greedy_ends_once_a_small_target_is_covered(rows):
+    with mock.patch.object(lazy, "_leaders", wraps=lazy._leaders) as rounds:
+        select(rows, 0.5, method="representative", target=rows[:5] + 0.1)
+    # A round makes at most 256 picks.
+    assert 0 < rounds.call_count < 15
+
+
+def a_search_takes_few_and_large_tiles(rows):
+    def search(**switches):
+        with switched(search_work=0, **switches):
+            return counted(partial(nearest_picks, rows, range(5000)))
+
+    few = search()
+    assert few.launches < search(device_tile_pairs=1).launches / 4
+    expected = torch.cdist(HOST, HOST[:5000]).argmin(1)
+    assert (few.result.cpu() == expected).float().mean() > 0.99
+
+
+def draws_in_bulk_need_no_second_pass(rows):
+    dpp = CoreDPP(32, seed=0, device=DEVICE).fit(rows[:500])
+    dpp.sample(2)
+    assert min(counted(partial(dpp.sample, 1000)).waits for _ in range(3)) == 1
 
 
 def a_plain_draw_waits_once_and_still_notices_a_write_through_data(rows):
@@ -195,6 +227,10 @@ if __name__ == "__main__":
             host_rows_are_worked_on_by_the_device_whether_they_fit_or_not,
             chunks_shrink_with_the_free_memory,
             a_round_takes_many_picks,
+            the_lazy_loop_of_facility_location_runs_to_the_end,
+            the_greedy_ends_once_a_small_target_is_covered,
+            a_search_takes_few_and_large_tiles,
+            draws_in_bulk_need_no_second_pass,
             a_plain_draw_waits_once_and_still_notices_a_write_through_data,
             the_check_for_drift_adds_no_wait,
             observing_weights_and_the_layers_never_wait,

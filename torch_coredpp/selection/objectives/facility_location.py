@@ -66,6 +66,9 @@ class _LazyCoverage(LazyGains):
     """Two candidates clash if both would raise the coverage of one target."""
 
     largest_pool = 256
+    # A plain step passes over all pairs, which takes even an accelerator about as long as a round.
+    few_picks_on_device = 160
+    round_cost_on_device = 1
 
     def __init__(self, problem: Problem) -> None:
         assert problem.served is not None

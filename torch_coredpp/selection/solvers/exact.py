@@ -23,9 +23,6 @@ from .lazy import lazy_greedy
 
 # Before the lazy loop gains any ground, it works out every gain about this many times.
 _OPENING_REFRESHES = 12
-# On an accelerator only launches count. A round takes those of five steps, and 32 rounds are usual.
-_STEPS_IN_A_ROUND = 5
-_FEW_PICKS_ON_DEVICE = 32 * _STEPS_IN_A_ROUND
 
 
 def exact_greedy(problem: Problem, objective: type[Objective], k: int) -> Picks:
@@ -54,7 +51,7 @@ def lazy_credit(problem: Problem, objective: type[Objective], k: int) -> float:
     if form.in_order and sizes.candidates <= 4 * form.largest_pool:
         return -1
     opening = _OPENING_REFRESHES * form.gain_cost(sizes, 0)
-    few_picks = opening if sizes.on_cpu else max(opening, _FEW_PICKS_ON_DEVICE)
+    few_picks = opening if sizes.on_cpu else max(opening, form.few_picks_on_device)
     return few_picks if k > few_picks else -1
 
 
@@ -100,10 +97,12 @@ class _Run:
         def keeps_pace(refreshed: int, picked: int) -> bool:
             nonlocal depth
             steps = refreshed / len(self._problem) * form.gain_cost(self._sizes, depth)
-            self._credit += picked - (steps if self._sizes.on_cpu else _STEPS_IN_A_ROUND)
+            self._credit += picked - (steps if self._sizes.on_cpu else form.round_cost_on_device)
             depth += picked
             bar.update(min(picked, self._k - bar.n))
-            self._watch_rounding(form.bounds)
+            # A round takes its whole pool when no gain is left. Only that is worth a device's wait.
+            if self._sizes.on_cpu or picked == form.largest_pool:
+                self._watch_rounding(form.bounds)
             return self._credit >= 0 and not self._is_lost
 
         picks = lazy_greedy(form, self._k - len(self._found.positions), keeps_pace)
@@ -123,15 +122,15 @@ class _Run:
                 if spanned:
                     return picks.then(more.at(slice(spanned[0]))), True
             picks = picks.then(more)
-            self._watch_rounding(more.gains)
+            if self._sizes.on_cpu:
+                self._watch_rounding(more.gains)
             bar.update(len(self._found.positions) + len(picks.positions) - bar.n)
         return picks, False
 
     def _watch_rounding(self, best_gains: Tensor) -> None:
         least = self._problem.least_clear_gain
-        # An accelerator would have to be waited for, so there the picks are judged at the end.
-        # So they are with shards, which may lie on unlike devices and must all stop together.
-        if least > 0 and self._sizes.on_cpu and not self._sizes.sharded:
+        # Shards may lie on unlike devices and must all stop together, so are judged at the end.
+        if least > 0 and not self._sizes.sharded:
             self._is_lost = bool(best_gains.max() < least)
 
     def _halve_bandwidth(self) -> None:

@@ -33,11 +33,15 @@ class LazyGains(abc.ABC):
         bounds: (n,) float64 upper bounds on the gains, and -inf for candidates that are out.
         left: How many candidates are not out.
         largest_pool: The most candidates that a round can weigh against one another.
+        few_picks_on_device: Up to so many, the plain loop is the quicker on an accelerator.
+        round_cost_on_device: What a round takes there, in steps of the plain loop.
         in_order: Whether `accept` gives the very next picks. If not, it may give later ones too.
         is_spanned: Set to end the loop early, because the picks need a narrower bandwidth.
     """
 
     largest_pool: int
+    few_picks_on_device = 512
+    round_cost_on_device = 16
     in_order = False
     is_spanned = False
 
