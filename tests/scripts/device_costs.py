@@ -54,7 +54,7 @@ def guards_state_the_peak_within_a_factor_of_two(rows):
     for name, call in {
         "representative, whole": partial(select, rows[:4000], 20, method="representative"),
         "representative": partial(select, rows, 700, method="representative"),
-        "farthest": partial(select, rows, 300, method="farthest"),
+        "farthest": partial(select, rows, 700, method="farthest"),
         "greedy": partial(select, wide, 200, method="greedy"),
         "sample, whole": partial(select, rows[:800], 20, seed=0),
         "sample, refined": partial(select, rows, 60, seed=0),
@@ -94,6 +94,15 @@ def chunks_shrink_with_the_free_memory(rows):
         with mock.patch.object(memory, "_ASSUMED_FREE", free):
             peaks.append(counted(partial(deduplicate, rows[:8000])).peak)
     assert peaks[0] > 4 * peaks[1]
+
+
+def draws_in_bulk_fit_in_the_free_memory(rows):
+    dpp = CoreDPP(13, seed=0, device=DEVICE).fit(rows[:500])
+    tall = KDPP.from_features(rows[:2000], 13)
+    free = 1 << 27
+    with mock.patch.object(memory, "_ASSUMED_FREE", free):
+        for law in (dpp, tall):
+            assert counted(partial(law.sample, 6000)).peak < free
 
 
 def a_round_takes_many_picks(rows):
@@ -226,6 +235,7 @@ if __name__ == "__main__":
             guards_state_the_peak_within_a_factor_of_two,
             host_rows_are_worked_on_by_the_device_whether_they_fit_or_not,
             chunks_shrink_with_the_free_memory,
+            draws_in_bulk_fit_in_the_free_memory,
             a_round_takes_many_picks,
             the_lazy_loop_of_facility_location_runs_to_the_end,
             the_greedy_ends_once_a_small_target_is_covered,

@@ -165,6 +165,11 @@ def plan_stages(k: int, on_cpu: bool) -> list[tuple[int, int]]:
     return [(wanted, _pool_size(left, wanted, probability)) for left, wanted in steps]
 
 
+def pool_pairs(k: int, on_cpu: bool) -> int:
+    """The entries of the largest kernel among a pool that one draw of k items holds."""
+    return max((size**2 for _, size in plan_stages(k, on_cpu)), default=0)
+
+
 def _pool_size(left: int, wanted: int, dry_probability: float) -> int:
     """The fewest proposals that yield `wanted` of `left` items, but for `dry_probability`."""
     accept = 1 - np.arange(wanted) / left

@@ -22,6 +22,8 @@ from .sampling import until_valid
 RUN = 8
 # Spare proposals, in standard deviations, for those that the earlier items explain.
 _MARGIN = 2.5
+# `plan_stages` gives an accelerator longer pools, which take about so many times the memory.
+_POOL_GROWTH_ON_DEVICE = 6
 
 
 class TallBasis:
@@ -48,6 +50,8 @@ class TallBasis:
     def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """(B, j) items, from the projections on the (B, j) `chosen` columns."""
         width = 16 * (chosen.shape[1] + 8) * math.ceil(chosen.shape[1] / 8)
+        if not chosen.is_cpu:
+            width *= _POOL_GROWTH_ON_DEVICE
         return until_valid(lambda some: self._attempt(some, generator), chosen, width)
 
     def _attempt(self, chosen: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
