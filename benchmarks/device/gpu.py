@@ -18,6 +18,7 @@ import torch
 
 import torch_coredpp
 from tests.integration.scenarios import (
+    ONLY_ON_CUDA,
     SCENARIOS,
     WITH_MORE_THAN_TENSORS,
     WITHOUT_FLOAT64,
@@ -203,7 +204,7 @@ def main(arguments: list[str] | None = None) -> None:
     if device.type == "cpu":
         report.write("This is not a GPU.")
 
-    scenarios = SCENARIOS + WITH_MORE_THAN_TENSORS
+    scenarios = SCENARIOS + ONLY_ON_CUDA + WITH_MORE_THAN_TENSORS
     if options.quick or device.type == "mps":
         scenarios = WITHOUT_FLOAT64
     deadline = start + _SHARE_FOR_CHECKS * options.seconds

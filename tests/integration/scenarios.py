@@ -507,6 +507,28 @@ def a_training_step_never_waits(device):
         torch.cuda.set_sync_debug_mode("default")
 
 
+def layers_run_as_cuda_graphs(device):
+    if device.type != "cuda":
+        raise SkipTest("only CUDA has graphs")
+
+    def inputs(seed):
+        rows = points(160, 6, seed=seed, dtype=torch.float32).view(8, 20, 6).to(device)
+        return rows.requires_grad_(), rows[..., 0].detach().clone().requires_grad_()
+
+    def results(layer):
+        given = inputs(1)
+        out = layer(*given)
+        gradients = torch.autograd.grad(out.embeddings.square().sum() + out.log_prob.sum(), given)
+        return [values.cpu() for values in (out.indices, *gradients)]
+
+    with torch.cuda.device(device):
+        for kind in (DiverseTopK, DiversePool):
+            greedy = torch.cuda.make_graphed_callables(kind(4).eval(), inputs(0))
+            torch.testing.assert_close(results(greedy), results(kind(4).eval()))
+            random = torch.cuda.make_graphed_callables(kind(4), inputs(0))
+            assert not torch.equal(results(random)[0], results(random)[0]), "the noise is replayed"
+
+
 @contextlib.contextmanager
 def group_of_one(device):
     """A group of this process alone, on loopback. For a GPU it has NCCL and nothing else."""
@@ -556,6 +578,8 @@ WITH_MORE_THAN_TENSORS = [
     one_rank_agrees_with_no_group,
     compiled_layers_keep_their_precision_under_tf32,
 ]
+# The simulated device cannot stand in for these.
+ONLY_ON_CUDA = [layers_run_as_cuda_graphs]
 # These run on MPS too.
 WITHOUT_FLOAT64 = [without_float64, adapting, picking_in_a_model]
 SCENARIOS = [

@@ -11,10 +11,10 @@ from torch_coredpp import (
 from ..oracles import points
 from ..probes import synchronisations
 from ..processes import python
-from .scenarios import SCENARIOS, WITH_MORE_THAN_TENSORS, WITHOUT_FLOAT64
+from .scenarios import ONLY_ON_CUDA, SCENARIOS, WITH_MORE_THAN_TENSORS, WITHOUT_FLOAT64
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS + WITH_MORE_THAN_TENSORS)
+@pytest.mark.parametrize("scenario", SCENARIOS + ONLY_ON_CUDA + WITH_MORE_THAN_TENSORS)
 def test_on_the_real_device(scenario, pytestconfig):
     device = pytestconfig.getoption("--device")
     if device is None and not torch.cuda.is_available():
@@ -30,7 +30,7 @@ SIMULATED = pytest.mark.skipif(
 
 @SIMULATED
 def test_launches_waits_and_memory_stay_within_their_bounds():
-    assert len(python("-m", "tests.scripts.device_costs").split()) == 15
+    assert len(python("-m", "tests.scripts.device_costs").split()) == 16
 
 
 @SIMULATED
