@@ -36,18 +36,22 @@ def discounted(values: Tensor, offset: float, own: Tensor, theirs: Tensor) -> Te
     return values.mul_(shares).add_(shares.sub_(1), alpha=offset)
 
 
-def _offered(
-    problem: Problem, facilities: Tensor, points: Tensor, clients: Tensor, client_points: Tensor
+def offered(
+    problem: Problem,
+    facilities: Positions,
+    points: Tensor,
+    clients: Positions,
+    client_points: Tensor,
 ) -> Tensor:
     """(n, T) the similarities of `facilities` to `clients`. Both are positions in the `problem`."""
     fitted = problem.items.fitted
-    positions = facilities.unsqueeze(1)
-    scales = None if problem.targets is None else problem.weights[positions]
+    scales = None if problem.targets is None else problem.weights[facilities].unsqueeze(1)
     values = similarities_of(fitted, points, client_points, scales)
     if problem.scores is None:
         return values
+    own = problem.scores[facilities].unsqueeze(1)
     theirs = problem.scores[clients].unsqueeze(0)
-    return discounted(values, fitted.offset, problem.scores[positions], theirs)
+    return discounted(values, fitted.offset, own, theirs)
 
 
 def all_similarities(problem: Problem, facilities: Tensor) -> Tensor:
@@ -59,7 +63,7 @@ def all_similarities(problem: Problem, facilities: Tensor) -> Tensor:
     pieces = []
     for clients in positions_in(targets).split(rows_per_load(problem.items)):
         client_points = fitted.centred(problem.points_at(targets[clients]), points)
-        pieces.append(_offered(problem, facilities, centred, clients, client_points))
+        pieces.append(offered(problem, facilities, centred, clients, client_points))
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
 
 
@@ -77,7 +81,7 @@ def best_facilities(
         if problem.targets is None and problem.scores is None:
             values, which = fitted.most_similar(others, points, most)
         else:
-            values = _offered(problem, facilities[tile.base], others, tile.queries, points)
+            values = offered(problem, facilities[tile.base], others, tile.queries, points)
             values, which = pooled_maxima(values, most)
         return values.neg_(), which
 

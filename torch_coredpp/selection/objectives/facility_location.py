@@ -26,7 +26,14 @@ from ...support.switches import SWITCHES
 from ..method import Method
 from ..objective import AddsWeights
 from ..problem import Batch, Problem, Sizes
-from ..similarities import best_facilities, discounted, similarities_of, strengths_of, strongest
+from ..similarities import (
+    best_facilities,
+    discounted,
+    offered,
+    similarities_of,
+    strengths_of,
+    strongest,
+)
 from ..solvers.graph import greedy_on_graph
 from ..solvers.greedi import greedi
 from ..solvers.lazy import LazyGains, unopposed
@@ -135,16 +142,8 @@ class _LazyCoverage(LazyGains):
 
     def _similarities_from(self, rows: Tensor, positions: Positions) -> Tensor:
         """The similarities of the candidates at `positions`, whose `rows` these are."""
-        problem = self.problem
-        fitted = self.items.fitted
-        scales = None
-        if problem.targets is not None:
-            scales = problem.weights[positions].unsqueeze(1)
-        similarities = similarities_of(fitted, fitted.points(rows), self._targets, scales)
-        if problem.scores is None:
-            return similarities
-        own = problem.scores[positions].unsqueeze(1)
-        return discounted(similarities, fitted.offset, own, problem.scores.unsqueeze(0))
+        points = self.items.fitted.points(rows)
+        return offered(self.problem, positions, points, slice(None), self._targets)
 
 
 class FacilityLocation(AddsWeights, Method):
