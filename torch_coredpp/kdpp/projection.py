@@ -165,9 +165,11 @@ def plan_stages(k: int, on_cpu: bool) -> list[tuple[int, int]]:
     return [(wanted, _pool_size(left, wanted, probability)) for left, wanted in steps]
 
 
-def pool_pairs(k: int, on_cpu: bool) -> int:
-    """The entries of the largest kernel among a pool that one draw of k items holds."""
-    return max((size**2 for _, size in plan_stages(k, on_cpu)), default=0)
+def pool_elements(k: int, on_cpu: bool) -> int:
+    """How many of a chunk's elements one draw of k items takes for its largest pool's kernel."""
+    pairs = max((size**2 for _, size in plan_stages(k, on_cpu)), default=0)
+    # Eight float32 values take half of the 64 bytes that an element may have.
+    return pairs // 8
 
 
 def _pool_size(left: int, wanted: int, dry_probability: float) -> int:

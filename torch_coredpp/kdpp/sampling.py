@@ -18,7 +18,7 @@ from ..support.randomness import uniform
 from ..support.transforms import host_array, plain_tensors, small_steps
 from .conditional_poisson import ConditionalPoisson
 from .polynomials import log_polynomial_table
-from .projection import chain_rule, pool_pairs, pooled_rejection
+from .projection import chain_rule, pool_elements, pooled_rejection
 from .single import Array, by_groups, by_items
 
 # The chain rule spends a product with the whole basis on each item, so it suits small bases.
@@ -60,7 +60,7 @@ class Eigenbasis:
         device = self._rows.device
         num_drawn = groups * count * k
         for_vectors = 12 * at_once(num_drawn * self._rows.shape[1], device)
-        for_pools = 32 * at_once(groups * count * pool_pairs(k, self._rows.is_cpu) // 8, device)
+        for_pools = 32 * at_once(groups * count * pool_elements(k, self._rows.is_cpu), device)
         require_memory(
             40 * num_drawn + for_vectors + for_pools,
             device,
@@ -117,7 +117,7 @@ def draw_projections(rows: Tensor, chosen: Tensor, generator: torch.Generator | 
     if k <= _CHAIN_RULE_ITEMS and rows.numel() <= _CHAIN_RULE_BASIS:
         return until_valid(lambda some: chain_rule(rows, some, generator), chosen, 6 * size)
     # Its many small steps want large chunks; it cuts them up itself where the cache matters.
-    width = max(32 * k, size // 2, pool_pairs(k, rows.is_cpu) // 8)
+    width = max(32 * k, size // 2, pool_elements(k, rows.is_cpu))
     return until_valid(lambda some: pooled_rejection(rows, some, generator), chosen, width)
 
 
