@@ -1,7 +1,7 @@
 """A forward and a backward pass through each layer on a GPU, beside a transformer block."""
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -10,12 +10,8 @@ from torch import Tensor, nn
 from examples.tables import print_table
 from torch_coredpp import DiversePool, DiverseTopK
 
+from ..layers.learning import forward_and_backward
 from ..measuring.timing import describe, race, show
-
-
-def step(layer: Callable, items: Tensor, scores: Tensor) -> None:
-    out = layer(items, scores)
-    torch.autograd.grad(out.embeddings.sum() + out.log_prob.sum(), (items, scores))
 
 
 def costs(device: torch.device, k: int, shape: tuple[int, int, int]) -> Iterator[list[str]]:
@@ -29,10 +25,12 @@ def costs(device: torch.device, k: int, shape: tuple[int, int, int]) -> Iterator
     items = inputs()[0]
     steps = {"A transformer block": lambda: block(items).sum().backward()}
     for kind in (DiversePool, DiverseTopK):
-        steps[f"`{kind.__name__}`"] = partial(step, kind(k), *inputs())
+        steps[f"`{kind.__name__}`"] = partial(forward_and_backward, kind(k), *inputs())
         if device.type == "cuda":
             graphed = torch.cuda.make_graphed_callables(kind(k), inputs())
-            steps[f"`{kind.__name__}`, as a CUDA graph"] = partial(step, graphed, *inputs())
+            steps[f"`{kind.__name__}`, as a CUDA graph"] = partial(
+                forward_and_backward, graphed, *inputs()
+            )
     times = race(*steps.values(), rounds=21)
     for name, time in zip(steps, times, strict=True):
         yield [name, show(time), f"{time / times[0]:.1f}"]

@@ -100,14 +100,14 @@ def accuracies(options: argparse.Namespace) -> Iterator[list[str]]:
         yield [name, *(mean_and_error(column, 1) for column in zip(*runs, strict=True))]
 
 
+def forward_and_backward(layer: Callable, items: Tensor, scores: Tensor) -> None:
+    out = layer(items, scores)
+    torch.autograd.grad(out.embeddings.sum() + out.log_prob.sum(), (items, scores))
+
+
 def prepare_step(kind: type, k: int, shape: tuple[int, ...]) -> Callable[[], object]:
     items, scores = (torch.randn(size, requires_grad=True) for size in (shape, shape[:2]))
-
-    def step() -> None:
-        draw = kind(k)(items, scores)
-        torch.autograd.grad(draw.embeddings.sum() + draw.log_prob.sum(), (items, scores))
-
-    return step
+    return partial(forward_and_backward, kind(k), items, scores)
 
 
 def costs(quick: bool) -> Iterator[list[str]]:
